@@ -1,0 +1,142 @@
+"""Run a core that is written for one instance over a broadcast batch.
+
+A concrete batch runs in chunks of a few fixed sizes, so memory is bounded and a new batch size seldom
+compiles. A traced batch runs whole, inside the user's own transformation.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpur._core.boundary import Array, is_traced, namespace
+from jaxpur._core.checks import broadcast_shape, check_fits
+from jaxpur._core.pytree import Batched, pytree
+
+AXIS = "jaxpur_batch"
+LIGHT_CHUNKS = (1, 256, 8192)
+
+
+@pytree
+class Rows(Batched):
+    """An argument whose last axis belongs to the instance, not to the batch."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]
+
+
+def chunk_max(value: Array) -> Array:
+    """The largest value in the running chunk. As a loop's bound it spares `vmap` a copy of the state."""
+    return jax.lax.pmax(value, AXIS)
+
+
+def broadcast_to(argument: Any, shape: tuple[int, ...]) -> Any:
+    """An array, link, menu or plan, spread over the batch `shape`."""
+    if argument.shape == shape:
+        return argument
+    batch_axes = len(argument.shape)
+    xp = namespace(argument)
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, shape + leaf.shape[batch_axes:]), argument)
+
+
+def flatten(arguments: dict[str, Any]) -> tuple[tuple[int, ...], tuple[Any, ...]]:
+    """The common batch shape, and the arguments broadcast to it and laid along one axis."""
+    shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
+    if not is_traced(arguments):
+        arguments = dict(zip(arguments, jax.tree.map(np.asarray, list(arguments.values())), strict=True))
+        numbers = sum(
+            math.prod(leaf.shape[len(argument.shape) :])
+            for argument in arguments.values()
+            if len(shape) > 1 and argument.shape != shape
+            for leaf in jax.tree.leaves(argument)
+        )
+        check_fits("a batch", shape, 8 * numbers)
+    spread = tuple(broadcast_to(argument, shape) for argument in arguments.values())
+    size = math.prod(shape)
+    return shape, jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(shape) :]), spread)
+
+
+def unflatten(results: Any, shape: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
+
+
+@functools.cache
+def kernel(core: Callable[..., Any], **options: Hashable) -> Any:
+    """`core`, with its static `options`, compiled over one batch axis."""
+
+    @functools.wraps(core)
+    def one(*arguments: Any) -> Any:
+        return core(*arguments, **options)
+
+    return jax.jit(jax.vmap(one, axis_name=AXIS))
+
+
+def map_batch(
+    core: Callable[..., Any],
+    arguments: dict[str, Any],
+    chunks: Sequence[int] = LIGHT_CHUNKS,
+    **options: Hashable,
+) -> Any:
+    """`core(*arguments.values(), **options)` for each batch element. The keys name arguments in errors."""
+    shape, flat = flatten(arguments)
+    return unflatten(run_flat(kernel(core, **options), flat, chunks), shape)
+
+
+def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int]) -> Any:
+    """Run a kernel over arguments with one batch axis, in chunks of one of the given sizes."""
+    size = len(jax.tree.leaves(flat)[0])
+    if size == 0:
+        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype), flat)
+        return jax.tree.map(
+            lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), compiled.eval_shape(*one)
+        )
+    if is_traced(flat):
+        return compiled(*flat)
+    chunk = _chunk_size(size, chunks)
+    device = jax.default_device.value
+
+    def run(start: int) -> Any:
+        count = min(chunk, size - start)
+        rows = slice(start, start + chunk) if count == chunk else start + np.arange(chunk) % count
+        # These settings belong to a thread.
+        with jax.enable_x64(True), jax.default_device(device):
+            results = compiled(*jax.tree.map(lambda leaf: leaf[rows], flat))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+
+    first = run(0)
+    if size <= chunk:
+        return jax.tree.map(np.array, first)
+    check_fits("a result", (size,), sum(leaf.nbytes for leaf in jax.tree.leaves(first)) / chunk)
+    whole = jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), first)
+
+    def store(start: int) -> None:
+        results = run(start) if start else first
+        for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
+            destination[start : start + chunk] = part
+
+    # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
+    workers = ThreadPoolExecutor(_cores())
+    try:
+        list(workers.map(store, range(0, size, chunk)))
+    finally:
+        workers.shutdown(cancel_futures=True)
+    return whole
+
+
+def _chunk_size(size: int, chunks: Sequence[int]) -> int:
+    """The first size serves a lone element; a batch takes the largest that it fills, or else the second."""
+    if size == 1:
+        return chunks[0]
+    return max([*chunks[:2], *(chunk for chunk in chunks if chunk <= size)])
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

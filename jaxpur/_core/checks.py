@@ -1,0 +1,168 @@
+"""Argument checks. A concrete bad value raises; a traced one becomes NaN, which marks it infeasible."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace
+
+MAX_POOL = 1e12
+MAX_ROUNDS = 40
+MAX_ENTRIES = 2**27
+# A fidelity this close to its target reaches it.
+REACH = 1e-12
+# Wide enough for probabilities that were stored in float32.
+SUM_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that an argument may take."""
+
+    low: float
+    high: float
+    open_low: bool = False
+    open_high: bool = False
+    whole: bool = False
+
+    def holds(self, values: Array) -> Array:
+        above = values > self.low if self.open_low else values >= self.low
+        below = values < self.high if self.open_high else values <= self.high
+        inside = above & below
+        return inside & (values == namespace(values).floor(values)) if self.whole else inside
+
+    def __str__(self) -> str:
+        low, high = (f"{end:g}".replace("e+", "e") for end in (self.low, self.high))
+        interval = f"{'(' if self.open_low else '['}{low}, {high}{')' if self.open_high else ']'}"
+        return f"a whole number in {interval}" if self.whole else f"in {interval}"
+
+    def check(self, name: str, value: ArrayLike) -> Array:
+        """`value` as a float64 array of its own, with NaN for bad values under tracing."""
+        values = as_real(name, value)
+        good = self.holds(values)
+        if is_traced(values):
+            return jnp.where(good, values, jnp.nan)
+        if not good.all():
+            index = first_index(~good)
+            bad = float(values[index])
+            percentage = self.high == 1 and 2 <= bad <= 100
+            hint = f" (for {bad:g}%, write {bad / 100:g})" if percentage else ""
+            shown = int(bad) if bad.is_integer() and abs(bad) < 1e15 else bad
+            raise ValueError(f"{name} must be {self}, got {shown}{at_index(index)}{hint}")
+        return values
+
+
+PROBABILITY = Range(0, 1)
+TARGET = Range(0.5, 1, open_low=True)
+RATE = Range(0, 1, open_low=True)
+COUNT = Range(0, MAX_POOL, whole=True)
+INFIDELITY = Range(1e-30, 1, open_high=True)
+
+
+def as_real(name: str, value: ArrayLike) -> Array:
+    """Convert to float64, refusing what NumPy would convert by dropping or inventing something."""
+    traced = is_traced(value)
+    try:
+        values = jnp.asarray(value) if traced else np.asarray(value)
+        if values.dtype == object and not any(item is None or isinstance(item, str) for item in values.flat):
+            values = values.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be a real number or a regular array of them: {error}") from None
+    if not (jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.kind in "iu"):
+        raise ValueError(f"{name} must be a real number or an array of them, got {value!r:.60}")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    return values.astype(np.float64)
+
+
+def check_size(name: str, value: Any, low: int, high: int) -> int:
+    """A static whole number, such as a number of rounds, which fixes the shape of a result."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets the size of the result, so it cannot be traced; pass a plain number")
+    values = Range(low, high, whole=True).check(name, value)
+    if values.ndim:
+        raise ValueError(f"{name} must be one number for the whole batch, got shape {values.shape}")
+    return int(values)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if is_traced(value) or np.ndim(value) or isinstance(value, str) or value not in (True, False):
+        raise ValueError(f"{name} must be True or False for the whole batch, got {value!r:.60}")
+    return bool(value)
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r:.60}")
+    return value
+
+
+def check_type(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, such as {example}; got {type(value).__name__}")
+
+
+def exactly_one(**arguments: Any) -> str:
+    """The name of the one argument that is not None."""
+    given = [name for name, value in arguments.items() if value is not None]
+    if len(given) != 1:
+        raise ValueError(f"give exactly one of {' and '.join(arguments)}")
+    return given[0]
+
+
+def normalised(name: str, probabilities: Array) -> Array:
+    """Probabilities along the last axis, scaled to sum to 1. Bad rows under tracing become all zero."""
+    xp = namespace(probabilities)
+    total = probabilities.sum(axis=-1, keepdims=True)
+    good = xp.abs(total - 1) <= SUM_TOLERANCE
+    if xp is np and not good.all():
+        index = first_index(~good[..., 0])
+        raise ValueError(f"{name} must sum to 1, got {total[index].item():.9g}{at_index(index)}")
+    return xp.where(good, probabilities, 0.0) / xp.where(good, total, 1.0)
+
+
+def broadcast_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"these batch shapes do not broadcast together: {listed}") from None
+
+
+def check_fits(what: str, shape: tuple[int, ...], bytes_each: float) -> None:
+    """Refuse a result that cannot fit in memory, before any of it is made."""
+    needed = math.prod(shape) * bytes_each
+    if needed > 2**26 and needed > (available := _available_memory()):
+        raise ValueError(
+            f"{what} of shape {shape} needs about {needed / 1e9:.3g} GB of memory and "
+            f"{available / 1e9:.3g} GB is available; ask for less at a time"
+        )
+
+
+def _available_memory() -> float:
+    import psutil
+
+    limits = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(cap - process.memory_info().vms)
+    try:
+        with open("/sys/fs/cgroup/memory.max") as container:
+            limits.append(int(container.read()) - process.memory_info().rss)
+    except (OSError, ValueError):
+        pass  # No container limit.
+    return max(0, min(limits))
+
+
+def first_index(mask: np.ndarray) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+def at_index(index: tuple[int, ...]) -> str:
+    if not index:
+        return ""
+    return f" at index {index[0] if len(index) == 1 else index}"

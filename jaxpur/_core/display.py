@@ -1,0 +1,65 @@
+"""Text and notebook tables for links, menus and plans."""
+
+import html
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+_MOST_ELEMENTS = 8
+
+
+def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A notebook table in which every cell is text, whatever it holds."""
+
+    def cells(tag: str, values: Sequence[Any]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{_escape(value)}</{tag}>" for value in values) + "</tr>"
+
+    body = "".join(cells("td", row) for row in rows)
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore"><caption>{_escape(caption)}</caption>'
+        f"<thead>{cells('th', header)}</thead><tbody>{body}</tbody></table>"
+    )
+
+
+def batch_table(batch: Any, header: Sequence[str], row: Callable[[Any], Sequence[Any]]) -> str:
+    """A table with one row for each of the first few elements of a link, menu or plan."""
+    kind = type(batch).__name__
+    if not batch.shape:
+        return html_table(kind, header, [row(batch)])
+    size = math.prod(batch.shape)
+    shown = f", first {_MOST_ELEMENTS} of {size}" if size > _MOST_ELEMENTS else ""
+    indices = itertools.islice(np.ndindex(batch.shape), _MOST_ELEMENTS)
+    rows = [[", ".join(map(str, index)), *row(batch[index])] for index in indices]
+    return html_table(f"{kind} of shape {batch.shape}{shown}", ["index", *header], rows)
+
+
+def number(value: Any) -> str:
+    """Six digits, or as many more as it takes to tell a fidelity from 1."""
+    value = float(value)
+    digits = 6 if not 0.9999 < value < 1 else min(16, 3 - math.floor(math.log10(1 - value)))
+    return f"{value:.{digits}g}"
+
+
+def span(values: Any) -> str:
+    values = np.asarray(values)
+    if not values.size:
+        return "none"
+    low, high = number(values.min()), number(values.max())
+    return low if low == high else f"{low} to {high}"
+
+
+def percentage(probability: float) -> str:
+    """One decimal, or more where that would round a real share to 0% or 100%."""
+    nearest_end = min(probability, 1 - probability)
+    if nearest_end <= 0:
+        return f"{probability:.0%}"
+    if probability < 1e-6:
+        return f"{100 * probability:.2g}%"
+    return f"{probability:.{1 if nearest_end >= 1e-3 else -1 - math.floor(math.log10(nearest_end))}%}"
+
+
+def _escape(value: Any) -> str:
+    return html.escape(value if isinstance(value, str) else number(value))

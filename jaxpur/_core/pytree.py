@@ -1,0 +1,65 @@
+"""The base of links, menus and plans: immutable pytrees whose leaves share leading batch axes."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxpur._core.boundary import is_traced, public
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field as fixed at compile time. It must be hashable."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that JAX can see into."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+
+
+class Batched:
+    """Every leaf is a float array that starts with the batch axes, so `vmap` and `grad` take it whole."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray | np.generic):
+                frozen = np.asarray(value).view()
+                frozen.flags.writeable = False
+                vars(self)[name] = frozen
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
+        raise TypeError(f"{type(self).__name__} has no batch shape")
+
+    @public
+    def __getitem__(self, index: Any) -> Self:
+        parts = index if isinstance(index, tuple) else (index,)
+        traced = is_traced(self, parts)
+        if not is_traced(parts):
+            # JAX would clamp an index that is out of range.
+            np.broadcast_to(False, self.shape)[parts]
+        if not any(part is Ellipsis for part in parts):
+            parts = (*parts, Ellipsis)
+        convert: Any = jax.numpy.asarray if traced else np.asarray
+        batch_axes = len(self.shape)
+        return jax.tree.map(
+            lambda leaf: convert(leaf)[parts + (slice(None),) * (leaf.ndim - batch_axes)], self
+        )
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError(f"this {type(self).__name__} is not a batch, so it has no length")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))

@@ -1,0 +1,1 @@
+"""Links: the two-qubit states that channels deliver."""

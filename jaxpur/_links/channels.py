@@ -1,0 +1,130 @@
+"""Links made by sending one half of Φ+ through a standard channel."""
+
+from collections.abc import Callable
+
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
+from jaxpur._core.checks import (
+    PROBABILITY,
+    Range,
+    broadcast_shape,
+    check_choice,
+    exactly_one,
+)
+from jaxpur._links.link import Link, stack_weights
+
+CHANNELS = ("depolarizing", "dephasing", "pauli", "amplitude_damping")
+# How each Pauli channel shares its errors among X, Y and Z.
+_ERROR_SHARES = {
+    "depolarizing": (1 / 3, 1 / 3, 1 / 3),
+    "dephasing": (0, 0, 1),
+    "pauli": (1 / 3, 1 / 6, 1 / 2),
+}
+_DAMPED_FIDELITY = Range(0.25, 1)
+# Three probabilities that add up to 1 may round to a little more.
+_TOTAL_ERROR = Range(0, 1 + 1e-15)
+
+
+@public
+def werner(fidelity: ArrayLike) -> Link:
+    """The Werner state: `fidelity` on Φ+ and a third of the rest on each other Bell state.
+
+    >>> jp.werner(0.7)
+    Link(phi_plus=0.7, psi_minus=0.1, psi_plus=0.1, phi_minus=0.1)
+    """
+    return link("depolarizing", fidelity=fidelity)
+
+
+@public
+def depolarizing(p: ArrayLike) -> Link:
+    """One qubit is replaced by the fully mixed state with probability `p`. The fidelity is 1 - 3p/4.
+
+    >>> print(jp.depolarizing(0.2).fidelity)
+    0.85
+    """
+    return _from_noise("depolarizing", PROBABILITY.check("p", p))
+
+
+@public
+def dephasing(p: ArrayLike) -> Link:
+    """One qubit suffers Z with probability `p`. The fidelity is 1 - p.
+
+    >>> jp.dephasing(0.2)
+    Link(phi_plus=0.8, psi_minus=0, psi_plus=0, phi_minus=0.2)
+    """
+    return _from_noise("dephasing", PROBABILITY.check("p", p))
+
+
+@public
+def amplitude_damping(gamma: ArrayLike) -> Link:
+    """One qubit decays from 1 to 0 with probability `gamma`. The fidelity is (1 + sqrt(1 - gamma))² / 4.
+
+    >>> jp.amplitude_damping(0.36)
+    Link(phi_plus=0.81, psi_minus=0.09, psi_plus=0.09, phi_minus=0.01)
+    """
+    return _from_noise("amplitude_damping", PROBABILITY.check("gamma", gamma))
+
+
+@public
+def pauli(px: ArrayLike = 0.0, py: ArrayLike = 0.0, pz: ArrayLike = 0.0) -> Link:
+    """One qubit suffers X, Y or Z with these probabilities.
+
+    >>> jp.pauli(px=0.1, py=0.02, pz=0.08)
+    Link(phi_plus=0.8, psi_minus=0.02, psi_plus=0.1, phi_minus=0.08)
+    """
+    px, py, pz = PROBABILITY.check("px", px), PROBABILITY.check("py", py), PROBABILITY.check("pz", pz)
+    broadcast_shape(px=px.shape, py=py.shape, pz=pz.shape)
+    total = _TOTAL_ERROR.check("px + py + pz", px + py + pz)
+    xp = namespace(total)
+    weights = stack_weights(
+        phi_plus=xp.where(total > 1, 0.0, 1 - total), psi_plus=px, psi_minus=py, phi_minus=pz
+    )
+    return Link(xp.where(xp.isnan(total)[..., None], 0.0, weights))
+
+
+@public
+def link(channel: str, fidelity: ArrayLike | None = None, *, noise: ArrayLike | None = None) -> Link:
+    """The link that a named channel delivers, from its Bell `fidelity` or from its own `noise` parameter.
+
+    `channel` is "depolarizing", "dephasing", "amplitude_damping" or "pauli". The last is the paper's: an
+    error, of probability `noise`, is Z half of the time, X a third and Y a sixth.
+
+    >>> jp.link("pauli", fidelity=0.7)
+    Link(phi_plus=0.7, psi_minus=0.05, psi_plus=0.1, phi_minus=0.15)
+    """
+    channel = check_choice("channel", channel, CHANNELS)
+    if exactly_one(fidelity=fidelity, noise=noise) == "noise":
+        return _from_noise(channel, PROBABILITY.check("noise", noise))
+    if channel == "amplitude_damping":
+        return _build(_damped_weights_at_fidelity, _DAMPED_FIDELITY.check("fidelity", fidelity))
+    return _build(lambda f: _pauli_weights(channel, f, 1 - f), PROBABILITY.check("fidelity", fidelity))
+
+
+def _from_noise(channel: str, noise: Array) -> Link:
+    if channel == "amplitude_damping":
+        return _build(lambda gamma: _damped_weights((1 + (1 - gamma) ** 0.5) ** 2 / 4, gamma), noise)
+    error = 0.75 * noise if channel == "depolarizing" else noise
+    return _build(lambda error: _pauli_weights(channel, 1 - error, error), error)
+
+
+def _build(weights: Callable[[Array], Array], parameter: Array) -> Link:
+    xp = namespace(parameter)
+    if not is_traced(parameter):
+        return Link(weights(parameter))
+    bad = xp.isnan(parameter)
+    return Link(xp.where(bad[..., None], 0.0, weights(xp.where(bad, 0.5, parameter))))
+
+
+def _pauli_weights(channel: str, fidelity: Array, error: Array) -> Array:
+    x, y, z = _ERROR_SHARES[channel]
+    return stack_weights(phi_plus=fidelity, psi_plus=x * error, psi_minus=y * error, phi_minus=z * error)
+
+
+def _damped_weights(fidelity: Array, gamma: Array) -> Array:
+    # Φ- is (1 - sqrt(1 - γ))² / 4, written so that a small γ does not cancel.
+    flip = gamma / 4
+    return stack_weights(phi_plus=fidelity, psi_plus=flip, psi_minus=flip, phi_minus=flip**2 / fidelity)
+
+
+def _damped_weights_at_fidelity(fidelity: Array) -> Array:
+    root = fidelity**0.5
+    return _damped_weights(fidelity, 4 * root * (1 - fidelity) / (1 + root))

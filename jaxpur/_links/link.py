@@ -1,0 +1,98 @@
+"""A link: the four Bell weights of the state that a channel delivers."""
+
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
+from jaxpur._core.checks import PROBABILITY, broadcast_shape, check_type, normalised
+from jaxpur._core.display import batch_table, number, span
+from jaxpur._core.pytree import Batched, pytree
+
+# The paper's order, used throughout. These are the Pauli errors I, Y, X, Z on one half of Φ+.
+BELL_NAMES = ("phi_plus", "psi_minus", "psi_plus", "phi_minus")
+
+
+@pytree
+class Link(Batched):
+    """The state that a channel delivers, as four Bell weights.
+
+    Make one with `werner`, `link`, a channel such as `dephasing`, `bell_diagonal`, `from_density_matrix`
+    or `read_link`.
+
+    Attributes:
+        fidelity: The weight of Φ+.
+        phi_plus, phi_minus, psi_plus, psi_minus: The Bell weights.
+        rotations: For a link made from a density matrix, the unitaries that Alice and Bob must apply to
+            each raw pair, with shape `(..., 2, 2, 2)`: party, row, column. Otherwise None.
+        shape: The batch shape. Indexing a link picks batch elements.
+    """
+
+    # In the order of BELL_NAMES. All zero marks a bad value met under tracing.
+    _weights: Array
+    rotations: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._weights.shape[:-1]
+
+    @property
+    def fidelity(self) -> Array:
+        return self.phi_plus
+
+    @property
+    def phi_plus(self) -> Array:
+        return self._weight("phi_plus")
+
+    @property
+    def phi_minus(self) -> Array:
+        return self._weight("phi_minus")
+
+    @property
+    def psi_plus(self) -> Array:
+        return self._weight("psi_plus")
+
+    @property
+    def psi_minus(self) -> Array:
+        return self._weight("psi_minus")
+
+    @public
+    def _weight(self, name: str) -> Array:
+        weights = namespace(self).asarray(self._weights)
+        return weights[..., BELL_NAMES.index(name)]
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Link(shape={self.shape}, traced)"
+        if self.shape:
+            return f"Link(shape={self.shape}, fidelity {span(self.fidelity)})"
+        return f"Link({', '.join(f'{name}={number(self._weight(name))}' for name in BELL_NAMES)})"
+
+    def _repr_html_(self) -> str:
+        return batch_table(self, ["Φ+ (fidelity)", "Ψ-", "Ψ+", "Φ-"], lambda one: list(one._weights))
+
+
+def check_link(name: str, link: Link) -> None:
+    check_type(name, link, Link, "jaxpur.werner(0.8)")
+
+
+def stack_weights(*, phi_plus: Array, psi_minus: Array, psi_plus: Array, phi_minus: Array) -> Array:
+    """Bell weights along a last axis, in the paper's order."""
+    weights = (phi_plus, psi_minus, psi_plus, phi_minus)
+    xp = namespace(weights)
+    return xp.stack(xp.broadcast_arrays(*weights), axis=-1)
+
+
+@public
+def bell_diagonal(
+    *,
+    phi_plus: ArrayLike = 0.0,
+    phi_minus: ArrayLike = 0.0,
+    psi_plus: ArrayLike = 0.0,
+    psi_minus: ArrayLike = 0.0,
+) -> Link:
+    """A link from its Bell weights, which must sum to 1. They go by name, since four orders are in use.
+
+    >>> jp.bell_diagonal(phi_plus=0.8, phi_minus=0.15, psi_plus=0.05)
+    Link(phi_plus=0.8, psi_minus=0, psi_plus=0.05, phi_minus=0.15)
+    """
+    given = zip(BELL_NAMES, (phi_plus, psi_minus, psi_plus, phi_minus), strict=True)
+    weights = {name: PROBABILITY.check(name, value) for name, value in given}
+    broadcast_shape(**{name: weight.shape for name, weight in weights.items()})
+    return Link(normalised("the four Bell weights", stack_weights(**weights)))

@@ -1,0 +1,56 @@
+"""What a family of protocols must provide to be part of a menu."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.pytree import Batched
+from jaxpur._menus.graph import Graph, node_moments, to_nodes, to_protocols
+
+
+class Protocols(NamedTuple):
+    """K protocols on one link."""
+
+    error: Array  # (K,) 1 - fidelity, which keeps its digits near fidelity 1.
+    success: Array  # (K,) of the last step.
+    cost: Array  # (K,) mean raw pairs for one output; infinite if the protocol yields nothing.
+    variance: Array  # (K,)
+    valid: Array  # () false if a traced argument was bad. The numbers are then finite placeholders.
+    graph: Graph
+
+
+def from_graph(error: Array, graph: Graph, valid: Array) -> Protocols:
+    nodes = node_moments(graph)
+    cost = to_protocols(graph, nodes.mean)
+    variance = to_protocols(graph, nodes.variance + (nodes.mean - to_nodes(graph, cost)) ** 2)
+    return Protocols(error, to_protocols(graph, 1 / (1 + graph.odds)), cost, variance, valid, graph)
+
+
+class Family(Batched, ABC):
+    """A pytree that holds only what defines its protocols, and works them out inside each kernel."""
+
+    @property
+    @abstractmethod
+    def count(self) -> int:
+        """The number of protocols."""
+
+    @property
+    def asymptotic_only(self) -> bool:
+        """Whether the protocols exist only in the limit of an infinite pool."""
+        return False
+
+    @abstractmethod
+    def protocols(self) -> Protocols:
+        """The protocols of one instance. Traceable."""
+
+    @abstractmethod
+    def states(self) -> Array:
+        """The (K, 4) Bell weights of one instance's outputs. Traceable."""
+
+    @abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """What a person would call each protocol of one concrete instance."""
+
+    def obstacle(self, target: float) -> str | None:
+        """Why one concrete instance falls short of `target`, if the family can tell."""
+        return None

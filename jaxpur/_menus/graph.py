@@ -1,0 +1,134 @@
+"""The graph that gives every protocol its cost law. All functions here take one instance.
+
+An attempt at a node takes some raw pairs and one output of each of its input nodes. It succeeds with
+probability t, and otherwise everything is made again. The generating function of the node's cost is
+
+    G = t P / (1 - (1 - t) P),    P = z^raw × the product of the inputs' G.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array
+
+NO_NODE = -1
+
+
+class Graph(NamedTuple):
+    """Nodes in an order in which inputs come first.
+
+    A protocol is usually one node. One whose cost is a table is a mixture of nodes that never fail.
+    """
+
+    inputs: Array  # (nodes, slots) int32: earlier nodes, or NO_NODE in an empty slot.
+    raw: Array  # (nodes,) float: raw pairs that an attempt takes directly.
+    odds: Array  # (nodes,) float: (1 - t) / t, which keeps its digits at both ends.
+    owner: np.ndarray  # (nodes,) static: the protocol that the node delivers, or NO_NODE.
+    share: Array  # (nodes,) float: the probability that its protocol uses the node.
+
+
+class Moments(NamedTuple):
+    """Cumulants of a cost in raw pairs."""
+
+    mean: Array
+    variance: Array
+    third: Array
+
+
+def simple_graph(inputs: Array, raw: Array, odds: Array) -> Graph:
+    """A graph in which node k is protocol k."""
+    count = len(odds)
+    return Graph(inputs, raw, odds, np.arange(count), np.ones(count))
+
+
+def concatenate(graphs: Sequence[Graph]) -> Graph:
+    """Graphs side by side, with their nodes and protocols numbered on."""
+    if len(graphs) == 1:
+        return graphs[0]
+    slots = max(graph.inputs.shape[1] for graph in graphs)
+    inputs, owners = [], []
+    nodes = protocols = 0
+    for graph in graphs:
+        shifted = jnp.where(graph.inputs == NO_NODE, NO_NODE, graph.inputs + nodes)
+        inputs.append(jnp.pad(shifted, ((0, 0), (0, slots - shifted.shape[1])), constant_values=NO_NODE))
+        owners.append(np.where(graph.owner == NO_NODE, NO_NODE, graph.owner + protocols))
+        nodes += len(graph.owner)
+        protocols += int(graph.owner.max()) + 1
+    return Graph(
+        inputs=jnp.concatenate(inputs).astype(jnp.int32),
+        raw=jnp.concatenate([graph.raw for graph in graphs]),
+        odds=jnp.concatenate([graph.odds for graph in graphs]),
+        owner=np.concatenate(owners),
+        share=jnp.concatenate([graph.share for graph in graphs]),
+    )
+
+
+def fold(inputs: Array, node: Callable[[Array, list[Any]], Any], empty: Any, count: Any = None) -> Any:
+    """Compute `node(k, values of its input slots)` for each node in turn, and stack the results.
+
+    An empty slot has the value `empty`, a pytree of arrays. So have the nodes from `count` on; a traced
+    `count` rules out reverse-mode differentiation.
+    """
+    inputs = jnp.asarray(inputs)
+    nodes, slots = inputs.shape
+
+    def step(k: Array, table: Any) -> Any:
+        # The spare last row stays empty, and NO_NODE indexes it.
+        value = node(k, [_row(table, inputs[k, slot]) for slot in range(slots)])
+        return jax.tree.map(
+            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, k, 0), table, value
+        )
+
+    table = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (nodes + 1, *jnp.shape(leaf))), empty)
+    table = jax.lax.fori_loop(0, nodes if count is None else count, step, table)
+    return jax.tree.map(lambda rows: rows[:nodes], table)
+
+
+def _row(table: Any, index: Array) -> Any:
+    return jax.tree.map(lambda rows: jax.lax.dynamic_index_in_dim(rows, index, keepdims=False), table)
+
+
+def retried(attempt: Moments, odds: Array) -> Moments:
+    """The cost of attempts until one succeeds, by the law of total cumulance."""
+    tries, spread = 1 + odds, odds * (1 + odds)
+    mean, variance, third = attempt
+    return Moments(
+        tries * mean,
+        tries * variance + spread * mean**2,
+        tries * third + spread * mean * (3 * variance + (1 + 2 * odds) * mean**2),
+    )
+
+
+def node_moments(graph: Graph, count: Any = None) -> Moments:
+    raw, odds = jnp.asarray(graph.raw), jnp.asarray(graph.odds)
+    zero = jnp.zeros(())
+
+    def node(k: Array, inputs: list[Moments]) -> Moments:
+        attempt = Moments(*(sum(parts) for parts in zip(Moments(raw[k], zero, zero), *inputs, strict=True)))
+        return retried(attempt, odds[k])
+
+    return fold(graph.inputs, node, Moments(zero, zero, zero), count)
+
+
+def to_nodes(graph: Graph, values: Array) -> Array:
+    """Give each node the value of its protocol, and 0 to the nodes that only feed others."""
+    if _is_simple(graph):
+        return values
+    return jnp.where(graph.owner == NO_NODE, 0.0, values[graph.owner])
+
+
+def to_protocols(graph: Graph, values: Array) -> Array:
+    """Each protocol's mean of a value over the nodes that deliver it."""
+    if _is_simple(graph):
+        return values
+    owned = np.flatnonzero(graph.owner != NO_NODE)
+    count = int(graph.owner.max()) + 1
+    return jax.ops.segment_sum((graph.share * values)[owned], graph.owner[owned], count)
+
+
+def _is_simple(graph: Graph) -> bool:
+    return np.array_equal(graph.owner, np.arange(len(graph.owner)))

@@ -1,0 +1,120 @@
+"""Families in which each round builds on the one before."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import broadcast_to
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.checks import MAX_ROUNDS, REACH, broadcast_shape, check_size
+from jaxpur._core.display import number
+from jaxpur._core.pytree import pytree, static
+from jaxpur._links.link import Link, check_link
+from jaxpur._menus.family import Family, Protocols, from_graph
+from jaxpur._menus.graph import NO_NODE, simple_graph
+from jaxpur._menus.menu import Menu
+from jaxpur._menus.steps import check_noise, purify, relabel, usable
+
+_NUMBER_WORDS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+
+
+class Round(NamedTuple):
+    """How a family gets from one round to the next."""
+
+    label: str
+    copies: int  # Outputs of the round before that an attempt takes.
+    raw: int  # Raw pairs that it takes beside them.
+    # (previous state, raw state, gate error, readout error) -> (state, odds)
+    step: Callable[[Array, Array, Array, Array], tuple[Array, Array]]
+
+
+def _dejmps_round(state: Array, raw: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
+    return purify(state, state, gate_error, readout_error)
+
+
+ROUNDS = {"dejmps": Round("DEJMPS", 2, 0, _dejmps_round)}
+
+
+@pytree
+class Ladder(Family):
+    """Rounds 0 to `rounds` of one kind."""
+
+    link: Link
+    gate_error: Array
+    readout_error: Array
+    kind: str = static()
+    rounds: int = static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.link.shape
+
+    @property
+    def count(self) -> int:
+        return self.rounds + 1
+
+    def _climb(self) -> tuple[Array, Array, Array]:
+        valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)
+        raw = relabel(raw)
+
+        def climb(rung: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            return ROUNDS[self.kind].step(rung[0], raw, *noise), rung
+
+        _, (states, odds) = jax.lax.scan(climb, (raw, jnp.zeros_like(raw[0])), length=self.count)
+        return valid, states, odds
+
+    def states(self) -> Array:
+        return self._climb()[1]
+
+    def protocols(self) -> Protocols:
+        valid, states, odds = self._climb()
+        each = ROUNDS[self.kind]
+        inputs = np.repeat(np.arange(NO_NODE, self.rounds, dtype=np.int32)[:, None], each.copies, axis=1)
+        raw = np.array([1.0] + [each.raw] * self.rounds)
+        return from_graph(states[:, 1] + states[:, 2] + states[:, 3], simple_graph(inputs, raw, odds), valid)
+
+    def names(self) -> tuple[str, ...]:
+        return ("raw pairs", *(_rounds_name(k, ROUNDS[self.kind].label) for k in range(1, self.count)))
+
+    def obstacle(self, target: float) -> str:
+        fidelity = np.asarray(Menu((dataclasses.replace(self, rounds=MAX_ROUNDS),)).fidelity)
+        if fidelity[0] <= 0.5:
+            return f"the link is not entangled (its largest Bell weight, {number(fidelity[0])}, is not above 0.5)"
+        if (reached := fidelity >= target - REACH).any():
+            return f"the menu needs more rounds (it has {self.rounds}, and {reached.argmax()} would reach it)"
+        best = number(fidelity.max())
+        if self.gate_error > 0 or self.readout_error > 0:
+            return f"noise caps the fidelity at {best}"
+        return f"{MAX_ROUNDS} {ROUNDS[self.kind].label} rounds, the most allowed, reach only {best}"
+
+
+def _rounds_name(count: int, label: str) -> str:
+    amount = _NUMBER_WORDS[count - 1] if count <= len(_NUMBER_WORDS) else count
+    return f"{amount} {label} round{'s' if count > 1 else ''}"
+
+
+def _ladder(kind: str, link: Link, rounds: int, gate_error: ArrayLike, readout_error: ArrayLike) -> Menu:
+    check_link("link", link)
+    rounds = check_size("rounds", rounds, 0, MAX_ROUNDS)
+    arguments = {"link": Link(link._weights), **check_noise(gate_error, readout_error)}
+    shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
+    spread = {name: broadcast_to(argument, shape) for name, argument in arguments.items()}
+    return Menu((Ladder(**spread, kind=kind, rounds=rounds),))
+
+
+@public
+def dejmps(link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0) -> Menu:
+    """Rounds 0 to `rounds` of DEJMPS: each round purifies one output of the last with another.
+
+    The link is first relabelled by local rotations, with its largest Bell weight on Φ+ and its smallest
+    on Ψ-. `gate_error` is the probability that a party's CNOT fully depolarises its two qubits, and
+    `readout_error` that a measured bit is flipped.
+
+    >>> jp.dejmps(jp.werner(0.8), rounds=3).fidelity.round(4)
+    array([0.8   , 0.8382, 0.9436, 0.9874])
+    """
+    return _ladder("dejmps", link, rounds, gate_error, readout_error)

@@ -1,0 +1,135 @@
+"""A menu: the protocols of one or more families, side by side."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import broadcast_to, map_batch
+from jaxpur._core.boundary import Array, is_traced, public
+from jaxpur._core.checks import broadcast_shape, check_type
+from jaxpur._core.display import batch_table, html_table, number, span
+from jaxpur._core.pytree import Batched, pytree
+from jaxpur._menus.family import Family, Protocols
+from jaxpur._menus.graph import concatenate
+
+
+@pytree
+class Menu(Batched):
+    """K protocols on a link. Make one with `dejmps` or another family, `search`, `custom` or `join`.
+
+    Attributes:
+        fidelity: Each protocol's output fidelity, with shape `(..., K)` like the next four.
+        success: The probability that its last step succeeds.
+        cost: The mean number of raw pairs that it uses for one output.
+        variance: The variance of that number.
+        rate: 1 / cost.
+        names: What each protocol is, in words.
+        shape: The batch shape. Indexing a menu picks batch elements, not protocols.
+    """
+
+    _families: tuple[Family, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._families[0].shape
+
+    @property
+    def fidelity(self) -> Array:
+        return self._column("fidelity")
+
+    @property
+    def success(self) -> Array:
+        return self._column("success")
+
+    @property
+    def cost(self) -> Array:
+        return self._column("cost")
+
+    @property
+    def variance(self) -> Array:
+        return self._column("variance")
+
+    @property
+    def rate(self) -> Array:
+        return self._column("rate")
+
+    @property
+    def names(self) -> Any:
+        return tuple(name for family in self._families for name in family.names())
+
+    @public
+    def _column(self, name: str) -> Array:
+        return map_batch(_column, {"menu": self}, name=name)
+
+    def __repr__(self) -> str:
+        batch = f"shape={self.shape}, " if self.shape else ""
+        fidelity = "traced" if is_traced(self) else f"fidelity {span(self.fidelity)}"
+        return f"Menu({batch}{protocol_count(self)} protocols, {fidelity})"
+
+    def _repr_html_(self) -> str:
+        if self.shape:
+            header = ["protocols", "fidelity", "rate"]
+            return batch_table(
+                self, header, lambda one: [protocol_count(one), span(one.fidelity), span(one.rate)]
+            )
+        header = ["fidelity", "success", "cost", "variance", "rate"]
+        columns = [np.asarray(self._column(name)) for name in header]
+        return html_table("Menu", ["protocol", *header], zip(self.names, *columns, strict=True))
+
+
+def check_menu(name: str, menu: Menu) -> None:
+    check_type(name, menu, Menu, "jaxpur.dejmps(link)")
+
+
+def protocol_count(menu: Menu) -> int:
+    return sum(family.count for family in menu._families)
+
+
+def asymptotic_only(menu: Menu) -> np.ndarray:
+    """A static mask of the protocols that exist only for an infinite pool."""
+    return np.concatenate([np.full(family.count, family.asymptotic_only) for family in menu._families])
+
+
+def protocols(menu: Menu) -> Protocols:
+    """The protocols of one instance. Everything downstream knows a menu through this alone."""
+    parts = [family.protocols() for family in menu._families]
+    if len(parts) == 1:
+        return parts[0]
+    return Protocols(
+        error=jnp.concatenate([part.error for part in parts]),
+        success=jnp.concatenate([part.success for part in parts]),
+        cost=jnp.concatenate([part.cost for part in parts]),
+        variance=jnp.concatenate([part.variance for part in parts]),
+        valid=jnp.stack([part.valid for part in parts]).all(),
+        graph=concatenate([part.graph for part in parts]),
+    )
+
+
+def obstacle(menu: Menu, target: float) -> str:
+    """Why no protocol of one concrete menu reaches `target`."""
+    reasons = dict.fromkeys(family.obstacle(target) for family in menu._families)
+    known = [reason for reason in reasons if reason]
+    return "; ".join(known) or f"the best fidelity on the menu is {number(np.max(menu.fidelity))}"
+
+
+def _column(menu: Menu, *, name: str) -> Array:
+    table = protocols(menu)
+    derived = {"fidelity": 1 - table.error, "rate": 1 / table.cost}
+    return jnp.where(table.valid, derived[name] if name in derived else getattr(table, name), 0.0)
+
+
+@public
+def join(*menus: Menu) -> Menu:
+    """One menu with all the protocols of several, in the order given. Their batch shapes broadcast.
+
+    >>> link = jp.werner(0.8)
+    >>> jp.join(jp.dejmps(link, rounds=2), jp.dejmps(link, rounds=1)).fidelity.shape
+    (5,)
+    """
+    if not menus:
+        raise ValueError("join needs at least one menu")
+    for menu in menus:
+        check_menu("each argument of join", menu)
+    shape = broadcast_shape(**{f"menu {i}": menu.shape for i, menu in enumerate(menus)})
+    return Menu(tuple(family for menu in menus for family in broadcast_to(menu, shape)._families))

@@ -1,0 +1,1 @@
+"""Plans: a probability for each protocol of a menu, and a target."""

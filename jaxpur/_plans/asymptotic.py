@@ -1,0 +1,97 @@
+"""The best plans for an infinite pool. They lie on the convex hull of (fidelity, cost), so two protocols do."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.batching import map_batch
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.checks import RATE, REACH, TARGET
+from jaxpur._menus.family import Protocols
+from jaxpur._menus.menu import Menu, check_menu, protocols
+from jaxpur._plans.plan import Plan, Summary, assemble, summarise
+
+
+@public
+def max_rate(menu: Menu, fidelity: ArrayLike) -> Plan:
+    """The mix of protocols that reaches `fidelity` at the highest rate.
+
+    >>> jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
+    Plan(30.4% raw pairs, 69.6% two DEJMPS rounds: rate 0.193502, fidelity 0.9)
+    """
+    check_menu("menu", menu)
+    return assemble(
+        menu, map_batch(_max_rate, {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity)})
+    )
+
+
+@public
+def max_fidelity(menu: Menu, rate: ArrayLike) -> Plan:
+    """The mix of protocols with the highest fidelity at `rate` or above. That fidelity is its target.
+
+    >>> print(jp.max_fidelity(jp.dejmps(jp.werner(0.8)), rate=0.1).fidelity.round(4))
+    0.9587
+    """
+    check_menu("menu", menu)
+    return assemble(menu, map_batch(_max_fidelity, {"menu": menu, "rate": RATE.check("rate", rate)}))
+
+
+@public
+def uninterpolated(menu: Menu, fidelity: ArrayLike) -> Plan:
+    """The single protocol that reaches `fidelity` at the highest rate, depolarised down to it.
+
+    >>> jp.uninterpolated(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
+    Plan(100% two DEJMPS rounds: rate 0.143128, fidelity 0.9)
+    """
+    check_menu("menu", menu)
+    arguments = {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity)}
+    return assemble(menu, map_batch(_uninterpolated, arguments))
+
+
+def _max_rate(menu: Menu, target: Array) -> Summary:
+    table = protocols(menu)
+    return summarise(table, fastest_mix(table, target), target)
+
+
+def _max_fidelity(menu: Menu, rate: Array) -> Summary:
+    table = protocols(menu)
+    return summarise(table, purest_mix(table, rate), None)
+
+
+def _uninterpolated(menu: Menu, target: Array) -> Summary:
+    table = protocols(menu)
+    return summarise(table, fastest_single(table, target), target)
+
+
+def fastest_mix(table: Protocols, target: Array) -> Array:
+    return _best_pair(table.cost, table.error, 1 - target, REACH)
+
+
+def purest_mix(table: Protocols, rate: Array) -> Array:
+    budget = 1 / jnp.where(jnp.isnan(rate), 2.0, rate)
+    return _best_pair(table.error, table.cost, budget, REACH * budget)
+
+
+def fastest_single(table: Protocols, target: Array) -> Array:
+    cost = jnp.where(table.error <= 1 - target + REACH, table.cost, jnp.inf)
+    return jnp.where(jnp.isfinite(cost.min()), jax.nn.one_hot(cost.argmin(), len(cost)), 0.0)
+
+
+def mixing_weight(over: Array, within: Array, limit: Array, tolerance: Array | float) -> Array:
+    """The weight on a protocol that is `within` a limit, at which a mix with one `over` it meets it."""
+    mixed = (over > limit + tolerance) & (within < limit - tolerance)
+    gap = jnp.where(mixed, over - within, 1.0)
+    return jnp.where(mixed, jnp.where(mixed, over - limit, 0.0) / gap, 1.0)
+
+
+def _best_pair(objective: Array, load: Array, limit: Array, tolerance: Array | float) -> Array:
+    """The weights that minimise the mean `objective` while the mean `load` stays within `limit`."""
+    count = len(load)
+    usable = jnp.isfinite(objective) & jnp.isfinite(load)
+    objective, load = jnp.where(usable, objective, 0.0), jnp.where(usable, load, 0.0)
+    weight = mixing_weight(load[None, :], load[:, None], limit, tolerance)
+    allowed = (usable & (load <= limit + tolerance))[:, None] & usable[None, :]
+    values = jnp.where(allowed, weight * objective[:, None] + (1 - weight) * objective[None, :], jnp.inf)
+    within, over = jnp.divmod(jnp.argmin(values), count)
+    weight = mixing_weight(load[over], load[within], limit, tolerance)
+    weights = weight * jax.nn.one_hot(within, count) + (1 - weight) * jax.nn.one_hot(over, count)
+    return jnp.where(allowed.any(), weights, 0.0)

@@ -1,0 +1,50 @@
+"""The paper's cut-off Ω: how many rounds a menu needs so that no deeper round can do better."""
+
+import jax.numpy as jnp
+
+from jaxpur._core.batching import map_batch
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.checks import MAX_ROUNDS, RATE, REACH, TARGET, exactly_one
+from jaxpur._links.link import Link
+from jaxpur._menus.ladders import dejmps
+from jaxpur._menus.menu import Menu, protocols
+from jaxpur._plans.asymptotic import fastest_mix, purest_mix
+from jaxpur._plans.plan import summarise
+
+
+@public
+def rounds_needed(
+    link: Link,
+    fidelity: ArrayLike | None = None,
+    *,
+    rate: ArrayLike | None = None,
+    gate_error: ArrayLike = 0.0,
+    readout_error: ArrayLike = 0.0,
+) -> Array:
+    """The number of DEJMPS rounds beyond which none can improve the plan for a target `fidelity` or `rate`.
+
+    This is the last round whose rate is above the paper's Ω, and at most 40. It is 0 where the link
+    already meets the target, and where no number of rounds does. For a batch, give `dejmps` the largest.
+
+    >>> print(jp.rounds_needed(jp.werner(0.8), fidelity=0.9))
+    2
+    """
+    menu = dejmps(link, MAX_ROUNDS, gate_error, readout_error)
+    if exactly_one(fidelity=fidelity, rate=rate) == "rate":
+        return map_batch(_cutoff, {"link": menu, "rate": RATE.check("rate", rate)}, by_rate=True)
+    return map_batch(_cutoff, {"link": menu, "fidelity": TARGET.check("fidelity", fidelity)}, by_rate=False)
+
+
+def _cutoff(menu: Menu, goal: Array, *, by_rate: bool) -> Array:
+    table = protocols(menu)
+    best = (
+        summarise(table, purest_mix(table, goal), None)
+        if by_rate
+        else summarise(table, fastest_mix(table, goal), goal)
+    )
+    cost, error = 1 / best.rate, 1 - best.target
+    # 1 / Ω: the most that a perfect protocol could cost and still help, when mixed with a cheap one.
+    cheap = (table.error > error + REACH) & (table.cost < cost)
+    break_even = table.cost + (cost - table.cost) * table.error / (table.error - error)
+    useful = (table.cost < jnp.max(jnp.where(cheap, break_even, 0.0))) | (best.weights > 0)
+    return jnp.max(jnp.where(useful & (best.rate > 0), jnp.arange(len(useful)), 0))

@@ -1,0 +1,38 @@
+"""The limit on the rate that the relative entropy of entanglement sets."""
+
+import jax.numpy as jnp
+
+from jaxpur._core.batching import map_batch
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.checks import TARGET
+from jaxpur._links.link import Link, check_link
+from jaxpur._menus.steps import relabel
+
+
+@public
+def rate_bound(link: Link, fidelity: ArrayLike) -> Array:
+    """The bound (1 - h(F)) / (1 - h(fidelity)) on any protocol's rate, with F the largest Bell weight.
+
+    It is 0 for a link that is not entangled, and above 1 for one better than the target. For a state
+    that is not Bell-diagonal it bounds only protocols that use the diagonal alone, as all here do.
+
+    >>> print(jp.rate_bound(jp.werner(0.8), fidelity=0.9).round(4))
+    0.5237
+    """
+    check_link("link", link)
+    return map_batch(_bound, {"link": link, "fidelity": TARGET.check("fidelity", fidelity)})
+
+
+def _bound(link: Link, target: Array) -> Array:
+    largest = relabel(link._weights)[0]
+    possible = (largest > 0.5) & ~jnp.isnan(target)
+    have, want = jnp.where(possible, largest, 0.75), jnp.where(possible, target, 0.75)
+    return jnp.where(possible, _entanglement(have) / _entanglement(want), 0.0)
+
+
+def _entanglement(fidelity: Array) -> Array:
+    """1 - h(F) in nats, in a form that does not cancel near F = 1/2."""
+    bias = jnp.where(fidelity < 1, 2 * fidelity - 1, 0.0)
+    nats = bias * jnp.arctanh(bias) + (jnp.log1p(bias) + jnp.log1p(-bias)) / 2
+    near_half = bias * jnp.arctanh(bias) + jnp.log1p(-(bias**2)) / 2
+    return jnp.where(fidelity < 1, jnp.where(bias < 0.5, near_half, nats), jnp.log(2.0))

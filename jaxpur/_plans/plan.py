@@ -1,0 +1,137 @@
+"""A plan: a probability for each protocol of a menu, and the target that it is judged against."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import Rows, broadcast_to, map_batch
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
+from jaxpur._core.checks import PROBABILITY, REACH, TARGET, check_type, normalised
+from jaxpur._core.display import batch_table, number, percentage, span
+from jaxpur._core.pytree import Batched, pytree
+from jaxpur._menus.family import Protocols
+from jaxpur._menus.menu import Menu, check_menu, obstacle, protocol_count, protocols
+
+
+@pytree
+class Plan(Batched):
+    """How often to use each protocol. Make one with `max_rate`, `max_fidelity`, `uninterpolated` or `mix`.
+
+    Attributes:
+        menu: The protocols.
+        weights: The probability of choosing each protocol for an output, with shape `(..., K)`.
+        rate: Outputs per raw pair, for an infinite pool.
+        fidelity: The mean fidelity delivered. Outputs better than the target are depolarised down to it.
+        target: The fidelity that the outputs are judged against.
+        feasible: False where the target is out of reach. Weights, rate and fidelity are 0 there, and
+            printing that element says why.
+        shape: The batch shape. Indexing a plan picks batch elements.
+    """
+
+    menu: Menu
+    weights: Array
+    rate: Array
+    fidelity: Array
+    target: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.target.shape
+
+    @property
+    @public
+    def feasible(self) -> Array:
+        return namespace(self).asarray(self.rate) > 0
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Plan(shape={self.shape}, traced)"
+        if self.shape:
+            feasible = np.asarray(self.feasible)
+            rates = span(np.asarray(self.rate)[feasible])
+            return f"Plan(shape={self.shape}, {feasible.sum()} of {feasible.size} feasible, rate {rates})"
+        if not self.feasible:
+            return f"Plan({instruction(self)})"
+        target = f", target {number(self.target)}" if self.fidelity < self.target else ""
+        return (
+            f"Plan({instruction(self)}: rate {number(self.rate)}, fidelity {number(self.fidelity)}{target})"
+        )
+
+    def _repr_html_(self) -> str:
+        header = ["what to do", "rate", "fidelity", "target"]
+        return batch_table(self, header, lambda one: [instruction(one), one.rate, one.fidelity, one.target])
+
+
+class Summary(NamedTuple):
+    """The fields of a plan, less its menu."""
+
+    weights: Array
+    rate: Array
+    fidelity: Array
+    target: Array
+
+
+def check_plan(name: str, plan: Plan) -> None:
+    check_type(name, plan, Plan, "jaxpur.max_rate(menu, fidelity=0.9)")
+
+
+def instruction(plan: Plan) -> str:
+    """What one concrete plan says to do, or why there is nothing to do."""
+    if plan.feasible:
+        used = zip(np.asarray(plan.weights), plan.menu.names, strict=True)
+        return ", ".join(f"{percentage(weight)} {name}" for weight, name in used if weight > 0)
+    if plan.target == 0:
+        return f"out of reach: the highest rate on the menu is {number(np.max(plan.menu.rate))}"
+    if np.any((plan.menu.fidelity >= plan.target - REACH) & (plan.menu.rate > 0)):
+        return "infeasible: it has no valid weights on protocols that yield pairs"
+    return f"fidelity {number(plan.target)} is out of reach: {obstacle(plan.menu, float(plan.target))}"
+
+
+def summarise(table: Protocols, weights: Array, target: Array | None) -> Summary:
+    """One instance's plan. A `target` of None is its own mean fidelity, and NaN makes it infeasible."""
+    yields = jnp.isfinite(table.cost)
+    cost = jnp.sum(weights * jnp.where(yields, table.cost, 0.0))
+    mean = 1 - jnp.sum(weights * table.error)
+    feasible = table.valid & (cost > 0) & jnp.all(yields | (weights == 0))
+    if target is None:
+        target = jnp.where(feasible, mean, 0.0)
+    feasible &= ~jnp.isnan(target)
+    target = jnp.where(jnp.isnan(target), 0.0, target)
+    return Summary(
+        weights=jnp.where(feasible, weights, 0.0),
+        rate=jnp.where(feasible, 1 / jnp.where(feasible, cost, 1.0), 0.0),
+        fidelity=jnp.where(feasible, jnp.where(mean >= target - REACH, target, mean), 0.0),
+        target=target,
+    )
+
+
+def assemble(menu: Menu, summary: Summary) -> Plan:
+    return Plan(broadcast_to(menu, summary.target.shape), *summary)
+
+
+@public
+def mix(menu: Menu, weights: ArrayLike, target: ArrayLike | None = None) -> Plan:
+    """A plan with your own `weights`, of shape `(..., K)`, which must sum to 1.
+
+    Without a `target` the plan is judged against its own mean fidelity. A mean above the target is
+    depolarised down to it; a mean below it counts towards the plan's infidelity.
+
+    >>> jp.mix(jp.dejmps(jp.werner(0.8), rounds=2), [0.5, 0.0, 0.5])
+    Plan(50.0% raw pairs, 50.0% two DEJMPS rounds: rate 0.250415, fidelity 0.87182)
+    """
+    check_menu("menu", menu)
+    weights = PROBABILITY.check("weights", weights)
+    count = protocol_count(menu)
+    if weights.shape[-1:] != (count,):
+        raise ValueError(
+            f"weights must have shape (..., {count}), one for each protocol; got {weights.shape}"
+        )
+    arguments = {"menu": menu, "weights": Rows(normalised("weights", weights))}
+    if target is not None:
+        arguments["target"] = TARGET.check("target", target)
+    return assemble(menu, map_batch(_mix, arguments))
+
+
+def _mix(menu: Menu, weights: Rows, target: Array | None = None) -> Summary:
+    return summarise(protocols(menu), weights.values, target)

@@ -1,0 +1,1 @@
+"""Answers for a finite pool of raw pairs."""

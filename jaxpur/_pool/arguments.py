@@ -1,0 +1,27 @@
+"""Checks that every finite-pool call shares."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array, is_traced
+from jaxpur._core.checks import at_index, first_index
+from jaxpur._menus.menu import asymptotic_only
+from jaxpur._plans.plan import Plan, check_plan
+
+
+def check_finite_plan(plan: Plan) -> None:
+    """Refuse a concrete plan that uses hashing. A traced one is infeasible instead: see `runs`."""
+    check_plan("plan", plan)
+    limit_only = asymptotic_only(plan.menu)
+    if limit_only.any() and not is_traced(plan.weights):
+        uses = (np.asarray(plan.weights)[..., limit_only] > 0).any(axis=-1)
+        if uses.any():
+            raise ValueError(
+                f"the plan{at_index(first_index(uses))} uses hashing, which exists only in the limit of an "
+                "infinite pool; for a finite pool, plan on a menu without it"
+            )
+
+
+def runs(plan: Plan) -> Array:
+    """Whether one instance of a plan can make outputs from a finite pool."""
+    return (plan.rate > 0) & ~jnp.any((plan.weights > 0) & asymptotic_only(plan.menu))
