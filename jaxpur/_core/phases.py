@@ -1,0 +1,111 @@
+"""Complex arithmetic on pairs of real arrays.
+
+On a CPU, XLA vectorises real arithmetic and `exp`, but it calls the C library once per element for
+`sin`, `cos`, `log1p` and `atan2`, and does not vectorise complex numbers. These polynomials are several
+times faster, and keep their relative accuracy near 0. Angles are in turns, which reduce exactly.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+
+_SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(11)]
+_ARCTANH = [1 / (2 * n + 1) for n in range(11)]
+
+
+class Complex(NamedTuple):
+    real: Array
+    imag: Array
+
+    def plus(self, other: "Complex") -> "Complex":
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def times(self, other: "Complex") -> "Complex":
+        return Complex(
+            self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
+        )
+
+    def scaled(self, factor: Array) -> "Complex":
+        return Complex(factor * self.real, factor * self.imag)
+
+    def over(self, other: "Complex") -> "Complex":
+        return self.times(Complex(other.real, -other.imag)).scaled(1 / (other.real**2 + other.imag**2))
+
+
+def compound(a: Complex, b: Complex) -> Complex:
+    """(1 + a)(1 + b) - 1."""
+    return a.plus(b).plus(a.times(b))
+
+
+def sin_half_turns(x: Array) -> Array:
+    """sin(πx) for |x| ≤ 1/2."""
+    return x * _polynomial(_SINE, x * x)
+
+
+def cos_turns(turns: Array) -> Array:
+    """cos(2π turns), to an absolute 1e-16."""
+    return sin_half_turns(0.5 - 2 * jnp.abs(turns - jnp.round(turns)))
+
+
+def rotation_minus_one(turns: Array) -> Complex:
+    """exp(2πi turns) - 1, for |turns| ≤ 1/2."""
+    sine = sin_half_turns(turns)
+    return Complex(-2 * sine**2, 2 * sine * sin_half_turns(0.5 - jnp.abs(turns)))
+
+
+def squared_modulus_minus_one(z: Complex) -> Array:
+    """|1 + z|² - 1."""
+    return z.real * (2 + z.real) + z.imag**2
+
+
+@jax.custom_jvp
+def log1p(x: Array, one_plus_x: Array) -> Array:
+    """log(1 + x), from both x and 1 + x > 0, so that neither end loses digits."""
+    bits = jax.lax.bitcast_convert_type(one_plus_x * math.sqrt(2), jnp.int64)
+    exponent = (bits >> 52) - 1023
+    mantissa = one_plus_x * jax.lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
+    excess = jnp.where(exponent == 0, x, mantissa - 1)
+    ratio = excess / (2 + excess)
+    return exponent.astype(jnp.float64) * math.log(2) + 2 * ratio * _polynomial(_ARCTANH, ratio * ratio)
+
+
+log1p.defjvps(lambda tangent, _, x, one_plus_x: tangent / one_plus_x, None)
+
+
+@jax.custom_jvp
+def angle_turns(real: Array, imag: Array) -> Array:
+    """The argument of a complex number, in turns."""
+    across, up = jnp.abs(real), jnp.abs(imag)
+    steep = up > across
+    low, high = jnp.minimum(across, up), jnp.maximum(jnp.maximum(across, up), 1e-300)
+    # Turning back by 0, 1/16 or 1/8 of a turn leaves a tangent below 0.2, where the series is short.
+    sector = (low > math.tan(math.pi / 16) * high) * 1.0 + (low > math.tan(3 * math.pi / 16) * high) * 1.0
+    back = jnp.where(sector == 1, math.tan(math.pi / 8), sector / 2)
+    tangent = (low - back * high) / (high + back * low)
+    turns = sector / 16 + tangent * _polynomial(_ARCTANH, -tangent * tangent) / (2 * math.pi)
+    turns = jnp.where(steep, 0.25 - turns, turns)
+    return jnp.copysign(jnp.where(real < 0, 0.5 - turns, turns), imag)
+
+
+@angle_turns.defjvp
+def _angle_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (real, imag), (d_real, d_imag) = primals, tangents
+    square = jnp.maximum(real**2 + imag**2, 1e-300)
+    return angle_turns(real, imag), (real * d_imag - imag * d_real) / (2 * math.pi * square)
+
+
+def log_one_plus(z: Complex) -> Complex:
+    """log(1 + z), with the imaginary part in turns."""
+    square = jnp.maximum((1 + z.real) ** 2 + z.imag**2, 1e-300)
+    return Complex(log1p(squared_modulus_minus_one(z), square) / 2, angle_turns(1 + z.real, z.imag))
+
+
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        total = total * x + coefficient
+    return total
