@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxpur._core.boundary import Array
 from jaxpur._core.pytree import Batched
 from jaxpur._menus.graph import Graph, node_moments, to_nodes, to_protocols
@@ -48,8 +50,8 @@ class Family(Batched, ABC):
         """The (K, 4) Bell weights of one instance's outputs. Traceable."""
 
     @abstractmethod
-    def names(self) -> tuple[str, ...]:
-        """What a person would call each protocol of one concrete instance."""
+    def names(self) -> tuple[str, ...] | np.ndarray:
+        """What a person would call each protocol: a (..., K) array only if values decide it."""
 
     def obstacle(self, target: float) -> str | None:
         """Why one concrete instance falls short of `target`, if the family can tell."""

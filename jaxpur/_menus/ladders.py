@@ -17,7 +17,7 @@ from jaxpur._links.link import Link, check_link
 from jaxpur._menus.family import Family, Protocols, from_graph
 from jaxpur._menus.graph import NO_NODE, simple_graph
 from jaxpur._menus.menu import Menu
-from jaxpur._menus.steps import check_noise, purify, relabel, usable
+from jaxpur._menus.steps import bell_error, check_noise, purify, relabel, select_twice, twirl, usable
 
 _NUMBER_WORDS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
@@ -29,14 +29,22 @@ class Round(NamedTuple):
     copies: int  # Outputs of the round before that an attempt takes.
     raw: int  # Raw pairs that it takes beside them.
     # (previous state, raw state, gate error, readout error) -> (state, odds)
-    step: Callable[[Array, Array, Array, Array], tuple[Array, Array]]
+    step: Callable[..., tuple[Array, Array]]
 
 
-def _dejmps_round(state: Array, raw: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
-    return purify(state, state, gate_error, readout_error)
+def _bbpssw_round(state: Array, raw: Array, *noise: Array) -> tuple[Array, Array]:
+    state, odds = purify(twirl(state), twirl(state), *noise)
+    return twirl(state), odds
 
 
-ROUNDS = {"dejmps": Round("DEJMPS", 2, 0, _dejmps_round)}
+ROUNDS = {
+    "dejmps": Round("DEJMPS", 2, 0, lambda state, raw, *noise: purify(state, state, *noise)),
+    "bbpssw": Round("BBPSSW", 2, 0, _bbpssw_round),
+    "pumping": Round("pumping", 1, 1, purify),
+    "double_selection": Round(
+        "double-selection", 3, 0, lambda state, raw, *noise: select_twice(state, *noise)
+    ),
+}
 
 
 @pytree
@@ -75,24 +83,36 @@ class Ladder(Family):
         each = ROUNDS[self.kind]
         inputs = np.repeat(np.arange(NO_NODE, self.rounds, dtype=np.int32)[:, None], each.copies, axis=1)
         raw = np.array([1.0] + [each.raw] * self.rounds)
-        return from_graph(states[:, 1] + states[:, 2] + states[:, 3], simple_graph(inputs, raw, odds), valid)
+        return from_graph(bell_error(states.T), simple_graph(inputs, raw, odds), valid)
 
     def names(self) -> tuple[str, ...]:
-        return ("raw pairs", *(_rounds_name(k, ROUNDS[self.kind].label) for k in range(1, self.count)))
+        return ("raw pairs", *(rounds_name(k, ROUNDS[self.kind].label) for k in range(1, self.count)))
 
     def obstacle(self, target: float) -> str:
         fidelity = np.asarray(Menu((dataclasses.replace(self, rounds=MAX_ROUNDS),)).fidelity)
+        label, best = ROUNDS[self.kind].label, number(fidelity.max())
         if fidelity[0] <= 0.5:
-            return f"the link is not entangled (its largest Bell weight, {number(fidelity[0])}, is not above 0.5)"
+            return not_entangled(fidelity[0])
         if (reached := fidelity >= target - REACH).any():
             return f"the menu needs more rounds (it has {self.rounds}, and {reached.argmax()} would reach it)"
-        best = number(fidelity.max())
+        if _still_rising(fidelity):
+            return f"{MAX_ROUNDS} {label} rounds, the most allowed, reach only {best}"
         if self.gate_error > 0 or self.readout_error > 0:
-            return f"noise caps the fidelity at {best}"
-        return f"{MAX_ROUNDS} {ROUNDS[self.kind].label} rounds, the most allowed, reach only {best}"
+            return f"noise caps the fidelity at {best} with {label} rounds"
+        return f"{label} rounds level off at fidelity {best}"
 
 
-def _rounds_name(count: int, label: str) -> str:
+def _still_rising(fidelity: np.ndarray) -> bool:
+    """Whether the last rounds gained enough to show in print, next to the nearer of fidelity 1/2 and 1."""
+    before, best = fidelity[:-3].max(), fidelity.max()
+    return bool(best - before > 1e-4 * min(best - 0.5, 1 - best))
+
+
+def not_entangled(largest: float) -> str:
+    return f"the link is not entangled (its largest Bell weight, {number(largest)}, is not above 0.5)"
+
+
+def rounds_name(count: int, label: str) -> str:
     amount = _NUMBER_WORDS[count - 1] if count <= len(_NUMBER_WORDS) else count
     return f"{amount} {label} round{'s' if count > 1 else ''}"
 
@@ -115,6 +135,48 @@ def dejmps(link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_er
     `readout_error` that a measured bit is flipped.
 
     >>> jp.dejmps(jp.werner(0.8), rounds=3).fidelity.round(4)
-    array([0.8   , 0.8382, 0.9436, 0.9874])
+    array([0.8   , 0.8382, 0.9436, 0.988 ])
     """
     return _ladder("dejmps", link, rounds, gate_error, readout_error)
+
+
+@public
+def bbpssw(link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0) -> Menu:
+    """Rounds 0 to `rounds` of BBPSSW: as `dejmps`, but pairs are twirled to Werner states around each step.
+
+    >>> menu = jp.bbpssw(jp.werner(0.775), rounds=1)
+    >>> print(menu.success[1].round(4), menu.fidelity[1].round(4))
+    0.745 0.8138
+    """
+    return _ladder("bbpssw", link, rounds, gate_error, readout_error)
+
+
+@public
+def pumping(
+    link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0
+) -> Menu:
+    """Rounds 0 to `rounds` of pumping: each is a DEJMPS step that spends one raw pair on the kept pair.
+
+    A failure loses the kept pair. Each party stores only two qubits, but on most links the fidelity levels
+    off below 1. The relabelling and the noise are those of `dejmps`.
+
+    >>> jp.pumping(jp.werner(0.8), rounds=3).fidelity.round(4)
+    array([0.8   , 0.8382, 0.8874, 0.8954])
+    """
+    return _ladder("pumping", link, rounds, gate_error, readout_error)
+
+
+@public
+def double_selection(
+    link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0
+) -> Menu:
+    """Rounds 0 to `rounds` of double selection: each round turns three outputs of the last into one.
+
+    The second pair checks the first, as in DEJMPS, and the third checks the second for the errors that it
+    passed back. The relabelling and the noise of each CNOT and measurement are those of `dejmps`.
+
+    >>> menu = jp.double_selection(jp.werner(0.7), rounds=1)
+    >>> print(menu.success[1].round(4), menu.fidelity[1].round(4))
+    0.448 0.7857
+    """
+    return _ladder("double_selection", link, rounds, gate_error, readout_error)

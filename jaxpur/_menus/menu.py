@@ -24,7 +24,8 @@ class Menu(Batched):
         cost: The mean number of raw pairs that it uses for one output.
         variance: The variance of that number.
         rate: 1 / cost.
-        names: What each protocol is, in words.
+        names: What each protocol is, in words: a tuple of K strings, or an array of shape `(..., K)` where
+            they differ across the batch, as searched recipes may.
         shape: The batch shape. Indexing a menu picks batch elements, not protocols.
     """
 
@@ -56,7 +57,13 @@ class Menu(Batched):
 
     @property
     def names(self) -> Any:
-        return tuple(name for family in self._families for name in family.names())
+        parts = [family.names() for family in self._families]
+        if all(isinstance(part, tuple) for part in parts):
+            return tuple(name for part in parts for name in part)
+        arrays = [np.asarray(part, dtype=object) for part in parts]
+        names = np.concatenate([np.broadcast_to(a, (*self.shape, a.shape[-1])) for a in arrays], axis=-1)
+        rows = names.reshape(-1, names.shape[-1])
+        return tuple(rows[0]) if len(rows) and (rows == rows[0]).all() else names
 
     @public
     def _column(self, name: str) -> Array:
@@ -109,8 +116,8 @@ def protocols(menu: Menu) -> Protocols:
 def obstacle(menu: Menu, target: float) -> str:
     """Why no protocol of one concrete menu reaches `target`."""
     reasons = dict.fromkeys(family.obstacle(target) for family in menu._families)
-    known = [reason for reason in reasons if reason]
-    return "; ".join(known) or f"the best fidelity on the menu is {number(np.max(menu.fidelity))}"
+    best = np.max(np.asarray(menu.fidelity), where=np.asarray(menu.rate) > 0, initial=0.0)
+    return "; ".join(reason or f"the best fidelity on the menu is {number(best)}" for reason in reasons)
 
 
 def _column(menu: Menu, *, name: str) -> Array:

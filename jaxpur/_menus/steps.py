@@ -1,6 +1,7 @@
 """One purification step on Bell weights, which lie along the first axis in the paper's order."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
@@ -9,7 +10,10 @@ from jaxpur._links.link import Link, check_link
 
 
 def relabel(state: Array) -> Array:
-    """The paper's relabelling before round one: the largest weight on Φ+ and the smallest on Ψ-."""
+    """The paper's relabelling before round one: the largest weight on Φ+ and the smallest on Ψ-.
+
+    The second largest goes on Φ-. That choice is nothing to DEJMPS rounds, but pumping depends on it.
+    """
     a, b, c, d = state
     # A sorting network: it fuses, and ties keep one consistent gradient.
     (a, b), (c, d) = _descending(a, b), _descending(c, d)
@@ -28,17 +32,53 @@ def purify(kept: Array, sacrificed: Array, gate_error: Array, readout_error: Arr
     e, f, g, h = sacrificed
     agree = jnp.stack([a * e + b * f, c * h + d * g, c * g + d * h, a * f + b * e])
     disagree = jnp.stack([a * g + b * h, c * f + d * e, c * e + d * f, a * h + b * g])
-    misread = 2 * readout_error * (1 - readout_error)
-    # Either party's failed gate leaves the pair fully mixed and the comparison a coin toss.
-    scrambled = gate_error * (2 - gate_error)
-    accepted = (1 - scrambled) * ((1 - misread) * agree + misread * disagree) + scrambled / 8
-    rejected = (1 - scrambled) * ((1 - misread) * disagree + misread * agree) + scrambled / 8
-    success = sum(accepted)
-    possible = success > 0
-    success = jnp.where(possible, success, 1.0)
-    return jnp.where(possible, accepted / success, 0.25), jnp.where(
-        possible, sum(rejected) / success, jnp.inf
-    )
+    accepted, rejected = _misread(agree, disagree, readout_error)
+    return _postselect(_scrambled(accepted, 1 / 8, gate_error), _scrambled(rejected, 1 / 8, gate_error))
+
+
+def select_twice(state: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
+    """Double selection on three copies of `state`: the kept pair's new weights, and the odds against it."""
+    # After the DEJMPS rotations, the weight at index 2x + z has the bit flip x and the phase flip z.
+    flips = np.arange(4)
+    kept, second = flips[:, None], flips[None, :]
+    # The first CNOT copies the kept pair's bit flip forward and the second pair's phase flip back.
+    joint = _scrambled(state[kept ^ (second & 1)] * state[second ^ (kept & 2)], 1 / 16, gate_error)
+    # The two comparisons then show how the flips of the second and third pairs differ.
+    none, phase, bit, both = (state[flips ^ difference] for difference in flips)
+    bits_agree, bits_disagree = _misread(jnp.stack([none, phase]), jnp.stack([bit, both]), readout_error)
+    passes, phases_disagree = _misread(*bits_agree, readout_error)
+    passes = _scrambled(passes, 1 / 4, gate_error)
+    fails = _scrambled(phases_disagree + sum(bits_disagree), 3 / 4, gate_error)
+    joint = joint[np.array([0, 3, 2, 1])]  # Back to the paper's order.
+    return _postselect(sum((joint * passes[None]).T), sum((joint * fails[None]).T))
+
+
+def twirl(state: Array) -> Array:
+    """The Werner state of the same fidelity."""
+    return jnp.stack([state[0], *[bell_error(state) / 3] * 3])
+
+
+def bell_error(state: Array) -> Array:
+    """1 - fidelity, summed from its parts so that it keeps its digits near fidelity 1."""
+    return state[1] + state[2] + state[3]
+
+
+def _misread(agree: Array, disagree: Array, readout_error: Array) -> tuple[Array, Array]:
+    """The weights of a comparison's two results as reported: one flipped bit of the two swaps them."""
+    swapped = 2 * readout_error * (1 - readout_error)
+    return (1 - swapped) * agree + swapped * disagree, (1 - swapped) * disagree + swapped * agree
+
+
+def _scrambled(ideal: Array, fully_mixed: float, gate_error: Array) -> Array:
+    """A probability after a noisy CNOT on each side. Either party's failure leaves both pairs fully mixed."""
+    return (1 - gate_error) ** 2 * ideal + gate_error * (2 - gate_error) * fully_mixed
+
+
+def _postselect(accepted: Array, rejected: Array) -> tuple[Array, Array]:
+    possible = sum(accepted) > 0
+    success = jnp.where(possible, sum(accepted), 1.0)
+    odds = jnp.where(possible, sum(rejected) / success, jnp.inf)
+    return jnp.where(possible, accepted / success, 0.25), odds
 
 
 def usable(link: Link, *noise: Array) -> tuple[Array, ...]:
