@@ -1,0 +1,166 @@
+"""A menu of the best trees of DEJMPS steps for a target fidelity."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import broadcast_to, map_batch
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, public
+from jaxpur._core.checks import REACH, TARGET
+from jaxpur._core.display import number
+from jaxpur._core.pytree import pytree
+from jaxpur._links.link import Link, check_link
+from jaxpur._menus.family import Family, Protocols, from_graph
+from jaxpur._menus.frontier import LADDER, Trees, grow, hull_slopes
+from jaxpur._menus.graph import NO_NODE, fold, simple_graph
+from jaxpur._menus.ladders import not_entangled
+from jaxpur._menus.menu import Menu
+from jaxpur._menus.steps import bell_error, check_noise, usable
+from jaxpur._menus.trees import Steps, flipped, recipes, replay
+
+# Room for every DEJMPS round, so that the search can always match them.
+_PROTOCOLS = LADDER
+_CHUNKS = (1, 4)
+
+
+@pytree
+class Searched(Family):
+    """Recipes that are replayed on the link, so gradients see the link and the noise but not the search."""
+
+    link: Link
+    gate_error: Array
+    readout_error: Array
+    target: Array
+    # Whole numbers, kept as floats like every leaf. See `Steps` and `flipped`.
+    inputs: Array
+    rotations: Array
+    pauli: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.link.shape
+
+    @property
+    def count(self) -> int:
+        return _PROTOCOLS
+
+    def _steps(self) -> Steps:
+        return Steps(self.inputs.astype(np.int32), self.rotations.astype(np.int32))
+
+    def _replay(self) -> tuple[Array, Array, Array]:
+        valid, raw, *noise, _ = usable(self.link, self.gate_error, self.readout_error, self.target)
+        return valid, *replay(flipped(raw, self.pauli.astype(np.int32)), self._steps(), *noise)
+
+    def states(self) -> Array:
+        return self._replay()[1]
+
+    def protocols(self) -> Protocols:
+        valid, states, odds = self._replay()
+        graph = simple_graph(self._steps().inputs, np.eye(self.count)[0], odds)
+        return from_graph(bell_error(states.T), graph, valid)
+
+    def names(self) -> np.ndarray:
+        if is_traced(self):
+            raise ValueError("searched recipes depend on the link, so they have no names inside jit or grad")
+        host = jax.tree.map(np.asarray, self)
+        inputs, rotations = host._steps()
+        names = np.empty((*self.shape, self.count), dtype=object)
+        for index in np.ndindex(self.shape):
+            names[index] = recipes(Steps(inputs[index], rotations[index]), int(host.pauli[index]))
+        return names
+
+    def obstacle(self, target: float) -> str:
+        fidelity = np.asarray(Menu((self,)).fidelity)
+        best, sought = number(fidelity.max()), float(self.target)
+        if fidelity[0] <= 0.5:
+            return not_entangled(fidelity[0])
+        if fidelity.max() >= sought - REACH:
+            return f"the search was for fidelity {number(sought)}, and its menu reaches only {best}"
+        if self.gate_error > 0 or self.readout_error > 0:
+            return f"noise caps the fidelity at {best} with the searched trees"
+        return f"the searched trees reach only {best}"
+
+
+@public
+def search(
+    link: Link, fidelity: ArrayLike, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0
+) -> Menu:
+    """The best trees of DEJMPS steps for a target `fidelity`, with unequal inputs and any relabelling.
+
+    The menu has 41 protocols, cheapest first: the best trees near the target, their parts, and plain DEJMPS
+    rounds, so its rate at the target is never below that of `dejmps`. Each name is a recipe. The search is
+    pruned, so a better tree may exist. Gradients hold the recipes fixed.
+
+    >>> link = jp.link("amplitude_damping", fidelity=0.75)
+    >>> print(jp.max_rate(jp.search(link, fidelity=0.9), fidelity=0.9).rate.round(4))
+    0.1975
+    """
+    check_link("link", link)
+    arguments = {
+        "link": Link(link._weights),
+        **check_noise(gate_error, readout_error),
+        "fidelity": TARGET.check("fidelity", fidelity),
+    }
+    inputs, rotations, pauli = map_batch(_search, arguments, _CHUNKS)
+    link, gate_error, readout_error, target = (
+        broadcast_to(value, pauli.shape) for value in arguments.values()
+    )
+    return Menu((Searched(link, gate_error, readout_error, target, inputs, rotations, pauli),))
+
+
+def _search(*arguments: Array) -> tuple[Array, Array, Array]:
+    _, weights, *noise, target = usable(*jax.lax.stop_gradient(arguments))
+    pauli = weights.argmax()
+    trees = grow(flipped(weights, pauli), 1 - target, *noise)
+    chosen = _choose(trees, 1 - target)
+    # A step costs more than its inputs, so the order of cost puts inputs first.
+    order = jnp.argsort(jnp.where(chosen, trees.cost, jnp.inf))
+    inputs, rotations = (part[order[:_PROTOCOLS]] for part in trees.steps)
+    inputs = jnp.where(inputs == NO_NODE, NO_NODE, jnp.argsort(order)[inputs])
+    return inputs.astype(float), rotations.astype(float), pauli.astype(float)
+
+
+def _choose(trees: Trees, limit: Array) -> Array:
+    """A mask of the trees for the menu: the most useful first, each with its parts, while there is room."""
+    index = jnp.arange(len(trees.cost))
+    error, is_round = bell_error(trees.state), index < LADDER
+    parts = fold(trees.steps.inputs, lambda k, inputs: inputs[0] | inputs[1] | (index == k), index < 0)
+
+    def first(mask: Array) -> Array:
+        return mask & (index == jnp.where(mask, trees.cost, jnp.inf).argmin())
+
+    # The DEJMPS rounds that the best plan without a search may need.
+    rounds_hull = _hull(jnp.where(is_round, trees.cost, jnp.inf), error)
+    reaches, passes = error <= limit + REACH, error < limit - REACH
+    needed = first(rounds_hull & passes) | first(rounds_hull & reaches) | first(is_round & reaches)
+    chosen = index <= jnp.where(needed, index, 0).max()
+
+    fits = jnp.isfinite(trees.cost) & ((parts | chosen[None]).sum(axis=1) <= _PROTOCOLS)
+    hull = _hull(jnp.where(fits, trees.cost, jnp.inf), error)
+    # Out of reach, the menu gathers round the best fidelity instead.
+    best = first(hull & (error <= jnp.maximum(limit + REACH, jnp.where(hull, error, 1.0).min())))
+    best_cost = jnp.where(best, trees.cost, 0.0).sum()
+    below = hull & (trees.cost == jnp.where(hull & (trees.cost < best_cost), trees.cost, 0.0).max())
+    urgency = jnp.select(
+        [best, below, first(fits & reaches), hull | is_round],
+        [-3.0, -2.0, -1.0, jnp.abs(jnp.log(trees.cost / best_cost))],
+        jnp.inf,
+    )
+
+    def add(chosen: Array, tree: Array) -> tuple[Array, None]:
+        more = chosen | parts[tree]
+        return jnp.where(jnp.isfinite(urgency[tree]) & (more.sum() <= _PROTOCOLS), more, chosen), None
+
+    return jax.lax.scan(add, chosen, jnp.argsort(urgency))[0]
+
+
+def _hull(cost: Array, error: Array) -> Array:
+    """A mask of the vertices of the lower convex hull of (cost, error), from raw pairs to the least error."""
+
+    def advance(walk: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        vertices, vertex, _ = walk
+        slopes = hull_slopes(cost, error, cost[vertex], error[vertex])
+        return vertices.at[vertex].set(True), slopes.argmax(), slopes.max() > 0
+
+    start = jnp.zeros(len(cost), bool), jnp.zeros((), int), jnp.ones((), bool)
+    return jax.lax.while_loop(lambda walk: walk[2], advance, start)[0]
