@@ -1,7 +1,7 @@
 """Run a core that is written for one instance over a broadcast batch.
 
 A concrete batch runs in chunks of a few fixed sizes, so memory is bounded and a new batch size seldom
-compiles. A traced batch runs whole, inside the user's own transformation.
+compiles. A traced batch runs in a compiled loop, inside the user's own transformation.
 """
 
 import functools
@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array, is_traced, namespace
@@ -36,6 +37,17 @@ class Rows(Batched):
 def chunk_max(value: Array) -> Array:
     """The largest value in the running chunk. As a loop's bound it spares `vmap` a copy of the state."""
     return jax.lax.pmax(value, AXIS)
+
+
+def repeat_while(going: Callable[[Any], Array], step: Callable[[Any, Array], Any], state: Any) -> Any:
+    """A while loop for one instance. Finished instances wait, and `step` is told so that it can idle."""
+
+    def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        old, active = carry
+        new = jax.tree.map(lambda new, old: jnp.where(active, new, old), step(old, active), old)
+        return new, active & going(new)
+
+    return jax.lax.while_loop(lambda carry: chunk_max(carry[1]), advance, (state, going(state)))[0]
 
 
 def broadcast_to(argument: Any, shape: tuple[int, ...]) -> Any:
@@ -90,8 +102,11 @@ def map_batch(
     return unflatten(run_flat(kernel(core, **options), flat, chunks), shape)
 
 
-def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int]) -> Any:
-    """Run a kernel over arguments with one batch axis, in chunks of one of the given sizes."""
+def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order: Array = None) -> Any:
+    """Run a kernel over arguments with one batch axis, in chunks of one of the given sizes.
+
+    A concrete batch is dealt into chunks in the given `order`; the results keep the order of the arguments.
+    """
     size = len(jax.tree.leaves(flat)[0])
     if size == 0:
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype), flat)
@@ -99,13 +114,14 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int]) -> Any
             lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), compiled.eval_shape(*one)
         )
     if is_traced(flat):
-        return compiled(*flat)
+        return _run_traced(compiled, flat, size, chunks[-1])
     chunk = _chunk_size(size, chunks)
     device = jax.default_device.value
 
     def run(start: int) -> Any:
         count = min(chunk, size - start)
         rows = slice(start, start + chunk) if count == chunk else start + np.arange(chunk) % count
+        rows = rows if order is None else order[rows]
         # These settings belong to a thread.
         with jax.enable_x64(True), jax.default_device(device):
             results = compiled(*jax.tree.map(lambda leaf: leaf[rows], flat))
@@ -119,8 +135,9 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int]) -> Any
 
     def store(start: int) -> None:
         results = run(start) if start else first
+        rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
         for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
-            destination[start : start + chunk] = part
+            destination[rows] = part
 
     # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
     workers = ThreadPoolExecutor(_cores())
@@ -129,6 +146,14 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int]) -> Any
     finally:
         workers.shutdown(cancel_futures=True)
     return whole
+
+
+def _run_traced(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int) -> Any:
+    if size <= chunk:
+        return compiled(*flat)
+    rows = np.arange(-(-size // chunk) * chunk).reshape(-1, chunk) % size
+    parts = jax.lax.map(lambda part: compiled(*part), jax.tree.map(lambda leaf: leaf[rows], flat))
+    return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:size], parts)
 
 
 def _chunk_size(size: int, chunks: Sequence[int]) -> int:

@@ -1,0 +1,103 @@
+"""The paper's lower and upper bounds on the number of outputs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.checks import COUNT, INFIDELITY, check_flag
+from jaxpur._plans.plan import Plan
+from jaxpur._pool.arguments import check_finite_plan
+from jaxpur._pool.bisection import Verdicts, largest_passing, likely_outputs, normal_score
+from jaxpur._pool.criterion import allowed_loss, bures_angle, log_infidelity, shortfall_loss, werner_loss
+from jaxpur._pool.law import Law
+from jaxpur._pool.tiers import solve
+from jaxpur._tails.tails import Effort, Question, trusted
+
+# One contour serves this many neighbouring counts, so the first trial nearly always ends the search.
+_NEIGHBOURS = (0, 1, -1, 2)
+
+
+class Bounds(NamedTuple):
+    """The paper's bounds on the number of outputs: lower ≤ `max_outputs` ≤ upper."""
+
+    lower: Array
+    upper: Array
+
+
+@public
+def output_bounds(plan: Plan, pool: ArrayLike, infidelity: ArrayLike = 1e-7, per_pair: bool = False) -> Bounds:
+    """The paper's bounds on how many outputs `pool` raw pairs can give within `infidelity`.
+
+    The lower bound needs Pr(success)² ≥ 1 - ε, or Pr(success) ≥ 1 - ε for a single protocol; for a plan
+    below its target it also allows for the shortfall. The upper bound looks at the last pair alone. With
+    `per_pair`, 1 - ε stands for (1 - ε)^M.
+
+    >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
+    >>> bounds = jp.output_bounds(plan, pool=1e6)
+    >>> print(bounds.lower, bounds.upper)
+    191519 192270
+    """
+    check_finite_plan(plan)
+    numbers = {"pool": COUNT.check("pool", pool), "infidelity": INFIDELITY.check("infidelity", infidelity)}
+    return solve(_bounds, plan, numbers, per_pair=check_flag("per_pair", per_pair))
+
+
+def _bounds(law: Law, pool: Array, infidelity: Array, *, effort: Effort, per_pair: bool) -> tuple[Bounds, Array]:
+    mixtures = jnp.stack([law.weights, law.given(law.errors)])
+    # Failing completely takes a pair's error from the target's to 1/2.
+    span = 0.5 - law.mean_error
+
+    def search(upper: Array) -> tuple[Array, Array]:
+        def allowed_failure_loss(outputs: Array) -> Array:
+            loss = allowed_loss(infidelity, outputs, per_pair)
+            share = jnp.clip((_allowed_excess_error(law, loss) - law.shortfall) / span, 0, 1)
+            return jnp.where(upper, -jnp.log1p(-share), _allowed_success_loss(law, loss, outputs))
+
+        def test(outputs: Array, active: Array) -> Verdicts:
+            loss, allowed = allowed_loss(infidelity, outputs, per_pair), allowed_failure_loss(outputs)
+            # All M outputs, then the same with a last one that is not Φ+.
+            powers = jnp.concatenate([jnp.stack([outputs - bad, bad + 0 * outputs], axis=1) for bad in (0, 1)])
+            floors = log_infidelity(jnp.maximum(allowed[0], 1e-40)), jnp.where(upper, 0.0, -allowed[0])
+            question = Question(mixtures, powers, pool, *floors)
+            tails = law.tails(question, effort, active)
+            failure, failure_if_bad = jnp.exp(tails.log_failure).reshape(2, -1)
+            success_loss = -tails.log_success[: len(outputs)]
+
+            added_error = failure / 2 - law.mean_error * failure_if_bad
+            last_pair_loss = werner_loss(law.target_error, law.shortfall + added_error)
+            passes = jnp.where(upper, last_pair_loss <= loss, (success_loss <= allowed) & _attainable(law, loss, outputs))
+            seen = jnp.where(upper, -jnp.log1p(-jnp.clip(added_error / span, 0, 1)), success_loss)
+            scores = normal_score(jnp.stack([seen, allowed]))
+            # Per pair the allowance grows with M and the last pair's loss levels off, so larger M may pass.
+            fails_until = jnp.where(upper & per_pair, jnp.floor(last_pair_loss / loss * outputs), jnp.inf)
+            return Verdicts(passes, trusted(tails, question)[: len(outputs)], scores[0] - scores[1], fails_until)
+
+        score = normal_score(allowed_failure_loss(jnp.maximum(pool / law.moments.mean, 1)))
+        guess, deviation = likely_outputs(law, pool, score)
+        guess = jnp.where(score == jnp.inf, pool, guess)
+        return largest_passing(test, _NEIGHBOURS, jnp.where(law.runs, pool, 0), guess, deviation)
+
+    counts, settled = jax.lax.map(search, jnp.array([False, True]))
+    return Bounds(*counts.astype(jnp.int64)), settled.all()
+
+
+def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:
+    """The largest -log Pr(success) at which the lower bound on the fidelity still holds within `loss`."""
+    # Off target, the Bures angles from the output to its own mean and on to the target add up.
+    angle = jnp.maximum(bures_angle(loss) - bures_angle(shortfall_loss(law, outputs)), 0)
+    left = jnp.where(law.shortfall > 0, -2 * jnp.log1p(-2 * jnp.sin(jnp.minimum(angle, 1.57) / 2) ** 2), loss)
+    errors = jnp.where(law.weights > 0, law.errors, jnp.nan)
+    outputs_alike = jnp.nanmax(errors) == jnp.nanmin(errors)
+    return jnp.where(outputs_alike, left, left / 2)
+
+
+def _attainable(law: Law, loss: Array, outputs: Array) -> Array:
+    return shortfall_loss(law, outputs) <= loss
+
+
+def _allowed_excess_error(law: Law, loss: Array) -> Array:
+    """How far above the target's error one pair may be within `loss`."""
+    angle, target = bures_angle(loss), jnp.arcsin(jnp.sqrt(law.target_error))
+    return jnp.sin(angle) * jnp.sin(jnp.minimum(2 * target + angle, jnp.pi / 2 + target))

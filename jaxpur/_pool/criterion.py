@@ -1,0 +1,30 @@
+"""The paper's two criteria, in terms of the loss: -log of the global fidelity."""
+
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+from jaxpur._pool.law import Law
+
+
+def allowed_loss(infidelity: Array, outputs: Array, per_pair: Array | bool) -> Array:
+    return -jnp.log1p(-infidelity) * jnp.where(per_pair, outputs, 1.0)
+
+
+def werner_loss(error: Array, excess: Array) -> Array:
+    """-log of the fidelity between two Werner states, with errors `error` and `error + excess`."""
+    roots = jnp.sqrt(error) + jnp.sqrt(error + excess), jnp.sqrt(1 - error) + jnp.sqrt(jnp.abs(1 - error - excess))
+    distance = sum(jnp.where(root > 0, excess / root, 0.0) ** 2 for root in roots) / 2
+    return -2 * jnp.log1p(-distance)
+
+
+def shortfall_loss(law: Law, outputs: Array) -> Array:
+    """The loss that a mean below the target causes, even when the pool never runs out."""
+    return outputs * werner_loss(law.target_error, law.shortfall)
+
+
+def bures_angle(loss: Array) -> Array:
+    return jnp.arctan2(jnp.sqrt(-jnp.expm1(-loss)), jnp.exp(-loss / 2))
+
+
+def log_infidelity(loss: Array) -> Array:
+    return jnp.log(-jnp.expm1(-loss))

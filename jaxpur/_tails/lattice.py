@@ -1,0 +1,79 @@
+"""The lattice that a mixture's costs lie on, and its graph in lattice units."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.batching import chunk_max, repeat_while
+from jaxpur._core.boundary import Array
+from jaxpur._menus.graph import Graph, fold
+
+# Far beyond any pool, and still exact in a float.
+_COST_CAP = 2.0**50
+
+
+class Choices(NamedTuple):
+    """A graph, and the S nodes of it that a mixture may choose."""
+
+    inputs: Array
+    odds: Array
+    least: Array  # (nodes,) the cost when nothing fails.
+    nodes: Array | None  # (S,), or None for all of them.
+
+    def pick(self, table: Array) -> Array:
+        """The rows of a per-node table that belong to the choices."""
+        return table if self.nodes is None else table.at[self.nodes].get(mode="promise_in_bounds")
+
+
+class Lattice(NamedTuple):
+    """Each output costs `base + step × (its choice's offset + a random whole number)`."""
+
+    choices: Choices  # With `least` in steps, and no failures at nodes that are not needed.
+    offsets: Array  # (S,)
+    base: Array
+    step: Array
+    depth: Array  # No instance in the chunk needs a node from here on.
+
+
+def least_costs(graph: Graph) -> Array:
+    raw = jnp.asarray(graph.raw)
+    return fold(graph.inputs, lambda k, inputs: jnp.minimum(raw[k] + sum(inputs), _COST_CAP), jnp.zeros(()))
+
+
+def needed_nodes(choices: Choices, chosen: Array) -> tuple[Array, Array]:
+    """A mask of the `chosen` choices' nodes and of all that feed them, and the chunk's depth."""
+    index = jnp.arange(len(choices.odds))
+    needed = chosen if choices.nodes is None else ((choices.nodes[:, None] == index) & chosen[:, None]).any(0)
+    depth = chunk_max(jnp.max(jnp.where(needed, index + 1, 0)))
+
+    def add_inputs(back: Array, needed: Array) -> Array:
+        k = depth - 1 - back
+        return needed | (needed[k] & (choices.inputs[k][:, None] == index).any(0))
+
+    return jax.lax.fori_loop(0, depth, add_inputs, needed), depth
+
+
+def lattice_of(choices: Choices, chosen: Array, any_may_fail: bool = False) -> Lattice:
+    """The coarsest lattice for the `chosen` choices. A slope in the odds needs `any_may_fail`."""
+    needed, depth = needed_nodes(choices, chosen)
+    least = choices.pick(choices.least)
+    base = jnp.min(jnp.where(chosen, least, _COST_CAP))
+    gaps = jnp.where(chosen, least - base, 0.0)
+    fails = needed & ((choices.odds > 0) | (any_may_fail & (choices.least > 1)))
+    step = _common_divisor(jnp.concatenate([gaps, jnp.where(fails, choices.least, 0.0)]))
+    scaled = choices._replace(odds=jnp.where(needed, choices.odds, 0.0), least=jnp.round(choices.least / step))
+    return Lattice(scaled, jnp.round(gaps / step), base, step, depth)
+
+
+def _common_divisor(numbers: Array) -> Array:
+    """Euclid's algorithm on all the numbers at once. It gives 1 if all are 0."""
+
+    def reduce(state: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+        divisor, rest = state
+        smallest = jnp.min(jnp.where(rest > 0, rest, jnp.inf))
+        rest = jnp.where(rest == smallest, divisor, rest)
+        return smallest, jnp.abs(rest - smallest * jnp.round(rest / smallest))
+
+    divisor, _ = repeat_while(lambda state: state[1].max() > 0, reduce, (jnp.zeros(()), numbers))
+    return jnp.maximum(divisor, 1.0)

@@ -1,0 +1,208 @@
+"""Pr(total > pool) and Pr(total ≤ pool) for sums of independent costs, with a bound on their error."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.batching import repeat_while
+from jaxpur._core.boundary import Array
+from jaxpur._tails.circle import Circle, circle_sum
+from jaxpur._tails.lattice import Choices, Lattice, lattice_of
+from jaxpur._tails.tilting import (
+    Peel,
+    Saddle,
+    find_saddle,
+    log_chernoff,
+    log_peeled,
+    log_without,
+    power_sum,
+    tilt,
+)
+
+# Aliasing, pruning and rounding each stay below this share of a tail's Chernoff bound.
+_LOG_TOLERANCE = math.log(1e-14)
+_LOG_TRUSTED = math.log(1e-8)
+LOG_UNDERFLOW = -720.0
+# Stands for log 0, and leaves sums and slopes free of NaN.
+LOG_ZERO = -1e300
+_MOST_BITS = 50
+
+
+class Effort(NamedTuple):
+    """How hard a kernel tries. Static."""
+
+    block: int  # Angles summed at a time.
+    steps: int  # Blocks and probes that one circle may take.
+    iterations: int  # For the saddle point.
+    peels: bool  # Whether it may take the choices apart, deepest first.
+    slopes: bool = False  # Whether it is being differentiated, so that even the rarest choice counts.
+
+
+class Question(NamedTuple):
+    """Q sums, each of `powers[q, c]` draws from mixture c. The contour is fitted to the first."""
+
+    mixtures: Array  # (C, S), each row summing to 1.
+    powers: Array  # (Q, C)
+    pool: Array
+    # Values below these need only absolute accuracy.
+    log_failure_floor: Array | float
+    log_success_floor: Array | float
+
+
+class Tails(NamedTuple):
+    log_failure: Array  # (Q,)
+    log_success: Array  # (Q,)
+    log_error: Array  # (Q,) of both.
+
+
+def trusted(tails: Tails, question: Question) -> Array:
+    """Which sums have both tails to a relative 1e-8."""
+    failure = jnp.maximum(tails.log_failure, question.log_failure_floor)
+    success = jnp.maximum(tails.log_success, question.log_success_floor)
+    return tails.log_error <= _LOG_TRUSTED + jnp.minimum(failure, success)
+
+
+def tails_of(
+    choices: Choices, lattice: Lattice, depths: Array, question: Question, effort: Effort, active: Array
+) -> Tails:
+    """Answer a question. `lattice` is that of all its choices, and `depths` orders them for peeling."""
+    if effort.peels:
+        tails = _peel_all(choices, depths, question, effort, active)
+    else:
+        tails, _ = _layer(lattice, question, None, effort, jnp.where(active, effort.steps, 0))
+    # The smaller tail holds the digits of the larger one's logarithm.
+    fails_less = tails.log_failure < tails.log_success
+    smaller = jnp.where(fails_less, tails.log_failure, tails.log_success)
+    larger = jnp.log1p(-jnp.exp(jnp.minimum(smaller, -0.5)))
+    return Tails(jnp.where(fails_less, smaller, larger), jnp.where(fails_less, larger, smaller), tails.log_error)
+
+
+class _Peeling(NamedTuple):
+    tails: Tails
+    mixtures: Array  # What is left, scaled to sum to 1.
+    log_mass: Array  # (Q,) of what is left.
+    whole: Array  # Whether this is the first try, with nothing peeled.
+    going: Array
+
+
+def _peel_all(choices: Choices, depths: Array, question: Question, effort: Effort, active: Array) -> Tails:
+    """Split by the deepest choice that occurs, so that each part has one scale and its own contour."""
+    powers = question.powers
+    nothing = Tails(*jnp.full((3, len(powers)), LOG_ZERO))
+
+    def step(state: _Peeling, active: Array) -> _Peeling:
+        chosen = (state.mixtures > 0).any(axis=0)
+        deepest = jnp.arange(len(chosen)) == jnp.argmax(jnp.where(chosen, depths, -1.0))
+        several = chosen.sum() > 1
+        peel = Peel(deepest, several & ~state.whole)
+        log_mass = jax.lax.stop_gradient(state.log_mass)
+        known = nothing if effort.slopes else state.tails
+        part = question._replace(
+            mixtures=state.mixtures,
+            log_failure_floor=jnp.maximum(question.log_failure_floor, known.log_failure) - log_mass,
+            log_success_floor=jnp.maximum(question.log_success_floor, known.log_success) - log_mass,
+        )
+        steps = jnp.where(active, jnp.where(state.whole & several, effort.steps // 256, effort.steps), 0)
+        layer, is_last = _layer(lattice_of(choices, chosen, effort.slopes), part, peel, effort, steps)
+        tails = Tails(*(_log_add(old, new + state.log_mass) for old, new in zip(state.tails, layer, strict=True)))
+        again = state.whole & several & ~trusted(tails, question)[0]
+
+        rest = jnp.where(deepest, 0.0, state.mixtures)
+        left = rest.sum(axis=1, keepdims=True)
+        # A mixture with nothing left has no mass; any valid weights can stand in for it.
+        rest = jnp.where(left > 0, rest / left, (chosen & ~deepest) / jnp.maximum(chosen.sum() - 1, 1))
+        without = jnp.where(left[:, 0] > 0, log_without(state.mixtures, peel), LOG_ZERO / 1e20)
+        log_rest = state.log_mass + power_sum(powers, without)
+        peeled = _Peeling(tails, rest, log_rest, jnp.zeros((), bool), ~is_last & (log_rest[0] > LOG_ZERO / 1e21))
+        restart = state._replace(whole=peeled.whole)
+        return jax.tree.map(lambda first, second: jnp.where(again, first, second), restart, peeled)
+
+    start = _Peeling(nothing, question.mixtures, jnp.zeros(len(powers)), jnp.asarray(not effort.slopes), active)
+    return repeat_while(lambda state: state.going, step, start).tails
+
+
+def _layer(
+    lattice: Lattice, question: Question, peel: Peel | None, effort: Effort, steps: Array
+) -> tuple[Tails, Array]:
+    """The tails of the part that `peel` selects, from one contour, and whether they cover the rest too."""
+    mixtures, powers = question.mixtures, question.powers
+    slack = jnp.floor((question.pool - powers.sum(axis=1) * lattice.base) / lattice.step)
+    impossible = _least_total(lattice, mixtures, powers, peel) > slack
+    log_floor = jnp.min(jnp.asarray(question.log_failure_floor))
+    saddle = find_saddle(
+        *jax.lax.stop_gradient((lattice, mixtures)),
+        lambda _: powers[0],
+        slack[0],
+        peel,
+        jax.lax.stop_gradient(jnp.minimum(log_floor, 0.0)) + 2 * _LOG_TOLERANCE,
+        jnp.where((steps > 0) & ~impossible[0], effort.iterations, 0),
+    )
+    upper = saddle.s > 0
+    edges = slack + upper
+    shifts = _trial_shifts(saddle, effort)
+    tilts = jax.vmap(lambda s: tilt(lattice, mixtures, s))(saddle.s + jnp.where(upper, shifts, -shifts))
+    log_bounds = jax.vmap(lambda tilted: log_chernoff(tilted, powers, edges, peel))(tilts)
+    tilted, log_bound = jax.tree.map(lambda leaf: leaf[0], (tilts, log_bounds))
+
+    log_mass = log_peeled(mixtures, powers, peel)
+    empty = jnp.isneginf(log_mass)
+    failure_scale = jnp.maximum(question.log_failure_floor, jnp.where(upper, LOG_ZERO, log_mass))
+    success_scale = jnp.maximum(question.log_success_floor, jnp.where(upper, log_mass, LOG_ZERO))
+    negligible = log_bound < _LOG_TOLERANCE + jnp.minimum(failure_scale, success_scale)
+    wanted = ~(impossible | empty | negligible)
+    length = _circle_length(jax.lax.stop_gradient(log_bounds), shifts, wanted)
+    if effort.slopes:
+        # A slope adds one more retry, however unlikely that is now.
+        length += 4 * jnp.max(jnp.where(mixtures > 0, lattice.choices.pick(lattice.choices.least), 0.0))
+    fits = (length < 2.0**_MOST_BITS) & (saddle.s != 0)
+    bits = jnp.where(fits, jnp.ceil(jnp.log2(jnp.maximum(length, 4.0))), 2.0).astype(jnp.int64)
+    circle = Circle(lattice, tilted, powers, edges, wanted, bits, peel)
+    share, finished = circle_sum(circle, effort.block, jnp.where(fits & wanted.any(), steps, 0))
+
+    summed = wanted & finished & (share > 0)
+    log_tail = jnp.where(summed, jnp.minimum(log_bound + jnp.log(share), log_mass), LOG_ZERO)
+    log_error = jnp.where(wanted & finished, log_bound + _LOG_TOLERANCE, log_bound)
+    is_last = jnp.ones((), bool)
+    if peel is not None:
+        # The rest lies on the far side of the edge if its own Chernoff bound is negligible.
+        absent = power_sum(powers, log_without(tilted.shares, peel))
+        settled = (absent < 2 * _LOG_TOLERANCE) & (powers.sum(axis=1) > 1) & ~impossible & (saddle.s != 0)
+        is_last = ~peel.applies | settled.all()
+        log_mass = jnp.where(is_last, 0.0, jnp.where(empty, LOG_ZERO, log_mass))
+    gap = log_tail - log_mass
+    log_other = jnp.where(gap < 0, log_mass + jnp.log(-jnp.expm1(gap)), LOG_ZERO)
+    is_failure = upper & ~impossible
+    return Tails(
+        jnp.where(is_failure, log_tail, log_other),
+        jnp.where(is_failure, log_other, log_tail),
+        jax.lax.stop_gradient(jnp.where(impossible | empty, LOG_ZERO, jnp.nan_to_num(log_error, nan=0.0))),
+    ), is_last
+
+
+def _least_total(lattice: Lattice, mixtures: Array, powers: Array, peel: Peel | None) -> Array:
+    least = jnp.min(jnp.where(mixtures > 0, lattice.offsets, jnp.inf), axis=1)
+    total = power_sum(powers, least)
+    if peel is None:
+        return total
+    swaps = jnp.min(jnp.where(peel.choice & (mixtures > 0), lattice.offsets, jnp.inf), axis=1) - least
+    return total + jnp.where(peel.applies, jnp.min(jnp.where(powers > 0, swaps, jnp.inf), axis=1), 0.0)
+
+
+def _trial_shifts(saddle: Saddle, effort: Effort) -> Array:
+    """Changes to |s| for bounding the aliases: none, one inwards, then ever smaller ones outwards."""
+    ideal = jnp.minimum(jnp.sqrt(-2 * _LOG_TOLERANCE / saddle.variance), 16.0)
+    outwards = ideal * 0.3 ** jnp.arange(16.0 if effort.peels else 3.0)
+    return jnp.concatenate([jnp.stack([0.0, -jnp.minimum(ideal, jnp.abs(saddle.s))]), outwards])
+
+
+def _circle_length(log_bounds: Array, shifts: Array, wanted: Array) -> Array:
+    """How many angles make both aliases negligible, by Chernoff bounds on either side of the saddle."""
+    lengths = (log_bounds[1:] - log_bounds[0] - _LOG_TOLERANCE) / jnp.abs(shifts[1:, None])
+    lengths = jnp.where(jnp.isnan(lengths), jnp.inf, lengths)
+    return jnp.max(jnp.where(wanted, jnp.maximum(lengths[0], lengths[1:].min(axis=0)), 0.0))
+
+
+def _log_add(a: Array, b: Array) -> Array:
+    return jnp.maximum(jnp.logaddexp(a, b), LOG_ZERO)
