@@ -1,0 +1,110 @@
+"""What keeps an inverse transform accurate: its length, its radius, and bounds on what it leaves out."""
+
+import math
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.checks import check_fits
+from jaxpur._core.phases import Complex, squared_modulus_minus_one
+from jaxpur._distributions.spectrum import Circle, Law, log_generating
+
+# A probability below exp(-_NEGLIGIBLE) is left out.
+_NEGLIGIBLE = 40.0
+_LOG_ROUNDING = math.log(2.0**-53)
+# Candidates for damping × length, the exponent by which mass that wraps round is suppressed.
+_SUPPRESSIONS = np.arange(1, 2 * _NEGLIGIBLE + 1) / 2
+# Values of |s| at which Chernoff bounds are tried.
+_TILTS = 2.0 ** (np.arange(-68, 12) / 2)
+_SHORT = 2**13
+
+
+def padded_size(size: int) -> int:
+    """A smooth number from `size` up. There are few of them, so a new size seldom compiles."""
+    whole = max(256, 1 << (size - 1).bit_length())
+    if whole <= _SHORT:
+        return whole
+    return min(padded for padded in (whole * 5 // 8, whole * 3 // 4, whole) if padded >= size)
+
+
+def transform_length(padded: int) -> int:
+    """Spare length lets weak damping suppress the wrap-round. Short transforms can afford more of it."""
+    return max(2 * padded, 8 * min(padded, _SHORT))
+
+
+def chunk_sizes(padded: int) -> tuple[int, int]:
+    return 1, max(1, 2**14 // transform_length(padded))
+
+
+def check_room(shape: tuple[int, ...], size: int, working_copies: int) -> None:
+    """Refuse a batch of distributions if they, and the work on one for each core, would not fit."""
+    elements = max(1, math.prod(shape))
+    copies = 1 + working_copies * min(1, (os.cpu_count() or 1) / elements)
+    check_fits("a distribution", (*shape, size), 8 * copies * padded_size(size) / size)
+
+
+class Tails(NamedTuple):
+    """log G(e^s) on the real axis, from which Chernoff bounds follow."""
+
+    above: Array  # at s = _TILTS
+    below: Array  # at s = -_TILTS
+    damped: Array  # at s = -_SUPPRESSIONS / length
+
+
+def tails(law: Law, length: int) -> Tails:
+    logs = log_generating(law, jnp.asarray([_TILTS, -_TILTS, -_SUPPRESSIONS / length]).ravel())
+    return Tails(*logs.reshape(3, -1))
+
+
+def likely_outputs(bounds: Tails, pool: Array) -> tuple[Array, Array]:
+    """The fewest and the most outputs that a pool makes, but for a negligible probability."""
+    fewest = jnp.max(jnp.maximum(_TILTS * pool - _NEGLIGIBLE, 0.0) / bounds.above)
+    most = jnp.min((_TILTS * pool + _NEGLIGIBLE) / -bounds.below)
+    return jnp.floor(fewest), jnp.minimum(jnp.ceil(most), pool)
+
+
+def best_circle(
+    bounds: Tails, outputs: tuple[Array, Array], costs: tuple[Array, Array], length: int
+) -> Circle:
+    """The circle on which a range of `outputs` and of `costs` has the least error.
+
+    Damping suppresses the mass that wraps round, and undoing it magnifies the rounding error.
+    """
+    (fewest, most), (cheapest, dearest) = outputs, costs
+    beyond = jnp.min(jnp.where(most > 0, most * bounds.above, 0.0) - _TILTS * (cheapest + length))
+    mass = jnp.maximum(fewest - 1, 0) * jnp.maximum(bounds.damped, _LOG_ROUNDING)
+    return _balance(jnp.minimum(beyond, 0.0), mass, dearest, length)
+
+
+def safe_circle(dearest: Array, length: int) -> Circle:
+    """The circle for a law of which nothing is known. It serves slopes, which lead to other laws."""
+    return _balance(0.0, 0.0, dearest, length)
+
+
+def _balance(log_beyond: Array, log_mass: Array, dearest: Array, length: int) -> Circle:
+    dampings = jnp.asarray(_SUPPRESSIONS / length)
+    error = jnp.logaddexp(log_beyond - _SUPPRESSIONS, _LOG_ROUNDING + log_mass + dampings * dearest)
+    return Circle(dampings[jnp.argmin(error)], length)
+
+
+def last_power(minus_one: Complex, circle: Circle, dearest: Array) -> Array:
+    """The M beyond which a block's G^M, and the G^(M-1) in its slope, add nothing to costs up to `dearest`."""
+    largest = jnp.clip(jnp.max(squared_modulus_minus_one(minus_one)), -1.0, -1e-300)
+    return jax.lax.stop_gradient(2 - 2 * (_NEGLIGIBLE + circle.damping * dearest) / jnp.log1p(largest))
+
+
+def without_noise(values: Array) -> Array:
+    """Zero the entries that rounding alone could explain, judging it by the most negative one.
+
+    Slopes pass through: an entry that is 0 at a zero weight may still grow with that weight.
+    """
+    fixed = jax.lax.stop_gradient(values)
+    return values - jnp.where(fixed <= -2 * jnp.minimum(fixed.min(), 0.0), fixed, 0.0)
+
+
+def at_most_one(values: Array) -> Array:
+    return values - jax.lax.stop_gradient(jnp.maximum(values - 1, 0.0))

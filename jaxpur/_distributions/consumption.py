@@ -1,0 +1,73 @@
+"""The raw pairs that M outputs use: the coefficients of G^M, by one inverse FFT."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.batching import map_batch
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.checks import COUNT, MAX_ENTRIES, broadcast_shape, check_size
+from jaxpur._core.phases import Complex
+from jaxpur._distributions import accuracy
+from jaxpur._distributions.spectrum import (
+    BLOCK,
+    Law,
+    batch_max,
+    cost_law,
+    on_nodes_in_use,
+    power,
+    spectrum_minus_one,
+)
+from jaxpur._plans.plan import Plan
+from jaxpur._pool.arguments import check_finite_plan, runs
+
+
+@public
+def consumption(plan: Plan, outputs: ArrayLike, size: int) -> Array:
+    """Pr(making `outputs` outputs uses n raw pairs) for n = 0 to `size` - 1, along a new last axis.
+
+    Mass beyond `size` is left out, so the entries may sum to less than 1. They are all 0 for an infeasible
+    plan, unless `outputs` is 0. The error is absolute, below 1e-11 and usually near 1e-16: for a small
+    tail use `failure_probability`.
+
+    >>> plan = jp.mix(jp.dejmps(jp.werner(0.8), rounds=1), [0.0, 1.0])
+    >>> jp.consumption(plan, outputs=2, size=9).round(4)
+    array([0.    , 0.    , 0.    , 0.    , 0.5912, 0.    , 0.2733, 0.    ,
+           0.0947])
+    """
+    check_finite_plan(plan)
+    outputs = COUNT.check("outputs", outputs)
+    size = check_size("size", size, 1, MAX_ENTRIES)
+    accuracy.check_room(broadcast_shape(plan=plan.shape, outputs=outputs.shape), size, working_copies=10)
+    padded = accuracy.padded_size(size)
+    arguments = {"plan": plan, "outputs": outputs}
+    return map_batch(_consumption, arguments, accuracy.chunk_sizes(padded), size=padded)[..., :size]
+
+
+def _consumption(plan: Plan, outputs: Array, *, size: int) -> Array:
+    works = runs(plan) & (outputs > 0)
+    law = on_nodes_in_use(
+        functools.partial(_invert, size=size), cost_law(plan), jnp.where(works, outputs, 1.0)
+    )
+    return jnp.where(works, law, (outputs == 0) & (jnp.arange(size) == 0))
+
+
+def _invert(law: Law, outputs: Array, *, size: int) -> Array:
+    length = accuracy.transform_length(size)
+    if law.count is None:
+        circle = accuracy.safe_circle(size, length)
+    else:
+        circle = accuracy.best_circle(accuracy.tails(law, length), (outputs, outputs), (0, size), length)
+
+    @jax.checkpoint
+    def block(first: Array) -> Complex:
+        minus_one = spectrum_minus_one(law, circle, first)
+        matters = outputs <= accuracy.last_power(minus_one, circle, size)
+        zero = Complex(jnp.zeros(BLOCK), jnp.zeros(BLOCK))
+        values = jax.lax.cond(batch_max(matters), lambda: power(minus_one, outputs), lambda: zero)
+        return values.scaled(matters)
+
+    spectrum = jax.lax.complex(*jax.lax.map(block, circle.block_starts())).ravel()[: length // 2 + 1]
+    damped = accuracy.without_noise(jnp.fft.irfft(spectrum, length))[:size]
+    return accuracy.at_most_one(damped * jnp.exp(circle.damping * jnp.arange(float(size))))

@@ -1,0 +1,47 @@
+"""The paper's normal approximation to the cost of many outputs."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxpur._core.batching import map_batch
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.checks import COUNT
+from jaxpur._menus.menu import protocols
+from jaxpur._plans.plan import Plan
+from jaxpur._pool.arguments import check_finite_plan, runs
+
+
+class Normal(NamedTuple):
+    """A normal law for a number of raw pairs."""
+
+    mean: Array
+    variance: Array
+
+
+@public
+def normal_consumption(plan: Plan, outputs: ArrayLike) -> Normal:
+    """The `mean` and `variance` of the raw pairs that `outputs` outputs use: M μ and M σ².
+
+    Both are exact, and the law tends to the normal one as M grows. Its far tails do not: for those use
+    `failure_probability`. An infeasible plan makes nothing, and both are 0.
+
+    >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
+    >>> mean, variance = jp.normal_consumption(plan, outputs=1000)
+    >>> print(mean.round(1), variance.round(1))
+    5167.9 18297.7
+    """
+    check_finite_plan(plan)
+    return map_batch(_normal, {"plan": plan, "outputs": COUNT.check("outputs", outputs)})
+
+
+def _normal(plan: Plan, outputs: Array) -> Normal:
+    table = protocols(plan.menu)
+    counted = jnp.isfinite(table.variance) | (plan.weights > 0)
+    cost, variance = jnp.where(counted, table.cost, 0.0), jnp.where(counted, table.variance, 0.0)
+    mean = jnp.sum(plan.weights * cost)
+    # The choice of protocol adds the spread of their mean costs.
+    spread = jnp.sum(plan.weights * (variance + (cost - mean) ** 2))
+    made = runs(plan) & (outputs > 0)
+    outputs = jnp.where(made, outputs, 0.0)
+    return Normal(outputs * jnp.where(made, mean, 0.0), outputs * jnp.where(made, spread, 0.0))

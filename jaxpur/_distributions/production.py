@@ -1,0 +1,155 @@
+"""The outputs that a pool of N raw pairs makes.
+
+There are exactly m when the first m fit in the pool and the next does not, so
+
+    Pr(m outputs) = the coefficient of z^N in G^m (1 - G) / (1 - z).
+
+That is one entry of an inverse Fourier transform for each m. A matrix product gives a tile of consecutive m
+at once, and a block of the spectrum takes part only until its G^m has died away.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import map_batch
+from jaxpur._core.boundary import Array, public
+from jaxpur._core.checks import MAX_ENTRIES, check_size
+from jaxpur._core.phases import Complex
+from jaxpur._distributions import accuracy
+from jaxpur._distributions.spectrum import (
+    BLOCK,
+    Circle,
+    Law,
+    batch_max,
+    cost_law,
+    monomial_minus_one,
+    on_nodes_in_use,
+    power,
+    rotation_at,
+    spectrum_minus_one,
+)
+from jaxpur._plans.plan import Plan
+from jaxpur._pool.arguments import check_finite_plan, runs
+
+_SIDE = 16
+_TILE = _SIDE**2
+
+
+@public
+def production(plan: Plan, pool: int) -> Array:
+    """Pr(a pool of `pool` raw pairs makes m outputs) for m = 0 to `pool`, along a new last axis.
+
+    Outputs are made one after another until the pool runs out, and an infeasible plan makes none. The
+    error is absolute, below 1e-10 and usually near 1e-15: for a small tail use `failure_probability`.
+
+    >>> plan = jp.mix(jp.dejmps(jp.werner(0.8), rounds=1), [0.0, 1.0])
+    >>> jp.production(plan, pool=4).round(4)
+    array([0.0534, 0.3554, 0.5912, 0.    , 0.    ])
+    """
+    check_finite_plan(plan)
+    pool = check_size("pool", pool, 0, MAX_ENTRIES - 1)
+    accuracy.check_room(plan.shape, pool + 1, working_copies=4)
+    size = accuracy.padded_size(pool + 1)
+    arguments = {"plan": plan, "pool": np.asarray(float(pool))}
+    return map_batch(_production, arguments, accuracy.chunk_sizes(size), size=size)[..., : pool + 1]
+
+
+def _production(plan: Plan, pool: Array, *, size: int) -> Array:
+    law = on_nodes_in_use(functools.partial(_invert, size=size), cost_law(plan), pool)
+    return jnp.where(runs(plan), law, jnp.arange(size) == 0)
+
+
+def _invert(law: Law, pool: Array, *, size: int) -> Array:
+    circle, fewest, most = _window(law, pool, size)
+
+    def add_block(total: Array, first: Array) -> tuple[Array, None]:
+        if law.count is None:
+            return total + every_tile(first), None
+        minus_one = spectrum_minus_one(law, circle, first)
+        tiles = _live_tiles(minus_one, circle, pool, fewest, most)
+        factors = _factors(minus_one, circle, pool, first, tiles > 0)
+
+        def add_tile(tile: Array, total: Array) -> Array:
+            return total.at[tile].add(_tile(minus_one, factors, fewest + tile * _TILE))
+
+        return jax.lax.fori_loop(0, tiles, add_tile, total), None
+
+    @jax.checkpoint
+    def every_tile(first: Array) -> Array:
+        minus_one = spectrum_minus_one(law, circle, first)
+        tiles = _live_tiles(minus_one, circle, pool, fewest, most)
+        factors = _factors(minus_one, circle, pool, first, True)
+
+        @jax.checkpoint
+        def one(tile: Array) -> Array:
+            return jax.lax.cond(
+                tile < tiles,
+                lambda: _tile(minus_one, factors, fewest + tile * _TILE),
+                lambda: jnp.zeros(_TILE),
+            )
+
+        return jax.lax.map(one, jnp.arange(size // _TILE))
+
+    total, _ = jax.lax.scan(add_block, jnp.zeros((size // _TILE, _TILE)), circle.block_starts())
+    window = jnp.where(jnp.arange(size) <= most - fewest, total.ravel(), 0.0)
+    return jnp.roll(accuracy.at_most_one(accuracy.without_noise(window)), fewest.astype(jnp.int64))
+
+
+def _window(law: Law, pool: Array, size: int) -> tuple[Circle, Array, Array]:
+    """The circle, and the fewest and the most outputs to work out."""
+    length = accuracy.transform_length(size)
+    if law.count is None:
+        return accuracy.safe_circle(pool, length), jnp.zeros(()), pool
+    bounds = accuracy.tails(law, length)
+    fewest, most = accuracy.likely_outputs(bounds, pool)
+    return accuracy.best_circle(bounds, (fewest, most + 1), (pool, pool), length), fewest, most
+
+
+def _live_tiles(minus_one: Complex, circle: Circle, pool: Array, fewest: Array, most: Array) -> Array:
+    """The number of tiles, from `fewest` outputs on, before G^m is negligible all through a block."""
+    last = jnp.minimum(accuracy.last_power(minus_one, circle, pool), most)
+    return batch_max(jnp.floor((last - fewest) / _TILE + 1).astype(jnp.int64))
+
+
+def _factors(
+    minus_one: Complex, circle: Circle, pool: Array, first: Array, needed: Array
+) -> tuple[Complex, Complex]:
+    """The terms of the sum with G^0, G^SIDE, G^(2 SIDE), ... in them, and G^0, G^1, G^2, ... to go between."""
+
+    def make() -> tuple[Complex, Complex]:
+        j = first + jnp.arange(BLOCK)
+        # The other half of the circle is the mirror image of this one.
+        copies = jnp.where(
+            2 * j > circle.length, 0.0, jnp.where((j == 0) | (2 * j == circle.length), 1.0, 2.0)
+        )
+        back = rotation_at(circle, -pool, first)
+        terms = minus_one.over(monomial_minus_one(circle, jnp.ones(()), first))
+        terms = terms.times(Complex(1 + back.real, back.imag))
+        terms = terms.scaled(copies * jnp.exp(circle.damping * pool) / circle.length)
+        one = Complex(jnp.ones(BLOCK), jnp.zeros(BLOCK))
+        stride, fine = _progression(one, Complex(1 + minus_one.real, minus_one.imag))
+        return _progression(terms, stride)[1], fine
+
+    def skip() -> tuple[Complex, Complex]:
+        zero = Complex(*jnp.zeros((2, _SIDE, BLOCK)))
+        return zero, zero
+
+    return jax.lax.cond(needed, make, skip)
+
+
+def _progression(start: Complex, ratio: Complex) -> tuple[Complex, Complex]:
+    """start × ratio^SIDE, and start × ratio^k for each k below that."""
+    return jax.lax.scan(lambda term, _: (term.times(ratio), term), start, length=_SIDE)
+
+
+def _tile(minus_one: Complex, factors: tuple[Complex, Complex], outputs: Array) -> Array:
+    """One block's part in the probabilities of `outputs` and the numbers after it."""
+    coarse, fine = factors
+    start = jax.lax.cond(
+        outputs > 0, power, lambda *_: Complex(jnp.ones(BLOCK), jnp.zeros(BLOCK)), minus_one, outputs
+    )
+    shifted = coarse.times(Complex(start.real[None], start.imag[None]))
+    return (shifted.real @ fine.real.T - shifted.imag @ fine.imag.T).ravel()

@@ -1,0 +1,169 @@
+"""Run a plan on a pool at random. This knows the protocols' steps, and nothing of generating functions.
+
+Outputs are drawn in blocks, each known only by how often every node was chosen and how often it failed. The
+block that empties the pool is then halved again and again. Each half is drawn given the totals of the whole,
+so nothing is ever drawn afresh and the count has the law of a run that is made pair by pair.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import broadcast_to, chunk_max, map_batch
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, check_fits, check_size
+from jaxpur._distributions.variates import binomial, gamma
+from jaxpur._menus.graph import Graph, to_nodes
+from jaxpur._menus.menu import protocols
+from jaxpur._plans.plan import Plan
+from jaxpur._pool.arguments import check_finite_plan, runs
+
+_SEED = Range(0, 2**53 - 1, whole=True)
+# Shots are drawn side by side in groups of one of these sizes.
+_FEW_LANES, _LANES = 16, 256
+# Attempts beyond this many overrun any pool; the cap keeps the arithmetic finite.
+_COUNTLESS = 1e100
+# A binomial law with this chance for each trial differs from Poisson's by less than a rounding error.
+_RARE = 2.0**-60
+
+
+class Block(NamedTuple):
+    """A run of consecutive outputs. The last axis of every field runs over shots."""
+
+    chosen: Array  # (nodes, lanes) outputs that the node delivered.
+    successes: Array  # (nodes, lanes) those, and the pairs that it made for later nodes.
+    failures: Array  # (nodes, lanes)
+    outputs: Array
+    cost: Array
+
+
+class Run(NamedTuple):
+    """Where each shot stands."""
+
+    key: Array
+    made: Array
+    left: Array  # Raw pairs.
+    fresh: Array  # The size of the next block, until one overruns the pool; then 0.
+    last: Block  # From then on, the outputs among which the pool runs out.
+
+
+@public
+def simulate(plan: Plan, pool: ArrayLike, shots: int = 1000, seed: ArrayLike = 0) -> Array:
+    """The outputs that `shots` random runs of the plan make from `pool` raw pairs, along a new last axis.
+
+    Each output's protocol is drawn from the plan's weights, and the run ends when the pool cannot finish
+    one. The law is exactly that of `production`, and the time grows only as the logarithm of the pool.
+    The same `seed` gives the same shots; batch elements are independent of each other.
+
+    >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
+    >>> made = jp.simulate(plan, pool=1e9, shots=100)
+    >>> print(made.shape, (made.mean() / 1e9).round(4))
+    (100,) 0.1935
+    """
+    check_finite_plan(plan)
+    arguments = {"plan": plan, "pool": COUNT.check("pool", pool), "seed": _SEED.check("seed", seed)}
+    shots = check_size("shots", shots, 0, MAX_ENTRIES)
+    shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
+    lanes = _FEW_LANES if shots <= 4 * _FEW_LANES else _LANES
+    groups = -(-shots // lanes)
+    check_fits("a sample", (*shape, groups * lanes), 8)
+    arguments = {name: broadcast_to(argument, shape)[..., None] for name, argument in arguments.items()}
+    arguments["element"] = np.arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
+    arguments["group"] = np.arange(groups, dtype=np.uint32)
+    made = map_batch(_simulate, arguments, (1, _LANES // lanes), lanes=lanes)
+    return made.reshape(*shape, groups * lanes)[..., :shots]
+
+
+def _simulate(plan: Plan, pool: Array, seed: Array, element: Array, group: Array, *, lanes: int) -> Array:
+    plan, pool, seed = jax.lax.stop_gradient((plan, pool, seed))
+    graph = protocols(plan.menu).graph
+    works = runs(plan) & ~jnp.isnan(pool + seed)
+    weight = jnp.where(works, to_nodes(graph, plan.weights) * graph.share, 0.0)
+    key = jax.random.key(seed.astype(jnp.int64), impl="threefry2x32")
+    key = jax.random.fold_in(jax.random.fold_in(key, element), group)
+
+    def step(run: Run) -> Run:
+        key, block_key = jax.random.split(run.key)
+        first = _next_block(block_key, graph, weight, run.fresh, run.last)
+        fits = first.cost <= run.left
+        rest = jax.tree.map(jnp.subtract, run.last, first)
+        last = _where(fits, _where(run.fresh > 0, empty, rest), first)
+        return Run(
+            key,
+            made=run.made + jnp.where(fits, first.outputs, 0.0),
+            left=jnp.where(fits, run.left - first.cost, run.left),
+            fresh=jnp.where(fits, 16 * run.fresh, 0.0),
+            # A lone output that overruns the pool ends the run.
+            last=_where(last.outputs > 1, last, empty),
+        )
+
+    def going(run: Run) -> Array:
+        return chunk_max(jnp.any(run.fresh + run.last.outputs > 0))
+
+    empty = _empty_block(len(weight), lanes)
+    # Twice the expected outputs, so that the first block nearly always overruns the pool.
+    fresh = jnp.full(lanes, jnp.where(works, jnp.ceil(2 * pool * plan.rate) + 8, 0.0))
+    start = Run(key, jnp.zeros(lanes), jnp.full(lanes, pool), fresh, empty)
+    return jax.lax.while_loop(going, step, start).made.astype(jnp.int64)
+
+
+def _next_block(key: Array, graph: Graph, weight: Array, fresh: Array, whole: Block) -> Block:
+    """A block of `fresh` new outputs or, where that is 0, the first half of `whole`.
+
+    It is filled from the last node down: every attempt at a node calls for a success of each input.
+    """
+    inputs, raw, odds = jnp.asarray(graph.inputs), jnp.asarray(graph.raw), jnp.minimum(graph.odds, _COUNTLESS)
+    nodes = jnp.arange(len(weight))
+    top = chunk_max(jnp.max(jnp.where(weight > 0, nodes, -1)))
+    # The chance of each node, given that no later one was chosen.
+    chance = jnp.where(weight > 0, jnp.minimum(weight / jnp.cumsum(weight), 1.0), 0.0)
+    chance = jnp.where(nodes == jnp.argmax(weight > 0), 1.0, chance)
+    is_new = fresh > 0
+
+    def visit(step: Array, block: Block) -> Block:
+        node = top - step
+        keys = jax.random.split(jax.random.fold_in(key, node), 3)
+        # Outputs are exchangeable, so a coin toss for each may say which half of a block it is in.
+        candidates = jnp.where(is_new, fresh - block.outputs, whole.chosen[node]) * (weight[node] > 0)
+        chosen = _if_any(
+            candidates, lambda: binomial(keys[0], candidates, jnp.where(is_new, chance[node], 0.5))
+        )
+        successes = jnp.minimum(block.successes[node] + chosen, _COUNTLESS)
+
+        def draw_failures() -> Array:
+            # Failures fall as a Poisson process over an exponential time for each success.
+            at_stake = jnp.where(is_new, odds[node], whole.failures[node]) > 0
+            early, late = gamma(keys[1], jnp.stack([successes, whole.successes[node] - successes]) * at_stake)
+            trials = jnp.where(is_new, jnp.round(odds[node] * early / _RARE), whole.failures[node])
+            share = jnp.where(early > 0, early / (early + late), 0.0)
+            return binomial(keys[2], trials, jnp.where(is_new, _RARE, share))
+
+        failures = _if_any(successes, draw_failures)
+        attempts = successes + failures
+        called = block.successes.at[node].set(successes)
+        return Block(
+            block.chosen.at[node].set(chosen),
+            called.at[inputs[node]].add(attempts, wrap_negative_indices=False, mode="drop"),
+            block.failures.at[node].set(failures),
+            block.outputs + chosen,
+            block.cost + raw[node] * attempts,
+        )
+
+    return jax.lax.fori_loop(0, top + 1, visit, _empty_block(len(weight), len(fresh)))
+
+
+def _if_any(counts: Array, draw: Callable[[], Array]) -> Array:
+    """Skip a draw that could give only zeros."""
+    return jax.lax.cond(chunk_max(jnp.any(counts > 0)), draw, lambda: jnp.zeros_like(counts))
+
+
+def _empty_block(nodes: int, lanes: int) -> Block:
+    return Block(*jnp.zeros((3, nodes, lanes)), *jnp.zeros((2, lanes)))
+
+
+def _where(condition: Array, block: Block, otherwise: Block) -> Block:
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), block, otherwise)

@@ -1,0 +1,179 @@
+"""The generating function G of a plan's cost, on a circle just inside |z| = 1. One instance at a time.
+
+It is kept as G - 1, which has no cancellation near z = 1 and cannot overflow inside the unit disc.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.phases import Complex, compound, log_one_plus, rotation_minus_one
+from jaxpur._menus.graph import NO_NODE, fold, to_nodes
+from jaxpur._menus.menu import protocols
+from jaxpur._plans.plan import Plan
+from jaxpur._pool.arguments import runs
+
+# Points of the circle that are worked out together, so that every node's values stay in the cache.
+BLOCK = 512
+# A node with worse odds delivers nothing from any pool; the cap keeps squares and slopes finite.
+_WORST_ODDS = 1e50
+
+
+class Law(NamedTuple):
+    """The cost of one output: the nodes of a graph, and the probability that each one delivers it."""
+
+    inputs: Array
+    raw: Array
+    odds: Array
+    weight: Array
+    # Only this many leading nodes matter. None means all, in a loop that reverse mode can follow.
+    count: Array | None = None
+
+
+class Circle(NamedTuple):
+    """The points z = exp(-damping - 2πi j / length)."""
+
+    damping: Array
+    length: int
+
+    def block_starts(self) -> Array:
+        """The first j of each block. Half the circle is enough: the rest is its mirror image."""
+        return jnp.arange(0, self.length // 2 + 1, BLOCK)
+
+
+def cost_law(plan: Plan) -> Law:
+    """A plan that cannot run has a stand-in law, so mask what comes of it."""
+    graph = protocols(plan.menu).graph
+    weight = jnp.where(
+        runs(plan), to_nodes(graph, plan.weights) * graph.share, jnp.arange(len(graph.raw)) == 0
+    )
+    odds = jnp.where(graph.odds < _WORST_ODDS, graph.odds, _WORST_ODDS)
+    return Law(jnp.asarray(graph.inputs), jnp.asarray(graph.raw), odds, weight)
+
+
+def on_nodes_in_use(distribution: Callable[[Law, Array], Array], law: Law, number: Array) -> Array:
+    """`distribution(law, number)`, with values from the nodes in use and derivatives from all of them.
+
+    A protocol of zero weight adds nothing to a value, but there is a slope towards it.
+    """
+    order, count = _used_first(law)
+    return _split_by_purpose(distribution, law, number, order, count)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _split_by_purpose(
+    distribution: Callable[[Law, Array], Array], law: Law, number: Array, order: Array, count: Array
+) -> Array:
+    inputs = jnp.where(law.inputs == NO_NODE, NO_NODE, jnp.argsort(order)[law.inputs])
+    return distribution(Law(inputs[order], law.raw[order], law.odds[order], law.weight[order], count), number)
+
+
+@_split_by_purpose.defjvp
+def _slope(
+    distribution: Callable[[Law, Array], Array], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    law, number, *_ = primals
+    _, slope = jax.jvp(
+        lambda odds, weight: distribution(law._replace(odds=odds, weight=weight), number),
+        (law.odds, law.weight),
+        (tangents[0].odds, tangents[0].weight),
+    )
+    return _split_by_purpose(distribution, *primals), slope
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(value: Array) -> Array:
+    """The largest value over every `vmap` around this call, so that a branch on it stays a branch.
+
+    `chunk_max` cannot serve: a derivative rule may be traced after the chunk's axis has gone.
+    """
+    return value
+
+
+batch_max.def_vmap(lambda size, batched, value: (batch_max(value.max(axis=0, initial=0)), False))
+
+
+def _used_first(law: Law) -> tuple[Array, Array]:
+    """An order of the nodes that starts with those that the batch uses, and how many those are."""
+    nodes = len(law.raw)
+
+    def mark_inputs(step: Array, used: Array) -> Array:
+        node = nodes - 1 - step
+        return used.at[law.inputs[node]].max(used[node])
+
+    # NO_NODE indexes the spare last entry.
+    used = jax.lax.fori_loop(0, nodes, mark_inputs, jnp.pad((law.weight > 0).astype(jnp.int32), (0, 1)))
+    used = batch_max(used[:nodes])
+    return jnp.argsort(-used, stable=True), used.sum()
+
+
+def monomial_minus_one(circle: Circle, exponent: Array, first: Array) -> Complex:
+    """z^exponent - 1, at a block of points from j = `first` on."""
+    rotation = rotation_at(circle, exponent, first)
+    log_radius = -circle.damping * exponent
+    turned = rotation.scaled(jnp.exp(log_radius))
+    return Complex(turned.real + jnp.expm1(log_radius), turned.imag)
+
+
+def rotation_at(circle: Circle, exponent: Array, first: Array) -> Complex:
+    """(z / |z|)^exponent - 1. The angle is reduced in whole numbers, so a large exponent loses nothing."""
+    stride = exponent.astype(jnp.int64) % circle.length
+    steps = (stride * first % circle.length).astype(float) + stride.astype(float) * jnp.arange(float(BLOCK))
+    return rotation_minus_one((circle.length * jnp.round(steps / circle.length) - steps) / circle.length)
+
+
+def spectrum_minus_one(law: Law, circle: Circle, first: Array) -> Complex:
+    """G - 1, at a block of points from j = `first` on."""
+    nodes, slots = law.inputs.shape
+    zero = Complex(jnp.zeros(BLOCK), jnp.zeros(BLOCK))
+
+    def add_node(k: Array, state: tuple[Complex, Complex, Complex]) -> tuple[Complex, Complex, Complex]:
+        table, previous, total = state
+        # Each value is stored a step late, so that XLA updates the table in place.
+        table = jax.tree.map(
+            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, k, 0), table, previous
+        )
+        raw, odds = law.raw[k], law.odds[k]
+        attempt = jax.lax.cond(raw > 0, lambda: monomial_minus_one(circle, raw, first), lambda: zero)
+        for slot in range(slots):
+            attempt = compound(attempt, Complex(*(rows[law.inputs[k, slot] + 1] for rows in table)))
+        value = attempt.scaled(1 + odds).over(Complex(1 - odds * attempt.real, -odds * attempt.imag))
+        return table, value, total.plus(value.scaled(law.weight[k]))
+
+    # Node k goes in row k + 1, so NO_NODE finds the zeros in row 0.
+    empty = Complex(*jnp.zeros((2, nodes, BLOCK))), zero, zero
+    return jax.lax.fori_loop(0, nodes if law.count is None else law.count, add_node, empty)[2]
+
+
+@jax.custom_jvp
+def power(minus_one: Complex, exponent: Array) -> Complex:
+    """(1 + minus_one)^exponent, for a whole exponent."""
+    log = log_one_plus(minus_one)
+    turns = exponent * log.imag
+    rotation = rotation_minus_one(turns - jnp.round(turns))
+    return Complex(1 + rotation.real, rotation.imag).scaled(jnp.exp(exponent * log.real))
+
+
+@power.defjvp
+def _power_slope(primals: tuple[Complex, Array], tangents: tuple[Complex, Array]) -> tuple[Complex, Complex]:
+    # The slope of the logarithm is useless where G vanishes, as it does for deep protocols.
+    minus_one, exponent = primals
+    slope = power(minus_one, jnp.maximum(exponent - 1, 0)).scaled(exponent)
+    return power(minus_one, exponent), slope.times(tangents[0])
+
+
+def log_generating(law: Law, s: Array) -> Array:
+    """log G(e^s) for real s, which is infinite from the first pole on."""
+
+    def node(k: Array, inputs: list[Array]) -> Array:
+        attempt = law.raw[k] * s + sum(inputs)
+        retries = jnp.where(law.odds[k] > 0, law.odds[k] * jnp.expm1(attempt), 0.0)
+        return attempt - jnp.log1p(-jnp.minimum(retries, 1.0))
+
+    logs = fold(law.inputs, node, jnp.zeros_like(s), law.count)
+    weight = law.weight[:, None]
+    return jax.nn.logsumexp(jnp.where(weight > 0, logs + jnp.log(weight), -jnp.inf), axis=0)
