@@ -81,14 +81,26 @@ def unflatten(results: Any, shape: tuple[int, ...]) -> Any:
 
 
 @functools.cache
-def kernel(core: Callable[..., Any], **options: Hashable) -> Any:
-    """`core`, with its static `options`, compiled over one batch axis."""
+def kernel(core: Callable[..., Any], hasty: bool = False, **options: Hashable) -> Any:
+    """`core`, with its static `options`, compiled over one batch axis.
+
+    A `hasty` kernel compiles several times sooner and runs slower, which suits a handful of elements. It
+    cannot be called on traced values.
+    """
 
     @functools.wraps(core)
     def one(*arguments: Any) -> Any:
         return core(*arguments, **options)
 
-    return jax.jit(jax.vmap(one, axis_name=AXIS))
+    return jax.jit(jax.vmap(one, axis_name=AXIS), compiler_options=_hasty_options() if hasty else None)
+
+
+def _hasty_options() -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    # JAX 0.10 still has XLA's older code generator, which takes half the time.
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 0, **older}
 
 
 def map_batch(
@@ -109,9 +121,9 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order:
     """
     size = len(jax.tree.leaves(flat)[0])
     if size == 0:
-        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype), flat)
+        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((chunks[0], *leaf.shape[1:]), leaf.dtype), flat)
         return jax.tree.map(
-            lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), compiled.eval_shape(*one)
+            lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(compiled, *one)
         )
     if is_traced(flat):
         return _run_traced(compiled, flat, size, chunks[-1])

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, is_traced
-from jaxpur._core.checks import at_index, first_index
+from jaxpur._core.boundary import Array, ArrayLike, is_traced
+from jaxpur._core.checks import INFIDELITY, at_index, check_flag, first_index
 from jaxpur._menus.menu import asymptotic_only
 from jaxpur._plans.plan import Plan, check_plan
 
@@ -20,6 +20,12 @@ def check_finite_plan(plan: Plan) -> None:
                 f"the plan{at_index(first_index(uses))} uses hashing, which exists only in the limit of an "
                 "infinite pool; for a finite pool, plan on a menu without it"
             )
+
+
+def check_criterion(infidelity: ArrayLike, per_pair: bool) -> dict[str, Array]:
+    """The flag travels as data, so that both criteria share a compiled kernel."""
+    flag = np.asarray(check_flag("per_pair", per_pair))
+    return {"infidelity": INFIDELITY.check("infidelity", infidelity), "per_pair": flag}
 
 
 def runs(plan: Plan) -> Array:

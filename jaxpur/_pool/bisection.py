@@ -57,14 +57,20 @@ def largest_passing(
         old_high = jnp.where(state.high > low, state.high, top + 1)
         high = jnp.minimum(old_high, jnp.min(jnp.where(fails, numbers, jnp.inf)))
         frontier = jnp.where(high == state.high, state.frontier, high + 1)
-        frontier = jnp.maximum(frontier, jnp.max(jnp.where(fails, jnp.maximum(verdicts.fails_until, numbers + 1), 0)))
+        frontier = jnp.maximum(
+            frontier, jnp.max(jnp.where(fails, jnp.maximum(verdicts.fails_until, numbers + 1), 0))
+        )
 
         here, excess = numbers[0], verdicts.excess[0]
         secant = (here - state.last_aim) / (excess - state.last_excess)
         aim = jnp.floor(here - excess * jnp.where(jnp.isfinite(secant) & (secant > 0), secant, deviation))
-        stride = jnp.maximum(deviation, 1) * 2.0 ** jnp.minimum(state.trials, 50)
+        stride = jnp.where(
+            state.trials > 0, jnp.maximum(deviation, 1) * 2 ** jnp.minimum(state.trials, 50), 1
+        )
         middle = jnp.floor((low + high) / 2)
-        gallop = jnp.where(verdicts.passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle))
+        gallop = jnp.where(
+            verdicts.passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle)
+        )
         aim = jnp.where(jnp.isfinite(aim) & (state.trials < _SECANT_TRIALS), aim, jnp.floor(gallop))
         aim = jnp.where(high > low + 1, jnp.clip(aim, low + 1, high - 1), frontier)
         trusted = verdicts.trusted[0] & (state.trials < _MOST_TRIALS)

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpur._core.boundary import Array, ArrayLike, public
-from jaxpur._core.checks import COUNT, INFIDELITY, check_flag
+from jaxpur._core.checks import COUNT
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.arguments import check_finite_plan
+from jaxpur._pool.arguments import check_criterion, check_finite_plan
 from jaxpur._pool.bisection import Verdicts, largest_passing, likely_outputs, normal_score
 from jaxpur._pool.criterion import allowed_loss, bures_angle, log_infidelity, shortfall_loss, werner_loss
 from jaxpur._pool.law import Law
@@ -17,6 +18,8 @@ from jaxpur._tails.tails import Effort, Question, trusted
 
 # One contour serves this many neighbouring counts, so the first trial nearly always ends the search.
 _NEIGHBOURS = (0, 1, -1, 2)
+# A value, and the two ends of its error bar.
+_SIDES = np.array([[0.0], [-1.0], [1.0]])
 
 
 class Bounds(NamedTuple):
@@ -27,7 +30,9 @@ class Bounds(NamedTuple):
 
 
 @public
-def output_bounds(plan: Plan, pool: ArrayLike, infidelity: ArrayLike = 1e-7, per_pair: bool = False) -> Bounds:
+def output_bounds(
+    plan: Plan, pool: ArrayLike, infidelity: ArrayLike = 1e-7, per_pair: bool = False
+) -> Bounds:
     """The paper's bounds on how many outputs `pool` raw pairs can give within `infidelity`.
 
     The lower bound needs Pr(success)² ≥ 1 - ε, or Pr(success) ≥ 1 - ε for a single protocol; for a plan
@@ -40,11 +45,13 @@ def output_bounds(plan: Plan, pool: ArrayLike, infidelity: ArrayLike = 1e-7, per
     191519 192270
     """
     check_finite_plan(plan)
-    numbers = {"pool": COUNT.check("pool", pool), "infidelity": INFIDELITY.check("infidelity", infidelity)}
-    return solve(_bounds, plan, numbers, per_pair=check_flag("per_pair", per_pair))
+    numbers = {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
+    return solve(_bounds, plan, numbers)
 
 
-def _bounds(law: Law, pool: Array, infidelity: Array, *, effort: Effort, per_pair: bool) -> tuple[Bounds, Array]:
+def _bounds(
+    law: Law, pool: Array, infidelity: Array, per_pair: Array, *, effort: Effort
+) -> tuple[Bounds, Array]:
     mixtures = jnp.stack([law.weights, law.given(law.errors)])
     # Failing completely takes a pair's error from the target's to 1/2.
     span = 0.5 - law.mean_error
@@ -58,21 +65,34 @@ def _bounds(law: Law, pool: Array, infidelity: Array, *, effort: Effort, per_pai
         def test(outputs: Array, active: Array) -> Verdicts:
             loss, allowed = allowed_loss(infidelity, outputs, per_pair), allowed_failure_loss(outputs)
             # All M outputs, then the same with a last one that is not Φ+.
-            powers = jnp.concatenate([jnp.stack([outputs - bad, bad + 0 * outputs], axis=1) for bad in (0, 1)])
+            powers = jnp.concatenate(
+                [jnp.stack([outputs - bad, bad + 0 * outputs], axis=1) for bad in (0, 1)]
+            )
             floors = log_infidelity(jnp.maximum(allowed[0], 1e-40)), jnp.where(upper, 0.0, -allowed[0])
             question = Question(mixtures, powers, pool, *floors)
-            tails = law.tails(question, effort, active)
+            tails = law.tails(question, effort.resolving(deviation), active)
             failure, failure_if_bad = jnp.exp(tails.log_failure).reshape(2, -1)
             success_loss = -tails.log_success[: len(outputs)]
 
             added_error = failure / 2 - law.mean_error * failure_if_bad
-            last_pair_loss = werner_loss(law.target_error, law.shortfall + added_error)
-            passes = jnp.where(upper, last_pair_loss <= loss, (success_loss <= allowed) & _attainable(law, loss, outputs))
+            doubt = jnp.exp(tails.log_error).reshape(2, -1).sum(axis=0) * _SIDES
+            last_pair_losses = werner_loss(
+                law.target_error, jnp.maximum(law.shortfall + added_error + doubt, -law.target_error)
+            )
+            success_losses = (
+                success_loss + 2 * jnp.exp(tails.log_error - tails.log_success)[: len(outputs)] * _SIDES
+            )
+            lower_passes = (success_losses <= allowed) & (shortfall_loss(law, outputs) <= loss)
+            passes = jnp.where(upper, last_pair_losses <= loss, lower_passes)
+            clear = (passes == passes[0]).all(axis=0) & (tails.log_error < -3)[: len(outputs)]
             seen = jnp.where(upper, -jnp.log1p(-jnp.clip(added_error / span, 0, 1)), success_loss)
             scores = normal_score(jnp.stack([seen, allowed]))
             # Per pair the allowance grows with M and the last pair's loss levels off, so larger M may pass.
-            fails_until = jnp.where(upper & per_pair, jnp.floor(last_pair_loss / loss * outputs), jnp.inf)
-            return Verdicts(passes, trusted(tails, question)[: len(outputs)], scores[0] - scores[1], fails_until)
+            fails_until = jnp.where(
+                upper & per_pair, jnp.floor(last_pair_losses.min(axis=0) / loss * outputs), jnp.inf
+            )
+            precise = trusted(tails, question)[: len(outputs)]
+            return Verdicts(passes[0], precise | clear, scores[0] - scores[1], fails_until)
 
         score = normal_score(allowed_failure_loss(jnp.maximum(pool / law.moments.mean, 1)))
         guess, deviation = likely_outputs(law, pool, score)
@@ -91,10 +111,6 @@ def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:
     errors = jnp.where(law.weights > 0, law.errors, jnp.nan)
     outputs_alike = jnp.nanmax(errors) == jnp.nanmin(errors)
     return jnp.where(outputs_alike, left, left / 2)
-
-
-def _attainable(law: Law, loss: Array, outputs: Array) -> Array:
-    return shortfall_loss(law, outputs) <= loss
 
 
 def _allowed_excess_error(law: Law, loss: Array) -> Array:

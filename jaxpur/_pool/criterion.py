@@ -12,7 +12,10 @@ def allowed_loss(infidelity: Array, outputs: Array, per_pair: Array | bool) -> A
 
 def werner_loss(error: Array, excess: Array) -> Array:
     """-log of the fidelity between two Werner states, with errors `error` and `error + excess`."""
-    roots = jnp.sqrt(error) + jnp.sqrt(error + excess), jnp.sqrt(1 - error) + jnp.sqrt(jnp.abs(1 - error - excess))
+    roots = (
+        jnp.sqrt(error) + jnp.sqrt(error + excess),
+        jnp.sqrt(1 - error) + jnp.sqrt(jnp.abs(1 - error - excess)),
+    )
     distance = sum(jnp.where(root > 0, excess / root, 0.0) ** 2 for root in roots) / 2
     return -2 * jnp.log1p(-distance)
 

@@ -4,19 +4,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
-from jaxpur._menus.graph import Moments, node_moments, to_nodes
+from jaxpur._menus.graph import NO_NODE, Graph, Moments, node_moments, to_nodes
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
-from jaxpur._tails.lattice import Choices, Lattice, lattice_of, least_costs
+from jaxpur._tails.lattice import Choices, Lattice, lattice_of, least_costs, needed_nodes
 from jaxpur._tails.tails import Effort, Question, Tails, tails_of
 
 _FULLY_MIXED_ERROR = 0.75
 # Rarer failures than this could not show in any result.
 _LEAST_ODDS = 1e-290
+# Numbers of nodes that kernels are compiled for.
+_PAIR_SIZE = 12
+_COMMON_SIZE = 18
+_SIZE_STEP = 48
 
 
 class Parameters(NamedTuple):
@@ -34,6 +39,7 @@ class Law(NamedTuple):
     lattice: Lattice
     weights: Array  # (S,)
     errors: Array  # (S,)
+    owners: Array  # (S,) the protocol that each choice delivers.
     choice_moments: Moments  # (S,)
     target_error: Array
     shortfall: Array
@@ -72,7 +78,9 @@ def parameters(plan: Plan) -> Parameters:
     below = mean > target_error + REACH
     # Depolarise down to the target. A mean within REACH below it is scaled up to it instead.
     spare = mean <= target_error
-    depolarised = jnp.where(spare, target_error - mean, 0.0) / jnp.where(mean < 0.7, _FULLY_MIXED_ERROR - mean, 1.0)
+    depolarised = jnp.where(spare, target_error - mean, 0.0) / jnp.where(
+        mean < 0.7, _FULLY_MIXED_ERROR - mean, 1.0
+    )
     scale = jnp.where(spare | below, 1.0, target_error / jnp.where(spare, 1.0, mean))
     errors = scale * table.error + depolarised * (_FULLY_MIXED_ERROR - table.error)
     graph = table.graph
@@ -85,18 +93,62 @@ def parameters(plan: Plan) -> Parameters:
     )
 
 
-def law_of(plan: Plan, effort: Effort, given: Parameters | None = None) -> Law:
-    """The plan's law. An effort that never peels looks at the plan's first and last nodes alone."""
-    weights, odds, errors, target_error, shortfall = parameters(plan) if given is None else given
-    graph = protocols(plan.menu).graph._replace(odds=jnp.where((odds > 0) & (odds < _LEAST_ODDS), 0.0, odds))
-    nodes, complete = None, jnp.ones((), bool)
-    if not effort.peels:
-        index, used = jnp.arange(len(weights)), weights > 0
-        nodes = jnp.stack([jnp.min(jnp.where(used, index, index[-1])), jnp.max(jnp.where(used, index, 0))])
-        complete = used.sum() <= 2
+def law_of(plan: Plan, given: Parameters | None = None) -> Law:
+    """The plan's law, with every node as a choice."""
+    given = parameters(plan) if given is None else given
+    return _law(plan, protocols(plan.menu).graph, given, None)
+
+
+def padded_law(plan: Plan) -> Law:
+    """The same, in one of a few sizes, so that most menus share a compiled kernel."""
+    graph, given = protocols(plan.menu).graph, parameters(plan)
+    count = len(graph.owner)
+    size = _COMMON_SIZE if count <= _COMMON_SIZE else -(-count // _SIZE_STEP) * _SIZE_STEP
+    graph, given = _rearranged(graph, given, np.arange(size), np.arange(count))
+    return _law(plan, graph, given, None)
+
+
+def pair_law(plan: Plan) -> Law:
+    """The law of the plan's first and last nodes and those that feed them, in one size for all menus."""
+    graph, given = protocols(plan.menu).graph, parameters(plan)
+    used = given.weights > 0
+    needed = needed_nodes(Choices(jnp.asarray(graph.inputs), graph.odds, graph.raw, None), used)
+    places = jnp.cumsum(needed) - 1
+    sources = jnp.sum(places < jnp.arange(_PAIR_SIZE)[:, None], axis=1)
+    graph, given = _rearranged(graph, given, sources, places)
+    last = jnp.minimum(places[-1], _PAIR_SIZE - 1)
+    pair = jnp.stack([jnp.min(jnp.where(used, places, last)), last])
+    law = _law(plan, graph, given._replace(weights=given.weights.at[last].max(1e-300)), pair)
+    return law._replace(complete=(used.sum() <= 2) & (places[-1] < _PAIR_SIZE))
+
+
+def _rearranged(graph: Graph, given: Parameters, sources: Array, places: Array) -> tuple[Graph, Parameters]:
+    """New node i is old node `sources[i]`, or an idle one if there is none; old node k moves to `places[k]`."""
+
+    def take(values: Array, idle: float = 0) -> Array:
+        return jnp.asarray(values).at[sources].get(mode="fill", fill_value=idle)
+
+    inputs = jnp.where(graph.inputs == NO_NODE, NO_NODE, jnp.asarray(places)[graph.inputs]).astype(jnp.int32)
+    inputs = jnp.pad(inputs, ((0, 0), (0, max(0, 2 - inputs.shape[1]))), constant_values=NO_NODE)
+    graph = Graph(take(inputs, NO_NODE), take(graph.raw, 1), None, take(graph.owner, NO_NODE), None)
+    return graph, given._replace(
+        weights=take(given.weights), odds=take(given.odds), errors=take(given.errors)
+    )
+
+
+def _law(plan: Plan, graph: Graph, given: Parameters, nodes: Array | None) -> Law:
+    graph = graph._replace(odds=jnp.where((given.odds > 0) & (given.odds < _LEAST_ODDS), 0.0, given.odds))
     choices = Choices(jnp.asarray(graph.inputs), graph.odds, least_costs(graph), nodes)
-    weights = choices.pick(weights)
-    lattice = lattice_of(choices, weights > 0)
-    moments = jax.tree.map(choices.pick, node_moments(jax.lax.stop_gradient(graph), lattice.depth))
-    weights /= weights.sum()
-    return Law(choices, lattice, weights, choices.pick(errors), moments, target_error, shortfall, runs(plan), complete)
+    weights = choices.pick(given.weights)
+    return Law(
+        choices=choices,
+        lattice=lattice_of(choices, weights > 0),
+        weights=weights / weights.sum(),
+        errors=choices.pick(given.errors),
+        owners=choices.pick(jnp.asarray(graph.owner)),
+        choice_moments=jax.tree.map(choices.pick, node_moments(jax.lax.stop_gradient(graph))),
+        target_error=given.target_error,
+        shortfall=given.shortfall,
+        runs=runs(plan),
+        complete=jnp.ones((), bool),
+    )

@@ -4,8 +4,9 @@ A core is `core(law, *numbers, effort=..., **options) -> (result, trusted)`.
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +17,31 @@ from jaxpur._core.batching import chunk_max, flatten, kernel, run_flat, unflatte
 from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.checks import at_index
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.law import Parameters, law_of, parameters
+from jaxpur._pool.law import Law, Parameters, law_of, padded_law, pair_law, parameters
 from jaxpur._tails.lattice import needed_nodes
 from jaxpur._tails.tails import Effort
 
 Core = Callable[..., tuple[Any, Array]]
 
-QUICK = Effort(block=32, steps=64, iterations=16, peels=False)
-CAREFUL = Effort(block=64, steps=2**16, iterations=120, peels=True)
-_QUICK_CHUNKS = (1, 128)
-_CAREFUL_CHUNKS = (1, 8)
+QUICK = Effort(block=32, iterations=48, peels=False)
+CAREFUL = Effort(block=64, iterations=120, peels=True)
+_FEW, _MANY = 4, 128
 _TRACED_CHUNK = 64
+
+
+class _Tier(NamedTuple):
+    law: Callable[[Plan], Law]
+    effort: Effort
+    steps: int
+    search_tolerance: float
+
+
+# Each tier takes the elements that the one before gave up on, so that hard ones never hold up the rest.
+_TIERS = (
+    _Tier(pair_law, QUICK, 128, 1e-5),
+    _Tier(pair_law, QUICK, 8192, 1e-14),
+    _Tier(padded_law, CAREFUL, 2**16, 1e-14),
+)
 # A slope at a weight of 0 is taken here instead, where the choice is present but changes nothing.
 _NUDGE = 1e-120
 
@@ -50,30 +65,40 @@ def solve(
 
 def attempt(core: Core, flat: tuple[Any, ...], **options: Hashable) -> tuple[Any, np.ndarray]:
     """Results for a concrete batch along one axis, and which of them are trusted."""
-    results, trusted = _run_grouped(kernel(_instance, solver=core, effort=QUICK, **options), flat, _QUICK_CHUNKS)
-    if (hard := np.flatnonzero(~trusted)).size:
-        careful = kernel(_instance, solver=core, effort=CAREFUL, **options)
-        again = _run_grouped(careful, jax.tree.map(lambda leaf: leaf[hard], flat), _CAREFUL_CHUNKS)
-        for whole, part in zip(jax.tree.leaves((results, trusted)), jax.tree.leaves(again), strict=True):
-            whole[hard] = part
+    results, trusted = _run_tier(_TIERS[0], core, flat, options)
+    for tier in _TIERS[1:]:
+        if (hard := np.flatnonzero(~trusted)).size:
+            again = _run_tier(tier, core, jax.tree.map(lambda leaf, hard=hard: leaf[hard], flat), options)
+            for whole, part in zip(jax.tree.leaves((results, trusted)), jax.tree.leaves(again), strict=True):
+                whole[hard] = part
     return results, trusted
 
 
-def _run_grouped(compiled: Any, flat: tuple[Any, ...], chunks: tuple[int, ...]) -> Any:
-    """A chunk takes as long as its slowest element, so put elements of like size and depth together."""
+def _run_tier(tier: _Tier, core: Core, flat: tuple[Any, ...], options: dict[str, Hashable]) -> Any:
     plan, count = flat[:2]
-    if len(count) <= chunks[-1]:
-        return run_flat(compiled, flat, chunks)
-    size_class = np.frexp(count)[1] // 2
-    return run_flat(compiled, flat, chunks, order=np.lexsort((plan.rate, size_class)))
+    few = len(count) < _MANY
+    chunk = _FEW if few else _MANY // 4 if tier.effort.peels else _MANY
+    laws = kernel(tier.law, hasty=few)
+    solver = kernel(_instance, hasty=few, solver=core, effort=tier.effort, **options)
+    # A chunk takes as long as its slowest element, so put elements of like size and depth together.
+    order = np.lexsort((plan.rate, np.frexp(count)[1] // 2)) if len(count) > chunk else None
+    limits = np.full(chunk, tier.steps), np.full(chunk, math.log(tier.search_tolerance))
+    return run_flat(lambda plan, *numbers: solver(laws(plan), limits, *numbers), flat, (chunk,), order)
 
 
 def _instance(
-    plan: Plan, *numbers: Array, solver: Core, effort: Effort, given: Parameters | None = None, **options: Hashable
+    law: Law,
+    limits: tuple[Array, Array] | None,
+    *numbers: Array,
+    solver: Core,
+    effort: Effort,
+    **options: Hashable,
 ) -> tuple[Any, Array]:
-    law = law_of(plan, effort, given)
     valid = law.runs & ~jnp.isnan(sum(numbers))
-    result, trusted = solver(law._replace(runs=valid & law.complete), *numbers, effort=effort, **options)
+    law = law._replace(runs=valid & law.complete)
+    if limits is not None:
+        effort = effort._replace(steps=limits[0], log_search_tolerance=limits[1])
+    result, trusted = solver(law, *numbers, effort=effort, **options)
     return result, ~valid | (trusted & law.complete)
 
 
@@ -104,18 +129,19 @@ def _traced(core: Core, differentiable: bool, **options: Hashable) -> Callable[.
 
 
 def _marked(given: Parameters, plan: Plan, *numbers: Array, **options: Any) -> Any:
-    result, trusted = _instance(plan, *numbers, effort=CAREFUL, given=given, **options)
+    result, trusted = _instance(law_of(plan, given), None, *numbers, effort=CAREFUL, **options)
     return jax.tree.map(lambda leaf: jnp.where(trusted, leaf, jnp.nan if leaf.dtype == float else -1), result)
 
 
 def _gradient(given: Parameters, plan: Plan, *numbers: Array, **options: Any) -> Array:
     point, unravel = ravel_pytree(given)
     chosen = given.weights > 0
-    needed, _ = needed_nodes(law_of(plan, CAREFUL, given).choices, chosen)
+    needed = needed_nodes(law_of(plan, given).choices, chosen)
     matters = jnp.concatenate([jnp.ones_like(chosen), needed, chosen, jnp.ones(2, bool)])
 
     def value(point: Array) -> tuple[Array, Array]:
-        return _instance(plan, *numbers, effort=CAREFUL._replace(slopes=True), given=unravel(point), **options)
+        effort = CAREFUL._replace(slopes=True)
+        return _instance(law_of(plan, unravel(point)), None, *numbers, effort=effort, **options)
 
     def slope(direction: Array) -> Array:
         unit = (jnp.arange(len(point)) == direction).astype(float)

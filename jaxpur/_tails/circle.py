@@ -11,13 +11,12 @@ from jaxpur._core import phases
 from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
 from jaxpur._core.phases import Complex, compound
-from jaxpur._menus.graph import fold
 from jaxpur._tails.lattice import Lattice
 from jaxpur._tails.tilting import Peel, Tilt, log_peeled, log_without, power_sum
 
-_ARCS = 32
-# The dropped terms add up to at most about ten times this.
-_LOG_NEGLIGIBLE_TERM = math.log(1e-15)
+_ARC_BITS = 5
+# The dropped terms add up to at most about ten times the largest |φ|^M among them.
+_LOG_TERMS = math.log(10)
 
 
 class Circle(NamedTuple):
@@ -30,6 +29,7 @@ class Circle(NamedTuple):
     wanted: Array  # (Q,)
     bits: Array
     peel: Peel | None
+    log_tolerance: Array | float
 
 
 class _Walk(NamedTuple):
@@ -48,8 +48,8 @@ def circle_sum(circle: Circle, block: int, steps: Array) -> tuple[Array, Array]:
     def skip(state: tuple[_Walk, Array], _: Array) -> tuple[_Walk, Array]:
         walk = state[0]
         # Narrow arcs near the last peak, and wide ones far from it.
-        arc = jnp.arange(_ARCS + 1)
-        ends = walk.position + arc + jnp.minimum(walk.reach, half - walk.position) * arc**2 // _ARCS**2
+        arc = jnp.arange(2**_ARC_BITS + 1)
+        ends = walk.position + arc + (jnp.minimum(walk.reach, half - walk.position) * arc**2 >> 2 * _ARC_BITS)
         starts, widths = ends[:-1], jnp.diff(ends)
         blocked = ~_negligible(circle, starts, widths) & (starts <= half)
         position = jnp.min(jnp.where(blocked, starts, ends[-1]))
@@ -59,10 +59,15 @@ def circle_sum(circle: Circle, block: int, steps: Array) -> tuple[Array, Array]:
 
     def add_block(state: tuple[_Walk, Array], active: Array) -> tuple[_Walk, Array]:
         walk, total = state
-        total += _terms(circle, walk.position + jnp.arange(block), half).sum(axis=1)
+        terms = _terms(circle, walk.position + jnp.arange(block), half)
+        total += terms.sum(axis=1)
         walk = _Walk(walk.position + block, walk.reach, walk.steps_left - 1)
-        worth_probing = active & (walk.position + block <= half)
-        return repeat_while(lambda state: state[1] & unfinished(state[0]), skip, (walk, worth_probing))[0], total
+        # While the terms are still large, an arc is unlikely to be ruled out.
+        fading = jnp.abs(terms[0, -1]) < jnp.exp(circle.log_tolerance) * half / walk.position
+        worth_probing = active & (fading | ~circle.wanted[0]) & (walk.position + block <= half)
+        return repeat_while(lambda state: state[1] & unfinished(state[0]), skip, (walk, worth_probing))[
+            0
+        ], total
 
     start = (_Walk(jnp.zeros_like(half), half, steps), jnp.zeros(len(circle.powers)))
     walk, total = repeat_while(lambda state: unfinished(state[0]), add_block, start)
@@ -104,7 +109,7 @@ def _choice_waves(circle: Circle, angles: Array, half_width: Array | None) -> tu
 
     zeros = jnp.zeros(angles.shape)
     empty = (Complex(zeros, zeros), None if half_width is None else zeros + 1)
-    values, bounds = jax.tree.map(choices.pick, fold(choices.inputs, node, empty, circle.lattice.depth))
+    values, bounds = jax.tree.map(choices.pick, circle.lattice.fold(node, empty))
     shift = phases.rotation_minus_one(_turns(circle.lattice.offsets - tilted.pivot, angles))
     return compound(values, shift), bounds
 
@@ -127,7 +132,9 @@ def _terms(circle: Circle, index: Array, half: Array) -> Array:
     count = jnp.where(index > half, 0.0, jnp.where((index == 0) | (index == half), 1.0, 2.0))
     size = jnp.exp(_mix(circle.powers, logs.real)) * (count / jnp.sqrt(pole.real**2 + pole.imag**2))
     slack = circle.edges - circle.powers.sum(axis=1) * circle.tilted.pivot
-    turns = _mix(circle.powers, logs.imag) - _turns(slack, angles) - phases.angle_turns(-pole.real, -pole.imag)
+    turns = (
+        _mix(circle.powers, logs.imag) - _turns(slack, angles) - phases.angle_turns(-pole.real, -pole.imag)
+    )
     if circle.peel is None:
         return size * phases.cos_turns(turns)
     part = _peeled_part(circle, circle.peel, waves, mixed)
@@ -167,7 +174,7 @@ def _negligible(circle: Circle, starts: Array, widths: Array) -> Array:
         ends = jnp.logaddexp(log_bound, power_sum(circle.powers, log_without(tilted.shares, peel))[:, None])
         relative = jnp.minimum(expanded, ends) - log_peeled(tilted.shares, circle.powers, peel)[:, None]
         log_bound = jnp.where(peel.applies, relative, log_bound)
-    return ((log_bound < _LOG_NEGLIGIBLE_TERM) | ~circle.wanted[:, None]).all(axis=0)
+    return ((log_bound < circle.log_tolerance - _LOG_TERMS) | ~circle.wanted[:, None]).all(axis=0)
 
 
 def _log(value: Array) -> Array:

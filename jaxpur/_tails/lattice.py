@@ -1,6 +1,7 @@
 """The lattice that a mixture's costs lie on, and its graph in lattice units."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,10 @@ class Lattice(NamedTuple):
     offsets: Array  # (S,)
     base: Array
     step: Array
-    depth: Array  # No instance in the chunk needs a node from here on.
+    depth: Array  # No node from here on is needed.
+
+    def fold(self, node: Callable[[Array, list[Any]], Any], empty: Any) -> Any:
+        return fold(self.choices.inputs, node, empty, chunk_max(self.depth))
 
 
 def least_costs(graph: Graph) -> Array:
@@ -41,29 +45,35 @@ def least_costs(graph: Graph) -> Array:
     return fold(graph.inputs, lambda k, inputs: jnp.minimum(raw[k] + sum(inputs), _COST_CAP), jnp.zeros(()))
 
 
-def needed_nodes(choices: Choices, chosen: Array) -> tuple[Array, Array]:
-    """A mask of the `chosen` choices' nodes and of all that feed them, and the chunk's depth."""
+def needed_nodes(choices: Choices, chosen: Array) -> Array:
+    """A mask of the `chosen` choices' nodes and of all that feed them."""
     index = jnp.arange(len(choices.odds))
     needed = chosen if choices.nodes is None else ((choices.nodes[:, None] == index) & chosen[:, None]).any(0)
-    depth = chunk_max(jnp.max(jnp.where(needed, index + 1, 0)))
+    depth = chunk_max(_depth(needed))
 
     def add_inputs(back: Array, needed: Array) -> Array:
         k = depth - 1 - back
         return needed | (needed[k] & (choices.inputs[k][:, None] == index).any(0))
 
-    return jax.lax.fori_loop(0, depth, add_inputs, needed), depth
+    return jax.lax.fori_loop(0, depth, add_inputs, needed)
+
+
+def _depth(needed: Array) -> Array:
+    return jnp.max(jnp.where(needed, jnp.arange(len(needed)) + 1, 0))
 
 
 def lattice_of(choices: Choices, chosen: Array, any_may_fail: bool = False) -> Lattice:
     """The coarsest lattice for the `chosen` choices. A slope in the odds needs `any_may_fail`."""
-    needed, depth = needed_nodes(choices, chosen)
+    needed = needed_nodes(choices, chosen)
     least = choices.pick(choices.least)
     base = jnp.min(jnp.where(chosen, least, _COST_CAP))
     gaps = jnp.where(chosen, least - base, 0.0)
     fails = needed & ((choices.odds > 0) | (any_may_fail & (choices.least > 1)))
     step = _common_divisor(jnp.concatenate([gaps, jnp.where(fails, choices.least, 0.0)]))
-    scaled = choices._replace(odds=jnp.where(needed, choices.odds, 0.0), least=jnp.round(choices.least / step))
-    return Lattice(scaled, jnp.round(gaps / step), base, step, depth)
+    scaled = choices._replace(
+        odds=jnp.where(needed, choices.odds, 0.0), least=jnp.round(choices.least / step)
+    )
+    return Lattice(scaled, jnp.round(gaps / step), base, step, _depth(needed))
 
 
 def _common_divisor(numbers: Array) -> Array:

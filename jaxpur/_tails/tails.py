@@ -21,8 +21,7 @@ from jaxpur._tails.tilting import (
     tilt,
 )
 
-# Aliasing, pruning and rounding each stay below this share of a tail's Chernoff bound.
-_LOG_TOLERANCE = math.log(1e-14)
+_LOG_FINEST = math.log(1e-14)
 _LOG_TRUSTED = math.log(1e-8)
 LOG_UNDERFLOW = -720.0
 # Stands for log 0, and leaves sums and slopes free of NaN.
@@ -31,13 +30,22 @@ _MOST_BITS = 50
 
 
 class Effort(NamedTuple):
-    """How hard a kernel tries. Static."""
+    """How hard a kernel tries. The last three fields may be traced."""
 
     block: int  # Angles summed at a time.
-    steps: int  # Blocks and probes that one circle may take.
     iterations: int  # For the saddle point.
     peels: bool  # Whether it may take the choices apart, deepest first.
     slopes: bool = False  # Whether it is being differentiated, so that even the rarest choice counts.
+    steps: Array | int = 2**16  # Blocks and probes that one circle may take.
+    # Aliasing and pruning each stay below this share of a tail's Chernoff bound.
+    log_tolerance: Array | float = _LOG_FINEST
+    # A search needs only to know which side of a threshold it is on, and checks that it does.
+    log_search_tolerance: Array | float = _LOG_FINEST
+
+    def resolving(self, deviation: Array) -> "Effort":
+        """For a search: a tolerance that tells neighbours apart, where one deviation spans this many."""
+        log_tolerance = self.log_search_tolerance - 2 * jnp.log(jnp.maximum(deviation, 1))
+        return self._replace(log_tolerance=jnp.maximum(log_tolerance, _LOG_FINEST))
 
 
 class Question(NamedTuple):
@@ -76,7 +84,9 @@ def tails_of(
     fails_less = tails.log_failure < tails.log_success
     smaller = jnp.where(fails_less, tails.log_failure, tails.log_success)
     larger = jnp.log1p(-jnp.exp(jnp.minimum(smaller, -0.5)))
-    return Tails(jnp.where(fails_less, smaller, larger), jnp.where(fails_less, larger, smaller), tails.log_error)
+    return Tails(
+        jnp.where(fails_less, smaller, larger), jnp.where(fails_less, larger, smaller), tails.log_error
+    )
 
 
 class _Peeling(NamedTuple):
@@ -106,7 +116,9 @@ def _peel_all(choices: Choices, depths: Array, question: Question, effort: Effor
         )
         steps = jnp.where(active, jnp.where(state.whole & several, effort.steps // 256, effort.steps), 0)
         layer, is_last = _layer(lattice_of(choices, chosen, effort.slopes), part, peel, effort, steps)
-        tails = Tails(*(_log_add(old, new + state.log_mass) for old, new in zip(state.tails, layer, strict=True)))
+        tails = Tails(
+            *(log_add(old, new + state.log_mass) for old, new in zip(state.tails, layer, strict=True))
+        )
         again = state.whole & several & ~trusted(tails, question)[0]
 
         rest = jnp.where(deepest, 0.0, state.mixtures)
@@ -115,11 +127,15 @@ def _peel_all(choices: Choices, depths: Array, question: Question, effort: Effor
         rest = jnp.where(left > 0, rest / left, (chosen & ~deepest) / jnp.maximum(chosen.sum() - 1, 1))
         without = jnp.where(left[:, 0] > 0, log_without(state.mixtures, peel), LOG_ZERO / 1e20)
         log_rest = state.log_mass + power_sum(powers, without)
-        peeled = _Peeling(tails, rest, log_rest, jnp.zeros((), bool), ~is_last & (log_rest[0] > LOG_ZERO / 1e21))
+        peeled = _Peeling(
+            tails, rest, log_rest, jnp.zeros((), bool), ~is_last & (log_rest[0] > LOG_ZERO / 1e21)
+        )
         restart = state._replace(whole=peeled.whole)
         return jax.tree.map(lambda first, second: jnp.where(again, first, second), restart, peeled)
 
-    start = _Peeling(nothing, question.mixtures, jnp.zeros(len(powers)), jnp.asarray(not effort.slopes), active)
+    start = _Peeling(
+        nothing, question.mixtures, jnp.zeros(len(powers)), jnp.asarray(not effort.slopes), active
+    )
     return repeat_while(lambda state: state.going, step, start).tails
 
 
@@ -136,7 +152,7 @@ def _layer(
         lambda _: powers[0],
         slack[0],
         peel,
-        jax.lax.stop_gradient(jnp.minimum(log_floor, 0.0)) + 2 * _LOG_TOLERANCE,
+        jax.lax.stop_gradient(jnp.minimum(log_floor, 0.0)) + 2 * _LOG_FINEST,
         jnp.where((steps > 0) & ~impossible[0], effort.iterations, 0),
     )
     upper = saddle.s > 0
@@ -150,25 +166,25 @@ def _layer(
     empty = jnp.isneginf(log_mass)
     failure_scale = jnp.maximum(question.log_failure_floor, jnp.where(upper, LOG_ZERO, log_mass))
     success_scale = jnp.maximum(question.log_success_floor, jnp.where(upper, log_mass, LOG_ZERO))
-    negligible = log_bound < _LOG_TOLERANCE + jnp.minimum(failure_scale, success_scale)
+    negligible = log_bound < effort.log_tolerance + jnp.minimum(failure_scale, success_scale)
     wanted = ~(impossible | empty | negligible)
-    length = _circle_length(jax.lax.stop_gradient(log_bounds), shifts, wanted)
+    length = _circle_length(jax.lax.stop_gradient(log_bounds), shifts, wanted, effort)
     if effort.slopes:
         # A slope adds one more retry, however unlikely that is now.
         length += 4 * jnp.max(jnp.where(mixtures > 0, lattice.choices.pick(lattice.choices.least), 0.0))
     fits = (length < 2.0**_MOST_BITS) & (saddle.s != 0)
     bits = jnp.where(fits, jnp.ceil(jnp.log2(jnp.maximum(length, 4.0))), 2.0).astype(jnp.int64)
-    circle = Circle(lattice, tilted, powers, edges, wanted, bits, peel)
+    circle = Circle(lattice, tilted, powers, edges, wanted, bits, peel, effort.log_tolerance)
     share, finished = circle_sum(circle, effort.block, jnp.where(fits & wanted.any(), steps, 0))
 
     summed = wanted & finished & (share > 0)
     log_tail = jnp.where(summed, jnp.minimum(log_bound + jnp.log(share), log_mass), LOG_ZERO)
-    log_error = jnp.where(wanted & finished, log_bound + _LOG_TOLERANCE, log_bound)
+    log_error = jnp.where(wanted & finished, log_bound + effort.log_tolerance + math.log(3), log_bound)
     is_last = jnp.ones((), bool)
     if peel is not None:
         # The rest lies on the far side of the edge if its own Chernoff bound is negligible.
         absent = power_sum(powers, log_without(tilted.shares, peel))
-        settled = (absent < 2 * _LOG_TOLERANCE) & (powers.sum(axis=1) > 1) & ~impossible & (saddle.s != 0)
+        settled = (absent < 2 * _LOG_FINEST) & (powers.sum(axis=1) > 1) & ~impossible & (saddle.s != 0)
         is_last = ~peel.applies | settled.all()
         log_mass = jnp.where(is_last, 0.0, jnp.where(empty, LOG_ZERO, log_mass))
     gap = log_tail - log_mass
@@ -192,17 +208,19 @@ def _least_total(lattice: Lattice, mixtures: Array, powers: Array, peel: Peel | 
 
 def _trial_shifts(saddle: Saddle, effort: Effort) -> Array:
     """Changes to |s| for bounding the aliases: none, one inwards, then ever smaller ones outwards."""
-    ideal = jnp.minimum(jnp.sqrt(-2 * _LOG_TOLERANCE / saddle.variance), 16.0)
-    outwards = ideal * 0.3 ** jnp.arange(16.0 if effort.peels else 3.0)
+    ideal = jnp.minimum(jnp.sqrt(-2 * effort.log_tolerance / saddle.variance), 16.0)
+    outwards = ideal * 0.3 ** jnp.arange(16.0 if effort.peels else 5.0)
     return jnp.concatenate([jnp.stack([0.0, -jnp.minimum(ideal, jnp.abs(saddle.s))]), outwards])
 
 
-def _circle_length(log_bounds: Array, shifts: Array, wanted: Array) -> Array:
+def _circle_length(log_bounds: Array, shifts: Array, wanted: Array, effort: Effort) -> Array:
     """How many angles make both aliases negligible, by Chernoff bounds on either side of the saddle."""
-    lengths = (log_bounds[1:] - log_bounds[0] - _LOG_TOLERANCE) / jnp.abs(shifts[1:, None])
+    lengths = (log_bounds[1:] - log_bounds[0] - effort.log_tolerance) / jnp.abs(shifts[1:, None])
     lengths = jnp.where(jnp.isnan(lengths), jnp.inf, lengths)
     return jnp.max(jnp.where(wanted, jnp.maximum(lengths[0], lengths[1:].min(axis=0)), 0.0))
 
 
-def _log_add(a: Array, b: Array) -> Array:
-    return jnp.maximum(jnp.logaddexp(a, b), LOG_ZERO)
+def log_add(a: Array, b: Array) -> Array:
+    """log(e^a + e^b) for finite arguments, with a slope that stays right however large they are."""
+    high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
+    return jnp.where(high > LOG_ZERO, high + jnp.log1p(jnp.exp(low - high)), LOG_ZERO)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
-from jaxpur._menus.graph import Moments, fold, retried
+from jaxpur._menus.graph import Moments, retried
 from jaxpur._tails.lattice import Lattice
 
 # Keeps the saddle about two standard deviations from s = 0, where the circle would have to be long.
@@ -60,7 +60,7 @@ def tilt(lattice: Lattice, mixtures: Array, s: Array) -> Tilt:
         log_mgf = jnp.where(below_pole, log_mgf - jnp.log1p(-growth), jnp.inf)
         return log_mgf, excess + odds * attempt.mean, retried(attempt, odds).variance, odds
 
-    log_mgfs, excesses, variances, odds = fold(choices.inputs, node, (zero,) * 4, lattice.depth)
+    log_mgfs, excesses, variances, odds = lattice.fold(node, (zero,) * 4)
     log_mgfs, chosen = choices.pick(log_mgfs), mixtures > 0
     past_pole = (chosen & jnp.isinf(log_mgfs)).any(axis=1)
     log_mgfs = jnp.where(jnp.isinf(log_mgfs), 0.0, log_mgfs)
@@ -74,7 +74,9 @@ def tilt(lattice: Lattice, mixtures: Array, s: Array) -> Tilt:
     masses = mixtures * jnp.exp(relative)
     total = masses.sum(axis=1)
     # Powers up to 1e12 need the logarithm to relative accuracy where it is near 0.
-    log_total = jnp.where(total > 0.01, jnp.log1p((mixtures * jnp.expm1(relative)).sum(axis=1)), jnp.log(total))
+    log_total = jnp.where(
+        total > 0.01, jnp.log1p((mixtures * jnp.expm1(relative)).sum(axis=1)), jnp.log(total)
+    )
 
     shares = masses / total[:, None]
     choice_means = lattice.offsets + choices.pick(excesses)

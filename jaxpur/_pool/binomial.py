@@ -1,0 +1,41 @@
+"""The binomial law, accurate for up to 1e12 trials, where JAX's own loses digits."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array
+
+_SMALL = 16
+_SMALL_REMAINDERS = np.array([math.lgamma(n + 1) - n * math.log(n or 1) + n for n in range(_SMALL)])
+
+
+def log_binomial(count: Array, trials: Array, chance: Array) -> Array:
+    """log Pr(count), as the value where `count` is the mean, times a likelihood ratio (Loader, 2000)."""
+    at_mean = _remainder(trials) - _remainder(count) - _remainder(trials - count)
+    expected, others = trials * chance, trials * (1 - chance)
+    gap = count - expected
+    return at_mean - _times_log1p(count, gap / expected) - _times_log1p(trials - count, -gap / others)
+
+
+def log_likelihood_ratio(count: Array, trials: Array, chance: Array, excess: Array) -> Array:
+    """log Binom(count; chance + excess) / Binom(count; chance)."""
+    return _times_log1p(count, excess / chance) + _times_log1p(trials - count, -excess / (1 - chance))
+
+
+def reach(trials: Array, chance: Array, depth: Array | float) -> Array:
+    """How far from its mean a count must be for its tail to lie below e^-depth, by Bernstein's inequality."""
+    return depth / 3 + jnp.sqrt(depth**2 / 9 + 2 * depth * trials * chance * (1 - chance))
+
+
+def _times_log1p(count: Array, x: Array) -> Array:
+    return jnp.where(count > 0, count * jnp.log1p(jnp.maximum(x, -1 + 1e-16)), 0.0)
+
+
+def _remainder(n: Array) -> Array:
+    """log n! - n log n + n, by Stirling's series."""
+    x = 1 / n**2
+    series = jnp.log(2 * jnp.pi * n) / 2 + (1 / 12 - x * (1 / 360 - x * (1 / 1260 - x / 1680))) / n
+    small = jnp.asarray(_SMALL_REMAINDERS).at[n.astype(jnp.int32)].get(mode="clip")
+    return jnp.where(n < _SMALL, small, series)

@@ -1,0 +1,151 @@
+"""The exact infidelity, the exact number of outputs, and the pool that a number of outputs needs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
+from jaxpur._core.checks import COUNT, MAX_POOL, at_index, check_flag, first_index
+from jaxpur._plans.plan import Plan
+from jaxpur._pool.arguments import check_criterion, check_finite_plan
+from jaxpur._pool.bisection import Verdicts, largest_passing, likely_outputs, likely_pool, normal_score
+from jaxpur._pool.criterion import allowed_loss, log_infidelity, shortfall_loss, werner_loss
+from jaxpur._pool.failure import failure
+from jaxpur._pool.law import Law
+from jaxpur._pool.overlap import exact_loss
+from jaxpur._pool.tiers import solve
+from jaxpur._tails.tails import LOG_UNDERFLOW, LOG_ZERO, Effort
+
+NO_POOL = -1
+_BEYOND_LIMIT = -2
+
+
+@public
+def infidelity(plan: Plan, outputs: ArrayLike, pool: ArrayLike, per_pair: bool = False) -> Array:
+    """The exact infidelity between `outputs` pairs made from `pool` and as many of the target Werner state.
+
+    If the pool runs out, every output is the separable Werner state of fidelity 1/2. With `per_pair` the
+    result is 1 - (1 - global)^(1/M). It is differentiable in the plan, and 1 for an infeasible one.
+
+    >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
+    >>> print(f"{jp.infidelity(plan, outputs=29, pool=301):.6e}")
+    8.882131e-08
+    """
+    check_finite_plan(plan)
+    numbers = {"pool": COUNT.check("pool", pool), "outputs": COUNT.check("outputs", outputs)}
+    flag = np.asarray(check_flag("per_pair", per_pair))
+    # The failure probability sets the scale, and so how far the sum over bad pairs must reach.
+    scale = solve(failure, plan, numbers)
+    numbers |= {"scale": namespace(scale).nan_to_num(scale), "per_pair": flag}
+    return solve(_infidelity, plan, numbers, differentiable=True)
+
+
+@public
+def max_outputs(plan: Plan, pool: ArrayLike, infidelity: ArrayLike = 1e-7, per_pair: bool = False) -> Array:
+    """M: the most outputs that `pool` raw pairs can give with the exact infidelity within `infidelity`.
+
+    Per pair, once M × `infidelity` is well above 1, this allows almost certain failure: look at
+    `failure_probability` too.
+
+    >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
+    >>> jp.max_outputs(plan, pool=[301, 1e6])
+    array([    29, 191566])
+    """
+    check_finite_plan(plan)
+    return solve(
+        most_outputs, plan, {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
+    )
+
+
+@public
+def min_pool(plan: Plan, outputs: ArrayLike, infidelity: ArrayLike = 1e-7, per_pair: bool = False) -> Array:
+    """The smallest pool for which `max_outputs` is at least `outputs`.
+
+    It is -1 where no pool is enough: the plan is infeasible, or too far below its target. A pool beyond
+    the limit of 1e12 is an error.
+
+    >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
+    >>> print(jp.min_pool(plan, outputs=29))
+    301
+    """
+    check_finite_plan(plan)
+    numbers = {"outputs": COUNT.check("outputs", outputs), **check_criterion(infidelity, per_pair)}
+    return within_limit(solve(least_pool, plan, numbers))
+
+
+def within_limit(pools: Array) -> Array:
+    """Refuse concrete results of `least_pool` that lie beyond the limit; traced ones become NO_POOL."""
+    beyond = pools == _BEYOND_LIMIT
+    if not is_traced(pools) and np.any(beyond):
+        where = at_index(first_index(beyond))
+        raise ValueError(f"the outputs{where} need a pool beyond the limit of 1e12; ask for fewer")
+    return namespace(pools).where(beyond, NO_POOL, pools)
+
+
+def _infidelity(
+    law: Law, pool: Array, outputs: Array, scale: Array, per_pair: Array, *, effort: Effort
+) -> tuple[Array, Array]:
+    active = law.runs & (outputs > 0)
+    scale = jnp.minimum(scale + jax.lax.stop_gradient(shortfall_loss(law, outputs)), 1.0)
+    floors = LOG_UNDERFLOW, jnp.where(per_pair, LOG_ZERO, -6.0)
+    log_scale = jnp.where(scale > 0, jnp.log(scale), 0.0)
+    loss, trusted, _ = exact_loss(law, pool, outputs, log_scale, floors, effort, active, per_pair)
+    return jnp.where(active, -jnp.expm1(-loss / jnp.where(per_pair, outputs, 1)), outputs != 0), trusted
+
+
+def _verdict(
+    law: Law, pool: Array, outputs: Array, infidelity: Array, effort: Effort, active: Array, per_pair: Array
+) -> Verdicts:
+    allowed = allowed_loss(infidelity, outputs, per_pair)
+    log_scale = log_infidelity(allowed)
+    loss, trusted, error = exact_loss(
+        law, pool, outputs, log_scale, (log_scale, -allowed), effort, active, per_pair
+    )
+    scores = normal_score(jnp.stack([loss, allowed]) - shortfall_loss(law, outputs))
+    trusted |= jnp.abs(loss - allowed) > error
+    return Verdicts((loss <= allowed)[None], trusted[None], (scores[0] - scores[1])[None])
+
+
+def _likely_score(law: Law, outputs: Array, infidelity: Array, per_pair: Array) -> Array:
+    """The normal score of the failure that is left room for; infinite if even certain failure passes."""
+    allowed = allowed_loss(infidelity, outputs, per_pair)
+    separable = outputs * werner_loss(law.target_error, 0.5 - law.target_error)
+    score = normal_score(jnp.maximum(allowed - shortfall_loss(law, outputs), 1e-3 * allowed))
+    return jnp.where(separable <= allowed, jnp.inf, score)
+
+
+def most_outputs(
+    law: Law, pool: Array, infidelity: Array, per_pair: Array, *, effort: Effort
+) -> tuple[Array, Array]:
+    def test(outputs: Array, active: Array) -> Verdicts:
+        return _verdict(law, pool, outputs[0], infidelity, effort.resolving(deviation), active, per_pair)
+
+    score = _likely_score(law, jnp.maximum(pool / law.moments.mean, 1), infidelity, per_pair)
+    guess, deviation = likely_outputs(law, pool, jnp.minimum(score, 1e9))
+    # Under the global criterion, a shortfall alone limits the number of outputs.
+    affordable = allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, jnp.ones(()))
+    guess = jnp.where(score == jnp.inf, pool, jnp.minimum(guess, affordable))
+    outputs, settled = largest_passing(test, (0,), jnp.where(law.runs, pool, 0), guess, deviation)
+    return outputs.astype(jnp.int64), settled
+
+
+def least_pool(
+    law: Law, outputs: Array, infidelity: Array, per_pair: Array, *, effort: Effort
+) -> tuple[Array, Array]:
+    # The search counts down from just past the limit.
+    past = MAX_POOL + 1
+
+    def test(spared: Array, active: Array) -> Verdicts:
+        return _verdict(
+            law, past - spared[0], outputs, infidelity, effort.resolving(deviation), active, per_pair
+        )
+
+    score = _likely_score(law, outputs, infidelity, per_pair)
+    guess, deviation = likely_pool(law, outputs, jnp.minimum(score, 1e9))
+    guess = jnp.where(score == jnp.inf, outputs, guess)
+    attainable = shortfall_loss(law, outputs) <= allowed_loss(infidelity, outputs, per_pair)
+    possible = law.runs & (attainable | (score == jnp.inf))
+    top = jnp.where(possible & (outputs > 0), past - outputs, 0)
+    spared, settled = largest_passing(test, (0,), top, past - guess, deviation)
+    pool = jnp.where(spared > 0, past - spared, jnp.where(possible, _BEYOND_LIMIT, NO_POOL))
+    return jnp.where(outputs == 0, 0, pool).astype(jnp.int64), settled
