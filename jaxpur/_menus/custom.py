@@ -113,8 +113,8 @@ def custom(
     if cost_distribution is None:
         columns |= {"inputs": _INPUTS.check("inputs", inputs), "success": _SUCCESS.check("success", success)}
         shape = _common_shape({name: column.shape for name, column in columns.items()})
-        spread = (namespace(column).broadcast_to(column, shape) for column in columns.values())
-        return Menu((Custom(*spread, costs=None, labels=_check_names(names, shape[-1])),))  # type: ignore[misc]
+        spread = {name: namespace(column).broadcast_to(column, shape) for name, column in columns.items()}
+        return Menu((Custom(**spread, costs=None, labels=_check_names(names, shape[-1])),))
     fidelity, costs = columns["fidelity"], _check_costs(cost_distribution)
     shape = _common_shape({"fidelity": fidelity.shape, "the rows of cost_distribution": costs.shape[:-1]})
     fidelity = namespace(fidelity).broadcast_to(fidelity, shape)

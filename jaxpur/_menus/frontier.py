@@ -2,7 +2,7 @@
 
 A plan's cost is a ratio of linear functions of the cost and Bell weights of any tree inside it. So the
 trees worth building on are the vertices of a convex hull: each minimises cost + w·errors for some prices w
-of its three errors. The search walks that hull along a fixed set of ratios between the prices.
+of its three errors. The search walks that hull along a few ratios between the prices.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import MAX_ROUNDS, REACH
 from jaxpur._menus.graph import NO_NODE
@@ -20,23 +19,17 @@ from jaxpur._menus.trees import PERMUTATIONS, Steps
 
 LADDER = MAX_ROUNDS + 1
 # Trees to find, at most.
-_TREES = 256
+_TREES = 512
 # A new tree is paired with this many of the latest, and the pairings of this many trees stay on offer.
-_PARTNERS, _OFFERS = 48, 32
-# Prices of the largest, middle and smallest error. The first row is the fidelity's own hull.
-_PRICES = np.array(
-    [
-        (1, 1, 1),
-        (0.7, 1, 1),
-        (0.7, 0.7, 1),
-        (0.4, 1, 1),
-        (0.4, 0.4, 1),
-        (0.4, 0.7, 1),
-        (0.1, 1, 1),
-        (0.1, 0.1, 1),
-        (0.1, 0.4, 1),
-    ]
-)
+_PARTNERS, _OFFERS = 96, 64
+# Prices of the largest, middle and smallest error, one row for each hull. Hull 0 is the fidelity's own.
+_PRICES = np.array([(x * y, y, 1) for x in (1, 0.55, 0.2, 0.02) for y in (1, 0.55, 0.15, 0.02)])
+# The other hulls only supply parts. As places run out, a part must cut its priced error by up to this share.
+_LEAST_GAIN = 0.06
+# A part may cost this share of the first DEJMPS round that reaches the target.
+_DEAREST_PART = 0.8
+# Finite pools may prefer a dearer protocol, so hull 0 goes on to this multiple of the cost at the target.
+_MARGIN = 3
 # A longer climb starts with plain DEJMPS rounds, so that the result fits a menu.
 _SEARCHED_ROUNDS = 10
 # Differences below this, relative to the value, are rounding.
@@ -57,11 +50,13 @@ class Trees(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    found: Trees  # The DEJMPS rounds, then one place for each turn of the walk.
-    partners: Array  # (_PARTNERS,) indices into `found`.
+    turn: Array
+    found: Trees  # The DEJMPS rounds, then one place for each turn.
+    latest: Array  # An index into `found`, like `partners` and `vertices`.
+    partners: Array  # (_PARTNERS,)
     offers: Trees  # (..., _OFFERS, pairings)
-    vertices: Array  # (prices,) the tree at which each hull stands.
-    horizon: Array  # No tree that costs more is of use.
+    vertices: Array  # (hulls,) where the walk stands on each.
+    horizons: Array  # (hulls,) no dearer tree is of use. Infinite for hull 0 until it meets the target.
     running: Array
 
 
@@ -69,29 +64,29 @@ def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
     """The DEJMPS rounds, then the trees that lead to the error `limit` and a little beyond."""
     ladder = _ladder(raw, *noise)
     error = bell_error(ladder.state)
-    needed = jnp.argmax(error <= jnp.maximum(limit + REACH, 1.001 * error.min()))
+    # The round that reaches the target, or else the one that comes within 0.1% of the least error.
+    reaches = error <= limit + REACH
+    needed = jnp.where(reaches.any(), reaches, error <= 1.001 * error.min()).argmax()
     start = jnp.maximum(needed - _SEARCHED_ROUNDS, 0).astype(jnp.int32)
-    found = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), ladder, _empty(_TREES))
+    horizons = jnp.full(len(_PRICES), jnp.where(reaches.any(), _DEAREST_PART * ladder.cost[needed], jnp.inf))
     walk = _Walk(
-        found=found,
+        turn=jnp.int32(0),
+        found=jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), ladder, _empty(_TREES)),
+        latest=start,
         partners=jnp.full(_PARTNERS, start),
         offers=_empty(_OFFERS, 9 * _PARTNERS),
         vertices=jnp.full(len(_PRICES), start),
-        horizon=jnp.where(error[0] <= limit + REACH, 8.0, jnp.inf),
-        running=raw[0] > 0.5,
+        horizons=horizons.at[0].set(jnp.inf),
+        running=(raw[0] > 0.5) & ~reaches[0],
     )
 
-    def unfinished(carry: tuple[Array, Array, _Walk]) -> Array:
-        turn, _, walk = carry
-        return (turn < _TREES) & (chunk_max(walk.running.astype(jnp.int32)) > 0)
+    def advance(walk: _Walk) -> _Walk:
+        partners = _put(walk.partners, walk.latest, walk.turn % _PARTNERS)
+        pairings = _pairings(walk.found, walk.latest, partners, *noise)
+        offers = _put(walk.offers, pairings, walk.turn % _OFFERS, axis=-2)
+        return _take_next(walk._replace(partners=partners, offers=offers), limit)
 
-    def advance(carry: tuple[Array, Array, _Walk]) -> tuple[Array, Array, _Walk]:
-        turn, latest, walk = carry
-        partners = _put(walk.partners, latest, turn % _PARTNERS)
-        offers = _put(walk.offers, _pairings(walk.found, latest, partners, *noise), turn % _OFFERS, axis=-2)
-        return turn + 1, *_take_next(walk._replace(partners=partners, offers=offers), LADDER + turn, limit)
-
-    return jax.lax.while_loop(unfinished, advance, (jnp.int32(0), start, walk))[2].found
+    return jax.lax.while_loop(lambda walk: walk.running & (walk.turn < _TREES), advance, walk).found
 
 
 def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) -> Array:
@@ -100,32 +95,48 @@ def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) 
     return jnp.where(gain > 0, gain / jnp.maximum(cost - from_cost, _SAME * from_cost), 0.0)
 
 
-def _take_next(walk: _Walk, place: Array, limit: Array) -> tuple[Array, _Walk]:
-    """Find the next vertex of each hull, keep the cheapest of them, and return its index."""
-    found = walk.found
-    offers = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), walk.offers)
-    cost = found.cost[walk.vertices]
-    error = jnp.diagonal(_priced(found.state[:, walk.vertices]))
-    slopes = hull_slopes(offers.cost[None], _priced(offers.state), cost[:, None], error[:, None])
-    steepest, choices = slopes.max(axis=1), slopes.argmax(axis=1)
-    next_cost = jnp.where(steepest > 0, offers.cost[choices], jnp.inf)
-    tree = jax.tree.map(lambda leaf: leaf[..., choices[next_cost.argmin()]], offers)
-    running = walk.running & (next_cost.min() < walk.horizon)
+def _take_next(walk: _Walk, limit: Array) -> _Walk:
+    """Find the next vertex of each hull, and keep the cheapest of them."""
+    offers, hulls = walk.offers, np.arange(len(_PRICES))
+    cost, states = walk.found.cost[walk.vertices], walk.found.state[:, walk.vertices]
+    # Poor pairs let many errors through, so no error is cheap until the fidelity is high.
+    least_price = (2 * bell_error(states[:, 0])) ** 2
+    prices = least_price + (1 - least_price) * _PRICES
+    error = jnp.diagonal(_priced(states, prices)) * (1 - (hulls > 0) * _LEAST_GAIN * walk.turn / _TREES)
 
-    # A tree that is known already, such as a DEJMPS round, keeps its first recipe.
-    priced = _priced(tree.state[:, None])
-    known = _close(found.cost, tree.cost) & _close(_priced(found.state), priced).all(axis=0)
-    index = jnp.where(known.any(), known.argmax(), place).astype(jnp.int32)
-    found = _put(found, tree._replace(cost=jnp.where(running & ~known.any(), tree.cost, jnp.inf)), place)
+    slopes = hull_slopes(
+        offers.cost[None], _priced(offers.state, prices), cost[:, None, None], error[:, None, None]
+    )
+    # XLA vectorises max but not argmax, so argmax sees only one row of offers.
+    rows = slopes.max(axis=2).argmax(axis=1)
+    steepest, columns = slopes[hulls, rows].max(axis=1), slopes[hulls, rows].argmax(axis=1)
+    wanted = (steepest > 0) & (offers.cost[rows, columns] < walk.horizons)
+    leader = jnp.where(wanted, offers.cost[rows, columns], jnp.inf).argmin()
+    tree = jax.tree.map(lambda leaf: leaf[..., rows[leader], columns[leader]], offers)
+    found, index = _record(walk.found, tree, LADDER + walk.turn, wanted.any())
 
-    reached = (steepest > 0) & (hull_slopes(tree.cost, priced[:, 0], cost, error) >= steepest * (1 - _SAME))
-    reached = reached.at[next_cost.argmin()].set(True)
-    # The paper's cut-off: past it even a perfect pair would not lower the hull. The margin serves finite pools.
-    arrived = reached[0] & (priced[0, 0] <= limit + REACH) & jnp.isinf(walk.horizon)
-    cutoff = tree.cost + priced[0, 0] / steepest[0]
-    horizon = jnp.where(arrived, jnp.maximum(cutoff, 3 * tree.cost), walk.horizon)
-    vertices = jnp.where(reached, index, walk.vertices)
-    return index, walk._replace(found=found, vertices=vertices, horizon=horizon, running=running)
+    priced = _priced(tree.state, prices)
+    as_steep = hull_slopes(tree.cost, priced, cost, error) >= steepest * (1 - _SAME)
+    reached = (hulls == leader) | (wanted & as_steep)
+    arrived = reached[0] & (priced[0] <= limit + REACH)
+    # The paper's cut-off: past it even a perfect pair would not lower the hull.
+    cutoff = jnp.maximum(tree.cost + priced[0] / steepest[0], _MARGIN * tree.cost)
+    return walk._replace(
+        turn=walk.turn + 1,
+        found=found,
+        latest=index,
+        vertices=jnp.where(reached, index, walk.vertices),
+        horizons=jnp.minimum(walk.horizons, jnp.where(arrived, cutoff, jnp.inf)),
+        running=wanted.any(),
+    )
+
+
+def _record(found: Trees, tree: Trees, place: Array, wanted: Array) -> tuple[Trees, Array]:
+    """Put a tree in `place` and give its index. One that is known already keeps its first recipe."""
+    numbers = zip((found.cost, *_ranked(found.state)), (tree.cost, *_ranked(tree.state)), strict=True)
+    known = jnp.stack([jnp.abs(old - new) <= 1e-3 * _SAME * new for old, new in numbers]).all(axis=0)
+    tree = tree._replace(cost=jnp.where(wanted & ~known.any(), tree.cost, jnp.inf))
+    return _put(found, tree, place), jnp.where(known.any(), known.argmax(), place).astype(jnp.int32)
 
 
 def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Trees:
@@ -160,15 +171,16 @@ def _ladder(raw: Array, *noise: Array) -> Trees:
     return Trees(states.T, cost, jnp.stack([inputs] * 2), jnp.stack([turns[:-1]] * 2))
 
 
-def _priced(state: Array) -> Array:
-    """The (prices, trees) errors of (4, trees) states."""
+def _ranked(state: Array) -> tuple[Array, Array, Array]:
+    """The largest, middle and smallest error."""
     low, high = jnp.minimum(state[1], state[2]), jnp.maximum(state[1], state[2])
-    ranked = jnp.maximum(high, state[3]), jnp.clip(state[3], low, high), jnp.minimum(low, state[3])
-    return sum(price[:, None] * error[None] for price, error in zip(_PRICES.T, ranked, strict=True))
+    return jnp.maximum(high, state[3]), jnp.clip(state[3], low, high), jnp.minimum(low, state[3])
 
 
-def _close(values: Array, value: Array) -> Array:
-    return jnp.abs(values - value) <= 1e-3 * _SAME * value
+def _priced(state: Array, prices: Array) -> Array:
+    """The errors of (4, ...) states as each hull counts them, with shape (hulls, ...)."""
+    columns = jnp.expand_dims(prices.T, range(2, state.ndim + 1))
+    return sum(price * error[None] for price, error in zip(columns, _ranked(state), strict=True))
 
 
 def _empty(*shape: int) -> Trees:

@@ -89,7 +89,8 @@ class Ladder(Family):
         return ("raw pairs", *(rounds_name(k, ROUNDS[self.kind].label) for k in range(1, self.count)))
 
     def obstacle(self, target: float) -> str:
-        fidelity = np.asarray(Menu((dataclasses.replace(self, rounds=MAX_ROUNDS),)).fidelity)
+        deepest = dataclasses.replace(self, rounds=MAX_ROUNDS)
+        fidelity = np.asarray(Menu((deepest,)).fidelity)
         label, best = ROUNDS[self.kind].label, number(fidelity.max())
         if fidelity[0] <= 0.5:
             return not_entangled(fidelity[0])
@@ -97,7 +98,9 @@ class Ladder(Family):
             return f"the menu needs more rounds (it has {self.rounds}, and {reached.argmax()} would reach it)"
         if _still_rising(fidelity):
             return f"{MAX_ROUNDS} {label} rounds, the most allowed, reach only {best}"
-        if self.gate_error > 0 or self.readout_error > 0:
+        noiseless = dataclasses.replace(deepest, gate_error=np.zeros(()), readout_error=np.zeros(()))
+        ideal = np.asarray(Menu((noiseless,)).fidelity)
+        if ideal.max() >= target - REACH or _still_rising(ideal):
             return f"noise caps the fidelity at {best} with {label} rounds"
         return f"{label} rounds level off at fidelity {best}"
 

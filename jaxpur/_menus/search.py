@@ -101,15 +101,20 @@ def search(
         **check_noise(gate_error, readout_error),
         "fidelity": TARGET.check("fidelity", fidelity),
     }
-    inputs, rotations, pauli = map_batch(_search, arguments, _CHUNKS)
+    frozen = {
+        name: jax.lax.stop_gradient(value) if is_traced(value) else value for name, value in arguments.items()
+    }
+    inputs, rotations, pauli = map_batch(_search, frozen, _CHUNKS)
     link, gate_error, readout_error, target = (
         broadcast_to(value, pauli.shape) for value in arguments.values()
     )
     return Menu((Searched(link, gate_error, readout_error, target, inputs, rotations, pauli),))
 
 
+# One search is wide enough to fill a device. In turn, each takes only its own time and one working memory.
+@jax.custom_batching.sequential_vmap
 def _search(*arguments: Array) -> tuple[Array, Array, Array]:
-    _, weights, *noise, target = usable(*jax.lax.stop_gradient(arguments))
+    _, weights, *noise, target = usable(*arguments)
     pauli = weights.argmax()
     trees = grow(flipped(weights, pauli), 1 - target, *noise)
     chosen = _choose(trees, 1 - target)
