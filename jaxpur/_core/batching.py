@@ -80,7 +80,7 @@ def unflatten(results: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
 
 
-@functools.cache
+@functools.lru_cache(256)
 def kernel(core: Callable[..., Any], hasty: bool = False, **options: Hashable) -> Any:
     """`core`, with its static `options`, compiled over one batch axis.
 
@@ -140,7 +140,7 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
     first = run(0)
-    if size <= chunk:
+    if size <= chunk and order is None:
         return jax.tree.map(np.array, first)
     check_fits("a result", (size,), sum(leaf.nbytes for leaf in jax.tree.leaves(first)) / chunk)
     whole = jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), first)

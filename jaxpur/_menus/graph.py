@@ -103,7 +103,23 @@ def retried(attempt: Moments, odds: Array) -> Moments:
     )
 
 
-def node_moments(graph: Graph, count: Any = None) -> Moments:
+def mixed(parts: Moments, average: Callable[[Array], Array], spread: Callable[[Array], Array]) -> Moments:
+    """The cost of a random choice. `average` takes means over the choice, and `spread` hands one back."""
+    mean = average(parts.mean)
+    gaps = parts.mean - spread(mean)
+    return Moments(
+        mean, average(parts.variance + gaps**2), average(parts.third + 3 * parts.variance * gaps + gaps**3)
+    )
+
+
+def protocol_moments(graph: Graph) -> Moments:
+    nodes = node_moments(graph)
+    if _is_simple(graph):
+        return nodes
+    return mixed(nodes, lambda values: to_protocols(graph, values), lambda mean: to_nodes(graph, mean))
+
+
+def node_moments(graph: Graph) -> Moments:
     raw, odds = jnp.asarray(graph.raw), jnp.asarray(graph.odds)
     zero = jnp.zeros(())
 
@@ -111,7 +127,7 @@ def node_moments(graph: Graph, count: Any = None) -> Moments:
         attempt = Moments(*(sum(parts) for parts in zip(Moments(raw[k], zero, zero), *inputs, strict=True)))
         return retried(attempt, odds[k])
 
-    return fold(graph.inputs, node, Moments(zero, zero, zero), count)
+    return fold(graph.inputs, node, Moments(zero, zero, zero))
 
 
 def to_nodes(graph: Graph, values: Array) -> Array:

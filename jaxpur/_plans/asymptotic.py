@@ -1,4 +1,4 @@
-"""The best plans for an infinite pool. They lie on the convex hull of (fidelity, cost), so two protocols do."""
+"""The best plans for an infinite pool: on the convex hull of (fidelity, cost), two protocols suffice."""
 
 import jax
 import jax.numpy as jnp

@@ -4,11 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 
 from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
-from jaxpur._pool.law import Law
 
 _SECANT_TRIALS = 6
 _MOST_TRIALS = 400
@@ -81,34 +79,3 @@ def largest_passing(
     start = _Bracket(zero, top + 1, top + 2, aim, aim, zero + jnp.nan, zero, jnp.ones((), bool))
     end = repeat_while(lambda state: state.trusted & unsettled(state), step, start)
     return end.low, ~unsettled(end)
-
-
-def normal_score(loss: Array) -> Array:
-    """The z at which a standard normal lies above z with probability e^-loss."""
-    tail = jnp.minimum(-jnp.expm1(-loss), jnp.exp(-loss))
-    far = jnp.sqrt(2 * loss - jnp.log(4 * jnp.pi * loss))
-    return jnp.where(loss > 600, far, jnp.where(loss > jnp.log(2), -1, 1) * ndtri(tail))
-
-
-def likely_pool(law: Law, outputs: Array, score: Array) -> tuple[Array, Array]:
-    """The pool that puts the failure of `outputs` at a normal `score`, and the spread of their cost."""
-    mean, variance, _ = law.moments
-    spread = jnp.sqrt(outputs * variance)
-    return outputs * mean - score * spread + _skew_shift(law, score, spread), spread
-
-
-def likely_outputs(law: Law, pool: Array, score: Array) -> tuple[Array, Array]:
-    """The inverse of `likely_pool`, and the spread of the number of outputs."""
-    mean, variance, _ = law.moments
-    drift = score * jnp.sqrt(variance)
-    room = jnp.maximum(pool - _skew_shift(law, score, jnp.sqrt(pool / mean * variance)), 0)
-    root = (drift + jnp.sqrt(drift**2 + 4 * mean * room)) / (2 * mean)
-    return root**2, jnp.sqrt(variance) * jnp.maximum(root, 1) / mean
-
-
-def _skew_shift(law: Law, score: Array, spread: Array) -> Array:
-    """The Cornish-Fisher term, kept within the range in which it helps, less half a lattice step."""
-    _, variance, third = law.moments
-    shift = (score**2 - 1) * third / (6 * jnp.maximum(variance, 1e-300))
-    limit = (jnp.abs(score) + 1) * spread / 2
-    return jnp.clip(shift, -limit, limit) - 0.5

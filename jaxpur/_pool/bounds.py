@@ -10,8 +10,16 @@ from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
-from jaxpur._pool.bisection import Verdicts, largest_passing, likely_outputs, normal_score
-from jaxpur._pool.criterion import allowed_loss, bures_angle, log_infidelity, shortfall_loss, werner_loss
+from jaxpur._pool.bisection import Verdicts, largest_passing
+from jaxpur._pool.criterion import (
+    allowed_excess,
+    allowed_loss,
+    bures_angle,
+    log_infidelity,
+    shortfall_loss,
+    werner_loss,
+)
+from jaxpur._pool.estimates import likely_outputs, normal_score
 from jaxpur._pool.law import Law
 from jaxpur._pool.tiers import solve
 from jaxpur._tails.tails import Effort, Question, trusted
@@ -59,7 +67,7 @@ def _bounds(
     def search(upper: Array) -> tuple[Array, Array]:
         def allowed_failure_loss(outputs: Array) -> Array:
             loss = allowed_loss(infidelity, outputs, per_pair)
-            share = jnp.clip((_allowed_excess_error(law, loss) - law.shortfall) / span, 0, 1)
+            share = jnp.clip((allowed_excess(law.target_error, loss) - law.shortfall) / span, 0, 1)
             return jnp.where(upper, -jnp.log1p(-share), _allowed_success_loss(law, loss, outputs))
 
         def test(outputs: Array, active: Array) -> Verdicts:
@@ -95,8 +103,7 @@ def _bounds(
             return Verdicts(passes[0], precise | clear, scores[0] - scores[1], fails_until)
 
         score = normal_score(allowed_failure_loss(jnp.maximum(pool / law.moments.mean, 1)))
-        guess, deviation = likely_outputs(law, pool, score)
-        guess = jnp.where(score == jnp.inf, pool, guess)
+        guess, deviation = likely_outputs(law.moments, pool, score)
         return largest_passing(test, _NEIGHBOURS, jnp.where(law.runs, pool, 0), guess, deviation)
 
     counts, settled = jax.lax.map(search, jnp.array([False, True]))
@@ -111,9 +118,3 @@ def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:
     errors = jnp.where(law.weights > 0, law.errors, jnp.nan)
     outputs_alike = jnp.nanmax(errors) == jnp.nanmin(errors)
     return jnp.where(outputs_alike, left, left / 2)
-
-
-def _allowed_excess_error(law: Law, loss: Array) -> Array:
-    """How far above the target's error one pair may be within `loss`."""
-    angle, target = bures_angle(loss), jnp.arcsin(jnp.sqrt(law.target_error))
-    return jnp.sin(angle) * jnp.sin(jnp.minimum(2 * target + angle, jnp.pi / 2 + target))

@@ -20,6 +20,18 @@ def werner_loss(error: Array, excess: Array) -> Array:
     return -2 * jnp.log1p(-distance)
 
 
+def separable_loss(target_error: Array) -> Array:
+    """The loss of one pair that is replaced by the Werner state of fidelity 1/2."""
+    return werner_loss(target_error, 0.5 - target_error)
+
+
+def allowed_excess(target_error: Array, loss: Array) -> Array:
+    """The inverse of `werner_loss`: how far above the target's error one pair may be within `loss`."""
+    angle, target = bures_angle(loss), jnp.arcsin(jnp.sqrt(target_error))
+    angle = jnp.minimum(angle, jnp.pi / 2 - target)
+    return jnp.sin(angle) * jnp.sin(2 * target + angle)
+
+
 def shortfall_loss(law: Law, outputs: Array) -> Array:
     """The loss that a mean below the target causes, even when the pool never runs out."""
     return outputs * werner_loss(law.target_error, law.shortfall)

@@ -8,8 +8,9 @@ from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
 from jaxpur._core.checks import COUNT, MAX_POOL, at_index, check_flag, first_index
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
-from jaxpur._pool.bisection import Verdicts, largest_passing, likely_outputs, likely_pool, normal_score
-from jaxpur._pool.criterion import allowed_loss, log_infidelity, shortfall_loss, werner_loss
+from jaxpur._pool.bisection import Verdicts, largest_passing
+from jaxpur._pool.criterion import allowed_loss, log_infidelity, shortfall_loss
+from jaxpur._pool.estimates import ANY_FAILURE, likely_outputs, likely_pool, normal_score, spare_score
 from jaxpur._pool.failure import failure
 from jaxpur._pool.law import Law
 from jaxpur._pool.overlap import exact_loss
@@ -17,7 +18,7 @@ from jaxpur._pool.tiers import solve
 from jaxpur._tails.tails import LOG_UNDERFLOW, LOG_ZERO, Effort
 
 NO_POOL = -1
-_BEYOND_LIMIT = -2
+BEYOND_LIMIT = -2
 
 
 @public
@@ -75,7 +76,7 @@ def min_pool(plan: Plan, outputs: ArrayLike, infidelity: ArrayLike = 1e-7, per_p
 
 def within_limit(pools: Array) -> Array:
     """Refuse concrete results of `least_pool` that lie beyond the limit; traced ones become NO_POOL."""
-    beyond = pools == _BEYOND_LIMIT
+    beyond = pools == BEYOND_LIMIT
     if not is_traced(pools) and np.any(beyond):
         where = at_index(first_index(beyond))
         raise ValueError(f"the outputs{where} need a pool beyond the limit of 1e12; ask for fewer")
@@ -93,38 +94,33 @@ def _infidelity(
     return jnp.where(active, -jnp.expm1(-loss / jnp.where(per_pair, outputs, 1)), outputs != 0), trusted
 
 
-def _verdict(
-    law: Law, pool: Array, outputs: Array, infidelity: Array, effort: Effort, active: Array, per_pair: Array
-) -> Verdicts:
+def judge(
+    law: Law, pool: Array, outputs: Array, infidelity: Array, per_pair: Array, effort: Effort, active: Array
+) -> tuple[Array, Verdicts]:
+    """The exact loss of `outputs` from `pool`, and whether the criterion allows it."""
     allowed = allowed_loss(infidelity, outputs, per_pair)
     log_scale = log_infidelity(allowed)
     loss, trusted, error = exact_loss(
         law, pool, outputs, log_scale, (log_scale, -allowed), effort, active, per_pair
     )
-    scores = normal_score(jnp.stack([loss, allowed]) - shortfall_loss(law, outputs))
+    scores = normal_score(jax.lax.stop_gradient(jnp.stack([loss, allowed]) - shortfall_loss(law, outputs)))
     trusted |= jnp.abs(loss - allowed) > error
-    return Verdicts((loss <= allowed)[None], trusted[None], (scores[0] - scores[1])[None])
-
-
-def _likely_score(law: Law, outputs: Array, infidelity: Array, per_pair: Array) -> Array:
-    """The normal score of the failure that is left room for; infinite if even certain failure passes."""
-    allowed = allowed_loss(infidelity, outputs, per_pair)
-    separable = outputs * werner_loss(law.target_error, 0.5 - law.target_error)
-    score = normal_score(jnp.maximum(allowed - shortfall_loss(law, outputs), 1e-3 * allowed))
-    return jnp.where(separable <= allowed, jnp.inf, score)
+    return loss, Verdicts((loss <= allowed)[None], trusted[None], (scores[0] - scores[1])[None])
 
 
 def most_outputs(
     law: Law, pool: Array, infidelity: Array, per_pair: Array, *, effort: Effort
 ) -> tuple[Array, Array]:
     def test(outputs: Array, active: Array) -> Verdicts:
-        return _verdict(law, pool, outputs[0], infidelity, effort.resolving(deviation), active, per_pair)
+        return judge(law, pool, outputs[0], infidelity, per_pair, effort.resolving(deviation), active)[1]
 
-    score = _likely_score(law, jnp.maximum(pool / law.moments.mean, 1), infidelity, per_pair)
-    guess, deviation = likely_outputs(law, pool, jnp.minimum(score, 1e9))
+    expected = jnp.maximum(pool / law.moments.mean, 1)
+    score = spare_score(
+        allowed_loss(infidelity, expected, per_pair), expected, law.target_error, law.shortfall
+    )
+    guess, deviation = likely_outputs(law.moments, pool, score)
     # Under the global criterion, a shortfall alone limits the number of outputs.
-    affordable = allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, jnp.ones(()))
-    guess = jnp.where(score == jnp.inf, pool, jnp.minimum(guess, affordable))
+    guess = jnp.minimum(guess, allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, jnp.ones(())))
     outputs, settled = largest_passing(test, (0,), jnp.where(law.runs, pool, 0), guess, deviation)
     return outputs.astype(jnp.int64), settled
 
@@ -136,16 +132,15 @@ def least_pool(
     past = MAX_POOL + 1
 
     def test(spared: Array, active: Array) -> Verdicts:
-        return _verdict(
-            law, past - spared[0], outputs, infidelity, effort.resolving(deviation), active, per_pair
-        )
+        return judge(
+            law, past - spared[0], outputs, infidelity, per_pair, effort.resolving(deviation), active
+        )[1]
 
-    score = _likely_score(law, outputs, infidelity, per_pair)
-    guess, deviation = likely_pool(law, outputs, jnp.minimum(score, 1e9))
-    guess = jnp.where(score == jnp.inf, outputs, guess)
-    attainable = shortfall_loss(law, outputs) <= allowed_loss(infidelity, outputs, per_pair)
-    possible = law.runs & (attainable | (score == jnp.inf))
+    allowed = allowed_loss(infidelity, outputs, per_pair)
+    score = spare_score(allowed, outputs, law.target_error, law.shortfall)
+    guess, deviation = likely_pool(law.moments, outputs, score)
+    possible = law.runs & ((shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE))
     top = jnp.where(possible & (outputs > 0), past - outputs, 0)
     spared, settled = largest_passing(test, (0,), top, past - guess, deviation)
-    pool = jnp.where(spared > 0, past - spared, jnp.where(possible, _BEYOND_LIMIT, NO_POOL))
+    pool = jnp.where(spared > 0, past - spared, jnp.where(possible, BEYOND_LIMIT, NO_POOL))
     return jnp.where(outputs == 0, 0, pool).astype(jnp.int64), settled

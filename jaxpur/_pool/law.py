@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
-from jaxpur._menus.graph import NO_NODE, Graph, Moments, node_moments, to_nodes
+from jaxpur._menus.graph import NO_NODE, Graph, Moments, mixed, node_moments, to_nodes
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
@@ -53,11 +53,12 @@ class Law(NamedTuple):
     @property
     def moments(self) -> Moments:
         """Of one output's cost."""
-        means, variances, thirds = (jnp.where(self.weights > 0, part, 0.0) for part in self.choice_moments)
-        mean = jnp.sum(self.weights * means)
-        gaps = means - mean
-        variance = jnp.sum(self.weights * (variances + gaps**2))
-        return Moments(mean, variance, jnp.sum(self.weights * (thirds + 3 * variances * gaps + gaps**3)))
+        used = self.weights > 0
+        return mixed(
+            self.choice_moments,
+            lambda part: jnp.sum(self.weights * jnp.where(used, part, 0.0)),
+            lambda mean: mean,
+        )
 
     def given(self, likelihood: Array) -> Array:
         """The weights, given an event that has this `likelihood` for each choice."""
@@ -74,23 +75,29 @@ def parameters(plan: Plan) -> Parameters:
     # An infeasible plan gets harmless stand-ins, so that it can share a kernel with the others.
     weights = jnp.where(runs(plan), plan.weights, jnp.arange(len(plan.weights)) == 0)
     target_error = 1 - jnp.where(runs(plan), plan.target, 0.75)
-    mean = jnp.sum(weights * table.error)
-    below = mean > target_error + REACH
-    # Depolarise down to the target. A mean within REACH below it is scaled up to it instead.
-    spare = mean <= target_error
-    depolarised = jnp.where(spare, target_error - mean, 0.0) / jnp.where(
-        mean < 0.7, _FULLY_MIXED_ERROR - mean, 1.0
-    )
-    scale = jnp.where(spare | below, 1.0, target_error / jnp.where(spare, 1.0, mean))
-    errors = scale * table.error + depolarised * (_FULLY_MIXED_ERROR - table.error)
+    errors, shortfall = delivered(weights, table.error, target_error)
     graph = table.graph
-    return Parameters(
-        weights=to_nodes(graph, weights) * graph.share,
-        odds=jnp.asarray(graph.odds),
-        errors=to_nodes(graph, errors),
-        target_error=target_error,
-        shortfall=jnp.where(below, mean - target_error, 0.0),
+    node_weights = to_nodes(graph, weights) * graph.share
+    return Parameters(node_weights, jnp.asarray(graph.odds), to_nodes(graph, errors), target_error, shortfall)
+
+
+def delivered(weights: Array, errors: Array, target_error: Array) -> tuple[Array, Array]:
+    """The errors after depolarising down to the target, and the shortfall if their mean lies below it."""
+    mean = jnp.sum(weights * errors)
+    spare, below = mean < target_error, mean > target_error + REACH
+    depolarised = jnp.where(spare, target_error - mean, 0.0) / jnp.where(
+        spare & (mean < 0.7), _FULLY_MIXED_ERROR - mean, 1.0
     )
+    # A mean within REACH below the target counts as on it.
+    near = ~spare & ~below & (mean > 0)
+    scale = jnp.where(near, target_error / jnp.where(near, mean, 1.0), 1.0)
+    return scale * errors + depolarised * (_FULLY_MIXED_ERROR - errors), jnp.where(
+        below, mean - target_error, 0.0
+    )
+
+
+def padded_size(count: int) -> int:
+    return _COMMON_SIZE if count <= _COMMON_SIZE else -(-count // _SIZE_STEP) * _SIZE_STEP
 
 
 def law_of(plan: Plan, given: Parameters | None = None) -> Law:
@@ -103,8 +110,7 @@ def padded_law(plan: Plan) -> Law:
     """The same, in one of a few sizes, so that most menus share a compiled kernel."""
     graph, given = protocols(plan.menu).graph, parameters(plan)
     count = len(graph.owner)
-    size = _COMMON_SIZE if count <= _COMMON_SIZE else -(-count // _SIZE_STEP) * _SIZE_STEP
-    graph, given = _rearranged(graph, given, np.arange(size), np.arange(count))
+    graph, given = _rearranged(graph, given, np.arange(padded_size(count)), np.arange(count))
     return _law(plan, graph, given, None)
 
 
@@ -123,7 +129,7 @@ def pair_law(plan: Plan) -> Law:
 
 
 def _rearranged(graph: Graph, given: Parameters, sources: Array, places: Array) -> tuple[Graph, Parameters]:
-    """New node i is old node `sources[i]`, or an idle one if there is none; old node k moves to `places[k]`."""
+    """New node i is old node `sources[i]`, or idle if there is none; old node k moves to `places[k]`."""
 
     def take(values: Array, idle: float = 0) -> Array:
         return jnp.asarray(values).at[sources].get(mode="fill", fill_value=idle)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
 from jaxpur._pool.binomial import log_binomial, log_likelihood_ratio, reach
-from jaxpur._pool.criterion import werner_loss
+from jaxpur._pool.criterion import separable_loss
 from jaxpur._pool.law import Law
 from jaxpur._tails.tails import LOG_ZERO, Effort, Question, log_add, trusted
 from jaxpur._tails.tilting import find_saddle
@@ -117,7 +117,7 @@ def exact_loss(
 
     outside = jnp.where(window.holds_failures, 0.0, jnp.exp(sums.log_failure) * (1 - sums.failures_inside))
     hellinger = (sums.squares + outside) / 2
-    log_separable = -outputs * werner_loss(law.target_error, 0.5 - law.target_error) / 2
+    log_separable = -outputs * separable_loss(law.target_error) / 2
     log_overlap = log_add(sums.log_overlap, sums.log_failure / 2 + log_separable)
     loss = -2 * jnp.where(log_overlap > math.log(0.9), jnp.log1p(-hellinger), log_overlap)
     # A contour that is fitted to one count may lose Pr(failure), which is harmless if little hangs on it.

@@ -104,7 +104,7 @@ def _instance(
 
 @functools.cache
 def _traced(core: Core, differentiable: bool, **options: Hashable) -> Callable[..., Any]:
-    """The careful kernel alone, since a traced batch cannot be regrouped. Doubtful results become NaN or -1."""
+    """The careful kernel alone, as a traced batch cannot be regrouped. Doubtful results are NaN or -1."""
 
     def chunked(instance: Callable[..., Any], *flat: Any) -> Any:
         return run_flat(kernel(instance, solver=core, **options), flat, (_TRACED_CHUNK,))

@@ -1,0 +1,5 @@
+"""`python -m jaxpur`."""
+
+from jaxpur._cli.main import run
+
+run()

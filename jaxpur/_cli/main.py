@@ -1,0 +1,69 @@
+"""The `jaxpur` command: its subcommands, and how problems reach the user."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jaxpur._cli import plan, plot, sweep
+from jaxpur._version import __version__
+
+_COMMANDS = {
+    "plan": (plan, "the best mix of protocols for one link, and its yield from a pool"),
+    "sweep": (sweep, "the same over a grid, saved as netCDF or CSV"),
+    "plot": (plot, "draw a saved sweep"),
+}
+_BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(_BAD_INPUT, f"jaxpur: error: {_one_line(message)} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    parser = _Parser(prog="jaxpur", description="Plan entanglement purification.")
+    parser.add_argument("--version", action="version", version=f"jaxpur {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (module, summary) in _COMMANDS.items():
+        module.add_arguments(commands.add_parser(name, help=summary, description=summary.capitalize() + "."))
+    try:
+        args = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _COMMANDS[args.command][0].run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _FAILED
+    except (ValueError, OSError, ArithmeticError, MemoryError) as error:
+        _say("error", str(error) or type(error).__name__)
+        return _FAILED
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return _INTERRUPTED
+    return 0
+
+
+def run() -> NoReturn:
+    """The installed script."""
+    sys.exit(main())
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"jaxpur: {kind}: {_one_line(message)}", file=sys.stderr)
+
+
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())

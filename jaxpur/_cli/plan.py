@@ -1,0 +1,180 @@
+"""`jaxpur plan`: its options, and the answers that they ask for."""
+
+import argparse
+import json
+from typing import Any
+
+import numpy as np
+
+from jaxpur._cli.options import add_protocol_options
+from jaxpur._cli.report import as_text
+from jaxpur._core.checks import COUNT, INFIDELITY, MAX_ROUNDS, PROBABILITY, RATE, TARGET
+from jaxpur._links import channels
+from jaxpur._links.link import BELL_NAMES, Link
+from jaxpur._links.reading import read_link
+from jaxpur._menus.named import named_menu
+from jaxpur._optimize.optimize import optimize
+from jaxpur._plans.asymptotic import max_fidelity, max_rate, uninterpolated
+from jaxpur._plans.entropy_bound import rate_bound
+from jaxpur._plans.plan import Plan, instruction
+from jaxpur._pool.bounds import output_bounds
+from jaxpur._pool.exact import max_outputs, min_pool
+from jaxpur._pool.failure import failure_probability
+
+_RANGES = {
+    "link_fidelity": PROBABILITY,
+    "noise": PROBABILITY,
+    "target": TARGET,
+    "rate": RATE,
+    "pool": COUNT,
+    "outputs": COUNT,
+    "infidelity": INFIDELITY,
+    "gate_error": PROBABILITY,
+    "readout_error": PROBABILITY,
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--channel",
+        choices=channels.CHANNELS,
+        type=lambda name: name.replace("-", "_"),
+        help="the channel that the link comes from (default: depolarizing)",
+    )
+    link = parser.add_mutually_exclusive_group(required=True)
+    link.add_argument("--link-fidelity", type=float, metavar="F", help="the Bell fidelity of a raw pair")
+    link.add_argument("--noise", type=float, metavar="P", help="the channel's own noise parameter")
+    link.add_argument("--state", metavar="FILE", help="a measured density matrix, or four named Bell weights")
+    goal = parser.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--target", type=float, metavar="F", help="reach this fidelity at the highest rate")
+    goal.add_argument("--rate", type=float, metavar="R", help="reach the highest fidelity at this rate")
+    size = parser.add_mutually_exclusive_group()
+    size.add_argument("--pool", type=float, metavar="N", help="how many outputs do N raw pairs give?")
+    size.add_argument("--outputs", type=float, metavar="M", help="how many raw pairs do M outputs need?")
+    parser.add_argument(
+        "--infidelity",
+        type=float,
+        default=1e-7,
+        metavar="EPS",
+        help="allowed for the outputs (default: 1e-7)",
+    )
+    add_protocol_options(parser)
+    parser.add_argument(
+        "--gate-error", type=float, default=0.0, metavar="P", help="of each CNOT (default: 0)"
+    )
+    parser.add_argument(
+        "--readout-error", type=float, default=0.0, metavar="P", help="of each measured bit (default: 0)"
+    )
+    parser.add_argument("--optimize", action="store_true", help="also find the best plan for this very pool")
+    parser.add_argument(
+        "--hold-fidelity", action="store_true", help="with --optimize: keep the mean fidelity at the target"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(args: argparse.Namespace) -> None:
+    _check(args)
+    link = _link(args)
+    plans = _plans(args, link)
+    target = float(plans["interpolated"].target)
+    answer = {
+        "link": {name: float(getattr(link, name)) for name in BELL_NAMES},
+        "rotations": _rotations(link),
+        "target": target,
+        "infidelity": args.infidelity,
+        "per_pair": args.per_pair,
+        "rate_bound": float(rate_bound(link, target)),
+    }
+    details: dict[str, dict[str, Any]] = {name: {} for name in plans}
+    if args.optimize:
+        best = optimize(
+            plans["interpolated"].menu,
+            target,
+            args.pool,
+            args.infidelity,
+            args.per_pair,
+            args.hold_fidelity,
+            outputs=args.outputs,
+        )
+        plans["optimized"] = best.plan
+        details["optimized"] = {
+            name: getattr(best, name).item() for name in ("gain", "infidelity", "converged")
+        }
+    # Rounds beyond the deepest in use are of no interest.
+    shown = 1 + max(np.flatnonzero(plan.weights).max(initial=0) for plan in plans.values())
+    answer["protocols"] = list(plans["interpolated"].menu.names[:shown])
+    for name, plan in plans.items():
+        answer[name] = _asymptotic(plan, shown) | _finite(args, plan) | details[name]
+    print(json.dumps(answer, indent=2) if args.json else as_text(answer, args.outputs is not None))
+
+
+def _check(args: argparse.Namespace) -> None:
+    for name, allowed in _RANGES.items():
+        if (value := getattr(args, name)) is not None:
+            allowed.check("--" + name.replace("_", "-"), value)
+    if args.state is not None and args.channel:
+        raise ValueError("--state gives the whole link, so leave out --channel")
+    if args.optimize and args.pool is None and args.outputs is None:
+        raise ValueError("--optimize needs --pool or --outputs")
+    if args.hold_fidelity and not args.optimize:
+        raise ValueError("--hold-fidelity needs --optimize")
+
+
+def _link(args: argparse.Namespace) -> Link:
+    if args.state is not None:
+        return read_link(args.state)
+    return channels.link(args.channel or "depolarizing", args.link_fidelity, noise=args.noise)
+
+
+def _plans(args: argparse.Namespace, link: Link) -> dict[str, Plan]:
+    """Both of the paper's strategies. Every round is on the menu, so none that could help is missed."""
+    protocols, noise = args.protocol or ["dejmps"], (args.gate_error, args.readout_error)
+    if args.rate is None:
+        menu = named_menu(protocols, link, args.target, MAX_ROUNDS, *noise)
+        best = max_rate(menu, args.target)
+    else:
+        # A search needs a fidelity to aim at: take the one that DEJMPS reaches at this rate.
+        aim = max_fidelity(named_menu("dejmps", link, None, MAX_ROUNDS, *noise), args.rate).fidelity
+        menu = named_menu(protocols, link, max(aim, 0.51), MAX_ROUNDS, *noise)
+        best = max_fidelity(menu, args.rate)
+        if best.feasible and best.target <= 0.5:
+            raise ValueError(
+                f"the link is not entangled: no protocol lifts its fidelity above {best.target:.6g}"
+            )
+    if not best.feasible:
+        raise ValueError(instruction(best))
+    return {"interpolated": best, "uninterpolated": uninterpolated(menu, best.target)}
+
+
+def _rotations(link: Link) -> dict[str, Any] | None:
+    if link.rotations is None:
+        return None
+    parties = zip(("alice", "bob"), np.asarray(link.rotations), strict=True)
+    return {party: {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()} for party, matrix in parties}
+
+
+def _asymptotic(plan: Plan, shown: int) -> dict[str, Any]:
+    return {
+        "instruction": instruction(plan),
+        "weights": np.asarray(plan.weights)[:shown].tolist(),
+        "rate": float(plan.rate),
+        "fidelity": float(plan.fidelity),
+    }
+
+
+def _finite(args: argparse.Namespace, plan: Plan) -> dict[str, Any]:
+    if args.pool is None and args.outputs is None:
+        return dict.fromkeys(("pool", "outputs", "lower", "upper", "exact", "failure_probability"))
+    criterion = args.infidelity, args.per_pair
+    pool = int(args.pool if args.outputs is None else min_pool(plan, args.outputs, *criterion))
+    lower, upper = output_bounds(plan, pool, *criterion)
+    exact = int(max_outputs(plan, pool, *criterion))
+    outputs = exact if args.outputs is None else int(args.outputs)
+    return {
+        "pool": pool,
+        "outputs": outputs,
+        "lower": int(lower),
+        "upper": int(upper),
+        "exact": exact,
+        "failure_probability": float(failure_probability(plan, outputs, pool)),
+    }

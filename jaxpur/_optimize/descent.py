@@ -1,0 +1,164 @@
+"""Gradient descent on the logarithm of the exact loss, from one start.
+
+It first climbs: each step is judged at a merit above the best that has passed so far. When one more cannot
+be had, it goes back to the best merit and lowers the infidelity there.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxpur._core.batching import repeat_while
+from jaxpur._core.boundary import Array
+from jaxpur._optimize.goal import Goal
+from jaxpur._optimize.landscape import Landscape, without_hopeless
+from jaxpur._pool.exact import judge
+from jaxpur._pool.tiers import QUICK
+
+# Steps follow the gradient's sign, so they need no tuning to a pool's size.
+DEFAULT_OPTIMIZER = optax.rprop(0.04, eta_plus=1.4, min_step_size=1e-9, max_step_size=0.2)
+_MOST_STEPS = 400
+# It has converged when a unit move could lower the log-loss by no more than this, to first order,
+_FLAT = 1e-3
+# or when the log-loss has moved by less than this for so many steps.
+_STILL, _STILL_STEPS = 1e-6, 4
+_EFFORT = QUICK._replace(steps=512, log_search_tolerance=-18.0)
+
+
+class Descent(NamedTuple):
+    weights: Array
+    converged: Array
+
+
+class _Record(NamedTuple):
+    """The best that has passed."""
+
+    merit: Array
+    value: Array
+    point: Array
+    weights: Array
+
+
+class _State(NamedTuple):
+    point: Array
+    optimizer: Any
+    record: _Record
+    last_point: Array  # The last one that had a gradient.
+    last_value: Array
+    still_steps: Array
+    offset: Array  # How far the true merit last lay above its estimate.
+    polishing: Array
+    converged: Array
+    steps_left: Array
+
+
+def descend(
+    land: Landscape, merit: Array, *goal_fields: Array, optimizer: optax.GradientTransformation
+) -> Descent:
+    """Improve a start that is known to reach `merit`. A merit of -inf leaves it as it is."""
+    goal = Goal(*goal_fields)
+    active = land.law.runs & (merit > -jnp.inf) & (goal.count > 0)
+    merit = jnp.where(active, merit, goal.best_merit)
+    pool, outputs = goal.sizes(jnp.minimum(merit + 1, goal.best_merit))
+    land = without_hopeless(land, pool, outputs, jnp.where(active, _EFFORT.iterations, 0))
+    first = land.first_point(goal, outputs)
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def estimate(point: Array, merit: Array) -> tuple[Array, Array]:
+        outputs = goal.sizes(merit)[1]
+        law = land.law_at(land.weights(point, goal, outputs))
+        return goal.likely_merit(law.moments, law.target_error, law.shortfall, outputs)
+
+    def step(state: _State, active: Array) -> _State:
+        record = state.record
+        likely, deviation = estimate(state.point, record.merit + 1)
+        aim = jnp.fmax(jnp.floor(likely + state.offset), record.merit + 1)
+        aim = jnp.where(state.polishing, record.merit, jnp.minimum(aim, goal.best_merit))
+        pool, outputs = goal.sizes(aim)
+
+        def objective(point: Array) -> tuple[Array, Any]:
+            weights = land.weights(point, goal, outputs)
+            effort = _EFFORT.resolving(deviation)
+            loss, verdicts = judge(
+                land.law_at(weights), pool, outputs, goal.infidelity, goal.per_pair, effort, active
+            )
+            value = jnp.log(jnp.maximum(loss, 1e-300))
+            return value, (value, weights, verdicts)
+
+        gradient, (value, weights, verdicts) = jax.jacfwd(objective, has_aux=True)(state.point)
+        movable = jnp.append(land.usable, True) & (jnp.abs(gradient) > 1e-9)
+        gradient = jnp.where(movable, gradient, 0.0)
+        sound, excess = verdicts.trusted[0] & jnp.isfinite(gradient).all(), verdicts.excess[0]
+        passes = verdicts.trusted[0] & verdicts.passes[0]
+        improves = passes & ((aim > record.merit) | (value < record.value))
+        record = _pick(improves, _Record(aim, value, state.point, weights), record)
+
+        # Far past the threshold the loss levels off, and its gradient says nothing: step half back.
+        lost = ~sound | (~passes & (excess > 12) & (state.point != state.last_point).any())
+        moved, optimizer_state = _move(optimizer, state, value, gradient, lambda point: objective(point)[0])
+        point = land.project(jnp.where(lost, (state.point + state.last_point) / 2, moved), state.point, goal)
+
+        still_steps = jnp.where(jnp.abs(value - state.last_value) < _STILL, state.still_steps + 1, 0)
+        flat = (_steepness(land, goal, state.point, gradient) < _FLAT) | (still_steps >= _STILL_STEPS)
+        climbed = (aim == record.merit + 1) | (record.merit == goal.best_merit)
+        settled = ~lost & flat & (state.polishing | climbed)
+        stuck = ~sound & (state.point == state.last_point).all()
+        finished = settled & (state.polishing | (goal.sizes(record.merit)[1] == 0))
+        return _State(
+            point=jnp.where(settled, record.point, point),
+            optimizer=_pick(
+                settled, optimizer.init(record.point), _pick(lost, state.optimizer, optimizer_state)
+            ),
+            record=record,
+            last_point=jnp.where(settled, record.point, jnp.where(lost, state.last_point, state.point)),
+            last_value=value,
+            still_steps=jnp.where(settled, 0, still_steps),
+            offset=jnp.where(
+                jnp.abs(excess) < 12,
+                aim - excess * deviation - likely,
+                jnp.where(passes, state.offset, -jnp.inf),
+            ),
+            polishing=state.polishing | settled,
+            converged=finished,
+            steps_left=jnp.where(finished | stuck, 0, state.steps_left - 1),
+        )
+
+    zero, no = jnp.zeros(()), jnp.zeros((), bool)
+    record = _Record(merit, zero + jnp.inf, first, land.start)
+    steps = jnp.where(active, _MOST_STEPS, 0)
+    start = _State(
+        first, optimizer.init(first), record, first, zero, 0 * steps, zero - jnp.inf, no, ~active, steps
+    )
+    end = repeat_while(lambda state: state.steps_left > 0, step, start)
+    return Descent(end.record.weights, end.converged)
+
+
+def _move(optimizer: Any, state: _State, value: Array, gradient: Array, objective: Any) -> tuple[Array, Any]:
+    """One update. Some optimisers pause when a sign changes, so a null step is asked for again."""
+
+    @jax.custom_jvp
+    def for_line_search(point: Array) -> Array:
+        return objective(point)
+
+    for_line_search.defjvps(lambda tangent, _, point: jax.jacfwd(objective)(point) @ tangent)
+
+    def update(carry: tuple[Array, Any, Array], _: Array) -> tuple[Array, Any, Array]:
+        extras = {"value": value, "grad": gradient, "value_fn": for_line_search}
+        return *optimizer.update(gradient, carry[1], state.point, **extras), carry[2] + 1
+
+    start = jnp.zeros_like(gradient), state.optimizer, jnp.zeros((), int)
+    updates, optimizer_state, _ = repeat_while(lambda carry: ~carry[0].any() & (carry[2] < 3), update, start)
+    return optax.apply_updates(state.point, updates), optimizer_state
+
+
+def _steepness(land: Landscape, goal: Goal, point: Array, gradient: Array) -> Array:
+    """The largest fall that a move of one coordinate, within its bounds and by at most 1, promises."""
+    lowest = jnp.append(jnp.zeros_like(land.errors), -1)
+    highest = jnp.append(jnp.ones_like(land.errors), jnp.where(goal.hold, 0, 1))
+    return jnp.max(gradient * jnp.clip(jnp.where(gradient > 0, point - lowest, point - highest), -1, 1))
+
+
+def _pick(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)

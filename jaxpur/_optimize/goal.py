@@ -1,0 +1,45 @@
+"""What the optimiser is asked for, in one form for both directions."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+from jaxpur._menus.graph import Moments
+from jaxpur._pool.criterion import allowed_excess, allowed_loss
+from jaxpur._pool.estimates import likely_outputs, likely_pool, spare_score
+
+
+class Goal(NamedTuple):
+    """One instance. The *merit* to maximise is the number of outputs, or minus the pool if `inverse`."""
+
+    count: Array  # The pool, or the outputs if `inverse`.
+    infidelity: Array
+    per_pair: Array
+    inverse: Array
+    hold: Array
+
+    def sizes(self, merit: Array) -> tuple[Array, Array]:
+        """The pool and the outputs at a merit."""
+        return jnp.where(self.inverse, -merit, self.count), jnp.where(self.inverse, self.count, merit)
+
+    @property
+    def best_merit(self) -> Array:
+        """One output for each raw pair."""
+        return jnp.where(self.inverse, -self.count, self.count)
+
+    def most_shortfall(self, target_error: Array, outputs: Array) -> Array:
+        """The shortfall that would use up the whole of the allowed infidelity."""
+        loss = allowed_loss(self.infidelity, outputs, self.per_pair) / outputs
+        return jnp.where(self.hold, 0.0, allowed_excess(target_error, loss))
+
+    def likely_merit(
+        self, cost: Moments, target_error: Array, shortfall: Array, outputs: Array
+    ) -> tuple[Array, Array]:
+        """An estimate for about this many `outputs`, and how much merit one standard deviation spans."""
+        score = spare_score(
+            allowed_loss(self.infidelity, outputs, self.per_pair), outputs, target_error, shortfall
+        )
+        pool, pool_spread = likely_pool(cost, self.count, score)
+        made, made_spread = likely_outputs(cost, self.count, score)
+        return jnp.where(self.inverse, -pool, made), jnp.where(self.inverse, pool_spread, made_spread)

@@ -1,0 +1,60 @@
+"""Starting points. Each pair of protocols has its own basin, so a cheap estimate ranks all the pairs."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.checks import REACH
+from jaxpur._menus.family import Protocols
+from jaxpur._menus.graph import Moments, mixed, protocol_moments
+from jaxpur._menus.menu import Menu, asymptotic_only, protocols
+from jaxpur._optimize.goal import Goal
+from jaxpur._plans.asymptotic import fastest_mix, fastest_single, mixing_weight
+from jaxpur._plans.plan import Summary, summarise
+
+_PAIRS = 6
+# Shares of the largest affordable shortfall. Loose infidelities favour the upper end.
+_SHORTFALL_SHARES = (0.0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 0.96, 0.99)
+
+
+def finite_protocols(menu: Menu) -> Protocols:
+    """The menu's protocols, with an infinite cost for those that need an infinite pool."""
+    table = protocols(menu)
+    return table._replace(cost=jnp.where(asymptotic_only(menu), jnp.inf, table.cost))
+
+
+def candidates(menu: Menu, target: Array, *goal_fields: Array) -> Summary:
+    """The asymptotic plan, the uninterpolated one, then the likeliest pairs, along a first axis."""
+    goal, table, target_error = Goal(*goal_fields), finite_protocols(menu), 1 - target
+    asymptotic = fastest_mix(table, target)
+    rate = summarise(table, asymptotic, target).rate
+    outputs = jnp.where(goal.inverse, goal.count, goal.count * rate).clip(min=1)
+    most_shortfall = goal.most_shortfall(target_error, outputs)
+    moments, usable = protocol_moments(table.graph), jnp.isfinite(table.cost)
+    count = len(usable)
+    # Rows are the better protocol of each pair, and columns the cheaper.
+    both = Moments(*(jnp.stack(jnp.broadcast_arrays(part[:, None], part[None, :])) for part in moments))
+
+    def try_shortfall(best: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
+        shortfall = share * most_shortfall
+        level = target_error + shortfall
+        weight = mixing_weight(table.error[None, :], table.error[:, None], level, REACH)
+        cost = mixed(both, lambda part: weight * part[0] + (1 - weight) * part[1], lambda mean: mean)
+        merit, _ = goal.likely_merit(cost, target_error, shortfall, outputs)
+        distinct = ((weight < 1) & (table.cost[None, :] < 2 * table.cost[:, None])) | jnp.eye(
+            count, dtype=bool
+        )
+        allowed = (usable & (table.error <= level + REACH))[:, None] & usable[None, :] & distinct
+        better = allowed & (merit > best[0])
+        return (jnp.where(better, merit, best[0]), jnp.where(better, weight, best[1])), None
+
+    start = jnp.full((count, count), -jnp.inf), jnp.ones((count, count))
+    (merit, weight), _ = jax.lax.scan(try_shortfall, start, jnp.array(_SHORTFALL_SHARES))
+    merits, places = jax.lax.top_k(jnp.pad(merit.ravel(), (0, _PAIRS), constant_values=-jnp.inf), _PAIRS)
+    better, cheaper = (jax.nn.one_hot(index, count) for index in jnp.divmod(places, count))
+    weight = weight.ravel()[places, None]
+    # A pair that is far behind is also slow to judge.
+    worthwhile = (merits > merits[0] - 0.6 * jnp.abs(merits[0]) - 2) & (rate > 0)
+    pairs = jnp.where(worthwhile[:, None], weight * better + (1 - weight) * cheaper, 0.0)
+    weights = jnp.vstack([asymptotic, fastest_single(table, target), pairs])
+    return jax.vmap(lambda row: summarise(table, row, target))(weights)

@@ -1,0 +1,50 @@
+"""Skewed normal estimates of a pool's yield. They only aim the searches; no result rests on them."""
+
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+
+from jaxpur._core.boundary import Array
+from jaxpur._menus.graph import Moments
+from jaxpur._pool.criterion import separable_loss, werner_loss
+
+# The score of a failure that may be certain.
+ANY_FAILURE = 1e9
+
+
+def normal_score(loss: Array) -> Array:
+    """The z at which a standard normal lies above z with probability e^-loss."""
+    tail = jnp.minimum(-jnp.expm1(-loss), jnp.exp(-loss))
+    far = jnp.sqrt(2 * loss - jnp.log(4 * jnp.pi * loss))
+    return jnp.where(loss > 600, far, jnp.where(loss > jnp.log(2), -1, 1) * ndtri(tail))
+
+
+def spare_score(allowed: Array, outputs: Array, target_error: Array, shortfall: Array) -> Array:
+    """The normal score of the failure that the `allowed` loss leaves room for, beside a shortfall."""
+    score = normal_score(
+        jnp.maximum(allowed - outputs * werner_loss(target_error, shortfall), 1e-3 * allowed)
+    )
+    return jnp.where(outputs * separable_loss(target_error) <= allowed, ANY_FAILURE, score)
+
+
+def likely_pool(cost: Moments, outputs: Array, score: Array) -> tuple[Array, Array]:
+    """The pool that puts the failure of `outputs` at a normal `score`, and the spread of their cost."""
+    spread = jnp.sqrt(outputs * cost.variance)
+    pool = outputs * cost.mean - score * spread + _skew_shift(cost, score, spread)
+    return jnp.where(score < ANY_FAILURE, jnp.maximum(pool, outputs), outputs), spread
+
+
+def likely_outputs(cost: Moments, pool: Array, score: Array) -> tuple[Array, Array]:
+    """The inverse of `likely_pool`, and the spread of the number of outputs."""
+    mean, variance, _ = cost
+    drift = score * jnp.sqrt(variance)
+    room = jnp.maximum(pool - _skew_shift(cost, score, jnp.sqrt(pool / mean * variance)), 0)
+    outputs = ((drift + jnp.sqrt(drift**2 + 4 * mean * room)) / (2 * mean)) ** 2
+    outputs = jnp.where(score < ANY_FAILURE, jnp.minimum(outputs, pool + 0.5), pool)
+    return outputs, jnp.sqrt(variance * jnp.maximum(outputs, 1)) / mean
+
+
+def _skew_shift(cost: Moments, score: Array, spread: Array) -> Array:
+    """The Cornish-Fisher term, kept within the range in which it helps, less a continuity correction."""
+    shift = (score**2 - 1) * cost.third / (6 * jnp.maximum(cost.variance, 1e-300))
+    limit = (jnp.abs(score) + 1) * spread / 2
+    return jnp.clip(shift, -limit, limit) - 0.5
