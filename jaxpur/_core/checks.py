@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,6 +18,10 @@ MAX_ENTRIES = 2**27
 REACH = 1e-12
 # Wide enough for probabilities that were stored in float32.
 SUM_TOLERANCE = 1e-6
+# Any batch element takes at least a link and a working copy of it.
+_LEAST_BYTES_EACH = 64
+# NumPy would make floats of these.
+_NOT_REAL = (type(None), str, bytes, bool, np.bool_, np.complexfloating, np.datetime64, np.timedelta64)
 
 
 @dataclass(frozen=True)
@@ -67,8 +72,8 @@ def as_real(name: str, value: ArrayLike) -> Array:
     """Convert to float64, refusing what NumPy would convert by dropping or inventing something."""
     traced = is_traced(value)
     try:
-        values = jnp.asarray(value) if traced else np.asarray(value)
-        if values.dtype == object and not any(item is None or isinstance(item, str) for item in values.flat):
+        values: Array = jnp.asarray(value) if traced else np.asarray(value)
+        if values.dtype == object and not any(isinstance(item, _NOT_REAL) for item in values.flat):
             values = values.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a real number or a regular array of them: {error}") from None
@@ -76,6 +81,7 @@ def as_real(name: str, value: ArrayLike) -> Array:
         raise ValueError(f"{name} must be a real number or an array of them, got {value!r:.60}")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first")
+    check_fits(name, values.shape, 8)
     return values.astype(np.float64)
 
 
@@ -90,7 +96,8 @@ def check_size(name: str, value: Any, low: int, high: int) -> int:
 
 
 def check_flag(name: str, value: Any) -> bool:
-    if is_traced(value) or np.ndim(value) or isinstance(value, str) or value not in (True, False):
+    concrete = isinstance(value, int | np.generic | np.ndarray | jax.Array) and not is_traced(value)
+    if not concrete or np.ndim(value) or value not in (True, False):
         raise ValueError(f"{name} must be True or False for the whole batch, got {value!r:.60}")
     return bool(value)
 
@@ -126,11 +133,14 @@ def normalised(name: str, probabilities: Array) -> Array:
 
 
 def broadcast_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The common batch shape, unless the shapes clash or the batch cannot fit in memory."""
     try:
-        return np.broadcast_shapes(*shapes.values())
+        common = np.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"these batch shapes do not broadcast together: {listed}") from None
+    check_fits("a batch", common, _LEAST_BYTES_EACH)
+    return common
 
 
 def check_fits(what: str, shape: tuple[int, ...], bytes_each: float) -> None:

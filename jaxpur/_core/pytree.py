@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
-from jaxpur._core.boundary import is_traced, public
+from jaxpur._core.boundary import is_traced, namespace, public
 
 T = TypeVar("T")
 
@@ -33,6 +33,11 @@ class Batched:
                 frozen.flags.writeable = False
                 vars(self)[name] = frozen
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Copying and unpickling make new arrays, which must be frozen too."""
+        vars(self).update(state)
+        self.__post_init__()
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The batch shape."""
@@ -41,6 +46,8 @@ class Batched:
     @public
     def __getitem__(self, index: Any) -> Self:
         parts = index if isinstance(index, tuple) else (index,)
+        # JAX takes no list as an index.
+        parts = tuple(_as_index(part) if isinstance(part, list) else part for part in parts)
         traced = is_traced(self, parts)
         if not is_traced(parts):
             # JAX would clamp an index that is out of range.
@@ -63,3 +70,7 @@ class Batched:
 
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
+
+
+def _as_index(items: list[Any]) -> Any:
+    return namespace(items).asarray(items) if items else np.zeros(0, dtype=int)
