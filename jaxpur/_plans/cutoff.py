@@ -47,4 +47,8 @@ def _cutoff(menu: Menu, goal: Array, *, by_rate: bool) -> Array:
     cheap = (table.error > error + REACH) & (table.cost < cost)
     break_even = table.cost + (cost - table.cost) * table.error / (table.error - error)
     useful = (table.cost < jnp.max(jnp.where(cheap, break_even, 0.0))) | (best.weights > 0)
-    return jnp.max(jnp.where(useful & (best.rate > 0), jnp.arange(len(useful)), 0))
+    useful &= best.rate > 0
+    if by_rate:
+        # At a fixed point, such as fidelity 1/2, deeper rounds differ only by rounding.
+        useful &= error < table.error[0] - REACH
+    return jnp.max(jnp.where(useful, jnp.arange(len(useful)), 0))

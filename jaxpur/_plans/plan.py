@@ -81,8 +81,12 @@ def instruction(plan: Plan) -> str:
     if plan.feasible:
         used = zip(np.asarray(plan.weights), plan.menu.names, strict=True)
         return ", ".join(f"{percentage(weight)} {name}" for weight, name in used if weight > 0)
+    highest = np.max(plan.menu.rate)
+    # No rate above 1 can be asked for, and only a bad link or noise leaves a menu with no rate at all.
+    if highest == 0 or (plan.target == 0 and highest >= 1):
+        return "infeasible: an argument was invalid, or the weights are on protocols that yield no pairs"
     if plan.target == 0:
-        return f"out of reach: the highest rate on the menu is {number(np.max(plan.menu.rate))}"
+        return f"out of reach: the highest rate on the menu is {number(highest)}"
     if np.any((plan.menu.fidelity >= plan.target - REACH) & (plan.menu.rate > 0)):
         return "infeasible: it has no valid weights on protocols that yield pairs"
     return f"fidelity {number(plan.target)} is out of reach: {obstacle(plan.menu, float(plan.target))}"
