@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
 from jaxpur._core.checks import (
     PROBABILITY,
+    SUM_TOLERANCE,
     Range,
     broadcast_shape,
     check_choice,
@@ -21,7 +22,7 @@ _ERROR_SHARES = {
 }
 _DAMPED_FIDELITY = Range(0.25, 1)
 # Three probabilities that add up to 1 may round to a little more.
-_TOTAL_ERROR = Range(0, 1 + 1e-15)
+_TOTAL_ERROR = Range(0, 1 + SUM_TOLERANCE)
 
 
 @public
@@ -31,7 +32,7 @@ def werner(fidelity: ArrayLike) -> Link:
     >>> jp.werner(0.7)
     Link(phi_plus=0.7, psi_minus=0.1, psi_plus=0.1, phi_minus=0.1)
     """
-    return link("depolarizing", fidelity=fidelity)
+    return _from_fidelity("depolarizing", fidelity)
 
 
 @public
@@ -78,7 +79,8 @@ def pauli(px: ArrayLike = 0.0, py: ArrayLike = 0.0, pz: ArrayLike = 0.0) -> Link
     weights = stack_weights(
         phi_plus=xp.where(total > 1, 0.0, 1 - total), psi_plus=px, psi_minus=py, phi_minus=pz
     )
-    return Link(xp.where(xp.isnan(total)[..., None], 0.0, weights))
+    weights = xp.where(xp.isnan(total)[..., None], 0.0, weights)
+    return Link(weights / xp.where(total > 1, total, 1.0)[..., None])
 
 
 @public
@@ -94,6 +96,10 @@ def link(channel: str, fidelity: ArrayLike | None = None, *, noise: ArrayLike | 
     channel = check_choice("channel", channel, CHANNELS)
     if exactly_one(fidelity=fidelity, noise=noise) == "noise":
         return _from_noise(channel, PROBABILITY.check("noise", noise))
+    return _from_fidelity(channel, fidelity)
+
+
+def _from_fidelity(channel: str, fidelity: ArrayLike) -> Link:
     if channel == "amplitude_damping":
         return _build(_damped_weights_at_fidelity, _DAMPED_FIDELITY.check("fidelity", fidelity))
     return _build(lambda f: _pauli_weights(channel, f, 1 - f), PROBABILITY.check("fidelity", fidelity))

@@ -1,5 +1,7 @@
 """A link: the four Bell weights of the state that a channel delivers."""
 
+import numpy as np
+
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
 from jaxpur._core.checks import PROBABILITY, broadcast_shape, check_type, normalised
 from jaxpur._core.display import batch_table, number, span
@@ -7,6 +9,8 @@ from jaxpur._core.pytree import Batched, pytree
 
 # The paper's order, used throughout. These are the Pauli errors I, Y, X, Z on one half of Φ+.
 BELL_NAMES = ("phi_plus", "psi_minus", "psi_plus", "phi_minus")
+# The same states as columns, in the basis 00, 01, 10, 11.
+BELL_STATES = np.array([[1, 0, 0, 1], [0, 1, -1, 0], [0, 1, 1, 0], [1, 0, 0, -1]]).T / np.sqrt(2)
 
 
 @pytree
@@ -19,8 +23,8 @@ class Link(Batched):
     Attributes:
         fidelity: The weight of Φ+.
         phi_plus, phi_minus, psi_plus, psi_minus: The Bell weights.
-        rotations: For a link made from a density matrix, the unitaries that Alice and Bob must apply to
-            each raw pair, with shape `(..., 2, 2, 2)`: party, row, column. Otherwise None.
+        rotations: For a link aligned from a density matrix, the unitaries that Alice and Bob must apply
+            to each raw pair, with shape `(..., 2, 2, 2)`: party, row, column. Otherwise None.
         shape: The batch shape. Indexing a link picks batch elements.
     """
 
@@ -76,6 +80,7 @@ def stack_weights(*, phi_plus: Array, psi_minus: Array, psi_plus: Array, phi_min
     """Bell weights along a last axis, in the paper's order."""
     weights = (phi_plus, psi_minus, psi_plus, phi_minus)
     xp = namespace(weights)
+    broadcast_shape(**{name: weight.shape for name, weight in zip(BELL_NAMES, weights, strict=True)})
     return xp.stack(xp.broadcast_arrays(*weights), axis=-1)
 
 
@@ -94,5 +99,4 @@ def bell_diagonal(
     """
     given = zip(BELL_NAMES, (phi_plus, psi_minus, psi_plus, phi_minus), strict=True)
     weights = {name: PROBABILITY.check(name, value) for name, value in given}
-    broadcast_shape(**{name: weight.shape for name, weight in weights.items()})
     return Link(normalised("the four Bell weights", stack_weights(**weights)))

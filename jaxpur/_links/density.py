@@ -1,0 +1,159 @@
+"""Links from density matrices, which tomography leaves slightly unphysical."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import Rows, map_batch
+from jaxpur._core.boundary import Array, is_traced, public
+from jaxpur._core.checks import SUM_TOLERANCE, at_index, check_fits, check_flag, first_index
+from jaxpur._links.alignment import MAGIC, aligned
+from jaxpur._links.link import Link
+from jaxpur._links.spectrum import nearest_state
+
+# The worst faults that are repaired. The margin lets in a value that is typed exactly at its limit.
+_MARGIN = 1e-9
+MOST_ASYMMETRY = 0.02 + _MARGIN
+MOST_TRACE_ERROR = 0.02 + _MARGIN
+_LEAST_EIGENVALUE = -0.1 - _MARGIN
+
+
+class _Faults(NamedTuple):
+    asymmetry: Array  # The largest entry of |ρ - ρ†|.
+    trace: Array
+    eigenvalue: Array  # The least, at trace 1.
+    distance: Array  # To the nearest state, in Frobenius norm.
+
+
+@public
+def from_density_matrix(rho: Any, align: bool = True) -> Link:
+    """The link of a two-qubit density matrix in the basis 00, 01, 10, 11.
+
+    `rho` is an array of shape `(..., 4, 4)`, a QuTiP `Qobj`, a Qiskit `DensityMatrix` or a list of them.
+    With `align`, the weights are the largest that local rotations can give, in the order that DEJMPS
+    wants, and `link.rotations` holds those rotations. Without it they are the Bell diagonal as given.
+
+    A trace within 2% of 1 is scaled, an asymmetry up to 0.02 is averaged out, and eigenvalues down to
+    -0.1 are projected onto the nearest state, with a warning. Anything worse is a `ValueError`.
+
+    >>> psi = np.array([0, 1, 1j, 0]) / np.sqrt(2)
+    >>> jp.from_density_matrix(0.8 * np.outer(psi, psi.conj()) + 0.2 * np.eye(4) / 4)
+    Link(phi_plus=0.85, psi_minus=0.05, psi_plus=0.05, phi_minus=0.05)
+    """
+    return measured_link("rho", _as_matrices(rho), check_flag("align", align))
+
+
+def measured_link(name: str, matrices: Array, align: bool) -> Link:
+    """The link of complex matrices, called `name` in messages. Call it straight from a public function."""
+    rows = Rows(matrices.reshape(*matrices.shape[:-2], 16))
+    link, faults = map_batch(_measure, {name: rows}, align=align)
+    if not is_traced(matrices):
+        _refuse_beyond_repair(name, matrices, faults)
+        if repairs := _repairs(faults):
+            warnings.warn(f"{name} is slightly unphysical: {'; '.join(repairs)}", stacklevel=4)
+    return link
+
+
+def _as_matrices(rho: Any) -> Array:
+    traced = is_traced(rho)
+    try:
+        matrices: Array = jnp.asarray(rho) if traced else np.asarray(_unwrapped(rho))
+        if matrices.dtype == object and not any(isinstance(item, str) for item in matrices.flat):
+            matrices = matrices.astype(complex)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"rho must be a 4×4 matrix of numbers or an array of them: {error}") from None
+    if not jnp.issubdtype(matrices.dtype, jnp.number):
+        hint = "; for a file, use read_link" if isinstance(rho, str) else ""
+        raise ValueError(f"rho must be a 4×4 matrix of numbers, got {rho!r:.60}{hint}")
+    if matrices.shape[-2:] != (4, 4):
+        vector = matrices.shape in ((4,), (4, 1))
+        hint = "; for a state vector pass its projector, and for Bell weights use bell_diagonal" * vector
+        raise ValueError(f"rho must have shape (..., 4, 4), for two qubits; got {matrices.shape}{hint}")
+    check_fits("rho", matrices.shape, 32)
+    return matrices.astype(complex)
+
+
+def _unwrapped(rho: Any) -> Any:
+    """QuTiP and Qiskit objects as arrays, known by what they offer so that neither is imported."""
+    if isinstance(rho, list | tuple) or (isinstance(rho, np.ndarray) and rho.dtype == object and rho.ndim):
+        return [_unwrapped(item) for item in rho]
+    if np.ma.is_masked(rho):
+        raise ValueError("it has masked entries")
+    if getattr(rho, "issuper", False) is True:
+        raise ValueError("this is a superoperator, not a state")
+    if callable(getattr(rho, "full", None)):
+        return rho.full()
+    data = getattr(rho, "data", None)
+    return data if isinstance(data, np.ndarray) else rho
+
+
+def _measure(rows: Rows, *, align: bool) -> tuple[Link, _Faults]:
+    given = rows.values.reshape(4, 4)
+    asymmetry = jnp.abs(jax.lax.stop_gradient(given - given.conj().T)).max()
+    trace = jnp.trace(given).real
+    valid = jnp.isfinite(given).all() & (asymmetry <= MOST_ASYMMETRY)
+    # Entries far above 1 could overflow, and mean a negative eigenvalue in any case.
+    valid &= (jnp.abs(trace - 1) <= MOST_TRACE_ERROR) & (jnp.abs(jax.lax.stop_gradient(given)).max() < 1e100)
+    matrix = MAGIC.conj().T @ jnp.where(valid, given, np.eye(4, dtype=complex)) @ MAGIC
+    matrix = matrix + matrix.conj().T
+    matrix = matrix / jnp.trace(matrix)
+    state, eigenvalue = nearest_state(matrix)
+    eigenvalue = jnp.where(valid, eigenvalue, -jnp.inf)
+    valid &= eigenvalue >= _LEAST_EIGENVALUE
+    weights, rotations = aligned(state) if align else (jnp.diagonal(state).real, None)
+    # Rounding leaves an empty weight near 0, of either sign. Clearing it must not change its derivative.
+    weights -= jax.lax.stop_gradient(jnp.where(weights < 4e-16, weights, 0.0))
+    link = Link(jnp.where(valid, weights / weights.sum(), 0.0), rotations)
+    distance = jnp.linalg.norm(jax.lax.stop_gradient(state - matrix))
+    return link, _Faults(asymmetry, trace, eigenvalue, distance)
+
+
+def _refuse_beyond_repair(name: str, matrices: np.ndarray, faults: _Faults) -> None:
+    if (bad := ~np.isfinite(matrices)).any():
+        index = first_index(bad)
+        raise ValueError(f"{name} must be finite, got {matrices[index]}{at_index(index)}")
+    if (bad := faults.asymmetry > MOST_ASYMMETRY).any():
+        index = first_index(bad)
+        matrix = matrices[index]
+        with np.errstate(over="ignore"):
+            gaps = np.abs(matrix - matrix.conj().T)
+        row, column = first_index(gaps == gaps.max())
+        raise ValueError(
+            f"{name} is not Hermitian{at_index(index)}: entry [{row}, {column}] is {matrix[row, column]:.4g} "
+            f"and the conjugate of entry [{column}, {row}] is {matrix[column, row].conjugate():.4g}; "
+            f"they may differ by at most {MOST_ASYMMETRY:.2g}"
+        )
+    if (bad := ~(np.abs(faults.trace - 1) <= MOST_TRACE_ERROR)).any():
+        index = first_index(bad)
+        raise ValueError(
+            f"{name} has trace {faults.trace[index]:.6g}{at_index(index)}, and it must be within "
+            f"{MOST_TRACE_ERROR:.0%} of 1; if it holds counts or percentages, divide it by its trace"
+        )
+    if (bad := ~(faults.eigenvalue >= _LEAST_EIGENVALUE)).any():
+        index = first_index(bad)
+        raise ValueError(
+            f"{name} is not a state{at_index(index)}: it has the negative eigenvalue "
+            f"{faults.eigenvalue[index]:.4g}, and only those down to {_LEAST_EIGENVALUE:.2g} are repaired"
+        )
+
+
+def _repairs(faults: _Faults) -> list[str]:
+    """What was done about each fault that is more than rounding, at its worst in the batch."""
+    repairs = []
+    for size, text in (
+        (faults.asymmetry, "it was off Hermitian by {0.asymmetry:.2g}, which was averaged out"),
+        (np.abs(faults.trace - 1), "its trace of {0.trace:.7g} was scaled to 1"),
+        (
+            -faults.eigenvalue,
+            "its least eigenvalue was {0.eigenvalue:.2g}, so it was projected onto the nearest state, "
+            "{0.distance:.2g} away in Frobenius norm",
+        ),
+    ):
+        if count := np.count_nonzero(size > SUM_TOLERANCE):
+            index = first_index(size == size.max())
+            where = f" (the worst of {count},{at_index(index)})" if index else ""
+            repairs.append(text.format(_Faults(*(float(fault[index]) for fault in faults))) + where)
+    return repairs

@@ -1,0 +1,42 @@
+"""Eigenvectors with finite derivatives at ties, and the nearest state that they give. One instance each."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+
+# Eigenvalues this close count as equal.
+TIE = 1e-10
+
+
+@jax.custom_jvp
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and their vectors. Under differentiation, tied vectors do not mix."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@eigh.defjvp
+def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # JAX's own rule divides by every gap, which gives NaN at Werner states and pure ones.
+    values, vectors = eigh(*primals)
+    change = vectors.conj().T @ tangents[0] @ vectors
+    gaps = values[None, :] - values[:, None]
+    apart = jnp.abs(gaps) > TIE
+    mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1.0), 0.0).astype(change.dtype)
+    return (values, vectors), (jnp.diagonal(change).real, vectors @ (mixing * change))
+
+
+def nearest_state(matrix: Array) -> tuple[Array, Array]:
+    """The state nearest in Frobenius norm to a Hermitian matrix of trace 1, and its own least eigenvalue.
+
+    Every eigenvalue is lowered by one amount and cut off at 0, such that the trace stays 1.
+    """
+    values, vectors = eigh(matrix)
+    shifts = (jnp.cumsum(values[::-1]) - 1) / jnp.arange(1.0, 5.0)
+    kept = values > shifts.max()
+    shift = (jnp.sum(jnp.where(kept, values, 0.0)) - 1) / jnp.sum(kept, dtype=values.dtype)
+    # Written with the projector, the derivative does not depend on the choice among tied vectors.
+    projector = jnp.where(kept[None, :], vectors, 0.0) @ vectors.conj().T
+    nearest = projector @ matrix @ projector - shift.astype(matrix.dtype) * projector
+    return jnp.where(values[0] < -TIE, nearest, matrix), values[0]
