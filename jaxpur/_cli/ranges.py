@@ -1,0 +1,78 @@
+"""Lists and ranges as typed on the command line: 0.7,0.8 or 0.6:0.9:7 or 1e2:1e6:9:log."""
+
+import math
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+
+import numpy as np
+
+MOST_VALUES = 10**6
+# Stricter than float(), which also takes "nan", "1_0" and the digits of other scripts.
+_NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_FORM = "a range is START:STOP:COUNT or START:STOP:COUNT:log"
+
+
+def parse_names(option: str, words: Sequence[str]) -> str | list[str]:
+    """One bare name stays one value, and anything with a comma or several words is a list."""
+    items = _items(option, words)
+    return items[0] if _is_single(words) else items
+
+
+def parse_numbers(option: str, words: Sequence[str], whole: bool = False) -> float | list[float]:
+    """As `parse_names`, with ranges written out. A `whole` range is rounded, and loses its repeats."""
+    values: list[float] = []
+    for item in _items(option, words):
+        if ":" in item:
+            values += _range(option, item, whole, room=MOST_VALUES - len(values))
+        else:
+            values.append(_number(option, item))
+    return values[0] if _is_single(words) else values
+
+
+def _is_single(words: Sequence[str]) -> bool:
+    return len(words) == 1 and "," not in words[0] and ":" not in words[0]
+
+
+def _items(option: str, words: Sequence[str]) -> list[str]:
+    items = [item.strip() for word in words for item in word.strip().removesuffix(",").split(",")]
+    if not items or not all(items):
+        raise ValueError(f"{option} has an empty entry in {' '.join(words)!r:.60}")
+    return items
+
+
+def _number(option: str, text: str) -> float:
+    if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
+        raise ValueError(f"{option} needs a number, got {text!r:.60}")
+    return float(text)
+
+
+def _range(option: str, text: str, whole: bool, room: int) -> list[float]:
+    parts = [part.strip() for part in text.split(":")]
+    problem = f"{option} cannot use {text!r:.60}"
+    if len(parts) < 3 or parts[3:] not in ([], ["log"]):
+        raise ValueError(f"{problem}: {_FORM}")
+    start, stop, count = (_number(option, part) for part in parts[:3])
+    if not count.is_integer() or count < 2:
+        raise ValueError(f"{problem}: {_FORM}, where COUNT is a number of values, at least 2, and not a step")
+    if start == stop:
+        raise ValueError(f"{problem}: its ends are equal; {_FORM}")
+    if count > room:
+        raise ValueError(f"{problem}: an option may have at most {MOST_VALUES:,} values")
+    if parts[3:] and min(start, stop) <= 0:
+        raise ValueError(f"{problem}: the ends of a logarithmic range must be above 0")
+    inner = (_logarithmic if parts[3:] else _linear)(start, stop, int(count))
+    values = [start, *np.clip(inner, min(start, stop), max(start, stop)).tolist(), stop]
+    return list(dict.fromkeys(np.rint(values).tolist())) if whole else values
+
+
+def _linear(start: float, stop: float, count: int) -> list[float]:
+    """In decimal, so that 0.6:0.9:7 holds the 0.65 that a user will later select."""
+    first, last = Decimal(repr(start)), Decimal(repr(stop))
+    return [float((first * (count - 1 - i) + last * i) / (count - 1)) for i in range(1, count - 1)]
+
+
+def _logarithmic(start: float, stop: float, count: int) -> list[float]:
+    """To 13 digits, so that 2:16:4:log holds 8 and not its neighbour."""
+    with np.errstate(over="ignore"):
+        return [float(f"{value:.13g}") for value in np.geomspace(start, stop, count)[1:-1]]

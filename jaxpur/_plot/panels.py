@@ -1,0 +1,110 @@
+"""A whole sweep as one figure, with a panel for each combination that a single picture cannot show."""
+
+import math
+import textwrap
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from xarray import Dataset
+
+from jaxpur._core.display import number
+from jaxpur._links.channels import link
+from jaxpur._menus.named import named_menu
+from jaxpur._plans.asymptotic import max_rate
+from jaxpur._plans.plan import Plan, instruction, mix
+from jaxpur._plot.plans import consumption, hull, production
+from jaxpur._plot.style import PLAIN
+from jaxpur._plot.sweeps import along, gain, rates, varying, yields
+from jaxpur._sweep.grid import AXES
+
+MOST_PANELS = 36
+_PANEL_INCHES = (4.6, 3.5)
+
+
+def usual_kind(data: Dataset) -> str:
+    finite = any(name in data for name in ("exact", "lower", "upper"))
+    if finite and data.sizes.get("pool", 0) > 1:
+        return "yields"
+    return "rates" if varying(data, ["channel", "strategy", "pool", "infidelity"]) else "hull"
+
+
+def panels(data: Dataset, kind: str) -> Figure:
+    """`kind` is the name of a function of `jaxpur.plot`."""
+    draw, drawn = _picture(data, kind)
+    extra = varying(data, drawn)
+    shape = [data.sizes[name] for name in extra]
+    count = math.prod(shape)
+    if count > MOST_PANELS:
+        raise ValueError(
+            f"a panel for each {' and '.join(extra)} makes {count}, and the most is {MOST_PANELS}; "
+            f"choose values, as in --select {extra[-1]}={data[extra[-1]].values[0]}"
+        )
+    columns = (
+        shape[-1] if len(shape) > 1 and shape[-1] <= 6 else count if count <= 3 else math.ceil(count**0.5)
+    )
+    rows = math.ceil(count / columns)
+    size = (6.4, 4.8) if count == 1 else (columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1])
+    figure = Figure(size, layout="constrained")
+    for place, index in enumerate(np.ndindex(*shape), 1):
+        one = data.isel(dict(zip(extra, index, strict=True)))
+        ax = figure.add_subplot(rows, columns, place)
+        draw(one, ax)
+        ax.set_title(textwrap.fill(_describe(one, extra), 50), fontsize="medium", **PLAIN)
+    title = _describe(data, [name for name in AXES if name in data.coords and data[name].size == 1])
+    title += f", {data.attrs.get('protocols', '').replace(' ', ' + ')}".rstrip(", ")
+    title += ", infidelity per pair" if data.attrs.get("per_pair") else ""
+    figure.suptitle(textwrap.fill(title, int(11 * size[0])), fontsize="medium", **PLAIN)
+    return figure
+
+
+def _picture(data: Dataset, kind: str) -> tuple[Callable[[Dataset, Axes], object], list[str]]:
+    """How to draw one panel, and the dimensions that it shows."""
+    if kind == "yields":
+        return yields, ["pool", "strategy"]
+    if kind == "rates":
+        return rates, [along(data), "strategy"]
+    if kind == "gain":
+        return gain, [along(data), "pool", "strategy"]
+    needed = {"hull": ["weights"], "production": ["weights", "pool"], "consumption": ["weights", "exact"]}[
+        kind
+    ]
+    if missing := [name for name in needed if name not in data]:
+        raise ValueError(f"a picture of the {kind} needs a sweep with {' and '.join(missing)}")
+
+    def draw(point: Dataset, ax: Axes) -> None:
+        plan = _stored_plan(point)
+        if not plan.feasible:
+            ax.text(0.5, 0.5, textwrap.fill(instruction(plan), 40), ha="center", va="center", **PLAIN)
+            ax.set_axis_off()
+        elif kind == "hull":
+            hull(plan, ax)
+        elif kind == "production":
+            production(plan, point["pool"].item(), ax)
+        else:
+            consumption(plan, point["exact"].item(), ax)
+
+    return draw, []
+
+
+def _stored_plan(point: Dataset) -> Plan:
+    """The plan at one point: its stored weights, on the menu that its inputs give."""
+    given = {name: point[name].item() for name in AXES if name in point.coords}
+    source = link(given["channel"], given.get("link_fidelity"), noise=given.get("noise"))
+    families, rounds, target = point.attrs["protocols"].split(), point.attrs["rounds"], given["target"]
+    menu = named_menu(families, source, target, rounds, given["gate_error"], given["readout_error"])
+    weights = point["weights"].values.ravel()
+    # With no weights the target is out of reach, and the best plan says why.
+    return mix(menu, weights, target) if weights.any() else max_rate(menu, target)
+
+
+def _describe(data: Dataset, names: list[str]) -> str:
+    words = []
+    for name in names:
+        value = data[name].item()
+        if isinstance(value, str):
+            words.append(value)
+        elif value or not name.endswith("error") or len(names) == 1:
+            words.append(f"{name} {value:,}" if name == "pool" else f"{name} {number(value)}")
+    return ", ".join(words).replace("_", " ")

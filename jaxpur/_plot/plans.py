@@ -1,0 +1,145 @@
+"""Pictures of one plan: where it lies on its menu's hull, and its distributions."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.spatial import ConvexHull, QhullError
+
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import MAX_ENTRIES, MAX_POOL, check_size
+from jaxpur._core.display import percentage
+from jaxpur._distributions.consumption import consumption as consumption_law
+from jaxpur._distributions.normal import normal_consumption
+from jaxpur._distributions.production import production as production_law
+from jaxpur._plans.plan import Plan, check_plan, instruction
+from jaxpur._plot.style import BLUE, GREY, ORANGE, PLAIN, axes_or_new, finish
+
+# Costs grow geometrically, so dearer protocols would squeeze the ones that matter into a corner.
+_COST_SHOWN = 3.0
+_MOST_NAMES = 8
+# A distribution is drawn without this much of its mass at either end.
+_HIDDEN_MASS = 1e-4
+_MOST_BARS = 200
+
+
+@public
+def hull(plan: Plan, ax: Axes | None = None) -> Axes:
+    """The convex hull of a menu's fidelities and costs, with the plan's mix on it.
+
+    Protocols that cost over three times the dearest one in use are left out.
+
+    >>> ax = jp.plot.hull(jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9))
+    >>> ax.get_xlabel()
+    'Fidelity'
+    """
+    _check_one(plan)
+    menu, weights = plan.menu, np.asarray(plan.weights)
+    points = np.column_stack([menu.fidelity, menu.cost])
+    used = weights > 0
+    cost = points[:, 1]
+    shown = np.flatnonzero((np.asarray(menu.rate) > 0) & (cost <= _COST_SHOWN * cost[used].max()))
+    mixed = weights[used] @ points[used]
+
+    ax = axes_or_new(ax)
+    ax.fill(*_outline(points[shown]).T, facecolor=(BLUE, 0.12), edgecolor=BLUE, label="all mixes")
+    ax.plot(*points[shown].T, "o", color=BLUE, label="protocols")
+    ax.plot(*points[used].T, "-o", color=ORANGE, linewidth=2, label="in use")
+    ax.axvline(float(plan.target), color=GREY, linestyle=":", label="target")
+    ax.plot(*mixed, "*", color="black", markersize=13, label=f"plan, rate {float(plan.rate):.4g}")
+    _name_points(ax, plan, points, shown if len(shown) <= _MOST_NAMES else np.flatnonzero(used))
+    ax.margins(0.1)
+    return finish(ax, "Fidelity", "Cost in raw pairs per output", loc="upper left")
+
+
+@public
+def consumption(plan: Plan, outputs: int, ax: Axes | None = None) -> Axes:
+    """The distribution of the raw pairs that `outputs` outputs use, beside its normal approximation.
+
+    >>> ax = jp.plot.consumption(jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9), outputs=30)
+    >>> ax.get_xlabel()
+    'Raw pairs used for 30 outputs'
+    """
+    _check_one(plan)
+    outputs = check_size("outputs", outputs, 0, int(MAX_POOL))
+    mean, variance = map(float, normal_consumption(plan, outputs))
+    # Ten deviations hold all but the hidden mass of any law whose tail is no heavier than exponential.
+    size = math.ceil(mean + 10 * math.sqrt(variance)) + 2
+    if size > MAX_ENTRIES:
+        raise ValueError(f"{outputs} outputs use about {mean:.3g} raw pairs, too many to draw; ask for fewer")
+    law = np.asarray(consumption_law(plan, outputs, size))
+    ax = axes_or_new(ax)
+    counts, spacing = _draw_law(ax, law)
+    if variance > 0:
+        x = np.linspace(counts[0], counts[-1], 400)
+        density = np.exp(-((x - mean) ** 2) / (2 * variance)) / math.sqrt(2 * math.pi * variance)
+        ax.plot(x, spacing * density, color=ORANGE, label="normal approximation")
+    return finish(ax, f"Raw pairs used for {outputs:,} output{'s' * (outputs != 1)}", "Probability")
+
+
+@public
+def production(plan: Plan, pool: int, ax: Axes | None = None) -> Axes:
+    """The distribution of the outputs that `pool` raw pairs make, beside the asymptotic rate times the pool.
+
+    >>> ax = jp.plot.production(jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9), pool=200)
+    >>> ax.get_xlabel()
+    'Outputs from 200 raw pairs'
+    """
+    _check_one(plan)
+    law = np.asarray(production_law(plan, pool))
+    pool = len(law) - 1
+    ax = axes_or_new(ax)
+    _draw_law(ax, law)
+    ax.axvline(float(plan.rate) * pool, color=ORANGE, linestyle="--", label="rate × pool")
+    return finish(ax, f"Outputs from {pool:,} raw pair{'s' * (pool != 1)}", "Probability")
+
+
+def _check_one(plan: Plan) -> None:
+    check_plan("plan", plan)
+    if plan.shape:
+        raise ValueError(f"a picture shows one plan, got a batch of shape {plan.shape}; index it first")
+    if not plan.feasible:
+        raise ValueError(f"there is no plan to draw: {instruction(plan)}")
+
+
+def _outline(points: np.ndarray) -> np.ndarray:
+    try:
+        return points[ConvexHull(points).vertices]
+    except QhullError:
+        return points  # They lie on one line.
+
+
+def _name_points(ax: Axes, plan: Plan, points: np.ndarray, named: np.ndarray) -> None:
+    """Names go outside the hull: below and to the right of their points, or to the left of the top one."""
+    names, weights = plan.menu.names, np.asarray(plan.weights)
+    # Joined menus repeat points, such as raw pairs. The one with the most weight speaks for them.
+    distinct = {tuple(points[k].round(9)): k for k in sorted(named, key=lambda k: weights[k])}
+    dearest = points[named, 1].max()
+    for k in distinct.values():
+        share = f"{percentage(weights[k])} " if weights[k] else ""
+        text = textwrap.fill(share + names[k], 24, max_lines=3, placeholder=" …")
+        top = points[k, 1] == dearest and len(distinct) > 1
+        place: dict[str, Any] = (
+            {"xytext": (-8, 2), "ha": "right"} if top else {"xytext": (5, -5), "va": "top"}
+        )
+        ax.annotate(text, points[k], textcoords="offset points", fontsize="small", **place | PLAIN)
+
+
+def _draw_law(ax: Axes, law: np.ndarray) -> tuple[np.ndarray, int]:
+    """Draw the bulk of a law. Returns the counts shown and their spacing: costs are often all even."""
+    total = np.cumsum(law)
+    first, last = np.searchsorted(total, [_HIDDEN_MASS, total[-1] - _HIDDEN_MASS])
+    possible = first + np.flatnonzero(law[first : last + 1] > 1e-6 * law.max())
+    spacing = max(1, int(np.gcd.reduce(np.diff(possible))))
+    counts = np.arange(possible[0], possible[-1] + 1, spacing)
+    if len(counts) <= _MOST_BARS:
+        ax.bar(counts, law[counts], width=0.8 * spacing, color=BLUE, label="exact")
+    else:
+        ax.plot(counts, law[counts], color=BLUE, linewidth=3, label="exact")
+    ax.set_ylim(0, 1.25 * law.max())
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+    return counts, spacing

@@ -1,0 +1,81 @@
+"""The results of chunks, by the same calls that a user would make, with one chunk on each device."""
+
+import re
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpur._core.boundary import public
+from jaxpur._menus.named import named_menu
+from jaxpur._optimize.optimize import optimize
+from jaxpur._plans.asymptotic import max_rate, uninterpolated
+from jaxpur._pool.bounds import output_bounds
+from jaxpur._pool.exact import max_outputs
+from jaxpur._pool.failure import failure_probability
+from jaxpur._sweep.grid import POOL_AXES, Chunk, Grid
+
+
+def local_devices() -> list[Any]:
+    """The devices of this process, or only the one that the user has made the default."""
+    if jax.default_device.value is not None:
+        return [jax.default_device.value]
+    # None is the first device, under the name by which direct calls have compiled their kernels.
+    return [None, *jax.local_devices()[1:]]
+
+
+def evaluate_on(devices: list[Any], grid: Grid, chunks: list[Chunk]) -> list[dict[str, Any]]:
+    def run(device: Any, chunk: Chunk) -> dict[str, Any]:
+        try:
+            with jax.default_device(device):
+                return evaluate(grid, chunk)
+        except ArithmeticError as error:
+            raise ArithmeticError(_with_point(str(error), grid, chunk)) from None
+
+    if len(chunks) <= 1:
+        return list(map(run, devices, chunks))
+    with ThreadPoolExecutor(len(chunks)) as threads:
+        return list(threads.map(run, devices, chunks))
+
+
+@public
+def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
+    """At least the grid's variables, with the chunk's points along their first axis."""
+    positions = grid.positions(np.arange(chunk.start, chunk.stop))
+    finite = {name: grid.values(name, positions.pop(name)) for name in POOL_AXES if name in positions}
+    # Points that differ only in pool or infidelity share a menu, which may have cost a search.
+    menu_numbers = np.ravel_multi_index(tuple(positions.values()), [grid.sizes[name] for name in positions])
+    _, distinct, spread = np.unique(menu_numbers, return_index=True, return_inverse=True)
+    channel, quality = (at[distinct] for at in list(positions.values())[:2])
+    target, gate_error, readout_error = (
+        grid.values(name, positions[name][distinct]) for name in ("target", "gate_error", "readout_error")
+    )
+    links = grid.links[channel, quality]
+    menu = named_menu(grid.protocols, links, target, grid.rounds, gate_error, readout_error)
+
+    results: dict[str, Any] = {}
+    strategy = grid.values("strategy", chunk.strategy)
+    if strategy == "optimized":
+        best = optimize(menu[spread], fidelity=target[spread], **finite, per_pair=grid.per_pair)
+        plan = best.plan
+        results |= {"exact": best.outputs, "failure_probability": best.failure_probability}
+    else:
+        plan = (max_rate if strategy == "interpolated" else uninterpolated)(menu, target)[spread]
+    results |= {"rate": plan.rate, "weights": plan.weights, "feasible": plan.feasible}
+
+    wanted = set(grid.variables) - set(results)
+    if wanted & {"lower", "upper"}:
+        results |= output_bounds(plan, **finite, per_pair=grid.per_pair)._asdict()
+    if wanted & {"exact", "failure_probability"}:
+        results["exact"] = max_outputs(plan, **finite, per_pair=grid.per_pair)
+    if "failure_probability" in wanted:
+        results["failure_probability"] = failure_probability(plan, results["exact"], finite["pool"])
+    return results
+
+
+def _with_point(message: str, grid: Grid, chunk: Chunk) -> str:
+    """An index into a chunk means nothing to the user, so give the inputs of that point instead."""
+    return re.sub(
+        r"at index (\d+)", lambda index: f"at {grid.describe(chunk.start + int(index[1]))}", message
+    )

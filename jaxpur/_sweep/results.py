@@ -1,0 +1,123 @@
+"""The dataset of a sweep, filled chunk by chunk. A chunk travels and is stored as packed records."""
+
+import math
+import zlib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpur._core.checks import check_fits
+from jaxpur._menus.menu import protocol_count
+from jaxpur._menus.named import named_menu
+from jaxpur._sweep.grid import AXES, VARIABLES, Chunk, Grid
+from jaxpur._version import __version__
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+# The inputs that hold for a whole sweep, kept as attributes.
+SETTINGS = ("protocols", "rounds", "per_pair")
+DTYPES = {
+    "channel": "str",
+    "strategy": "str",
+    "protocol": "str",
+    "feasible": "bool",
+    **dict.fromkeys(("pool", "lower", "upper", "exact"), "<i8"),
+}
+
+
+def dtype_of(name: str) -> str:
+    return DTYPES.get(name, "<f8")
+
+
+def assemble(
+    axes: dict[str, np.ndarray], labels: list[str], values: dict[str, np.ndarray], attributes: dict[str, Any]
+) -> "xarray.Dataset":
+    """The dataset with `values` in the order of the grid. `labels` name the last axis of the weights."""
+    import xarray
+
+    sizes = {name: len(axis) for name, axis in axes.items() if axis.ndim}
+    coordinates = {**axes, "protocol": np.array(labels)} if "weights" in values else axes
+    variables = {}
+    for name, flat in values.items():
+        own = {**sizes, "protocol": len(labels)} if name == "weights" else sizes
+        variables[name] = tuple(own), flat.reshape(tuple(own.values()))
+    return xarray.Dataset(variables, coordinates, attributes)
+
+
+def inputs(dataset: "xarray.Dataset") -> dict[str, Any]:
+    """All that decides a sweep's data, as plain values."""
+    return {
+        **{name: dataset[name].values.tolist() if name in dataset.coords else None for name in AXES},
+        **{name: dataset.attrs.get(name) for name in SETTINGS},
+        "variables": [name for name in VARIABLES if name in dataset],
+    }
+
+
+def checksum(dataset: "xarray.Dataset") -> str:
+    """Covers the inputs and the data, and is the same in either format."""
+    layout = [(name, dataset[name].dims) for name in VARIABLES if name in dataset]
+    labels = dataset["protocol"].values.tolist() if "protocol" in dataset.coords else None
+    total = zlib.crc32(repr((inputs(dataset), layout, labels)).encode())
+    for name, _ in layout:
+        total = zlib.crc32(np.ascontiguousarray(dataset[name].values, dtype_of(name)).data, total)
+    return f"crc32:{total:08x}"
+
+
+class Results:
+    """The arrays behind `dataset`, indexed by point and strategy."""
+
+    def __init__(self, grid: Grid) -> None:
+        labels = _protocol_labels(grid)
+        self._record = np.dtype(
+            [(name, dtype_of(name), (len(labels),) if name == "weights" else ()) for name in grid.variables]
+        )
+        shape = grid.points, grid.axes["strategy"].size
+        # Writing the file, or reading it back, takes a second copy.
+        check_fits("a sweep", (math.prod(shape),), 2 * self._record.itemsize)
+        self._arrays = {name: np.zeros(shape, self._record[name]) for name in grid.variables}
+        attributes = {
+            "protocols": " ".join(grid.protocols),
+            "rounds": grid.rounds,
+            "per_pair": int(grid.per_pair),
+            "jaxpur_version": __version__,
+            "format_version": FORMAT_VERSION,
+        }
+        self.dataset = assemble(grid.axes, labels, self._arrays, attributes)
+
+    def packed_size(self, chunk: Chunk) -> int:
+        return chunk.size * self._record.itemsize
+
+    def pack(self, chunk: Chunk, values: dict[str, Any]) -> bytes:
+        records = np.empty(chunk.size, self._record)
+        for name in self._arrays:
+            records[name] = values[name]
+        return records.tobytes()
+
+    def put(self, chunk: Chunk, packed: bytes) -> None:
+        records = np.frombuffer(packed, self._record)
+        for name, array in self._arrays.items():
+            array[chunk.start : chunk.stop, chunk.strategy] = records[name]
+
+    def get(self, chunk: Chunk) -> bytes:
+        place = slice(chunk.start, chunk.stop), chunk.strategy
+        return self.pack(chunk, {name: array[place] for name, array in self._arrays.items()})
+
+    def take_all(self, finished: "xarray.Dataset") -> None:
+        for name in self._arrays:
+            self.dataset[name].values[...] = finished[name].transpose(*self.dataset[name].dims).values
+        self.dataset.attrs.update(finished.attrs)
+
+
+def _protocol_labels(grid: Grid) -> list[str]:
+    """A distinct name for each protocol. Searched recipes differ from point to point, so they get numbers."""
+    labels: list[str] = []
+    for family in grid.protocols:
+        # An empty batch gives the layout of a menu without the cost of a search.
+        menu = named_menu([family], grid.links[0, :0], 1.0, grid.rounds, 0.0, 0.0)
+        names = (
+            [f"searched tree {k}" for k in range(protocol_count(menu))] if family == "search" else menu.names
+        )
+        labels += [f"{name} ({family})" if name in labels else name for name in names]
+    return labels

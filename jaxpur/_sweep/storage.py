@@ -1,0 +1,100 @@
+"""A finished sweep as a netCDF or CSV file."""
+
+import io
+import os
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpur._sweep.results import FORMAT_VERSION, checksum, dtype_of
+from jaxpur._sweep.tidy import read_csv, write_csv
+
+if TYPE_CHECKING:
+    import xarray
+
+_FORMATS = {".nc": "netCDF", ".csv": "CSV"}
+
+
+def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    """The sweep that was written to `path`, a netCDF (`.nc`) or CSV (`.csv`) file, read into memory.
+
+    A file that is damaged, or was edited after it was written, raises `ValueError`.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "rates.csv")
+    ...     data = jp.sweep("dephasing", link_fidelity=[0.7, 0.8], out=path)
+    ...     jp.load(path).identical(data)
+    True
+    """
+    path = as_path("path", path)
+    kind = format_of(path)
+    if not path.exists() and path.with_name(path.name + ".partial").is_dir():
+        raise FileNotFoundError(f"{path} is not finished; run the same sweep again to resume it")
+    with open(path, "rb") as file:
+        try:
+            dataset = read_csv(file) if kind == "CSV" else _read_netcdf(file)
+            version = int(dataset.attrs["format_version"])
+            if version == FORMAT_VERSION:
+                _verify(dataset)
+        # The readers raise all manner of errors on a damaged file.
+        except Exception as error:
+            if isinstance(error, MemoryError | ImportError):
+                raise
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+            cause = " ".join(cause.split())[:120]
+            raise ValueError(f"{path} is damaged or is not a {kind} file of a sweep ({cause})") from error
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this jaxpur reads version {FORMAT_VERSION}"
+        )
+    return dataset
+
+
+def as_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a file name, such as 'sweep.nc'; got {type(path).__name__}")
+    return Path(os.path.expanduser(path))
+
+
+def format_of(path: Path) -> str:
+    if path.suffix.lower() not in _FORMATS:
+        raise ValueError(f"the name of a sweep's file must end in .nc or .csv, got {str(path)!r}")
+    return _FORMATS[path.suffix.lower()]
+
+
+def write(dataset: "xarray.Dataset", file: IO[bytes], kind: str) -> None:
+    sealed = dataset.assign_attrs(checksum=checksum(dataset))
+    (write_csv if kind == "CSV" else _write_netcdf)(sealed, file)
+
+
+def _verify(dataset: "xarray.Dataset") -> None:
+    # The checksum is left out of the loaded dataset, so a selection that the user saves carries none.
+    stored = dataset.attrs.pop("checksum", None)
+    if stored is not None and stored != checksum(dataset):
+        raise ValueError("its contents have changed since it was written")
+
+
+def _write_netcdf(dataset: "xarray.Dataset", file: IO[bytes]) -> None:
+    # Text has a fixed width, since HDF5 can loop for ever on damaged text of variable length.
+    encoding: dict[Any, dict[str, Any]] = {
+        name: {"dtype": "S1"} if variable.dtype.kind == "U" else {"_FillValue": None}
+        for name, variable in dataset.variables.items()
+    }
+    if "weights" in dataset:
+        encoding["weights"] |= {"zlib": True, "complevel": 1, "shuffle": False}
+    # HDF5 does not recover from a failed write, so it writes to memory and the disk gets plain bytes.
+    memory = io.BytesIO()
+    dataset.to_netcdf(memory, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    file.write(memory.getbuffer())
+
+
+def _read_netcdf(file: IO[bytes]) -> "xarray.Dataset":
+    import xarray
+
+    dataset = xarray.load_dataset(file, engine="h5netcdf").drop_encoding()  # type: ignore[arg-type]
+    for name, value in dataset.attrs.items():
+        dataset.attrs[name] = value.item() if isinstance(value, np.generic) else value
+    text = [name for name in dataset.coords if dtype_of(str(name)) == "str"]
+    return dataset.assign_coords({name: dataset[name].astype(str) for name in text})

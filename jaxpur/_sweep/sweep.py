@@ -1,0 +1,135 @@
+"""A product grid of inputs, run chunk by chunk on every device and process."""
+
+import functools
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from jaxpur._core.boundary import ArrayLike, public
+from jaxpur._core.checks import check_flag
+from jaxpur._sweep.checkpoints import Checkpoints, fingerprint
+from jaxpur._sweep.evaluation import evaluate_on, local_devices
+from jaxpur._sweep.grid import Chunk, Grid, check_grid
+from jaxpur._sweep.processes import together
+from jaxpur._sweep.results import Results
+from jaxpur._sweep.storage import as_path
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@public
+def sweep(
+    channel: str | Sequence[str],
+    link_fidelity: ArrayLike | None = None,
+    *,
+    noise: ArrayLike | None = None,
+    target: ArrayLike = 0.9,
+    pool: ArrayLike | None = None,
+    infidelity: ArrayLike = 1e-7,
+    gate_error: ArrayLike = 0.0,
+    readout_error: ArrayLike = 0.0,
+    strategy: str | Sequence[str] = "interpolated",
+    protocol: str | Sequence[str] = "dejmps",
+    rounds: int = 16,
+    per_pair: bool = False,
+    variables: str | Sequence[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> "xarray.Dataset":
+    """Plans and their yields over every combination of the inputs, as an `xarray.Dataset` of NumPy arrays.
+
+    Each argument from `channel` to `strategy` is one value or a list, and each list becomes a dimension.
+
+    Args:
+        channel, link_fidelity, noise: As for `link`. Give `link_fidelity` or `noise`.
+        target: The fidelity to reach.
+        pool: The number of raw pairs. Without it the sweep is asymptotic.
+        infidelity, per_pair: As for `max_outputs`.
+        gate_error, readout_error, rounds: As for `dejmps`.
+        strategy: "uninterpolated", "interpolated" (`max_rate`) or "optimized" (`optimize`; needs a pool).
+        protocol: "dejmps", "bbpssw", "pumping", "double_selection" or "search". Several make one menu.
+        variables: Which to compute of `rate`, `weights`, `feasible` and, with a pool, `lower`, `upper`,
+            `exact` and `failure_probability` (at `exact` outputs). The default is all.
+        out: A `.nc` or `.csv` file for the results. A sweep that was stopped resumes from its finished
+            chunks, and one that is already in the file is read from it.
+        overwrite: Replace whatever `out` holds. Otherwise the results of other inputs are an error.
+
+    >>> data = jp.sweep("depolarizing", [0.7, 0.8], strategy=["uninterpolated", "interpolated"])
+    >>> data.rate.sel(link_fidelity=0.8).values.round(4)
+    array([0.1431, 0.1935])
+    """
+    axes = {
+        "channel": channel,
+        "link_fidelity": link_fidelity,
+        "noise": noise,
+        "target": target,
+        "pool": pool,
+        "infidelity": infidelity,
+        "gate_error": gate_error,
+        "readout_error": readout_error,
+        "strategy": strategy,
+    }
+    grid = check_grid(axes, protocol, rounds, per_pair, variables)
+    overwrite = check_flag("overwrite", overwrite)
+    results = Results(grid)
+    store = None if out is None else Checkpoints(as_path("out", out), results, overwrite)
+    _run(grid, results, store if jax.process_index() == 0 else None)
+    return results.dataset
+
+
+def _run(grid: Grid, results: Results, store: Checkpoints | None) -> None:
+    """Only the first process has a `store`. Every process ends with all the results."""
+    devices, chunks = local_devices(), grid.chunks()
+    if len(set(together(lambda: f"{fingerprint(results.dataset)} {len(devices)}".encode()))) > 1:
+        raise ValueError("every process must sweep the same inputs, on the same number of devices")
+    waiting = _resume(chunks, results, store)
+    total = sum(chunk.size for chunk in chunks)
+    width = len(devices) * jax.process_count()
+    with _progress_bar(total, total - sum(chunk.size for chunk in waiting)) as bar:
+        for start in range(0, len(waiting), width):
+            bar.update(_run_round(grid, waiting[start : start + width], devices, results, store))
+    together(lambda: store.finish() if store else None)
+
+
+def _resume(chunks: list[Chunk], results: Results, store: Checkpoints | None) -> list[Chunk]:
+    """Fill in the chunks that are stored, and return the rest."""
+    stored = together(lambda: bytes(store.resume(chunks) if store else len(chunks)))[0]
+    for chunk, is_stored in zip(chunks, stored, strict=True):
+        if is_stored and jax.process_count() > 1:
+            results.put(chunk, together(functools.partial(results.get, chunk) if store else bytes)[0])
+    return [chunk for chunk, is_stored in zip(chunks, stored, strict=True) if not is_stored]
+
+
+def _run_round(
+    grid: Grid, chunks: list[Chunk], devices: list[Any], results: Results, store: Checkpoints | None
+) -> int:
+    """Compute and store at most one chunk on each device. Returns the number of points done."""
+    shares = [chunks[process :: jax.process_count()] for process in range(jax.process_count())]
+    own = shares[jax.process_index()]
+    computed = together(lambda: b"".join(map(results.pack, own, evaluate_on(devices, grid, own))))
+
+    def keep() -> None:
+        for share, stream in zip(shares, map(io.BytesIO, computed), strict=True):
+            for chunk in share:
+                packed = stream.read(results.packed_size(chunk))
+                results.put(chunk, packed)
+                if store:
+                    store.save(chunk, packed)
+
+    together(keep)
+    return sum(chunk.size for chunk in chunks)
+
+
+def _progress_bar(total: int, done: int) -> Any:
+    from tqdm import tqdm
+
+    # A notebook's stream is no terminal, but it redraws a line like one.
+    notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched and jax.process_index() == 0 and done < total
+    return tqdm(total=total, initial=done, desc="sweep", unit=" points", unit_scale=True, disable=not shown)
