@@ -102,7 +102,8 @@ def _take_next(walk: _Walk, limit: Array) -> _Walk:
     # Poor pairs let many errors through, so no error is cheap until the fidelity is high.
     least_price = (2 * bell_error(states[:, 0])) ** 2
     prices = least_price + (1 - least_price) * _PRICES
-    error = jnp.diagonal(_priced(states, prices)) * (1 - (hulls > 0) * _LEAST_GAIN * walk.turn / _TREES)
+    least_gain = jnp.where(hulls > 0, _LEAST_GAIN * walk.turn.astype(float) / _TREES, 0.0)
+    error = jnp.diagonal(_priced(states, prices)) * (1 - least_gain)
 
     slopes = hull_slopes(
         offers.cost[None], _priced(offers.state, prices), cost[:, None, None], error[:, None, None]
@@ -136,7 +137,7 @@ def _record(found: Trees, tree: Trees, place: Array, wanted: Array) -> tuple[Tre
     numbers = zip((found.cost, *_ranked(found.state)), (tree.cost, *_ranked(tree.state)), strict=True)
     known = jnp.stack([jnp.abs(old - new) <= 1e-3 * _SAME * new for old, new in numbers]).all(axis=0)
     tree = tree._replace(cost=jnp.where(wanted & ~known.any(), tree.cost, jnp.inf))
-    return _put(found, tree, place), jnp.where(known.any(), known.argmax(), place).astype(jnp.int32)
+    return _put(found, tree, place), jnp.where(known.any(), known.argmax().astype(jnp.int32), place)
 
 
 def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Trees:

@@ -46,7 +46,7 @@ def select_twice(state: Array, gate_error: Array, readout_error: Array) -> tuple
     # The two comparisons then show how the flips of the second and third pairs differ.
     none, phase, bit, both = (state[flips ^ difference] for difference in flips)
     bits_agree, bits_disagree = _misread(jnp.stack([none, phase]), jnp.stack([bit, both]), readout_error)
-    passes, phases_disagree = _misread(*bits_agree, readout_error)
+    passes, phases_disagree = _misread(bits_agree[0], bits_agree[1], readout_error)
     passes = _scrambled(passes, 1 / 4, gate_error)
     fails = _scrambled(phases_disagree + sum(bits_disagree), 3 / 4, gate_error)
     joint = joint[np.array([0, 3, 2, 1])]  # Back to the paper's order.
@@ -75,10 +75,10 @@ def _scrambled(ideal: Array, fully_mixed: float, gate_error: Array) -> Array:
 
 
 def _postselect(accepted: Array, rejected: Array) -> tuple[Array, Array]:
-    possible = sum(accepted) > 0
+    possible = jnp.asarray(sum(accepted) > 0)
     success = jnp.where(possible, sum(accepted), 1.0)
     odds = jnp.where(possible, sum(rejected) / success, jnp.inf)
-    return jnp.where(possible, accepted / success, 0.25), odds
+    return jnp.where(possible[None], accepted / success[None], 0.25), odds
 
 
 def usable(link: Link, *noise: Array) -> tuple[Array, ...]:
