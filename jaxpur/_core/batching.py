@@ -64,11 +64,12 @@ def flatten(arguments: dict[str, Any]) -> tuple[tuple[int, ...], tuple[Any, ...]
     shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
     if not is_traced(arguments):
         arguments = dict(zip(arguments, jax.tree.map(np.asarray, list(arguments.values())), strict=True))
+        # Laying a broadcast array along one axis copies it.
         numbers = sum(
             math.prod(leaf.shape[len(argument.shape) :])
             for argument in arguments.values()
-            if len(shape) > 1 and argument.shape != shape
             for leaf in jax.tree.leaves(argument)
+            if len(shape) > 1 and (argument.shape != shape or not leaf.flags.c_contiguous)
         )
         check_fits("a batch", shape, 8 * numbers)
     spread = tuple(broadcast_to(argument, shape) for argument in arguments.values())

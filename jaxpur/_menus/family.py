@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.pytree import Batched
-from jaxpur._menus.graph import Graph, node_moments, to_nodes, to_protocols
+from jaxpur._menus.graph import Graph, protocol_moments, to_protocols
 
 
 class Protocols(NamedTuple):
@@ -22,9 +22,7 @@ class Protocols(NamedTuple):
 
 
 def from_graph(error: Array, graph: Graph, valid: Array) -> Protocols:
-    nodes = node_moments(graph)
-    cost = to_protocols(graph, nodes.mean)
-    variance = to_protocols(graph, nodes.variance + (nodes.mean - to_nodes(graph, cost)) ** 2)
+    cost, variance, _ = protocol_moments(graph)
     return Protocols(error, to_protocols(graph, 1 / (1 + graph.odds)), cost, variance, valid, graph)
 
 

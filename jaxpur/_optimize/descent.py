@@ -4,6 +4,7 @@ It first climbs: each step is judged at a merit above the best that has passed s
 be had, it goes back to the best merit and lowers the infidelity there.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +15,16 @@ from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import Landscape, without_hopeless
+from jaxpur._pool.criterion import allowed_loss
 from jaxpur._pool.exact import judge
 from jaxpur._pool.tiers import QUICK
 
-# Steps follow the gradient's sign, so they need no tuning to a pool's size.
-DEFAULT_OPTIMIZER = optax.rprop(0.04, eta_plus=1.4, min_step_size=1e-9, max_step_size=0.2)
-_MOST_STEPS = 400
+_MOST_STEPS = 200
 # It has converged when a unit move could lower the log-loss by no more than this, to first order,
 _FLAT = 1e-3
 # or when the log-loss has moved by less than this for so many steps.
 _STILL, _STILL_STEPS = 1e-6, 4
-_EFFORT = QUICK._replace(steps=512, log_search_tolerance=-18.0)
+_EFFORT = QUICK._replace(steps=512, log_search_tolerance=-14.0)
 
 
 class Descent(NamedTuple):
@@ -97,11 +97,18 @@ def descend(
 
         # Far past the threshold the loss levels off, and its gradient says nothing: step half back.
         lost = ~sound | (~passes & (excess > 12) & (state.point != state.last_point).any())
-        moved, optimizer_state = _move(optimizer, state, value, gradient, lambda point: objective(point)[0])
+        value_fn = _with_reverse_mode(lambda point: objective(land.project(point, point, goal))[0])
+        updates, optimizer_state = optimizer.update(
+            gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=value_fn
+        )
+        moved = optax.apply_updates(state.point, updates)
         point = land.project(jnp.where(lost, (state.point + state.last_point) / 2, moved), state.point, goal)
 
         still_steps = jnp.where(jnp.abs(value - state.last_value) < _STILL, state.still_steps + 1, 0)
-        flat = (_steepness(land, goal, state.point, gradient) < _FLAT) | (still_steps >= _STILL_STEPS)
+        # While climbing, it is enough to know that the next merit is out of the slope's reach.
+        needed = value - jnp.log(allowed_loss(goal.infidelity, outputs, goal.per_pair))
+        tolerance = jnp.where(state.polishing, _FLAT, jnp.maximum(_FLAT, needed / 4))
+        flat = (_steepness(land, goal, state.point, gradient) < tolerance) | (still_steps >= _STILL_STEPS)
         climbed = (aim == record.merit + 1) | (record.merit == goal.best_merit)
         settled = ~lost & flat & (state.polishing | climbed)
         stuck = ~sound & (state.point == state.last_point).all()
@@ -135,29 +142,20 @@ def descend(
     return Descent(end.record.weights, end.converged)
 
 
-def _move(optimizer: Any, state: _State, value: Array, gradient: Array, objective: Any) -> tuple[Array, Any]:
-    """One update. Some optimisers pause when a sign changes, so a null step is asked for again."""
-
-    @jax.custom_jvp
-    def for_line_search(point: Array) -> Array:
-        return objective(point)
-
-    for_line_search.defjvps(lambda tangent, _, point: jax.jacfwd(objective)(point) @ tangent)
-
-    def update(carry: tuple[Array, Any, Array], _: Array) -> tuple[Array, Any, Array]:
-        extras = {"value": value, "grad": gradient, "value_fn": for_line_search}
-        return *optimizer.update(gradient, carry[1], state.point, **extras), carry[2] + 1
-
-    start = jnp.zeros_like(gradient), state.optimizer, jnp.zeros((), int)
-    updates, optimizer_state, _ = repeat_while(lambda carry: ~carry[0].any() & (carry[2] < 3), update, start)
-    return optax.apply_updates(state.point, updates), optimizer_state
+def _with_reverse_mode(objective: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """For optimisers with a line search, which take gradients of their own."""
+    wrapped = jax.custom_jvp(objective)
+    wrapped.defjvps(lambda tangent, _, point: jax.jacfwd(objective)(point) @ tangent)
+    return wrapped
 
 
 def _steepness(land: Landscape, goal: Goal, point: Array, gradient: Array) -> Array:
     """The largest fall that a move of one coordinate, within its bounds and by at most 1, promises."""
     lowest = jnp.append(jnp.zeros_like(land.errors), -1)
     highest = jnp.append(jnp.ones_like(land.errors), jnp.where(goal.hold, 0, 1))
-    return jnp.max(gradient * jnp.clip(jnp.where(gradient > 0, point - lowest, point - highest), -1, 1))
+    # The shortfall's own loss curves the slack's axis, so its slope promises less.
+    longest = jnp.append(jnp.ones_like(land.errors), jnp.where(point[-1] > 0, 0.2, 1))
+    return jnp.max(gradient * jnp.clip(point - jnp.where(gradient > 0, lowest, highest), -longest, longest))
 
 
 def _pick(condition: Array, chosen: Any, other: Any) -> Any:

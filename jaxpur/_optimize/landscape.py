@@ -65,7 +65,9 @@ class Landscape(NamedTuple):
             moved = _normalised(jnp.where(group, jnp.maximum(point[:-1], 0), 0.0))
             moved = jnp.where(moved.any(), moved, jnp.where(group, previous[:-1], 0.0))
             shares += _normalised(jnp.where(moved > _DUST, moved, 0.0))
-        return jnp.append(shares, jnp.clip(point[-1], -1, jnp.where(goal.hold, 0, 1)))
+        # The target is a corner of the objective, so a step stops there.
+        slack = jnp.where(point[-1] * previous[-1] < 0, 0.0, point[-1])
+        return jnp.append(shares, jnp.clip(slack, -1, jnp.where(goal.hold, 0, 1)))
 
     def law_at(self, weights: Array) -> Law:
         errors, shortfall = delivered(weights, self.errors, self.law.target_error)

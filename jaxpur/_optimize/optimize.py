@@ -139,7 +139,8 @@ def _is_repeat(weights: Array) -> Array:
 
 def _descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tuple[Array, Array]:
     # optax takes long to import, and nothing else needs it.
-    from jaxpur._optimize.descent import DEFAULT_OPTIMIZER, descend
+    from jaxpur._optimize.descent import descend
+    from jaxpur._optimize.sign_steps import SIGN_STEPS
 
     xp = namespace(starts, merits)
     # A descent gains little within its basin, so a start that is well behind cannot win.
@@ -150,7 +151,7 @@ def _descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tup
     traced = is_traced(flat)
     few = len(flat[1]) < 4 * _MANY and not traced
     lands = kernel(landscape_of, hasty=few)
-    descents = kernel(descend, hasty=few, optimizer=optimizer or DEFAULT_OPTIMIZER)
+    descents = kernel(descend, hasty=few, optimizer=optimizer or SIGN_STEPS)
     order = None if traced else np.argsort(flat[1], kind="stable")
     chunks = (_FEW if few else _MANY,)
     found = unflatten(run_flat(lambda plan, *rest: descents(lands(plan), *rest), flat, chunks, order), shape)

@@ -68,7 +68,13 @@ def fastest_mix(table: Protocols, target: Array) -> Array:
 
 def purest_mix(table: Protocols, rate: Array) -> Array:
     budget = 1 / jnp.where(jnp.isnan(rate), 2.0, rate)
-    return _best_pair(table.error, table.cost, budget, REACH * budget)
+    purest = _best_pair(table.error, table.cost, budget, REACH * budget)
+    # Where the fidelity has levelled off, a cheaper plan is as good to within REACH.
+    fastest = _best_pair(table.cost, table.error, jnp.sum(purest * table.error), REACH)
+    cost = jnp.where(jnp.isfinite(table.cost), table.cost, 0.0)
+    return jnp.where(
+        fastest.any() & (jnp.sum(fastest * cost) < 0.999 * jnp.sum(purest * cost)), fastest, purest
+    )
 
 
 def fastest_single(table: Protocols, target: Array) -> Array:

@@ -82,8 +82,8 @@ def instruction(plan: Plan) -> str:
         used = zip(np.asarray(plan.weights), plan.menu.names, strict=True)
         return ", ".join(f"{percentage(weight)} {name}" for weight, name in used if weight > 0)
     highest = np.max(plan.menu.rate)
-    # No rate above 1 can be asked for, and only a bad link or noise leaves a menu with no rate at all.
-    if highest == 0 or (plan.target == 0 and highest >= 1):
+    # No rate above 1 can be asked for, and only a bad link or noise leaves a menu with no fidelity at all.
+    if np.max(plan.menu.fidelity) == 0 or (plan.target == 0 and highest >= 1):
         return "infeasible: an argument was invalid, or the weights are on protocols that yield no pairs"
     if plan.target == 0:
         return f"out of reach: the highest rate on the menu is {number(highest)}"

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,15 +59,14 @@ def circle_sum(circle: Circle, block: int, steps: Array) -> tuple[Array, Array]:
 
     def add_block(state: tuple[_Walk, Array], active: Array) -> tuple[_Walk, Array]:
         walk, total = state
-        terms = _terms(circle, walk.position + jnp.arange(block), half)
-        total += terms.sum(axis=1)
+        sums, log_last = _block_sums(circle, walk.position + jnp.arange(block), half)
         walk = _Walk(walk.position + block, walk.reach, walk.steps_left - 1)
         # While the terms are still large, an arc is unlikely to be ruled out.
-        fading = jnp.abs(terms[0, -1]) < jnp.exp(circle.log_tolerance) * half / walk.position
+        fading = log_last < circle.log_tolerance
         worth_probing = active & (fading | ~circle.wanted[0]) & (walk.position + block <= half)
         return repeat_while(lambda state: state[1] & unfinished(state[0]), skip, (walk, worth_probing))[
             0
-        ], total
+        ], total + sums
 
     start = (_Walk(jnp.zeros_like(half), half, steps), jnp.zeros(len(circle.powers)))
     walk, total = repeat_while(lambda state: unfinished(state[0]), add_block, start)
@@ -118,7 +117,8 @@ def _mixture_waves(circle: Circle, waves: Complex) -> Complex:
     return Complex(_mix(circle.tilted.shares, waves.real), _mix(circle.tilted.shares, waves.imag))
 
 
-def _terms(circle: Circle, index: Array, half: Array) -> Array:
+def _block_sums(circle: Circle, index: Array, half: Array) -> tuple[Array, Array]:
+    """The sums over some angles, and log |φ|^M of the first sum at the last of them."""
     angles = index << (64 - circle.bits)
     waves, _ = _choice_waves(circle, angles, None)
     mixed = _mixture_waves(circle, waves)
@@ -130,15 +130,35 @@ def _terms(circle: Circle, index: Array, half: Array) -> Array:
     pole = compound(Complex(jnp.expm1(-jnp.abs(s)), 0.0), spin)
     # The lower half of the circle mirrors the upper.
     count = jnp.where(index > half, 0.0, jnp.where((index == 0) | (index == half), 1.0, 2.0))
-    size = jnp.exp(_mix(circle.powers, logs.real)) * (count / jnp.sqrt(pole.real**2 + pole.imag**2))
+    size = count / jnp.sqrt(pole.real**2 + pole.imag**2)
     slack = circle.edges - circle.powers.sum(axis=1) * circle.tilted.pivot
-    turns = (
-        _mix(circle.powers, logs.imag) - _turns(slack, angles) - phases.angle_turns(-pole.real, -pole.imag)
-    )
+    turns = -_turns(slack, angles) - phases.angle_turns(-pole.real, -pole.imag)
+    log_last = power_sum(circle.powers[0], logs.real[:, -1])
     if circle.peel is None:
-        return size * phases.cos_turns(turns)
+        return _real_sums(circle.powers, logs, size, turns), log_last
     part = _peeled_part(circle, circle.peel, waves, mixed)
-    return size * (phases.cos_turns(turns) * part.real - phases.cos_turns(turns - 0.25) * part.imag)
+    log_last = jnp.where(circle.peel.applies, -jnp.inf, log_last)
+    return _powered(circle.powers, logs, size, turns).times(part).real.sum(axis=1), log_last
+
+
+def _powered(powers: Array, logs: Complex, size: Array, turns: Array) -> Complex:
+    """size × e^(2πi turns) × Π φ^power."""
+    turns += _mix(powers, logs.imag)
+    unit = Complex(phases.cos_turns(turns), phases.cos_turns(turns - 0.25))
+    return unit.scaled(size * jnp.exp(_mix(powers, logs.real)))
+
+
+@jax.custom_jvp
+def _real_sums(powers: Array, logs: Complex, size: Array, turns: Array) -> Array:
+    return _powered(powers, logs, size, turns).real.sum(axis=1)
+
+
+@_real_sums.defjvp
+def _real_sums_slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    # Only `logs` moves. As matrix products, many directions cost little more than one.
+    terms, d_logs = _powered(*primals), tangents[1]
+    slopes = terms.real @ d_logs.real.T - 2 * math.pi * terms.imag @ d_logs.imag.T
+    return terms.real.sum(axis=1), (primals[0] * slopes).sum(axis=1)
 
 
 def _peeled_part(circle: Circle, peel: Peel, waves: Complex, mixed: Complex) -> Complex:

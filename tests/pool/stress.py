@@ -1,0 +1,228 @@
+"""Seeded random cases, weighted to the edges, against the slow calculation.
+
+The test suite runs a few hundred. For more: python -m tests.pool.stress CASES [FIRST_SEED]
+"""
+
+import sys
+import time
+
+import numpy as np
+from scipy import stats
+
+import jaxpur as jp
+from jaxpur._pool import tiers
+from tests.pool.oracle import Oracle, tables
+
+KINDS = ("dejmps", "joined", "triple", "searched")
+RELATIVE = 1e-7
+
+
+def either(rng, *options):
+    """Each element from one of several equally long arrays."""
+    options = np.broadcast_arrays(*options)
+    return np.choose(rng.integers(len(options), size=len(options[0])), options)
+
+
+def log_uniform(rng, low, high, size):
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def random_menu(rng, kind, size):
+    target = either(rng, rng.uniform(0.6, 0.99, size), 0.9, 1 - log_uniform(rng, 1e-9, 1e-2, size))
+    fidelity = either(
+        rng,
+        rng.uniform(0.6, 0.98, size),
+        rng.uniform(0.7, 0.9, size),
+        0.5 + log_uniform(rng, 1e-4, 0.1, size),
+        target - log_uniform(rng, 1e-11, 1e-2, size),
+        1 - log_uniform(rng, 1e-10, 1e-2, size),
+    )
+    errors = (1 - fidelity) * rng.dirichlet([0.7] * 3, size).T
+    link = jp.bell_diagonal(phi_plus=fidelity, phi_minus=errors[0], psi_plus=errors[1], psi_minus=errors[2])
+    noise = either(rng, np.zeros(size), 0.0, log_uniform(rng, 1e-6, 0.03, size)) * rng.random((2, size))
+    if kind == "dejmps":
+        return jp.dejmps(link, 16, *noise), target
+    if kind == "searched":
+        # A search is slow, so each serves several cases.
+        few = slice(0, -(-size // 8))
+        repeat = np.arange(size) // 8
+        return jp.search(link[few], target[few], *noise[:, few])[repeat], target[repeat]
+    if kind == "triple":
+        return jp.join(jp.double_selection(link, 4, *noise), jp.bbpssw(link, 5, *noise)), target
+    success = either(rng, rng.uniform(0.2, 1, 2 * size), 1.0, 1 - log_uniform(rng, 1e-9, 0.1, 2 * size))
+    inputs = rng.integers(1, 12, (size, 2))
+    custom = jp.custom(rng.uniform(0.6, 1, (size, 2)), inputs=inputs, success=success.reshape(size, 2))
+    table = np.pad(rng.dirichlet([0.4] * 4, (size, 1)), ((0, 0), (0, 0), (1, 0)))
+    tabled = jp.custom(rng.uniform(0.6, 1, (size, 1)), cost_distribution=table)
+    return jp.join(jp.dejmps(link, 5, *noise), jp.pumping(link, 3, *noise), custom, tabled), target
+
+
+def random_plans(rng, kind, size):
+    """The paper's two strategies, and mixes of up to four protocols on, above and below their target."""
+    menu, target = random_menu(rng, kind, size)
+    fidelity = menu.fidelity
+    weights = np.zeros_like(fidelity)
+    for extra in range(4):
+        share = either(rng, rng.random(size), rng.random(size), log_uniform(rng, 1e-25, 1e-2, size))
+        order = np.argsort(menu.cost, axis=1)[:, : 9 if kind == "dejmps" else None]
+        chosen = order[np.arange(size), (rng.random(size) ** 2 * order.shape[1]).astype(int)]
+        weights[np.arange(size), chosen] += share * (rng.random(size) < 0.9**extra)
+    weights /= weights.sum(axis=1, keepdims=True)
+    mean = np.sum(weights * fidelity, axis=1)
+    nudge = either(rng, np.zeros(size), 0.0, -rng.uniform(0, 0.1, size), log_uniform(rng, 1e-7, 0.03, size))
+    own_target = np.clip(mean + nudge, 0.5001, 1)
+    for strategy, often in ((jp.max_rate, 0.45), (jp.uninterpolated, 0.15)):
+        plan = strategy(menu, target)
+        use = plan.feasible & (rng.random(size) < often)
+        weights, own_target = np.where(use[:, None], plan.weights, weights), np.where(use, target, own_target)
+    return jp.mix(menu, weights, own_target)
+
+
+def random_infidelities(rng, size):
+    return either(rng, log_uniform(rng, 1e-30, 0.5, size), log_uniform(rng, 1e-4, 0.5, size), 1e-7)
+
+
+def close(value, expected):
+    return abs(value - expected) <= RELATIVE * expected + 1e-280
+
+
+def is_largest(count, loss, allowed, later):
+    """Whether `count` passes and none of the `later` counts does, but for ties within rounding."""
+    passes = count == 0 or loss(count) <= allowed(count) * (1 + RELATIVE)
+    return passes and all(loss(m) > allowed(m) * (1 - RELATIVE) for m in later if m > count)
+
+
+def small_pool_faults(seed, kind, size, per_pair):
+    """What disagrees with the slow calculation."""
+    rng = np.random.default_rng(seed)
+    plans = random_plans(rng, kind, size)
+    pools = either(
+        rng,
+        rng.integers(0, 4, size),
+        *log_uniform(rng, 4, 160, (8, size)).astype(int),
+        rng.integers(160, 400, size),
+    )
+    epsilons = random_infidelities(rng, size)
+    outputs = np.ceil(pools * plans.rate * rng.uniform(0.1, 1.4, size)).astype(int).clip(1, None)
+    bounds = jp.output_bounds(plans, pools, epsilons, per_pair)
+    exact = jp.max_outputs(plans, pools, epsilons, per_pair)
+    needed = jp.min_pool(plans, exact, epsilons, per_pair)
+    enough, too_few = (
+        jp.max_outputs(plans, np.maximum(needed - less, 0), epsilons, per_pair) for less in (0, 1)
+    )
+    failure = jp.failure_probability(plans, outputs, pools)
+    infidelity = jp.infidelity(plans, outputs, pools, per_pair)
+    joint = jp.joint_success(plans, outputs, pools)
+    faults = []
+    for i, table in enumerate(tables(plans.menu)):
+        pool, count = int(pools[i]), int(outputs[i])
+        oracle = Oracle(table, plans.weights[i], plans.target[i], pool)
+        every = range(1, pool + 1)
+
+        def allowed(m, i=i):
+            return -np.log1p(-epsilons[i]) * (m if per_pair else 1)
+
+        # With a mean fidelity near 1/2, a shortfall near rounding is all that counts; only its size is checked.
+        slack = 4e-16 / float(oracle.shortfall) if oracle.shortfall else 0
+        expected = -np.expm1(-oracle.loss(count) / (count if per_pair else 1))
+        beyond = every if pool <= 24 else {min(exact[i] + 1, pool), min(exact[i] + 2, pool), pool}
+        checks = {
+            "failure": close(failure[i], oracle.failure(count)),
+            "joint": all(map(close, joint[i, oracle.used], oracle.joint(count)[1])),
+            "infidelity": close(infidelity[i], expected) or abs(infidelity[i] - expected) < slack * expected,
+            "lower": oracle.shortfall > 0 or is_largest(bounds.lower[i], oracle.lower_loss, allowed, every),
+            "upper": is_largest(bounds.upper[i], oracle.upper_loss, allowed, every),
+            "exact": is_largest(exact[i], oracle.loss, allowed, beyond),
+            "order": bounds.lower[i] <= exact[i] <= bounds.upper[i],
+            "inverse": 0 <= needed[i] <= pool
+            and enough[i] >= exact[i]
+            and (exact[i] == 0 or too_few[i] < exact[i]),
+        }
+        if wrong := [name for name, holds in checks.items() if not holds]:
+            faults.append(
+                f"{kind} seed {seed} case {i}: {wrong}; protocols {oracle.used} weights {plans.weights[i, oracle.used]} "
+                f"errors {oracle.errors.astype(float)} target {plans.target[i]} pool {pool} epsilon {epsilons[i]:.3g} "
+                f"per pair {per_pair} counts {bounds.lower[i]} {exact[i]} {bounds.upper[i]}; at {count} outputs "
+                f"failure {failure[i]} for {oracle.failure(count)}, infidelity {infidelity[i]} for {expected}"
+            )
+    return faults
+
+
+def large_pool_faults(seed, kind, size, per_pair):
+    """Up to 1e12 no series is short enough, so the answers are held to each other."""
+    rng = np.random.default_rng(seed)
+    plans = random_plans(rng, kind, size)
+    pools = either(rng, np.round(log_uniform(rng, 1e3, 1e12, size)), 1e12, 1e9 + 1)
+    epsilons = random_infidelities(rng, size)
+    lower, upper = jp.output_bounds(plans, pools, epsilons, per_pair)
+    exact = jp.max_outputs(plans, pools, epsilons, per_pair)
+    at, past = (jp.infidelity(plans, np.minimum(exact + more, pools), pools, per_pair) for more in (0, 1))
+    needed = jp.min_pool(plans, exact, epsilons, per_pair)
+    checks = {
+        "order": (lower <= exact) & (exact <= upper),
+        "passes": at <= epsilons * (1 + RELATIVE),
+        "largest": (exact == pools) | (past > epsilons * (1 - RELATIVE)),
+        "inverse": (needed >= exact) & (needed <= pools),
+    }
+    return [
+        f"{kind} seed {seed} case {i}: {name}; weights {plans.weights[i][plans.weights[i] > 0]} of "
+        f"{np.flatnonzero(plans.weights[i])} fidelity {plans.fidelity[i]} target {plans.target[i]} pool {pools[i]} "
+        f"epsilon {epsilons[i]} per pair {per_pair} counts {lower[i]} {exact[i]} {upper[i]} {needed[i]}: {at[i]} {past[i]}"
+        for name, holds in checks.items()
+        for i in np.flatnonzero(~holds)
+    ]
+
+
+def binomial_faults(seed, size):
+    """One n-to-1 protocol on a large pool makes a binomial number of outputs."""
+    rng = np.random.default_rng(seed)
+    inputs = rng.integers(1, 9, size)
+    success = either(rng, rng.uniform(0.05, 1, size), 1 - log_uniform(rng, 1e-12, 1e-2, size))
+    pools = either(rng, np.round(log_uniform(rng, 1e3, 1e12, size)), 1e12)
+    tries = pools // inputs
+    spread = np.sqrt(tries * success * (1 - success)) + 1
+    outputs = np.clip(np.round(tries * success + rng.uniform(-11, 3, size) * spread), 1, pools)
+    plans = jp.mix(
+        jp.custom(0.9 * np.ones((size, 1)), inputs=inputs[:, None], success=success[:, None]), [1.0]
+    )
+    found = jp.failure_probability(plans, outputs, pools)
+    expected = stats.binom.sf(tries - outputs, tries, 1 - success)
+    return [
+        f"binomial seed {seed} case {i}: {inputs[i]} {success[i]} {pools[i]} {outputs[i]}: {found[i]} for {expected[i]}"
+        for i in np.flatnonzero(~close(found, expected))
+    ]
+
+
+def noting_refusals(notes):
+    """A stand-in for `tiers.attempt` that lists the cases that would be refused, and goes on."""
+    attempt = tiers.attempt
+
+    def lenient(core, flat):
+        results, trusted = attempt(core, flat)
+        for i in np.flatnonzero(~trusted):
+            plan, numbers = flat[0][i], [float(number[i]) for number in flat[1:]]
+            used = np.flatnonzero(plan.weights)
+            notes.append(
+                f"refused {core.__name__} {i}: {numbers} {used} {plan.weights[used]} {plan.menu.cost[used]}"
+            )
+        return results, np.ones_like(trusted)
+
+    return lenient
+
+
+def main(cases, seed=0, size=256):
+    done = faults = 0
+    tiers.attempt = noting_refusals(refused := [])
+    while done < cases:
+        kind, per_pair, start = KINDS[seed % 4], seed // 4 % 2 == 1, time.time()
+        found = small_pool_faults(seed, kind, size, per_pair) + binomial_faults(seed, size)
+        found += large_pool_faults(seed, kind, size // 2, per_pair)
+        found += refused
+        refused.clear()
+        done, faults, seed = done + size, faults + len(found), seed + 1
+        print(*found, f"{done} cases, {faults} faults, {time.time() - start:.0f} s", sep="\n", flush=True)
+    return faults
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])) > 0)
