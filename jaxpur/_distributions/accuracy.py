@@ -13,11 +13,11 @@ from jaxpur._core.checks import check_fits
 from jaxpur._core.phases import Complex, squared_modulus_minus_one
 from jaxpur._distributions.spectrum import Circle, Law, log_generating
 
-# A probability below exp(-_NEGLIGIBLE) is left out.
-_NEGLIGIBLE = 40.0
+# A probability below exp(-NEGLIGIBLE) is left out.
+NEGLIGIBLE = 40.0
 _LOG_ROUNDING = math.log(2.0**-53)
 # Candidates for damping × length, the exponent by which mass that wraps round is suppressed.
-_SUPPRESSIONS = np.arange(1, 2 * _NEGLIGIBLE + 1) / 2
+_SUPPRESSIONS = np.arange(1, 2 * NEGLIGIBLE + 1) / 2
 # Values of |s| at which Chernoff bounds are tried.
 _TILTS = 2.0 ** (np.arange(-68, 12) / 2)
 _SHORT = 2**13
@@ -33,7 +33,7 @@ def padded_size(size: int) -> int:
 
 def transform_length(padded: int) -> int:
     """Spare length lets weak damping suppress the wrap-round. Short transforms can afford more of it."""
-    return max(2 * padded, 8 * min(padded, _SHORT))
+    return max(2 * padded, min(8 * padded, 2**18))
 
 
 def chunk_sizes(padded: int) -> tuple[int, int]:
@@ -62,8 +62,8 @@ def tails(law: Law, length: int) -> Tails:
 
 def likely_outputs(bounds: Tails, pool: Array) -> tuple[Array, Array]:
     """The fewest and the most outputs that a pool makes, but for a negligible probability."""
-    fewest = jnp.max(jnp.maximum(_TILTS * pool - _NEGLIGIBLE, 0.0) / bounds.above)
-    most = jnp.min((_TILTS * pool + _NEGLIGIBLE) / -bounds.below)
+    fewest = jnp.max(jnp.maximum(_TILTS * pool - NEGLIGIBLE, 0.0) / bounds.above)
+    most = jnp.min((_TILTS * pool + NEGLIGIBLE) / -bounds.below)
     return jnp.floor(fewest), jnp.minimum(jnp.ceil(most), pool)
 
 
@@ -92,9 +92,9 @@ def _balance(log_beyond: Array, log_mass: Array, dearest: Array, length: int) ->
 
 
 def last_power(minus_one: Complex, circle: Circle, dearest: Array) -> Array:
-    """The M beyond which a block's G^M, and the G^(M-1) in its slope, add nothing to costs up to `dearest`."""
+    """The M beyond which a block's G^M, and its slope, add nothing to the costs up to `dearest`."""
     largest = jnp.clip(jnp.max(squared_modulus_minus_one(minus_one)), -1.0, -1e-300)
-    return jax.lax.stop_gradient(2 - 2 * (_NEGLIGIBLE + circle.damping * dearest) / jnp.log1p(largest))
+    return jax.lax.stop_gradient(2 - 2 * (NEGLIGIBLE + circle.damping * dearest) / jnp.log1p(largest))
 
 
 def without_noise(values: Array) -> Array:

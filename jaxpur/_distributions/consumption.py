@@ -28,8 +28,8 @@ def consumption(plan: Plan, outputs: ArrayLike, size: int) -> Array:
     """Pr(making `outputs` outputs uses n raw pairs) for n = 0 to `size` - 1, along a new last axis.
 
     Mass beyond `size` is left out, so the entries may sum to less than 1. They are all 0 for an infeasible
-    plan, unless `outputs` is 0. The error is absolute, below 1e-11 and usually near 1e-16: for a small
-    tail use `failure_probability`.
+    plan, unless `outputs` is 0. The error is absolute, usually near 1e-16 and at worst about
+    2e-12 × √size: for a small tail use `failure_probability`.
 
     >>> plan = jp.mix(jp.dejmps(jp.werner(0.8), rounds=1), [0.0, 1.0])
     >>> jp.consumption(plan, outputs=2, size=9).round(4)
@@ -55,7 +55,7 @@ def _consumption(plan: Plan, outputs: Array, *, size: int) -> Array:
 
 def _invert(law: Law, outputs: Array, *, size: int) -> Array:
     length = accuracy.transform_length(size)
-    if law.count is None:
+    if law.in_use is None:
         circle = accuracy.safe_circle(size, length)
     else:
         circle = accuracy.best_circle(accuracy.tails(law, length), (outputs, outputs), (0, size), length)
@@ -68,6 +68,6 @@ def _invert(law: Law, outputs: Array, *, size: int) -> Array:
         values = jax.lax.cond(batch_max(matters), lambda: power(minus_one, outputs), lambda: zero)
         return values.scaled(matters)
 
-    spectrum = jax.lax.complex(*jax.lax.map(block, circle.block_starts())).ravel()[: length // 2 + 1]
+    spectrum = circle.join(jax.lax.complex(*jax.lax.map(block, circle.block_starts())))
     damped = accuracy.without_noise(jnp.fft.irfft(spectrum, length))[:size]
     return accuracy.at_most_one(damped * jnp.exp(circle.damping * jnp.arange(float(size))))

@@ -29,7 +29,7 @@ def normal_consumption(plan: Plan, outputs: ArrayLike) -> Normal:
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> mean, variance = jp.normal_consumption(plan, outputs=1000)
     >>> print(mean.round(1), variance.round(1))
-    5167.9 18297.7
+    5167.9 19184.6
     """
     check_finite_plan(plan)
     return map_batch(_normal, {"plan": plan, "outputs": COUNT.check("outputs", outputs)})

@@ -31,11 +31,14 @@ from jaxpur._distributions.spectrum import (
     rotation_at,
     spectrum_minus_one,
 )
+from jaxpur._distributions.surprises import sum_over_surprises, surprises_are_quicker, usual_cost
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan, runs
 
 _SIDE = 16
 _TILE = _SIDE**2
+# Up to this size, tiles are quick for every plan.
+_ALWAYS_QUICK = 2**14
 
 
 @public
@@ -43,7 +46,8 @@ def production(plan: Plan, pool: int) -> Array:
     """Pr(a pool of `pool` raw pairs makes m outputs) for m = 0 to `pool`, along a new last axis.
 
     Outputs are made one after another until the pool runs out, and an infeasible plan makes none. The
-    error is absolute, below 1e-10 and usually near 1e-15: for a small tail use `failure_probability`.
+    error is absolute, usually near 1e-15 and at worst about 2e-12 × √pool: for a small tail
+    use `failure_probability`.
 
     >>> plan = jp.mix(jp.dejmps(jp.werner(0.8), rounds=1), [0.0, 1.0])
     >>> jp.production(plan, pool=4).round(4)
@@ -51,7 +55,7 @@ def production(plan: Plan, pool: int) -> Array:
     """
     check_finite_plan(plan)
     pool = check_size("pool", pool, 0, MAX_ENTRIES - 1)
-    accuracy.check_room(plan.shape, pool + 1, working_copies=4)
+    accuracy.check_room(plan.shape, pool + 1, working_copies=16)
     size = accuracy.padded_size(pool + 1)
     arguments = {"plan": plan, "pool": np.asarray(float(pool))}
     return map_batch(_production, arguments, accuracy.chunk_sizes(size), size=size)[..., : pool + 1]
@@ -63,11 +67,34 @@ def _production(plan: Plan, pool: Array, *, size: int) -> Array:
 
 
 def _invert(law: Law, pool: Array, *, size: int) -> Array:
-    circle, fewest, most = _window(law, pool, size)
+    length = accuracy.transform_length(size)
+    if law.in_use is None:
+        return _sum_every_tile(law, accuracy.safe_circle(pool, length), pool, size)
+    bounds = accuracy.tails(law, length)
+    fewest, most = accuracy.likely_outputs(bounds, pool)
+    circle = accuracy.best_circle(bounds, (fewest, most + 1), (pool, pool), length)
+    outputs = fewest + jnp.arange(float(size))
+
+    def by_tiles() -> Array:
+        return _sum_live_tiles(law, circle, pool, fewest, most, size)
+
+    if size <= _ALWAYS_QUICK:
+        window = by_tiles()
+    else:
+        usual = usual_cost(law)
+        window = jax.lax.cond(
+            batch_max(~surprises_are_quicker(usual, fewest, most)),
+            by_tiles,
+            lambda: sum_over_surprises(law, usual, circle, pool, jnp.minimum(outputs, most)),
+        )
+    window = accuracy.at_most_one(accuracy.without_noise(jnp.where(outputs <= most, window, 0.0)))
+    return jnp.roll(window, fewest.astype(jnp.int64))
+
+
+def _sum_live_tiles(law: Law, circle: Circle, pool: Array, fewest: Array, most: Array, size: int) -> Array:
+    """The probabilities of `fewest` to `most` outputs, at the start of an array."""
 
     def add_block(total: Array, first: Array) -> tuple[Array, None]:
-        if law.count is None:
-            return total + every_tile(first), None
         minus_one = spectrum_minus_one(law, circle, first)
         tiles = _live_tiles(minus_one, circle, pool, fewest, most)
         factors = _factors(minus_one, circle, pool, first, tiles > 0)
@@ -77,35 +104,29 @@ def _invert(law: Law, pool: Array, *, size: int) -> Array:
 
         return jax.lax.fori_loop(0, tiles, add_tile, total), None
 
+    return jax.lax.scan(add_block, jnp.zeros((size // _TILE, _TILE)), circle.block_starts())[0].ravel()
+
+
+def _sum_every_tile(law: Law, circle: Circle, pool: Array, size: int) -> Array:
+    """The same from 0 outputs on, in loops of fixed length that reverse mode can follow."""
+
     @jax.checkpoint
-    def every_tile(first: Array) -> Array:
+    def block(first: Array) -> Array:
         minus_one = spectrum_minus_one(law, circle, first)
-        tiles = _live_tiles(minus_one, circle, pool, fewest, most)
+        tiles = _live_tiles(minus_one, circle, pool, 0.0, pool)
         factors = _factors(minus_one, circle, pool, first, True)
 
         @jax.checkpoint
         def one(tile: Array) -> Array:
             return jax.lax.cond(
-                tile < tiles,
-                lambda: _tile(minus_one, factors, fewest + tile * _TILE),
-                lambda: jnp.zeros(_TILE),
+                tile < tiles, lambda: _tile(minus_one, factors, tile * float(_TILE)), lambda: jnp.zeros(_TILE)
             )
 
-        return jax.lax.map(one, jnp.arange(size // _TILE))
+        return jax.lax.map(one, jnp.arange(size // _TILE)).ravel()
 
-    total, _ = jax.lax.scan(add_block, jnp.zeros((size // _TILE, _TILE)), circle.block_starts())
-    window = jnp.where(jnp.arange(size) <= most - fewest, total.ravel(), 0.0)
-    return jnp.roll(accuracy.at_most_one(accuracy.without_noise(window)), fewest.astype(jnp.int64))
-
-
-def _window(law: Law, pool: Array, size: int) -> tuple[Circle, Array, Array]:
-    """The circle, and the fewest and the most outputs to work out."""
-    length = accuracy.transform_length(size)
-    if law.count is None:
-        return accuracy.safe_circle(pool, length), jnp.zeros(()), pool
-    bounds = accuracy.tails(law, length)
-    fewest, most = accuracy.likely_outputs(bounds, pool)
-    return accuracy.best_circle(bounds, (fewest, most + 1), (pool, pool), length), fewest, most
+    return jax.lax.scan(
+        lambda total, first: (total + block(first), None), jnp.zeros(size), circle.block_starts()
+    )[0]
 
 
 def _live_tiles(minus_one: Complex, circle: Circle, pool: Array, fewest: Array, most: Array) -> Array:
@@ -117,7 +138,7 @@ def _live_tiles(minus_one: Complex, circle: Circle, pool: Array, fewest: Array, 
 def _factors(
     minus_one: Complex, circle: Circle, pool: Array, first: Array, needed: Array
 ) -> tuple[Complex, Complex]:
-    """The terms of the sum with G^0, G^SIDE, G^(2 SIDE), ... in them, and G^0, G^1, G^2, ... to go between."""
+    """The terms of the sum times G^0, G^SIDE, G^(2 SIDE), ..., and G^0, G^1, G^2, ... to go between."""
 
     def make() -> tuple[Complex, Complex]:
         j = first + jnp.arange(BLOCK)

@@ -31,7 +31,7 @@ class Law(NamedTuple):
     odds: Array
     weight: Array
     # Only this many leading nodes matter. None means all, in a loop that reverse mode can follow.
-    count: Array | None = None
+    in_use: Array | None = None
 
 
 class Circle(NamedTuple):
@@ -43,6 +43,10 @@ class Circle(NamedTuple):
     def block_starts(self) -> Array:
         """The first j of each block. Half the circle is enough: the rest is its mirror image."""
         return jnp.arange(0, self.length // 2 + 1, BLOCK)
+
+    def join(self, blocks: Array) -> Array:
+        """The values from all the blocks, as an inverse real FFT takes them."""
+        return blocks.ravel()[: self.length // 2 + 1]
 
 
 def cost_law(plan: Plan) -> Law:
@@ -146,7 +150,7 @@ def spectrum_minus_one(law: Law, circle: Circle, first: Array) -> Complex:
 
     # Node k goes in row k + 1, so NO_NODE finds the zeros in row 0.
     empty = Complex(*jnp.zeros((2, nodes, BLOCK))), zero, zero
-    return jax.lax.fori_loop(0, nodes if law.count is None else law.count, add_node, empty)[2]
+    return jax.lax.fori_loop(0, nodes if law.in_use is None else law.in_use, add_node, empty)[2]
 
 
 @jax.custom_jvp
@@ -174,6 +178,6 @@ def log_generating(law: Law, s: Array) -> Array:
         retries = jnp.where(law.odds[k] > 0, law.odds[k] * jnp.expm1(attempt), 0.0)
         return attempt - jnp.log1p(-jnp.minimum(retries, 1.0))
 
-    logs = fold(law.inputs, node, jnp.zeros_like(s), law.count)
+    logs = fold(law.inputs, node, jnp.zeros_like(s), law.in_use)
     weight = law.weight[:, None]
     return jax.nn.logsumexp(jnp.where(weight > 0, logs + jnp.log(weight), -jnp.inf), axis=0)

@@ -59,7 +59,7 @@ class Demand(NamedTuple):
 
 
 def markov_joint_success(plan: Plan, outputs: Array, pool: Array) -> Array:
-    """Pr(X_M = k, Y_M = 1), from a chain whose state is the number of outputs made and the stage of the next."""
+    """Pr(X_M = k, Y_M = 1), from a chain whose state is the outputs made and the stage of the next."""
     demand = checked_demand("markov", plan, outputs, pool, MAX_POOL)
     # The largest element sets the size of the arrays for all of them.
     states = demand.outputs * demand.stages.max(initial=_FEWEST_STAGES)
@@ -139,11 +139,15 @@ def build_chain(plan: Plan, graph: Graph, pool: Array, stages: int, setbacks: in
         nowhere,
         nowhere,
     )
-    _, _, passing, _, *failing = jax.lax.while_loop(lambda carry: (carry[0] != NO_NODE).any(), descend, start)
+    _, _, passing, _, setback, source, target = jax.lax.while_loop(
+        lambda carry: (carry[0] != NO_NODE).any(), descend, start
+    )
     return Chain(
         jnp.where(used & (stage == first), weight[root], 0.0),
         jnp.where(stage == ends[root] - 1, 0.0, passing),
-        *failing,
+        setback,
+        source,
+        target,
         exit_stage=ends - 1,
         exit=jnp.where(weight > 0, passing[ends - 1], 0.0),
     )
