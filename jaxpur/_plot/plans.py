@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,14 +15,15 @@ from jaxpur._distributions.consumption import consumption as consumption_law
 from jaxpur._distributions.normal import normal_consumption
 from jaxpur._distributions.production import production as production_law
 from jaxpur._plans.plan import Plan, check_plan, instruction
-from jaxpur._plot.style import BLUE, GREY, ORANGE, PLAIN, axes_or_new, finish
+from jaxpur._plot.style import BLUE, GREY, ORANGE, axes_or_new, finish
 
 # Costs grow geometrically, so dearer protocols would squeeze the ones that matter into a corner.
 _COST_SHOWN = 3.0
-_MOST_NAMES = 8
+_MOST_NUMBERED = 16
+_LONGEST_NAME = 36
 # A distribution is drawn without this much of its mass at either end.
 _HIDDEN_MASS = 1e-4
-_MOST_BARS = 200
+_MOST_BARS = 80
 
 
 @public
@@ -46,11 +46,14 @@ def hull(plan: Plan, ax: Axes | None = None) -> Axes:
 
     ax = axes_or_new(ax)
     ax.fill(*_outline(points[shown]).T, facecolor=(BLUE, 0.12), edgecolor=BLUE, label="all mixes")
-    ax.plot(*points[shown].T, "o", color=BLUE, label="protocols")
-    ax.plot(*points[used].T, "-o", color=ORANGE, linewidth=2, label="in use")
+    ax.plot(*points[shown].T, "o", color=BLUE, label="protocols, by index in the menu")
+    ax.plot(*points[used].T, color=ORANGE, linewidth=2)
+    for k in np.flatnonzero(used):
+        name = textwrap.shorten(menu.names[k], _LONGEST_NAME, placeholder=" …")
+        ax.plot(*points[k], "o", color=ORANGE, label=f"{k}: {percentage(weights[k])} {name}")
     ax.axvline(float(plan.target), color=GREY, linestyle=":", label="target")
     ax.plot(*mixed, "*", color="black", markersize=13, label=f"plan, rate {float(plan.rate):.4g}")
-    _name_points(ax, plan, points, shown if len(shown) <= _MOST_NAMES else np.flatnonzero(used))
+    _number_points(ax, points, shown if len(shown) <= _MOST_NUMBERED else np.flatnonzero(used))
     ax.margins(0.1)
     return finish(ax, "Fidelity", "Cost in raw pairs per output", loc="upper left")
 
@@ -112,20 +115,13 @@ def _outline(points: np.ndarray) -> np.ndarray:
         return points  # They lie on one line.
 
 
-def _name_points(ax: Axes, plan: Plan, points: np.ndarray, named: np.ndarray) -> None:
-    """Names go outside the hull: below and to the right of their points, or to the left of the top one."""
-    names, weights = plan.menu.names, np.asarray(plan.weights)
-    # Joined menus repeat points, such as raw pairs. The one with the most weight speaks for them.
-    distinct = {tuple(points[k].round(9)): k for k in sorted(named, key=lambda k: weights[k])}
-    dearest = points[named, 1].max()
-    for k in distinct.values():
-        share = f"{percentage(weights[k])} " if weights[k] else ""
-        text = textwrap.fill(share + names[k], 24, max_lines=3, placeholder=" …")
-        top = points[k, 1] == dearest and len(distinct) > 1
-        place: dict[str, Any] = (
-            {"xytext": (-8, 2), "ha": "right"} if top else {"xytext": (5, -5), "va": "top"}
-        )
-        ax.annotate(text, points[k], textcoords="offset points", fontsize="small", **place | PLAIN)
+def _number_points(ax: Axes, points: np.ndarray, numbered: np.ndarray) -> None:
+    # Joined menus repeat points, such as raw pairs.
+    alike: dict[tuple[float, ...], list[str]] = {}
+    for k in numbered:
+        alike.setdefault(tuple(points[k].round(9)), []).append(str(k))
+    for (x, y), numbers in alike.items():
+        ax.annotate(", ".join(numbers), (x, y), (5, -4), textcoords="offset points", va="top", size="small")
 
 
 def _draw_law(ax: Axes, law: np.ndarray) -> tuple[np.ndarray, int]:
@@ -138,7 +134,7 @@ def _draw_law(ax: Axes, law: np.ndarray) -> tuple[np.ndarray, int]:
     if len(counts) <= _MOST_BARS:
         ax.bar(counts, law[counts], width=0.8 * spacing, color=BLUE, label="exact")
     else:
-        ax.plot(counts, law[counts], color=BLUE, linewidth=3, label="exact")
+        ax.fill_between(counts, law[counts], step="mid", color=BLUE, linewidth=0, label="exact")
     ax.set_ylim(0, 1.25 * law.max())
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="x", useOffset=False, style="plain")

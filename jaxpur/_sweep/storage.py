@@ -2,6 +2,7 @@
 
 import io
 import os
+import zlib
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -14,6 +15,9 @@ if TYPE_CHECKING:
     import xarray
 
 _FORMATS = {".nc": "netCDF", ".csv": "CSV"}
+_SEAL_START = b"jaxpur"
+_SEAL_LENGTH = len(_SEAL_START) + 8
+_CHANGED = "its contents have changed since it was written"
 
 
 def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
@@ -73,26 +77,37 @@ def _verify(dataset: "xarray.Dataset") -> None:
     # The checksum is left out of the loaded dataset, so a selection that the user saves carries none.
     stored = dataset.attrs.pop("checksum", None)
     if stored is not None and stored != checksum(dataset):
-        raise ValueError("its contents have changed since it was written")
+        raise ValueError(_CHANGED)
 
 
 def _write_netcdf(dataset: "xarray.Dataset", file: IO[bytes]) -> None:
-    # Text has a fixed width, since HDF5 can loop for ever on damaged text of variable length.
-    encoding: dict[Any, dict[str, Any]] = {
-        name: {"dtype": "S1"} if variable.dtype.kind == "U" else {"_FillValue": None}
-        for name, variable in dataset.variables.items()
-    }
+    encoding: dict[Any, dict[str, Any]] = {name: {"_FillValue": None} for name in dataset.variables}
     if "weights" in dataset:
         encoding["weights"] |= {"zlib": True, "complevel": 1, "shuffle": False}
     # HDF5 does not recover from a failed write, so it writes to memory and the disk gets plain bytes.
     memory = io.BytesIO()
     dataset.to_netcdf(memory, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
     file.write(memory.getbuffer())
+    file.write(_seal(memory.getbuffer()))
+
+
+def _seal(contents: memoryview) -> bytes:
+    """What follows the end of the HDF5 data. HDF5 can loop for ever on damage, so this is checked first."""
+    return b"%s%08x" % (_SEAL_START, zlib.crc32(contents))
+
+
+def _check_seal(whole: bytes) -> None:
+    """A file that another program has saved has no seal."""
+    contents, seal = memoryview(whole)[:-_SEAL_LENGTH], whole[-_SEAL_LENGTH:]
+    if seal.startswith(_SEAL_START) and seal != _seal(contents):
+        raise ValueError(_CHANGED)
 
 
 def _read_netcdf(file: IO[bytes]) -> "xarray.Dataset":
     import xarray
 
+    _check_seal(file.read())
+    file.seek(0)
     dataset = xarray.load_dataset(file, engine="h5netcdf").drop_encoding()  # type: ignore[arg-type]
     for name, value in dataset.attrs.items():
         dataset.attrs[name] = value.item() if isinstance(value, np.generic) else value

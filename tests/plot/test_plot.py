@@ -45,21 +45,25 @@ def bars(ax):
 def test_the_hull_leaves_one_round_inside_and_marks_the_mix(ax):
     plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     assert jp.plot.hull(plan, ax) is ax
-    np.testing.assert_allclose(lines(ax)["protocols"].T, [plan.menu.fidelity[:4], plan.menu.cost[:4]])
+    np.testing.assert_allclose(
+        lines(ax)["protocols, by index in the menu"].T, [plan.menu.fidelity[:4], plan.menu.cost[:4]]
+    )
     np.testing.assert_allclose(lines(ax)["plan, rate 0.1935"], [[0.9, 1 / plan.rate]])
     assert set(ax.patches[0].get_xy()[:, 1]) == set(plan.menu.cost[[0, 2, 3]])
 
 
 def test_a_hull_of_one_point(ax):
     jp.plot.hull(jp.max_rate(jp.dejmps(jp.werner(0.95), rounds=0), fidelity=0.9), ax)
-    assert [text.get_text() for text in ax.texts] == ["100% raw pairs"]
+    assert lines(ax)["0: 100% raw pairs"].tolist() == [[0.95, 1]]
 
 
 def test_names_stay_text(ax):
     names = [r"$\nonsense{$", "_b"]
     menu = jp.custom(fidelity=[0.8, 0.95], inputs=[1, 3], success=[1, 0.5], names=names)
     jp.plot.hull(jp.max_rate(menu, fidelity=0.9), ax)
-    assert [text.get_text() for text in ax.texts] == [f"33.3% {names[0]}", f"66.7% {names[1]}"]
+    assert {f"0: 33.3% {names[0]}", f"1: 66.7% {names[1]}"} < {
+        text.get_text() for text in ax.get_legend().texts
+    }
 
 
 def test_the_distributions_of_one_round_are_the_textbook_laws(ax):

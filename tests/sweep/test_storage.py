@@ -60,10 +60,13 @@ def test_damage_never_gives_wrong_data(tmp_path, name):
     path = tmp_path / name
     data = jp.sweep(**SMALL, out=path)
     sound, random, refused = path.read_bytes(), np.random.default_rng(0), 0
-    cuts = [sound[:end] for end in (0, len(sound) // 2, sound.rfind(b"\n", 0, -1) + 1, len(sound) - 2)]
+    cuts = [sound[:end] for end in (0, len(sound) // 2, sound.rfind(b"\n", 0, -1) + 1, len(sound) - 20)]
     places = [*random.integers(len(sound), size=40), sound.find(data.rate.values[1, 2].tobytes())]
     flips = [sound[:at] + bytes([sound[at] ^ 1]) + sound[at:][1:] for at in places]
-    for damaged in cuts + flips:
+    # HDF5 never returns from a heap with zeros here.
+    heap = max(sound.find(b"GCOL"), 0) + 24
+    zeroed = [sound[:heap] + bytes(48) + sound[heap + 48 :], sound[:-300] + bytes(300)]
+    for damaged in cuts + flips + zeroed:
         path.write_bytes(damaged)
         try:
             loaded = jp.load(path)
