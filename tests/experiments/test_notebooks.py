@@ -1,0 +1,51 @@
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxpur as jp
+
+NOTEBOOKS = Path(__file__).parents[2] / "experiments" / "notebooks"
+
+
+@pytest.fixture
+def run():
+    """Runs a notebook's code cells, and gives the names that they define."""
+
+    def run(name):
+        names = {}
+        for cell in json.loads((NOTEBOOKS / name).read_text(encoding="utf-8"))["cells"]:
+            if cell["cell_type"] == "code":
+                exec(compile("".join(cell["source"]), f"{name}, {cell['id']}", "exec"), names)
+        return names
+
+    flag = jax.enable_x64.value
+    yield run
+    jax.config.update("jax_enable_x64", flag)
+    pyplot.close("all")
+
+
+def test_first_plan(run, capsys):
+    run("1-first-plan.ipynb")
+    assert "29 outputs; the paper's bounds are 27 and 38" in capsys.readouterr().out
+
+
+def test_sweep(run):
+    data = run("2-sweep.ipynb")["data"]
+    assert data.exact.sel(link_fidelity=0.8, pool=1e6, strategy="interpolated") == 191_566
+
+
+def test_gradients(run):
+    names = run("3-gradients.ipynb")
+    rate, own = names["rate"], names["own"]
+    np.testing.assert_allclose(names["slope"], (rate(0.005 + 1e-6) - rate(0.005 - 1e-6)) / 2e-6, rtol=1e-6)
+    assert names["best"].outputs >= 43
+    shares = np.linspace(0, 1, 201)
+    simplex = np.array([(1 - a - b, a, b) for a in shares for b in shares if a + b < 1])
+    plans = jp.mix(names["short_menu"], simplex)
+    mean, variance = jp.normal_consumption(plans, 40)
+    assert own.fidelity > 0.8995
+    assert names["objective"](names["logits"]) <= (mean + 5 * variance**0.5)[plans.fidelity >= 0.9].min()
