@@ -1,43 +1,99 @@
-"""Plan entanglement purification: the best mix of protocols and its finite-size yield."""
+"""Plan entanglement purification: the best mix of protocols, and its exact yield from a finite pool.
+
+The flow is link -> menu -> plan -> answers for a pool:
+
+>>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
+>>> print(jp.max_outputs(plan, pool=1e6))
+191566
+"""
 
 import importlib
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
+from jaxpur._distributions.consumption import consumption
+from jaxpur._distributions.normal import normal_consumption
+from jaxpur._distributions.production import production
+from jaxpur._distributions.sampling import simulate
+from jaxpur._links.channels import amplitude_damping, dephasing, depolarizing, link, pauli, werner
+from jaxpur._links.density import from_density_matrix
+from jaxpur._links.link import Link, bell_diagonal
+from jaxpur._links.reading import read_link
+from jaxpur._menus.custom import custom
+from jaxpur._menus.hashing import hashing
+from jaxpur._menus.ladders import bbpssw, dejmps, double_selection, pumping
+from jaxpur._menus.menu import Menu, join
+from jaxpur._menus.search import search
+from jaxpur._menus.steps import dejmps_step
+from jaxpur._optimize.optimize import optimize
+from jaxpur._optimize.optimum import Optimum
+from jaxpur._plans.asymptotic import max_fidelity, max_rate, uninterpolated
+from jaxpur._plans.cutoff import rounds_needed
+from jaxpur._plans.entropy_bound import rate_bound
+from jaxpur._plans.plan import Plan, mix
+from jaxpur._pool.bounds import output_bounds
+from jaxpur._pool.exact import infidelity, max_outputs, min_pool
+from jaxpur._pool.failure import failure_probability
+from jaxpur._pool.joint import joint_success
+from jaxpur._sweep.storage import load
+from jaxpur._sweep.sweep import sweep
 from jaxpur._version import __version__ as __version__
 
-_HOMES = {
-    "_links.link": ["Link", "bell_diagonal"],
-    "_links.channels": ["werner", "depolarizing", "dephasing", "pauli", "amplitude_damping", "link"],
-    "_links.density": ["from_density_matrix"],
-    "_links.reading": ["read_link"],
-    "_menus.menu": ["Menu", "join"],
-    "_menus.steps": ["dejmps_step"],
-    "_menus.ladders": ["dejmps", "bbpssw", "pumping", "double_selection"],
-    "_menus.custom": ["custom"],
-    "_menus.hashing": ["hashing"],
-    "_menus.search": ["search"],
-    "_plans.plan": ["Plan", "mix"],
-    "_plans.asymptotic": ["max_rate", "max_fidelity", "uninterpolated"],
-    "_plans.cutoff": ["rounds_needed"],
-    "_plans.entropy_bound": ["rate_bound"],
-    "_pool.failure": ["failure_probability"],
-    "_pool.bounds": ["output_bounds"],
-    "_pool.exact": ["infidelity", "max_outputs", "min_pool"],
-    "_pool.joint": ["joint_success"],
-    "_distributions.consumption": ["consumption"],
-    "_distributions.production": ["production"],
-    "_distributions.normal": ["normal_consumption"],
-    "_distributions.sampling": ["simulate"],
-    "_optimize.optimize": ["optimize"],
-    "_sweep.sweep": ["sweep"],
-    "_sweep.storage": ["load"],
-}
+if TYPE_CHECKING:
+    from jaxpur import plot
+
+__all__ = [
+    "Link",
+    "Menu",
+    "Optimum",
+    "Plan",
+    "amplitude_damping",
+    "bbpssw",
+    "bell_diagonal",
+    "consumption",
+    "custom",
+    "dejmps",
+    "dejmps_step",
+    "dephasing",
+    "depolarizing",
+    "double_selection",
+    "failure_probability",
+    "from_density_matrix",
+    "hashing",
+    "infidelity",
+    "join",
+    "joint_success",
+    "link",
+    "load",
+    "max_fidelity",
+    "max_outputs",
+    "max_rate",
+    "min_pool",
+    "mix",
+    "normal_consumption",
+    "optimize",
+    "output_bounds",
+    "pauli",
+    "plot",
+    "production",
+    "pumping",
+    "rate_bound",
+    "read_link",
+    "rounds_needed",
+    "search",
+    "simulate",
+    "sweep",
+    "uninterpolated",
+    "werner",
+]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
+    # matplotlib loads only when it is first needed.
     if name == "plot":
         return importlib.import_module("jaxpur.plot")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"jaxpur.{home}"), name)
     raise AttributeError(f"module 'jaxpur' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxpur._cli import plan, plot, sweep
+from jaxpur._cli.cache import keep_kernels
 from jaxpur._version import __version__
 
 _COMMANDS = {
@@ -58,6 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The installed script."""
+    if sys.argv[1:2] == ["plan"]:
+        keep_kernels()
     sys.exit(main())
 
 

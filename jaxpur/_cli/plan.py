@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -167,14 +168,18 @@ def _finite(args: argparse.Namespace, plan: Plan) -> dict[str, Any]:
         return dict.fromkeys(("pool", "outputs", "lower", "upper", "exact", "failure_probability"))
     criterion = args.infidelity, args.per_pair
     pool = int(args.pool if args.outputs is None else min_pool(plan, args.outputs, *criterion))
-    lower, upper = output_bounds(plan, pool, *criterion)
-    exact = int(max_outputs(plan, pool, *criterion))
-    outputs = exact if args.outputs is None else int(args.outputs)
+    # Side by side, so that a first run compiles on more than one core.
+    with ThreadPoolExecutor() as workers:
+        bounds = workers.submit(output_bounds, plan, pool, *criterion)
+        exact = int(max_outputs(plan, pool, *criterion))
+        outputs = exact if args.outputs is None else int(args.outputs)
+        failure = float(failure_probability(plan, outputs, pool))
+    lower, upper = bounds.result()
     return {
         "pool": pool,
         "outputs": outputs,
         "lower": int(lower),
         "upper": int(upper),
         "exact": exact,
-        "failure_probability": float(failure_probability(plan, outputs, pool)),
+        "failure_probability": failure,
     }

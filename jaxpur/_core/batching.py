@@ -19,8 +19,9 @@ from jaxpur._core.boundary import Array, is_traced, namespace
 from jaxpur._core.checks import broadcast_shape, check_fits
 from jaxpur._core.pytree import Batched, pytree
 
-AXIS = "jaxpur_batch"
 LIGHT_CHUNKS = (1, 256, 8192)
+# Set by a short-lived process that keeps its kernels between runs: (kernel, description) -> kernel.
+kernel_store: Callable[[Any, str], Any] | None = None
 
 
 @pytree
@@ -34,9 +35,16 @@ class Rows(Batched):
         return self.values.shape[:-1]
 
 
+@jax.custom_batching.custom_vmap
 def chunk_max(value: Array) -> Array:
-    """The largest value in the running chunk. As a loop's bound it spares `vmap` a copy of the state."""
-    return jax.lax.pmax(value, AXIS)
+    """The largest count or flag over every `vmap` around this call.
+
+    A branch on it stays a branch, and a loop up to it spares `vmap` a copy of the loop's state.
+    """
+    return value
+
+
+chunk_max.def_vmap(lambda size, batched, value: (chunk_max(value.max(axis=0, initial=0)), False))
 
 
 def repeat_while(going: Callable[[Any], Array], step: Callable[[Any, Array], Any], state: Any) -> Any:
@@ -82,7 +90,7 @@ def unflatten(results: Any, shape: tuple[int, ...]) -> Any:
 
 
 @functools.lru_cache(256)
-def kernel(core: Callable[..., Any], hasty: bool = False, **options: Hashable) -> Any:
+def kernel(core: Callable[..., Any], *, hasty: bool = False, **options: Hashable) -> Any:
     """`core`, with its static `options`, compiled over one batch axis.
 
     A `hasty` kernel compiles several times sooner and runs slower, which suits a handful of elements. It
@@ -93,7 +101,12 @@ def kernel(core: Callable[..., Any], hasty: bool = False, **options: Hashable) -
     def one(*arguments: Any) -> Any:
         return core(*arguments, **options)
 
-    return jax.jit(jax.vmap(one, axis_name=AXIS), compiler_options=_hasty_options() if hasty else None)
+    compiled = jax.jit(jax.vmap(one), compiler_options=_hasty_options() if hasty else None)
+    return (
+        compiled
+        if kernel_store is None
+        else kernel_store(compiled, repr((core.__module__, core.__name__, hasty, options)))
+    )
 
 
 def _hasty_options() -> dict[str, Any] | None:
@@ -112,7 +125,8 @@ def map_batch(
 ) -> Any:
     """`core(*arguments.values(), **options)` for each batch element. The keys name arguments in errors."""
     shape, flat = flatten(arguments)
-    return unflatten(run_flat(kernel(core, **options), flat, chunks), shape)
+    hasty = chunks is LIGHT_CHUNKS and math.prod(shape) == 1 and not is_traced(flat)
+    return unflatten(run_flat(kernel(core, hasty=hasty, **options), flat, chunks), shape)
 
 
 def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order: Array = None) -> Any:
@@ -140,25 +154,24 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order:
             results = compiled(*jax.tree.map(lambda leaf: leaf[rows], flat))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
-    first = run(0)
     if size <= chunk and order is None:
-        return jax.tree.map(np.array, first)
-    check_fits("a result", (size,), sum(leaf.nbytes for leaf in jax.tree.leaves(first)) / chunk)
-    whole = jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), first)
-
-    def store(start: int) -> None:
-        results = run(start) if start else first
-        rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
-        for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
-            destination[rows] = part
-
+        return jax.tree.map(np.array, run(0))
     # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
-    workers = ThreadPoolExecutor(_cores())
+    workers, starts, whole = ThreadPoolExecutor(_cores()), range(0, size, chunk), None
     try:
-        list(workers.map(store, range(0, size, chunk)))
+        for start, results in zip(starts, workers.map(run, starts), strict=True):
+            whole = _room_for(results, size) if whole is None else whole
+            rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
+            for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
+                destination[rows] = part
     finally:
         workers.shutdown(cancel_futures=True)
     return whole
+
+
+def _room_for(results: Any, size: int) -> Any:
+    check_fits("a result", (size,), sum(leaf[:1].nbytes for leaf in jax.tree.leaves(results)))
+    return jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), results)
 
 
 def _run_traced(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int) -> Any:

@@ -15,6 +15,10 @@ from jaxpur._core.boundary import Array
 
 _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(11)]
 _ARCTANH = [1 / (2 * n + 1) for n in range(11)]
+# XLA may work a value out twice, rounded differently, so a branch must not switch at a value that inputs
+# hit exactly. These lie a little off √2, tan(π/16) and tan(3π/16).
+_ABOUT_ROOT_TWO = 1.4141937
+_SECTOR_TANGENTS = (0.1989371, 0.6681453)
 
 
 class Complex(NamedTuple):
@@ -65,7 +69,7 @@ def squared_modulus_minus_one(z: Complex) -> Array:
 @jax.custom_jvp
 def log1p(x: Array, one_plus_x: Array) -> Array:
     """log(1 + x), from both x and 1 + x > 0, so that neither end loses digits."""
-    bits = jax.lax.bitcast_convert_type(one_plus_x * math.sqrt(2), jnp.int64)
+    bits = jax.lax.bitcast_convert_type(one_plus_x * _ABOUT_ROOT_TWO, jnp.int64)
     exponent = (bits >> 52) - 1023
     mantissa = one_plus_x * jax.lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
     excess = jnp.where(exponent == 0, x, mantissa - 1)
@@ -83,7 +87,7 @@ def angle_turns(real: Array, imag: Array) -> Array:
     steep = up > across
     low, high = jnp.minimum(across, up), jnp.maximum(jnp.maximum(across, up), 1e-300)
     # Turning back by 0, 1/16 or 1/8 of a turn leaves a tangent below 0.2, where the series is short.
-    sector = (low > math.tan(math.pi / 16) * high) * 1.0 + (low > math.tan(3 * math.pi / 16) * high) * 1.0
+    sector = sum(jnp.where(low > edge * high, 1.0, 0.0) for edge in _SECTOR_TANGENTS)
     back = jnp.where(sector == 1, math.tan(math.pi / 8), sector / 2)
     tangent = (low - back * high) / (high + back * low)
     turns = sector / 16 + tangent * _polynomial(_ARCTANH, -tangent * tangent) / (2 * math.pi)

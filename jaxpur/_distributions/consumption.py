@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import map_batch
+from jaxpur._core.batching import chunk_max, map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT, MAX_ENTRIES, broadcast_shape, check_size
 from jaxpur._core.phases import Complex
@@ -13,7 +13,6 @@ from jaxpur._distributions import accuracy
 from jaxpur._distributions.spectrum import (
     BLOCK,
     Law,
-    batch_max,
     cost_law,
     on_nodes_in_use,
     power,
@@ -65,7 +64,7 @@ def _invert(law: Law, outputs: Array, *, size: int) -> Array:
         minus_one = spectrum_minus_one(law, circle, first)
         matters = outputs <= accuracy.last_power(minus_one, circle, size)
         zero = Complex(jnp.zeros(BLOCK), jnp.zeros(BLOCK))
-        values = jax.lax.cond(batch_max(matters), lambda: power(minus_one, outputs), lambda: zero)
+        values = jax.lax.cond(chunk_max(matters), lambda: power(minus_one, outputs), lambda: zero)
         return values.scaled(matters)
 
     spectrum = circle.join(jax.lax.complex(*jax.lax.map(block, circle.block_starts())))

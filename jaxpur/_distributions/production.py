@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import map_batch
+from jaxpur._core.batching import chunk_max, map_batch
 from jaxpur._core.boundary import Array, public
 from jaxpur._core.checks import MAX_ENTRIES, check_size
 from jaxpur._core.phases import Complex
@@ -23,7 +23,6 @@ from jaxpur._distributions.spectrum import (
     BLOCK,
     Circle,
     Law,
-    batch_max,
     cost_law,
     monomial_minus_one,
     on_nodes_in_use,
@@ -83,7 +82,7 @@ def _invert(law: Law, pool: Array, *, size: int) -> Array:
     else:
         usual = usual_cost(law)
         window = jax.lax.cond(
-            batch_max(~surprises_are_quicker(usual, fewest, most)),
+            chunk_max(~surprises_are_quicker(usual, fewest, most)),
             by_tiles,
             lambda: sum_over_surprises(law, usual, circle, pool, jnp.minimum(outputs, most)),
         )
@@ -132,7 +131,7 @@ def _sum_every_tile(law: Law, circle: Circle, pool: Array, size: int) -> Array:
 def _live_tiles(minus_one: Complex, circle: Circle, pool: Array, fewest: Array, most: Array) -> Array:
     """The number of tiles, from `fewest` outputs on, before G^m is negligible all through a block."""
     last = jnp.minimum(accuracy.last_power(minus_one, circle, pool), most)
-    return batch_max(jnp.floor((last - fewest) / _TILE + 1).astype(jnp.int64))
+    return chunk_max(jnp.floor((last - fewest) / _TILE + 1).astype(jnp.int64))
 
 
 def _factors(

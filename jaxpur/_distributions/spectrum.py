@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
 from jaxpur._core.phases import Complex, compound, log_one_plus, rotation_minus_one
 from jaxpur._menus.graph import NO_NODE, fold, to_nodes
@@ -89,18 +90,6 @@ def _slope(
     return _split_by_purpose(distribution, *primals), slope
 
 
-@jax.custom_batching.custom_vmap
-def batch_max(value: Array) -> Array:
-    """The largest value over every `vmap` around this call, so that a branch on it stays a branch.
-
-    `chunk_max` cannot serve: a derivative rule may be traced after the chunk's axis has gone.
-    """
-    return value
-
-
-batch_max.def_vmap(lambda size, batched, value: (batch_max(value.max(axis=0, initial=0)), False))
-
-
 def _used_first(law: Law) -> tuple[Array, Array]:
     """An order of the nodes that starts with those that the batch uses, and how many those are."""
     nodes = len(law.raw)
@@ -111,7 +100,7 @@ def _used_first(law: Law) -> tuple[Array, Array]:
 
     # NO_NODE indexes the spare last entry.
     used = jax.lax.fori_loop(0, nodes, mark_inputs, jnp.pad((law.weight > 0).astype(jnp.int32), (0, 1)))
-    used = batch_max(used[:nodes])
+    used = chunk_max(used[:nodes])
     return jnp.argsort(-used, stable=True), used.sum()
 
 

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
 from jaxpur._distributions.accuracy import NEGLIGIBLE
-from jaxpur._distributions.spectrum import Circle, Law, batch_max, monomial_minus_one, spectrum_minus_one
+from jaxpur._distributions.spectrum import Circle, Law, monomial_minus_one, spectrum_minus_one
 from jaxpur._menus.graph import fold
 
 # One inverse FFT takes about as long as this many values of m take in the sum over the circle.
@@ -81,4 +82,4 @@ def sum_over_surprises(law: Law, usual: Usual, circle: Circle, pool: Array, outp
         return (k < chance * outputs.max()) | (binomial.max() > jnp.exp(-NEGLIGIBLE))
 
     start = jnp.zeros(()), unfinished, jnp.exp(outputs * jnp.log1p(-chance)), jnp.zeros_like(outputs)
-    return jax.lax.while_loop(lambda state: batch_max(going(state)), add_term, start)[3]
+    return jax.lax.while_loop(lambda state: chunk_max(going(state)), add_term, start)[3]

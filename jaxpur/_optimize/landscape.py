@@ -90,7 +90,7 @@ def landscape_of(plan: Plan) -> Landscape:
 def without_hopeless(land: Landscape, pool: Array, outputs: Array, iterations: Array) -> Landscape:
     """Hold at weight 0 the protocols that cannot help, since the contour would not give their slopes."""
     law = land.law
-    slack = jnp.floor((pool - outputs * law.lattice.base) / law.lattice.step)
+    slack = law.lattice.slack(pool, outputs)
     saddle = find_saddle(
         law.lattice, law.weights[None], lambda _: outputs[None], slack, None, -700.0, iterations
     )

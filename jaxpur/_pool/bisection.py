@@ -62,9 +62,7 @@ def largest_passing(
         here, excess = numbers[0], verdicts.excess[0]
         secant = (here - state.last_aim) / (excess - state.last_excess)
         aim = jnp.floor(here - excess * jnp.where(jnp.isfinite(secant) & (secant > 0), secant, deviation))
-        stride = jnp.where(
-            state.trials > 0, jnp.maximum(deviation, 1) * 2 ** jnp.minimum(state.trials, 50), 1
-        )
+        stride = jnp.where(state.trials > 0, jnp.fmax(deviation, 1) * 2 ** jnp.minimum(state.trials, 50), 1)
         middle = jnp.floor((low + high) / 2)
         gallop = jnp.where(
             verdicts.passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle)

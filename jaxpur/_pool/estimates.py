@@ -7,8 +7,8 @@ from jaxpur._core.boundary import Array
 from jaxpur._menus.graph import Moments
 from jaxpur._pool.criterion import separable_loss, werner_loss
 
-# The score of a failure that may be certain.
-ANY_FAILURE = 1e9
+# The scores of a failure that may be certain, and of one that may not happen at all.
+ANY_FAILURE, _NO_FAILURE = 1e9, -40.0
 
 
 def normal_score(loss: Array) -> Array:
@@ -36,6 +36,7 @@ def likely_pool(cost: Moments, outputs: Array, score: Array) -> tuple[Array, Arr
 def likely_outputs(cost: Moments, pool: Array, score: Array) -> tuple[Array, Array]:
     """The inverse of `likely_pool`, and the spread of the number of outputs."""
     mean, variance, _ = cost
+    score = jnp.clip(jnp.nan_to_num(score), _NO_FAILURE, ANY_FAILURE)
     drift = score * jnp.sqrt(variance)
     room = jnp.maximum(pool - _skew_shift(cost, score, jnp.sqrt(pool / mean * variance)), 0)
     outputs = ((drift + jnp.sqrt(drift**2 + 4 * mean * room)) / (2 * mean)) ** 2

@@ -9,7 +9,7 @@ from jaxpur._core.checks import COUNT, MAX_POOL, at_index, check_flag, first_ind
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
 from jaxpur._pool.bisection import Verdicts, largest_passing
-from jaxpur._pool.criterion import allowed_loss, log_infidelity, shortfall_loss
+from jaxpur._pool.criterion import allowed_loss, log_infidelity, separable_loss, shortfall_loss
 from jaxpur._pool.estimates import ANY_FAILURE, likely_outputs, likely_pool, normal_score, spare_score
 from jaxpur._pool.failure import failure
 from jaxpur._pool.law import Law
@@ -121,6 +121,8 @@ def most_outputs(
     guess, deviation = likely_outputs(law.moments, pool, score)
     # Under the global criterion, a shortfall alone limits the number of outputs.
     guess = jnp.minimum(guess, allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, jnp.ones(())))
+    # Up to here even certain failure passes, whatever fewer outputs would do.
+    guess = jnp.fmax(guess, allowed_loss(infidelity, 1, False) / separable_loss(law.target_error))
     outputs, settled = largest_passing(test, (0,), jnp.where(law.runs, pool, 0), guess, deviation)
     return outputs.astype(jnp.int64), settled
 

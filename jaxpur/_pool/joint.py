@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import Array, ArrayLike, namespace, public
 from jaxpur._core.checks import COUNT, broadcast_shape, check_choice
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
@@ -33,7 +33,8 @@ def joint_success(plan: Plan, outputs: ArrayLike, pool: ArrayLike, method: str =
     broadcast_shape(plan=plan.shape, outputs=outputs.shape, pool=pool.shape)
     if method in _PAPER_METHODS:
         return _PAPER_METHODS[method](plan, outputs, pool)
-    protocol = np.arange(float(plan.weights.shape[-1]))
+    # NaN marks an element as needing no work.
+    protocol = namespace(plan).where(plan.weights > 0, np.arange(plan.weights.shape[-1]), np.nan)
     numbers = {"pool": pool[..., None], "outputs": outputs[..., None], "protocol": protocol}
     return solve(_joint, plan[..., None], numbers, differentiable=True)
 

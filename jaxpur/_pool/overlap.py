@@ -43,6 +43,7 @@ class _Window(NamedTuple):
 class _Sums(NamedTuple):
     blocks: Array
     squares: Array  # Σ (√P - √Q)²
+    squares_error: Array
     failures_inside: Array  # Σ Binom(w; 1/2)
     log_overlap: Array  # Σ √Q (√P - √(the part of P that failed))
     log_failure: Array
@@ -87,17 +88,24 @@ def exact_loss(
         log_target = log_binomial(counts, outputs, law.target_error)
         log_even = log_binomial(counts, outputs, jnp.asarray(0.5))
         # Both parts of P are taken over Q, so that P - Q never cancels.
-        succeeded = (
-            log_likelihood_ratio(counts, outputs, law.target_error, law.shortfall) + tails.log_success[2:]
-        )
+        log_mean = log_likelihood_ratio(counts, outputs, law.target_error, law.shortfall)
+        succeeded = log_mean + tails.log_success[2:]
         failed = log_failure + log_even - log_target
         ratio = log_add(succeeded, failed)
+        log_error = log_add(log_mean + tails.log_error[2:], tails.log_error[1] + log_even - log_target)
         log_target += log_stride
-        squares = jnp.exp(log_target + jnp.maximum(ratio, 0)) * jnp.expm1(-jnp.abs(ratio) / 2) ** 2
+        log_larger, gap = jnp.maximum(ratio, 0), -jnp.expm1(-jnp.abs(ratio) / 2)
+        squares = jnp.exp(log_target + log_larger) * gap**2
+        # An error δ in P moves its root by at most min(√δ, δ / √P).
+        log_shift = jnp.minimum(log_error / 2, log_error - ratio / 2)
+        errors = 2 * gap * jnp.exp(log_target + log_shift + log_larger / 2) + jnp.exp(
+            log_target + 2 * log_shift
+        )
         overlaps = log_target + succeeded - log_add(ratio / 2, failed / 2)
         return _Sums(
             sums.blocks + 1,
             sums.squares + squares.sum(),
+            sums.squares_error + errors.sum(),
             sums.failures_inside + jnp.exp(log_even + log_stride).sum(),
             log_add(sums.log_overlap, jax.nn.logsumexp(overlaps)),
             log_failure,
@@ -108,22 +116,25 @@ def exact_loss(
 
     zero = jnp.zeros(())
     fits = window.blocks <= _MOST_BLOCKS
-    start = _Sums(zero, zero, zero, zero + LOG_ZERO, zero, zero, fits, jnp.where(fits, 0.0, jnp.inf))
+    start = _Sums(zero, zero, zero, zero, zero + LOG_ZERO, zero, zero, fits, jnp.where(fits, 0.0, jnp.inf))
 
     def going(sums: _Sums) -> Array:
         return active & (sums.trusted | (sums.doubt < _USEFUL_DOUBT)) & (sums.blocks < window.blocks)
 
     sums = repeat_while(going, add_block, start)
 
-    outside = jnp.where(window.holds_failures, 0.0, jnp.exp(sums.log_failure) * (1 - sums.failures_inside))
-    hellinger = (sums.squares + outside) / 2
+    outside = jnp.where(window.holds_failures, 0.0, 1 - sums.failures_inside)
+    hellinger = (sums.squares + outside * jnp.exp(sums.log_failure)) / 2
     log_separable = -outputs * separable_loss(law.target_error) / 2
     log_overlap = log_add(sums.log_overlap, sums.log_failure / 2 + log_separable)
-    loss = -2 * jnp.where(log_overlap > math.log(0.9), jnp.log1p(-hellinger), log_overlap)
+    close = log_overlap > math.log(0.9)
+    loss = -2 * jnp.where(close, jnp.log1p(-hellinger), log_overlap)
     # A contour that is fitted to one count may lose Pr(failure), which is harmless if little hangs on it.
     doubt = sums.log_failure_error - jnp.maximum(sums.log_failure, sums.log_failure_error) / 2 + log_separable
     harmless = (window.anchor[0] > 0) | (doubt < math.log(1e-9) + jnp.maximum(log_overlap, floors[1] / 2))
-    error = jnp.where(harmless & (sums.doubt < _USEFUL_DOUBT), 4 * sums.doubt, jnp.inf)
+    error = 2 * (sums.squares_error + outside * jnp.exp(sums.log_failure_error))
+    error = jnp.fmin(jnp.where(close, error, jnp.inf), 4 * sums.doubt)
+    error = jnp.where(harmless & (sums.doubt < _USEFUL_DOUBT), error, jnp.inf)
     return loss, ~active | (sums.trusted & harmless), error
 
 
@@ -143,7 +154,7 @@ def _success_tilt(
         share = _peak_share(law, log_mgfs[1] - log_mgfs[0])
         return outputs * jnp.stack([1 - share, share])
 
-    slack = jnp.floor((pool - outputs * law.lattice.base) / law.lattice.step)
+    slack = law.lattice.slack(pool, outputs)
     iterations = jnp.where(active & (slack >= 0), effort.iterations, 0)
     saddle = find_saddle(law.lattice, mixtures, powers_at, slack, None, jnp.inf, iterations)
     return jnp.where(saddle.s < 0, saddle.log_mgfs[1] - saddle.log_mgfs[0], 0.0)

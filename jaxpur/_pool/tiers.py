@@ -34,13 +34,16 @@ class _Tier(NamedTuple):
     effort: Effort
     steps: int
     search_tolerance: float
+    chunk: int  # For many elements.
 
 
 # Each tier takes the elements that the one before gave up on, so that hard ones never hold up the rest.
 _TIERS = (
-    _Tier(pair_law, QUICK, 128, 1e-5),
-    _Tier(pair_law, QUICK, 8192, 1e-14),
-    _Tier(padded_law, CAREFUL, 2**16, 1e-14),
+    _Tier(pair_law, QUICK, steps=128, search_tolerance=3e-6, chunk=_MANY),
+    _Tier(pair_law, QUICK, steps=2048, search_tolerance=1e-9, chunk=_MANY),
+    _Tier(padded_law, CAREFUL, steps=2**13, search_tolerance=1e-7, chunk=8),
+    _Tier(padded_law, CAREFUL, steps=2**16, search_tolerance=1e-14, chunk=8),
+    _Tier(padded_law, QUICK._replace(series=True), steps=0, search_tolerance=1e-14, chunk=_FEW),
 )
 # A slope at a weight of 0 is taken here instead, where the choice is present but changes nothing.
 _NUDGE = 1e-120
@@ -77,7 +80,7 @@ def attempt(core: Core, flat: tuple[Any, ...], **options: Hashable) -> tuple[Any
 def _run_tier(tier: _Tier, core: Core, flat: tuple[Any, ...], options: dict[str, Hashable]) -> Any:
     plan, count = flat[:2]
     few = len(count) < _MANY
-    chunk = _FEW if few else _MANY // 4 if tier.effort.peels else _MANY
+    chunk = _FEW if few else tier.chunk
     laws = kernel(tier.law, hasty=few)
     solver = kernel(_instance, hasty=few, solver=core, effort=tier.effort, **options)
     # A chunk takes as long as its slowest element, so put elements of like size and depth together.

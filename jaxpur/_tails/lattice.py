@@ -36,6 +36,10 @@ class Lattice(NamedTuple):
     step: Array
     depth: Array  # No node from here on is needed.
 
+    def slack(self, pool: Array, outputs: Array) -> Array:
+        """The whole steps that a pool has to spare if every output costs the least that it can."""
+        return jnp.floor((pool - outputs * self.base) / self.step)
+
     def fold(self, node: Callable[[Array, list[Any]], Any], empty: Any) -> Any:
         return fold(self.choices.inputs, node, empty, chunk_max(self.depth))
 

@@ -10,6 +10,7 @@ from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
 from jaxpur._tails.circle import Circle, circle_sum
 from jaxpur._tails.lattice import Choices, Lattice, lattice_of
+from jaxpur._tails.series import series_tails
 from jaxpur._tails.tilting import (
     Peel,
     Saddle,
@@ -35,6 +36,7 @@ class Effort(NamedTuple):
     block: int  # Angles summed at a time.
     iterations: int  # For the saddle point.
     peels: bool  # Whether it may take the choices apart, deepest first.
+    series: bool = False  # Whether it uses power series in place of contours.
     slopes: bool = False  # Whether it is being differentiated, so that even the rarest choice counts.
     steps: Array | int = 2**16  # Blocks and probes that one circle may take.
     # Aliasing and pruning each stay below this share of a tail's Chernoff bound.
@@ -44,7 +46,7 @@ class Effort(NamedTuple):
 
     def resolving(self, deviation: Array) -> "Effort":
         """For a search: a tolerance that tells neighbours apart, where one deviation spans this many."""
-        log_tolerance = self.log_search_tolerance - 2 * jnp.log(jnp.maximum(deviation, 1))
+        log_tolerance = self.log_search_tolerance - 2 * jnp.log(jnp.fmax(deviation, 1))
         return self._replace(log_tolerance=jnp.maximum(log_tolerance, _LOG_FINEST))
 
 
@@ -76,7 +78,11 @@ def tails_of(
     choices: Choices, lattice: Lattice, depths: Array, question: Question, effort: Effort, active: Array
 ) -> Tails:
     """Answer a question. `lattice` is that of all its choices, and `depths` orders them for peeling."""
-    if effort.peels:
+    if effort.series:
+        *both, fits = series_tails(lattice, question.mixtures, question.powers, question.pool, active)
+        logs = jnp.maximum(jnp.log(jnp.stack(both)), LOG_ZERO)
+        tails = Tails(logs[0], logs[1], jnp.where(fits, LOG_UNDERFLOW + 2 * _LOG_TRUSTED, 0.0))
+    elif effort.peels:
         tails = _peel_all(choices, depths, question, effort, active)
     else:
         tails, _ = _layer(lattice, question, None, effort, jnp.where(active, effort.steps, 0))
@@ -144,7 +150,7 @@ def _layer(
 ) -> tuple[Tails, Array]:
     """The tails of the part that `peel` selects, from one contour, and whether they cover the rest too."""
     mixtures, powers = question.mixtures, question.powers
-    slack = jnp.floor((question.pool - powers.sum(axis=1) * lattice.base) / lattice.step)
+    slack = lattice.slack(question.pool, powers.sum(axis=1))
     impossible = _least_total(lattice, mixtures, powers, peel) > slack
     log_floor = jnp.min(jnp.asarray(question.log_failure_floor))
     saddle = find_saddle(

@@ -66,7 +66,8 @@ def tilt(lattice: Lattice, mixtures: Array, s: Array) -> Tilt:
     log_mgfs = jnp.where(jnp.isinf(log_mgfs), 0.0, log_mgfs)
 
     likelihood = jnp.log(mixtures) + log_mgfs + lattice.offsets * s
-    likeliest = likelihood == likelihood.max(axis=1, keepdims=True)
+    highest = likelihood.max(axis=1, keepdims=True)
+    likeliest = likelihood >= highest - 1e-6 - 1e-12 * jnp.abs(highest)
     pivot = jnp.max(jnp.where(likeliest[0], lattice.offsets, 0.0))
     exponents = log_mgfs + (lattice.offsets - pivot) * s
     leading = jnp.max(jnp.where(likeliest, exponents, -jnp.inf), axis=1)
@@ -155,10 +156,13 @@ def find_saddle(
         tilted = tilt(lattice, mixtures, s)
         powers = powers_at(tilted.log_mgfs)
         mean, variance = _total_moments(lattice, tilted, powers, peel)
-        first = search.trial == 0
+        found, first = Saddle(s, variance, tilted.log_mgfs), search.trial == 0
+        # With few draws the saddle lies against a pole. Stopping short shortens the circle.
+        caution = jnp.where(s > 0, 1 + 3 * jnp.fmin(variance / mean**2, 1), 1.0)
+        mean, variance = caution * mean, caution * variance
         sign = jnp.where(first, jnp.where(mean > slack + 0.5, -1.0, 1.0), search.sign)
         goal = slack + 0.5 + jnp.where(first, sign * jnp.sqrt(_REPULSION * variance), _REPULSION / s)
-        valid = jnp.isfinite(tilted.log_mgfs).all() & jnp.isfinite(variance)
+        valid = jnp.isfinite(power_sum(powers, tilted.log_mgfs) + powers.sum() + variance)
         short = first | (valid & (sign * (goal - mean) > 0))
         inner = jnp.where(short, search.trial, search.inner)
         outer = jnp.where(short, search.outer, search.trial)
@@ -177,7 +181,6 @@ def find_saddle(
         close = (mean - goal) ** 2 <= (variance + _REPULSION / s**2) / 4
         negligible = (sign > 0) & (log_chernoff(tilted, powers, slack + 1, peel) < log_negligible)
         done = valid & ~first & (close | negligible)
-        found = Saddle(s, variance, tilted.log_mgfs)
         best = Saddle(*(jnp.where(valid, new, old) for new, old in zip(found, search.best, strict=True)))
         return _Search(best, trial, sign, inner, outer, jnp.where(done, 0, search.left - 1))
 

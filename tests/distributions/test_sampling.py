@@ -4,7 +4,6 @@ import pytest
 import scipy.stats
 
 import jaxpur as jp
-from jaxpur._core.batching import AXIS
 from jaxpur._distributions.variates import binomial, gamma
 from tests.distributions import laws
 
@@ -86,7 +85,7 @@ def test_variates_are_exact_at_any_count(x64):
         return binomial(key, trials * ones, chance), gamma(key, shape * ones)
 
     keys = jax.random.split(jax.random.key(0), len(trials))
-    counts, times = np.asarray(jax.jit(jax.vmap(draw, axis_name=AXIS))(keys, trials, chance, shapes))
+    counts, times = np.asarray(jax.jit(jax.vmap(draw))(keys, trials, chance, shapes))
     for sample, n, p in zip(counts, trials, chance, strict=True):
         law = scipy.stats.poisson(n * p) if n > 2**53 else scipy.stats.binom(int(n), p)
         assert fit_large(sample, law) > LEAST_P_VALUE, (n, p)

@@ -66,7 +66,7 @@ def random_plans(rng, kind, size):
         share = either(rng, rng.random(size), rng.random(size), log_uniform(rng, 1e-25, 1e-2, size))
         order = np.argsort(menu.cost, axis=1)[:, : 9 if kind == "dejmps" else None]
         chosen = order[np.arange(size), (rng.random(size) ** 2 * order.shape[1]).astype(int)]
-        weights[np.arange(size), chosen] += share * (rng.random(size) < 0.9**extra)
+        weights[np.arange(size), chosen] += share * (rng.random(size) < 0.7**extra)
     weights /= weights.sum(axis=1, keepdims=True)
     mean = np.sum(weights * fidelity, axis=1)
     nudge = either(rng, np.zeros(size), 0.0, -rng.uniform(0, 0.1, size), log_uniform(rng, 1e-7, 0.03, size))
@@ -107,9 +107,7 @@ def small_pool_faults(seed, kind, size, per_pair):
     bounds = jp.output_bounds(plans, pools, epsilons, per_pair)
     exact = jp.max_outputs(plans, pools, epsilons, per_pair)
     needed = jp.min_pool(plans, exact, epsilons, per_pair)
-    enough, too_few = (
-        jp.max_outputs(plans, np.maximum(needed - less, 0), epsilons, per_pair) for less in (0, 1)
-    )
+    enough, too_few = jp.infidelity(plans, exact, np.maximum([needed, needed - 1], 0), per_pair) / epsilons
     failure = jp.failure_probability(plans, outputs, pools)
     infidelity = jp.infidelity(plans, outputs, pools, per_pair)
     joint = jp.joint_success(plans, outputs, pools)
@@ -134,9 +132,9 @@ def small_pool_faults(seed, kind, size, per_pair):
             "upper": is_largest(bounds.upper[i], oracle.upper_loss, allowed, every),
             "exact": is_largest(exact[i], oracle.loss, allowed, beyond),
             "order": bounds.lower[i] <= exact[i] <= bounds.upper[i],
-            "inverse": 0 <= needed[i] <= pool
-            and enough[i] >= exact[i]
-            and (exact[i] == 0 or too_few[i] < exact[i]),
+            "inverse": exact[i] <= needed[i] <= pool
+            and enough[i] <= 1 + RELATIVE
+            and (needed[i] == exact[i] or too_few[i] > 1 - RELATIVE),
         }
         if wrong := [name for name, holds in checks.items() if not holds]:
             faults.append(

@@ -1,0 +1,141 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpur as jp
+from jaxpur._pool import tiers
+from tests.pool import stress
+
+
+def werner_plan(fidelity=0.8, target=0.9):
+    return jp.max_rate(jp.dejmps(jp.werner(fidelity)), target)
+
+
+@pytest.mark.parametrize(("seed", "kind", "per_pair"), [(100, "dejmps", False), (101, "joined", True)])
+def test_random_small_pools_agree_with_positive_series(seed, kind, per_pair):
+    assert stress.small_pool_faults(seed, kind, 32, per_pair) == []
+
+
+def test_random_large_pools_keep_their_order():
+    assert stress.large_pool_faults(102, "joined", 16, per_pair=False) == []
+
+
+def test_random_single_protocols_follow_the_binomial_law():
+    assert stress.binomial_faults(103, 100) == []
+
+
+@pytest.mark.parametrize("pool", [10**9, 10**12 - 1, 10**12])
+def test_one_round_follows_the_binomial_law(pool):
+    menu = jp.dejmps(jp.werner(0.8))
+    success, tries = menu.success[1], pool // 2
+    outputs = np.round(
+        tries * success + np.array([-11, -5, -1, 0, 2]) * np.sqrt(tries * success * (1 - success))
+    )
+    found = jp.failure_probability(jp.mix(menu, np.eye(17)[1]), outputs, pool)
+    np.testing.assert_allclose(found, stats.binom.cdf(outputs - 1, tries, success), rtol=1e-7)
+
+
+@pytest.mark.parametrize("rare", [1e-3, 1e-12, 1e-25])
+def test_a_nearly_empty_weight_on_a_protocol_that_cannot_fit(rare):
+    plan = jp.mix(jp.dejmps(jp.werner(0.8)), (1 - rare) * np.eye(17)[0] + rare * np.eye(17)[16])
+    expected = -np.expm1(500 * np.log1p(-rare))
+    np.testing.assert_allclose(jp.failure_probability(plan, 500, 1000), expected, rtol=1e-9)
+
+
+def test_certain_costs_on_a_nearly_periodic_lattice():
+    """Costs 7 and 10 have peaks at thirds of a turn, and the number of dear outputs is binomial."""
+    plan = jp.mix(jp.custom([0.8, 0.95], inputs=[7, 10], success=[1.0, 1.0]), [0.6, 0.4])
+    outputs = 10**10
+    pools = 82 * 10**9 + np.array([0, 700_000, 700_001, 700_002, 1_500_000])
+    expected = stats.binom.sf((pools - 7 * outputs) // 3, outputs, 0.4)
+    np.testing.assert_allclose(jp.failure_probability(plan, outputs, pools), expected, rtol=1e-7)
+
+
+def test_a_tail_that_falls_in_steps():
+    """Six rounds on a nearly perfect link cost 64, or far more with a probability that no tilt brings out."""
+    plan = jp.mix(jp.dejmps(jp.werner([1 - 1e-7])), np.eye(17)[6])
+    pools = np.array([64, 66, 71, 81, 97, 130])
+    table = stress.tables(plan.menu)[0]
+    expected = [stress.Oracle(table, plan.weights[0], plan.target[0], pool).failure(1) for pool in pools]
+    np.testing.assert_allclose(jp.failure_probability(plan, 1, pools), np.array(expected, float), rtol=1e-8)
+
+
+def test_bounds_of_a_plan_whose_shortfall_leaves_no_room():
+    plan = jp.mix(jp.dejmps(jp.werner(0.8)), 0.7 * np.eye(17)[1] + 0.3 * np.eye(17)[4], target=0.95)
+    np.testing.assert_array_equal(jp.output_bounds(plan, [2, 13, 1e6]), 0)
+
+
+def test_empty_pools_good_links_and_links_out_of_reach():
+    plan = werner_plan(np.array([[0.4], [0.8], [0.9], [1.0]]))
+    pools = np.array([0, 1, 10**12])
+    expected = np.array([[0, 0, 0], [0, 0, jp.max_outputs(werner_plan(), 1e12)], pools, pools])
+    np.testing.assert_array_equal(jp.max_outputs(plan, pools), expected)
+    for bound in jp.output_bounds(plan, pools):
+        np.testing.assert_array_equal(bound[[0, 2, 3]], expected[[0, 2, 3]])
+        assert bound.dtype == np.int64
+    np.testing.assert_array_equal(jp.min_pool(plan[:, 0], 29), [-1, 301, 29, 29])
+    for answer in (jp.failure_probability, jp.infidelity):
+        np.testing.assert_array_equal(answer(plan, 0, pools), 0)
+        np.testing.assert_array_equal(answer(plan[[0, 2]], 1, 5), [[1], [0]])
+
+
+def test_empty_batches():
+    plan = werner_plan(np.empty(0))
+    assert jp.output_bounds(plan, 100).lower.shape == (0,)
+    assert jp.failure_probability(werner_plan(), 3, np.empty((2, 0))).shape == (2, 0)
+
+
+def test_a_large_batch_gives_each_element_its_own_answer():
+    rng = np.random.default_rng(0)
+    plan, pools = werner_plan(rng.uniform(0.65, 0.92, 150)), rng.integers(0, 10 ** rng.integers(2, 12, 150))
+    outputs = np.floor(0.98 * pools * plan.rate)
+    halves = [
+        jp.failure_probability(plan[part], outputs[part], pools[part])
+        for part in (slice(75), slice(75, None))
+    ]
+    np.testing.assert_allclose(
+        jp.failure_probability(plan, outputs, pools), np.concatenate(halves), rtol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"pool": 2.5}, r"pool must be a whole number in \[0, 1e12\], got 2.5"),
+        ({"pool": [10, 2e12]}, "got 2000000000000 at index 1"),
+        ({"pool": np.nan}, "pool must be"),
+        ({"pool": 10, "infidelity": 1e-31}, r"infidelity must be in \[1e-30, 1\)"),
+        ({"pool": 10, "per_pair": "yes"}, "per_pair must be True or False"),
+        ({"pool": [1, 2], "infidelity": [0.1] * 3}, r"pool \(2,\), infidelity \(3,\)"),
+    ],
+)
+@pytest.mark.parametrize("answer", [jp.output_bounds, jp.max_outputs])
+def test_bad_arguments_are_named(answer, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        answer(werner_plan(), **arguments)
+
+
+def test_hashing_is_refused_only_where_it_is_used():
+    menu = jp.dejmps(jp.werner(0.8), rounds=3)
+    both = jp.join(menu, jp.hashing(menu))
+    with pytest.raises(ValueError, match="hashing, which exists only in the limit"):
+        jp.max_outputs(jp.max_rate(both, 1.0), 301)
+    assert jp.max_outputs(jp.mix(both, np.pad(jp.max_rate(menu, 0.9).weights, (0, 4)), 0.9), 301) == 29
+
+
+def test_a_sum_that_does_not_finish_is_an_error(monkeypatch):
+    monkeypatch.setattr(tiers, "_TIERS", (tiers._TIERS[0]._replace(steps=1),))
+    with pytest.raises(ArithmeticError, match="at index 1"):
+        jp.failure_probability(werner_plan(), [0, 2], 50)
+
+
+def test_new_values_and_new_menus_reuse_the_kernel(caplog):
+    jp.output_bounds(werner_plan(), 1e4)
+    other = jp.max_rate(jp.dejmps(jp.dephasing([0.2, 0.3, 0.25]), rounds=5), 0.95)
+    with jax.log_compiles():
+        jp.output_bounds(werner_plan(0.71, 0.93), 123_457, 1e-9, per_pair=True)
+        assert "Compiling" not in caplog.text
+        jp.output_bounds(other, 1e6)
+    assert "pair_law" in caplog.text
+    assert "_instance" not in caplog.text

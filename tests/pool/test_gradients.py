@@ -1,0 +1,68 @@
+"""Each traced kernel is compiled once, for a batch that holds all its cases."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpur as jp
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+ROUNDS = 6
+# Link fidelity, gate error, target, then weights: interior, on the boundary, and on and off the target.
+POINTS = np.array(
+    [
+        [0.80, 0.002, 0.900, 0.2, 0.2, 0.5, 0.1, 0.0, 0.0, 0.0],
+        [0.80, 0.002, 0.880, 0.3, 0.0, 0.7, 0.0, 0.0, 0.0, 0.0],
+        [0.85, 0.001, 0.890, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0],
+        [0.75, 0.001, 0.890, 0.0, 0.3, 0.7, 0.0, 0.0, 0.0, 0.0],
+    ]
+)
+OUTPUTS, POOLS = np.array([3, 20, 1, 1400]), np.array([40, 150, 9, 10_000])
+
+
+def plan_at(point):
+    menu = jp.dejmps(jp.link("pauli", fidelity=point[..., 0]), ROUNDS, gate_error=point[..., 1])
+    return jp.mix(menu, point[..., 3:] / point[..., 3:].sum(axis=-1, keepdims=True), point[..., 2])
+
+
+def forward_differences(answer, step=1e-6):
+    """One-sided and of third order, since weights cannot go below 0."""
+    steps = step * np.arange(4)[:, None, None, None] * np.eye(POINTS.shape[1])[:, None]
+    values = np.stack([answer(plan_at(shifted), OUTPUTS, POOLS) for shifted in POINTS + steps])
+    return np.tensordot([-11 / 6, 3, -3 / 2, 1 / 3], values, 1).T / step
+
+
+@pytest.mark.parametrize("answer", [jp.failure_probability, jp.infidelity])
+def test_gradients_match_finite_differences(answer):
+    def total(points):
+        values = answer(plan_at(points), OUTPUTS, POOLS)
+        return values[:-1].sum() + values[-1], values
+
+    gradient, values = jax.jit(jax.grad(total, has_aux=True))(POINTS)
+    np.testing.assert_allclose(values, answer(plan_at(POINTS), OUTPUTS, POOLS), rtol=1e-9)
+    expected = forward_differences(answer)
+    for found, wanted in zip(gradient, expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-7 * np.abs(wanted).max())
+
+
+def test_vmap_of_grad_through_the_best_plan_spares_the_good_elements():
+    def failure(fidelity, pool):
+        return jp.failure_probability(jp.max_rate(jp.dejmps(jp.werner(fidelity), 3), 0.9), 180, pool)
+
+    fidelities, pools = jnp.array([0.8, 0.4, 1.2, jnp.nan, 0.8]), jnp.array([1000, 1000, 1000, 1000, 2.5])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(failure)))(fidelities, pools)
+    np.testing.assert_allclose(values, [failure(0.8, 1000), 1, 1, 1, 1], rtol=1e-9)
+    expected = (failure(0.8 + 1e-7, 1000) - failure(0.8 - 1e-7, 1000)) / 2e-7
+    np.testing.assert_allclose(slopes, [expected, 0, 0, 0, 0], rtol=1e-6)
+
+
+def test_counts_under_jit():
+    @jax.jit
+    def bounds(fidelity, pool):
+        return jp.output_bounds(jp.max_rate(jp.dejmps(jp.werner(fidelity), 3), 0.9), pool)
+
+    lower, upper = bounds(jnp.array([0.8, 0.8, 0.4, 0.8]), jnp.array([301, 1e9, 301, -5]))
+    np.testing.assert_array_equal(lower, [27, 193438789, 0, 0])
+    np.testing.assert_array_equal(upper, [38, 193462620, 0, 0])
