@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ def sweep_figures(points: int = 10**6) -> dict[str, float]:
     The keys are `small_sweep_seconds` (a tenth of the points), `sweep_seconds`, `direct_seconds` and
     `peak_bytes`. The work runs in a new process, whose peak is read before the direct calls.
     """
-    run = subprocess.run([sys.executable, __file__, str(points)], stdout=subprocess.PIPE, check=True)
+    command = [sys.executable, "-m", "experiments.benchmarks.sweeps", str(points)]
+    run = subprocess.run(command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, check=True)
     return json.loads(run.stdout)
 
 

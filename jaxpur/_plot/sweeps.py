@@ -75,7 +75,7 @@ def yields(data: Dataset, ax: Axes | None = None) -> Axes:
             band = one["lower"].values / pool, one["upper"].values / pool
             ax.fill_between(pool, *band, color=colour, alpha=0.15, linewidth=0)
         for name, style in lines.items():
-            own = {"label": f"{strategy}, {style['label']}", "color": colour}
+            own: dict[str, Any] = {"label": f"{strategy}, {style['label']}", "color": colour}
             marker = _marker(data, "pool") if name != "rate" else ""
             ax.plot(pool, one[name].values / (1 if name == "rate" else pool), marker=marker, **style | own)
     key += [Line2D([], [], color=GREY, **style) for style in lines.values()]

@@ -26,8 +26,9 @@ INPUTS = {
 
 @contextlib.contextmanager
 def started(*arguments):
-    command = [sys.executable, __file__, *map(str, arguments)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+    command = [sys.executable, "-m", "tests.sweep.job", *map(str, arguments)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=Path(__file__).parents[2], **pipes) as process:
         try:
             yield process
         finally:
