@@ -157,7 +157,8 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order:
     if size <= chunk and order is None:
         return jax.tree.map(np.array, run(0))
     # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
-    workers, starts, whole = ThreadPoolExecutor(_cores()), range(0, size, chunk), None
+    # Each spends some of its time waiting on XLA, hence two for each core.
+    workers, starts, whole = ThreadPoolExecutor(2 * _cores()), range(0, size, chunk), None
     try:
         for start, results in zip(starts, workers.map(run, starts), strict=True):
             whole = _room_for(results, size) if whole is None else whole

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ ROUNDS = {
     "bbpssw": Round("BBPSSW", 2, 0, _bbpssw_round),
     "pumping": Round("pumping", 1, 1, purify),
     "double_selection": Round(
-        "double-selection", 3, 0, lambda state, raw, *noise: select_twice(state, *noise)
+        "double-selection", 3, 0, lambda state, raw, *noise: select_twice(jnp.stack(state), *noise)
     ),
 }
 
@@ -65,25 +65,26 @@ class Ladder(Family):
     def count(self) -> int:
         return self.rounds + 1
 
-    def _climb(self) -> tuple[Array, Array, Array]:
+    def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array]:
+        """Whether the instance is valid, what is `seen` of each round's state, and each round's odds."""
         valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)
-        raw = relabel(raw)
+        raw = tuple(relabel(raw))
 
-        def climb(rung: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            return ROUNDS[self.kind].step(rung[0], raw, *noise), rung
+        def climb(rung: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], tuple[Array, Array]]:
+            state, odds = ROUNDS[self.kind].step(rung[0], raw, *noise)
+            return (tuple(state), odds), (seen(rung[0]), rung[1])
 
-        _, (states, odds) = jax.lax.scan(climb, (raw, jnp.zeros_like(raw[0])), length=self.count)
-        return valid, states, odds
+        return valid, *jax.lax.scan(climb, (raw, jnp.zeros_like(raw[0])), length=self.count)[1]
 
     def states(self) -> Array:
-        return self._climb()[1]
+        return self._climb(jnp.stack)[1]
 
     def protocols(self) -> Protocols:
-        valid, states, odds = self._climb()
+        valid, errors, odds = self._climb(bell_error)
         each = ROUNDS[self.kind]
         inputs = np.repeat(np.arange(NO_NODE, self.rounds, dtype=np.int32)[:, None], each.copies, axis=1)
         raw = np.array([1.0] + [each.raw] * self.rounds)
-        return from_graph(bell_error(states.T), simple_graph(inputs, raw, odds), valid)
+        return from_graph(errors, simple_graph(inputs, raw, odds), valid)
 
     def names(self) -> tuple[str, ...]:
         return ("raw pairs", *(rounds_name(k, ROUNDS[self.kind].label) for k in range(1, self.count)))

@@ -30,10 +30,13 @@ def purify(kept: Array, sacrificed: Array, gate_error: Array, readout_error: Arr
     """The DEJMPS step: the kept pair's new weights, and the odds (1 - t) / t against keeping it."""
     a, b, c, d = kept
     e, f, g, h = sacrificed
-    agree = jnp.stack([a * e + b * f, c * h + d * g, c * g + d * h, a * f + b * e])
-    disagree = jnp.stack([a * g + b * h, c * f + d * e, c * e + d * f, a * h + b * g])
-    accepted, rejected = _misread(agree, disagree, readout_error)
-    return _postselect(_scrambled(accepted, 1 / 8, gate_error), _scrambled(rejected, 1 / 8, gate_error))
+    # Weight by weight, so that over a batch each is one vectorised expression.
+    agree = a * e + b * f, c * h + d * g, c * g + d * h, a * f + b * e
+    disagree = a * g + b * h, c * f + d * e, c * e + d * f, a * h + b * g
+    reported = zip(
+        *(_misread(*both, readout_error) for both in zip(agree, disagree, strict=True)), strict=True
+    )
+    return _postselect(*([_scrambled(weight, 1 / 8, gate_error) for weight in result] for result in reported))
 
 
 def select_twice(state: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
@@ -75,10 +78,10 @@ def _scrambled(ideal: Array, fully_mixed: float, gate_error: Array) -> Array:
 
 
 def _postselect(accepted: Array, rejected: Array) -> tuple[Array, Array]:
-    possible = jnp.asarray(sum(accepted) > 0)
+    possible = sum(accepted) > 0
     success = jnp.where(possible, sum(accepted), 1.0)
     odds = jnp.where(possible, sum(rejected) / success, jnp.inf)
-    return jnp.where(possible[None], accepted / success[None], 0.25), odds
+    return jnp.stack([jnp.where(possible, weight / success, 0.25) for weight in accepted]), odds
 
 
 def usable(link: Link, *noise: Array) -> tuple[Array, ...]:

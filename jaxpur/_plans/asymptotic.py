@@ -1,14 +1,19 @@
 """The best plans for an infinite pool: on the convex hull of (fidelity, cost), two protocols suffice."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import map_batch
+from jaxpur._core.batching import map_batch, repeat_while
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import RATE, REACH, TARGET
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import Menu, check_menu, protocols
 from jaxpur._plans.plan import Plan, Summary, assemble, summarise
+
+_MOST_UNROLLED = 20
 
 
 @public
@@ -91,13 +96,72 @@ def mixing_weight(over: Array, within: Array, limit: Array, tolerance: Array | f
 
 def _best_pair(objective: Array, load: Array, limit: Array, tolerance: Array | float) -> Array:
     """The weights that minimise the mean `objective` while the mean `load` stays within `limit`."""
-    count = len(load)
-    usable = jnp.isfinite(objective) & jnp.isfinite(load)
-    objective, load = jnp.where(usable, objective, 0.0), jnp.where(usable, load, 0.0)
-    weight = mixing_weight(load[None, :], load[:, None], limit, tolerance)
-    allowed = (usable & (load <= limit + tolerance))[:, None] & usable[None, :]
-    values = jnp.where(allowed, weight * objective[:, None] + (1 - weight) * objective[None, :], jnp.inf)
-    within, over = jnp.divmod(jnp.argmin(values), count)
+    within, over, found = _hull_edge(*jax.lax.stop_gradient((objective, load, limit, tolerance)))
     weight = mixing_weight(load[over], load[within], limit, tolerance)
-    weights = weight * jax.nn.one_hot(within, count) + (1 - weight) * jax.nn.one_hot(over, count)
-    return jnp.where(allowed.any(), weights, 0.0)
+    index = jnp.arange(len(load))
+    return jnp.where(found & (index == within), weight, jnp.where(found & (index == over), 1 - weight, 0.0))
+
+
+def _hull_edge(
+    objective: Array, load: Array, limit: Array, tolerance: Array | float
+) -> tuple[Array, Array, Array]:
+    """The best protocols within and over the limit, which are the same if one is enough, and if any is.
+
+    Each end in turn moves to the best partner of the other: the simplex method, which ends on the hull.
+    """
+    usable = jnp.isfinite(objective) & jnp.isfinite(load)
+    objectives, loads = jnp.where(usable, objective, jnp.inf), jnp.where(usable, load, jnp.nan)
+
+    def least(value: Callable[[Array, Array], Array]) -> tuple[Array, Array]:
+        if len(loads) > _MOST_UNROLLED:
+            values = value(objectives, loads)
+            return values.min(), values.argmin()
+        # Written out over the protocols, because XLA does not vectorise an argmin.
+        lowest, place = jnp.full((), jnp.inf), jnp.zeros((), int)
+        for k, candidate in enumerate(map(value, objectives, loads)):
+            lowest, place = (
+                jnp.where(candidate < lowest, candidate, lowest),
+                jnp.where(candidate < lowest, k, place),
+            )
+        return lowest, place
+
+    def partner(end: Array, side: Array) -> tuple[Array, Array]:
+        """The best mix with a protocol over the limit if `side` is 1, and under it if -1."""
+        own_objective, own_gap = objective[end], load[end] - limit
+
+        def mixed(other_objective: Array, other_load: Array) -> Array:
+            gap = other_load - limit
+            mean = (gap * own_objective - own_gap * other_objective) / (gap - own_gap)
+            return jnp.where(side * gap > tolerance, mean, jnp.inf)
+
+        return least(mixed)
+
+    def improve(edge: _Edge, _: Array) -> _Edge:
+        value, end = partner(edge.end, edge.side)
+        better = value < edge.value
+        moved = _Edge(value, end, edge.end, -edge.side, better)
+        return _Edge(
+            *(
+                jnp.where(better, new, old)
+                for new, old in zip(moved, edge._replace(moving=better), strict=True)
+            )
+        )
+
+    alone, single = least(lambda objective, load: jnp.where(load <= limit + tolerance, objective, jnp.inf))
+    under, start = least(lambda objective, load: jnp.where(load < limit - tolerance, objective, jnp.inf))
+    edge = _Edge(jnp.full((), jnp.inf), start, start, jnp.ones(()), under < jnp.inf)
+    edge = repeat_while(lambda edge: edge.moving, improve, edge)
+    within, over = (
+        jnp.where(edge.side > 0, edge.end, edge.other),
+        jnp.where(edge.side > 0, edge.other, edge.end),
+    )
+    paired = edge.value < alone
+    return jnp.where(paired, within, single), jnp.where(paired, over, single), alone < jnp.inf
+
+
+class _Edge(NamedTuple):
+    value: Array
+    end: Array
+    other: Array
+    side: Array  # Of the limit, on which `other` lies.
+    moving: Array

@@ -14,7 +14,7 @@ def check_finite_plan(plan: Plan) -> None:
     check_plan("plan", plan)
     limit_only = asymptotic_only(plan.menu)
     if limit_only.any() and not is_traced(plan.weights):
-        uses = (np.asarray(plan.weights)[..., limit_only] > 0).any(axis=-1)
+        uses = np.asarray((np.asarray(plan.weights)[..., limit_only] > 0).any(axis=-1))
         if uses.any():
             raise ValueError(
                 f"the plan{at_index(first_index(uses))} uses hashing, which exists only in the limit of an "

@@ -122,7 +122,8 @@ def most_outputs(
     # Under the global criterion, a shortfall alone limits the number of outputs.
     guess = jnp.minimum(guess, allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, jnp.ones(())))
     # Up to here even certain failure passes, whatever fewer outputs would do.
-    guess = jnp.fmax(guess, allowed_loss(infidelity, 1, False) / separable_loss(law.target_error))
+    safe = allowed_loss(infidelity, 1, False) / separable_loss(law.target_error)
+    guess = jnp.fmax(jnp.where((score == ANY_FAILURE) & ~per_pair, 0, guess), safe)
     outputs, settled = largest_passing(test, (0,), jnp.where(law.runs, pool, 0), guess, deviation)
     return outputs.astype(jnp.int64), settled
 

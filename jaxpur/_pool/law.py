@@ -67,7 +67,7 @@ class Law(NamedTuple):
         return jnp.where(total > 0, joint / total, self.weights)
 
     def tails(self, question: Question, effort: Effort, active: Array) -> Tails:
-        return tails_of(self.choices, self.lattice, self.choice_moments.mean, question, effort, active)
+        return tails_of(self.choices, self.lattice, question, effort, active)
 
 
 def parameters(plan: Plan) -> Parameters:

@@ -167,10 +167,19 @@ def _peeled_part(circle: Circle, peel: Peel, waves: Complex, mixed: Complex) -> 
     real, imag = (jnp.where(peel.choice[:, None], part, 0.0).sum(axis=0) for part in waves)
     whole = Complex(jnp.where(1 + mixed.real == 0, 1e-100, 1 + mixed.real), mixed.imag)
     share = jnp.where(peel.choice, shares, 0.0).sum(axis=1, keepdims=True)
-    logs = phases.log_one_plus(Complex(1 + real, imag).over(whole).scaled(-share))
+    ratios = Complex(1 + real, imag).over(whole).scaled(-share)
+    logs = phases.log_one_plus(ratios)
     turns = _mix(circle.powers, logs.imag)
     growth = Complex(jnp.expm1(jnp.minimum(_mix(circle.powers, logs.real), 300.0)), 0.0)
     part = compound(growth, phases.rotation_minus_one(turns - jnp.round(turns)))
+    # A single draw needs no logarithm, which would lose the slope where the other choices vanish.
+    single = circle.powers.sum(axis=1, keepdims=True) == 1
+    part = Complex(
+        *(
+            jnp.where(single, _mix(circle.powers, ratio), many)
+            for ratio, many in zip(ratios, part, strict=True)
+        )
+    )
     part = part.scaled(-jnp.exp(-log_peeled(shares, circle.powers, peel))[:, None])
     return Complex(jnp.where(peel.applies, part.real, 1.0), jnp.where(peel.applies, part.imag, 0.0))
 

@@ -74,18 +74,16 @@ def trusted(tails: Tails, question: Question) -> Array:
     return tails.log_error <= _LOG_TRUSTED + jnp.minimum(failure, success)
 
 
-def tails_of(
-    choices: Choices, lattice: Lattice, depths: Array, question: Question, effort: Effort, active: Array
-) -> Tails:
-    """Answer a question. `lattice` is that of all its choices, and `depths` orders them for peeling."""
+def tails_of(choices: Choices, lattice: Lattice, question: Question, effort: Effort, active: Array) -> Tails:
+    """Answer a question. `lattice` is that of all its choices."""
     if effort.series:
         *both, fits = series_tails(lattice, question.mixtures, question.powers, question.pool, active)
         logs = jnp.maximum(jnp.log(jnp.stack(both)), LOG_ZERO)
         tails = Tails(logs[0], logs[1], jnp.where(fits, LOG_UNDERFLOW + 2 * _LOG_TRUSTED, 0.0))
     elif effort.peels:
-        tails = _peel_all(choices, depths, question, effort, active)
+        tails = _peel_all(choices, question, effort, active)
     else:
-        tails, _ = _layer(lattice, question, None, effort, jnp.where(active, effort.steps, 0))
+        tails = _layer(lattice, question, None, effort, jnp.where(active, effort.steps, 0)).tails
     # The smaller tail holds the digits of the larger one's logarithm.
     fails_less = tails.log_failure < tails.log_success
     smaller = jnp.where(fails_less, tails.log_failure, tails.log_success)
@@ -95,22 +93,29 @@ def tails_of(
     )
 
 
+class _Layer(NamedTuple):
+    tails: Tails
+    is_last: Array  # Whether the tails cover the rest of the sum too.
+    depths: Array  # (S,) each choice's mean cost under the tilt.
+
+
 class _Peeling(NamedTuple):
     tails: Tails
     mixtures: Array  # What is left, scaled to sum to 1.
     log_mass: Array  # (Q,) of what is left.
-    whole: Array  # Whether this is the first try, with nothing peeled.
+    whole: Array  # Whether this turn tries all that is left at once.
+    depths: Array
     going: Array
 
 
-def _peel_all(choices: Choices, depths: Array, question: Question, effort: Effort, active: Array) -> Tails:
-    """Split by the deepest choice that occurs, so that each part has one scale and its own contour."""
+def _peel_all(choices: Choices, question: Question, effort: Effort, active: Array) -> Tails:
+    """Try all the choices at once. If that fails, split off the deepest, and go on with the rest."""
     powers = question.powers
     nothing = Tails(*jnp.full((3, len(powers)), LOG_ZERO))
 
     def step(state: _Peeling, active: Array) -> _Peeling:
         chosen = (state.mixtures > 0).any(axis=0)
-        deepest = jnp.arange(len(chosen)) == jnp.argmax(jnp.where(chosen, depths, -1.0))
+        deepest = jnp.arange(len(chosen)) == jnp.argmax(jnp.where(chosen, state.depths, -1.0))
         several = chosen.sum() > 1
         peel = Peel(deepest, several & ~state.whole)
         log_mass = jax.lax.stop_gradient(state.log_mass)
@@ -120,12 +125,16 @@ def _peel_all(choices: Choices, depths: Array, question: Question, effort: Effor
             log_failure_floor=jnp.maximum(question.log_failure_floor, known.log_failure) - log_mass,
             log_success_floor=jnp.maximum(question.log_success_floor, known.log_success) - log_mass,
         )
-        steps = jnp.where(active, jnp.where(state.whole & several, effort.steps // 256, effort.steps), 0)
-        layer, is_last = _layer(lattice_of(choices, chosen, effort.slopes), part, peel, effort, steps)
-        tails = Tails(
-            *(log_add(old, new + state.log_mass) for old, new in zip(state.tails, layer, strict=True))
+        trial = state.whole & several
+        # The error bound says nothing of a slope, so there a trial serves only to find the depths.
+        steps = jnp.where(
+            active, jnp.where(trial, 1 if effort.slopes else effort.steps // 32, effort.steps), 0
         )
-        again = state.whole & several & ~trusted(tails, question)[0]
+        layer = _layer(lattice_of(choices, chosen, effort.slopes), part, peel, effort, steps)
+        tails = Tails(
+            *(log_add(old, new + state.log_mass) for old, new in zip(state.tails, layer.tails, strict=True))
+        )
+        again = trial & (effort.slopes | ~trusted(tails, question)[0])
 
         rest = jnp.where(deepest, 0.0, state.mixtures)
         left = rest.sum(axis=1, keepdims=True)
@@ -133,22 +142,18 @@ def _peel_all(choices: Choices, depths: Array, question: Question, effort: Effor
         rest = jnp.where(left > 0, rest / left, (chosen & ~deepest) / jnp.maximum(chosen.sum() - 1, 1))
         without = jnp.where(left[:, 0] > 0, log_without(state.mixtures, peel), LOG_ZERO / 1e20)
         log_rest = state.log_mass + power_sum(powers, without)
-        peeled = _Peeling(
-            tails, rest, log_rest, jnp.zeros((), bool), ~is_last & (log_rest[0] > LOG_ZERO / 1e21)
-        )
-        restart = state._replace(whole=peeled.whole)
+        going = ~layer.is_last & (log_rest[0] > LOG_ZERO / 1e21)
+        peeled = _Peeling(tails, rest, log_rest, jnp.ones((), bool), state.depths, going)
+        restart = state._replace(whole=jnp.zeros((), bool), depths=layer.depths)
         return jax.tree.map(lambda first, second: jnp.where(again, first, second), restart, peeled)
 
-    start = _Peeling(
-        nothing, question.mixtures, jnp.zeros(len(powers)), jnp.asarray(not effort.slopes), active
-    )
+    depths = jnp.zeros(question.mixtures.shape[1])
+    start = _Peeling(nothing, question.mixtures, jnp.zeros(len(powers)), jnp.ones((), bool), depths, active)
     return repeat_while(lambda state: state.going, step, start).tails
 
 
-def _layer(
-    lattice: Lattice, question: Question, peel: Peel | None, effort: Effort, steps: Array
-) -> tuple[Tails, Array]:
-    """The tails of the part that `peel` selects, from one contour, and whether they cover the rest too."""
+def _layer(lattice: Lattice, question: Question, peel: Peel | None, effort: Effort, steps: Array) -> _Layer:
+    """The tails of the part that `peel` selects, from one contour."""
     mixtures, powers = question.mixtures, question.powers
     slack = lattice.slack(question.pool, powers.sum(axis=1))
     impossible = _least_total(lattice, mixtures, powers, peel) > slack
@@ -196,11 +201,12 @@ def _layer(
     gap = log_tail - log_mass
     log_other = jnp.where(gap < 0, log_mass + jnp.log(-jnp.expm1(gap)), LOG_ZERO)
     is_failure = upper & ~impossible
-    return Tails(
+    tails = Tails(
         jnp.where(is_failure, log_tail, log_other),
         jnp.where(is_failure, log_other, log_tail),
         jax.lax.stop_gradient(jnp.where(impossible | empty, LOG_ZERO, jnp.nan_to_num(log_error, nan=0.0))),
-    ), is_last
+    )
+    return _Layer(tails, is_last, jax.lax.stop_gradient(tilted.choice_means))
 
 
 def _least_total(lattice: Lattice, mixtures: Array, powers: Array, peel: Peel | None) -> Array:

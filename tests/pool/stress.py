@@ -44,8 +44,8 @@ def random_menu(rng, kind, size):
         return jp.dejmps(link, 16, *noise), target
     if kind == "searched":
         # A search is slow, so each serves several cases.
-        few = slice(0, -(-size // 8))
-        repeat = np.arange(size) // 8
+        few = slice(0, -(-size // 32))
+        repeat = np.arange(size) // 32
         return jp.search(link[few], target[few], *noise[:, few])[repeat], target[repeat]
     if kind == "triple":
         return jp.join(jp.double_selection(link, 4, *noise), jp.bbpssw(link, 5, *noise)), target
@@ -92,16 +92,20 @@ def is_largest(count, loss, allowed, later):
     return passes and all(loss(m) > allowed(m) * (1 - RELATIVE) for m in later if m > count)
 
 
+def describe(what, index, plan, *numbers):
+    used = np.flatnonzero(plan.weights)
+    protocols = {"used": used, "weights": plan.weights[used], "costs": plan.menu.cost[used]}
+    return " ".join(map(str, (what, "case", index, protocols, plan.fidelity, plan.target, *numbers)))
+
+
 def small_pool_faults(seed, kind, size, per_pair):
     """What disagrees with the slow calculation."""
     rng = np.random.default_rng(seed)
     plans = random_plans(rng, kind, size)
-    pools = either(
-        rng,
-        rng.integers(0, 4, size),
-        *log_uniform(rng, 4, 160, (8, size)).astype(int),
-        rng.integers(160, 400, size),
+    pools = np.where(
+        rng.random(size) < 0.1, rng.integers(0, 4, size), log_uniform(rng, 4, 140, size).astype(int)
     )
+    pools = np.where(rng.random(size) < 0.02, rng.integers(140, 400, size), pools)
     epsilons = random_infidelities(rng, size)
     outputs = np.ceil(pools * plans.rate * rng.uniform(0.1, 1.4, size)).astype(int).clip(1, None)
     bounds = jp.output_bounds(plans, pools, epsilons, per_pair)
@@ -120,7 +124,7 @@ def small_pool_faults(seed, kind, size, per_pair):
         def allowed(m, i=i):
             return -np.log1p(-epsilons[i]) * (m if per_pair else 1)
 
-        # With a mean fidelity near 1/2, a shortfall near rounding is all that counts; only its size is checked.
+        # Rounding in the inputs limits how well a tiny shortfall is known.
         slack = 4e-16 / float(oracle.shortfall) if oracle.shortfall else 0
         expected = -np.expm1(-oracle.loss(count) / (count if per_pair else 1))
         beyond = every if pool <= 24 else {min(exact[i] + 1, pool), min(exact[i] + 2, pool), pool}
@@ -137,12 +141,9 @@ def small_pool_faults(seed, kind, size, per_pair):
             and (needed[i] == exact[i] or too_few[i] > 1 - RELATIVE),
         }
         if wrong := [name for name, holds in checks.items() if not holds]:
-            faults.append(
-                f"{kind} seed {seed} case {i}: {wrong}; protocols {oracle.used} weights {plans.weights[i, oracle.used]} "
-                f"errors {oracle.errors.astype(float)} target {plans.target[i]} pool {pool} epsilon {epsilons[i]:.3g} "
-                f"per pair {per_pair} counts {bounds.lower[i]} {exact[i]} {bounds.upper[i]}; at {count} outputs "
-                f"failure {failure[i]} for {oracle.failure(count)}, infidelity {infidelity[i]} for {expected}"
-            )
+            counts = bounds.lower[i], exact[i], bounds.upper[i], needed[i]
+            values = count, failure[i], oracle.failure(count), infidelity[i], expected
+            faults.append(describe(wrong, i, plans[i], pool, epsilons[i], *counts, *values))
     return faults
 
 
@@ -162,10 +163,9 @@ def large_pool_faults(seed, kind, size, per_pair):
         "largest": (exact == pools) | (past > epsilons * (1 - RELATIVE)),
         "inverse": (needed >= exact) & (needed <= pools),
     }
+    shown = pools, epsilons, lower, exact, upper, needed, at, past
     return [
-        f"{kind} seed {seed} case {i}: {name}; weights {plans.weights[i][plans.weights[i] > 0]} of "
-        f"{np.flatnonzero(plans.weights[i])} fidelity {plans.fidelity[i]} target {plans.target[i]} pool {pools[i]} "
-        f"epsilon {epsilons[i]} per pair {per_pair} counts {lower[i]} {exact[i]} {upper[i]} {needed[i]}: {at[i]} {past[i]}"
+        describe(name, i, plans[i], *(column[i] for column in shown))
         for name, holds in checks.items()
         for i in np.flatnonzero(~holds)
     ]
@@ -186,39 +186,40 @@ def binomial_faults(seed, size):
     found = jp.failure_probability(plans, outputs, pools)
     expected = stats.binom.sf(tries - outputs, tries, 1 - success)
     return [
-        f"binomial seed {seed} case {i}: {inputs[i]} {success[i]} {pools[i]} {outputs[i]}: {found[i]} for {expected[i]}"
+        describe("binomial", i, plans[i], pools[i], outputs[i], found[i], expected[i])
         for i in np.flatnonzero(~close(found, expected))
     ]
 
 
 def noting_refusals(notes):
-    """A stand-in for `tiers.attempt` that lists the cases that would be refused, and goes on."""
-    attempt = tiers.attempt
+    """A stand-in for `tiers._attempt` that lists the cases that would be refused, and goes on."""
+    attempt = tiers._attempt
 
     def lenient(core, flat):
         results, trusted = attempt(core, flat)
         for i in np.flatnonzero(~trusted):
-            plan, numbers = flat[0][i], [float(number[i]) for number in flat[1:]]
-            used = np.flatnonzero(plan.weights)
-            notes.append(
-                f"refused {core.__name__} {i}: {numbers} {used} {plan.weights[used]} {plan.menu.cost[used]}"
-            )
+            notes.append(describe(f"refused {core.__name__}", i, *(argument[i] for argument in flat)))
         return results, np.ones_like(trusted)
 
     return lenient
 
 
-def main(cases, seed=0, size=256):
+def main(cases, seed=0, size=1250):
     done = faults = 0
-    tiers.attempt = noting_refusals(refused := [])
+    tiers._attempt = noting_refusals(refused := [])
     while done < cases:
         kind, per_pair, start = KINDS[seed % 4], seed // 4 % 2 == 1, time.time()
         found = small_pool_faults(seed, kind, size, per_pair) + binomial_faults(seed, size)
-        found += large_pool_faults(seed, kind, size // 2, per_pair)
+        found += large_pool_faults(seed, kind, size // 40, per_pair)
         found += refused
         refused.clear()
         done, faults, seed = done + size, faults + len(found), seed + 1
-        print(*found, f"{done} cases, {faults} faults, {time.time() - start:.0f} s", sep="\n", flush=True)
+        print(
+            *found,
+            f"{kind}, seed {seed - 1}: {done} cases, {faults} faults, {time.time() - start:.0f} s",
+            sep="\n",
+            flush=True,
+        )
     return faults
 
 

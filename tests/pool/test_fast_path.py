@@ -125,7 +125,7 @@ def test_hashing_is_refused_only_where_it_is_used():
 
 
 def test_a_sum_that_does_not_finish_is_an_error(monkeypatch):
-    monkeypatch.setattr(tiers, "_TIERS", (tiers._TIERS[0]._replace(steps=1),))
+    monkeypatch.setattr(tiers, "_TIERS", (tiers._TIERS[0]._replace(angles=32),))
     with pytest.raises(ArithmeticError, match="at index 1"):
         jp.failure_probability(werner_plan(), [0, 2], 50)
 
