@@ -47,6 +47,8 @@ class _State(NamedTuple):
     record: _Record
     last_point: Array  # The last one that had a gradient.
     last_value: Array
+    last_gradient: Array
+    turned: Array  # Whether a slope has changed sign, so that standing still means a corner.
     still_steps: Array
     offset: Array  # How far the true merit last lay above its estimate.
     polishing: Array
@@ -104,7 +106,10 @@ def descend(
         moved = optax.apply_updates(state.point, updates)
         point = land.project(jnp.where(lost, (state.point + state.last_point) / 2, moved), state.point, goal)
 
-        still_steps = jnp.where(jnp.abs(value - state.last_value) < _STILL, state.still_steps + 1, 0)
+        turned = state.turned | (gradient * state.last_gradient < 0).any()
+        still_steps = jnp.where(
+            turned & (jnp.abs(value - state.last_value) < _STILL), state.still_steps + 1, 0
+        )
         # While climbing, it is enough to know that the next merit is out of the slope's reach.
         needed = value - jnp.log(allowed_loss(goal.infidelity, outputs, goal.per_pair))
         tolerance = jnp.where(state.polishing, _FLAT, jnp.maximum(_FLAT, needed / 4))
@@ -121,6 +126,8 @@ def descend(
             record=record,
             last_point=jnp.where(settled, record.point, jnp.where(lost, state.last_point, state.point)),
             last_value=value,
+            last_gradient=gradient,
+            turned=turned,
             still_steps=jnp.where(settled, 0, still_steps),
             offset=jnp.where(
                 jnp.abs(excess) < 12,
@@ -136,7 +143,18 @@ def descend(
     record = _Record(merit, zero + jnp.inf, first, land.start)
     steps = jnp.where(active, _MOST_STEPS, 0)
     start = _State(
-        first, optimizer.init(first), record, first, zero, 0 * steps, zero - jnp.inf, no, ~active, steps
+        point=first,
+        optimizer=optimizer.init(first),
+        record=record,
+        last_point=first,
+        last_value=zero,
+        last_gradient=jnp.zeros_like(first),
+        turned=no,
+        still_steps=0 * steps,
+        offset=zero - jnp.inf,
+        polishing=no,
+        converged=~active,
+        steps_left=steps,
     )
     end = repeat_while(lambda state: state.steps_left > 0, step, start)
     return Descent(end.record.weights, end.converged)

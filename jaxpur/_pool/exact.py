@@ -19,6 +19,7 @@ from jaxpur._tails.tails import LOG_UNDERFLOW, LOG_ZERO, Effort
 
 NO_POOL = -1
 BEYOND_LIMIT = -2
+_FEW_STEPS = 400
 
 
 @public
@@ -142,6 +143,10 @@ def least_pool(
     allowed = allowed_loss(infidelity, outputs, per_pair)
     score = spare_score(allowed, outputs, law.target_error, law.shortfall)
     guess, deviation = likely_pool(law.moments, outputs, score)
+    if effort.peels or effort.series:
+        # A rare, deep protocol can make the estimate far too high, where trials are slow. Try a small pool first.
+        small = outputs * law.lattice.base + _FEW_STEPS * law.lattice.step
+        guess = jnp.where(outputs < _FEW_STEPS, jnp.minimum(guess, small), guess)
     possible = law.runs & ((shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE))
     top = jnp.where(possible & (outputs > 0), past - outputs, 0)
     spared, settled = largest_passing(test, (0,), top, past - guess, deviation)

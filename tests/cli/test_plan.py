@@ -65,7 +65,8 @@ def test_optimising(answer, capsys):
 
 def test_joined_noisy_protocols(answer):
     found = answer(
-        f"{WERNER} --target 0.9 --protocol bbpssw --protocol double-selection --gate-error 0.01 --readout-error 0.02"
+        f"{WERNER} --target 0.9 --protocol bbpssw --protocol double-selection",
+        *("--gate-error", "0.01", "--readout-error", "0.02"),
     )
     menus = (family(jp.werner(0.8), 8, 0.01, 0.02) for family in (jp.bbpssw, jp.double_selection))
     assert found["interpolated"]["rate"] == pytest.approx(jp.max_rate(jp.join(*menus), 0.9).rate)

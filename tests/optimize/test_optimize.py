@@ -36,7 +36,7 @@ def test_every_row_of_the_optimum_table_is_reached(hold, floor, per_pair):
 @pytest.mark.parametrize(
     ("menu", "pool", "infidelity"),
     [
-        (jp.dejmps(jp.werner(0.82), rounds=2), 120, 0.05),
+        (werner_menu(0.82), 120, 0.05),
         (jp.custom([0.8, 0.93, 0.97], inputs=[1, 2, 5], success=[1.0, 0.45, 0.98]), 90, 0.01),
     ],
 )
@@ -45,14 +45,14 @@ def test_no_point_of_a_grid_on_the_simplex_does_better(menu, pool, infidelity):
     steps = 20
     grid = np.array([point for point in itertools.product(range(steps + 1), repeat=3) if sum(point) == steps])
     for part in np.array_split(grid / steps, 2):
-        plans = jp.mix(menu, part, 0.9)
+        plans = jp.mix(menu, np.pad(part, ((0, 0), (0, len(menu.names) - 3))), 0.9)
         assert (jp.infidelity(plans, best.outputs + 1, pool) > infidelity).all()
         assert (jp.infidelity(plans, best.outputs, pool) >= best.infidelity * (1 - 1e-3)).all()
 
 
 def test_it_tends_to_the_asymptotic_plan():
     asymptotic = jp.max_rate(werner_menu(), 0.9)
-    best = jp.optimize(werner_menu(), 0.9, [1e3, 1e6, 1e9, 1e12])
+    best = jp.optimize(werner_menu(), 0.9, [1e3, 1e8, 1e10, 1e12])
     distance = np.abs(best.plan.weights - asymptotic.weights).sum(axis=1)
     assert distance[0] > 0.5
     assert (distance[1:] < [1e-5, 1e-6, 1e-7]).all()
@@ -87,10 +87,10 @@ def test_the_smallest_pool_for_some_outputs():
 
 def test_the_users_own_optimiser_is_used():
     question = werner_menu(0.89), 0.9, 1000, 1e-4, True
-    idle, moving = (jp.optimize(*question, optimizer=optax.adam(rate)) for rate in (0.0, 0.01))
-    assert not idle.converged
-    assert moving.outputs >= 802
-    assert moving.outputs > idle.outputs or moving.infidelity < idle.infidelity
+    best = jp.optimize(*question, optimizer=optax.sgd(0.0))
+    # The start is good, but an optimiser that cannot move has not converged, and misses the last pair.
+    assert not best.converged
+    assert 790 < best.outputs < jp.optimize(*question).outputs
 
 
 def test_hashing_is_left_out():

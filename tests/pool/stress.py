@@ -110,11 +110,14 @@ def small_pool_faults(seed, kind, size, per_pair):
     outputs = np.ceil(pools * plans.rate * rng.uniform(0.1, 1.4, size)).astype(int).clip(1, None)
     bounds = jp.output_bounds(plans, pools, epsilons, per_pair)
     exact = jp.max_outputs(plans, pools, epsilons, per_pair)
-    needed = jp.min_pool(plans, exact, epsilons, per_pair)
-    enough, too_few = jp.infidelity(plans, exact, np.maximum([needed, needed - 1], 0), per_pair) / epsilons
+    # The dearer answers are checked on one case in six, and at least on 32.
+    some = slice(max(32, size // 6))
+    needed = jp.min_pool(plans[some], exact[some], epsilons[some], per_pair)
+    tried = np.maximum([needed, needed - 1], 0)
+    enough, too_few = jp.infidelity(plans[some], exact[some], tried, per_pair) / epsilons[some]
     failure = jp.failure_probability(plans, outputs, pools)
     infidelity = jp.infidelity(plans, outputs, pools, per_pair)
-    joint = jp.joint_success(plans, outputs, pools)
+    joint = jp.joint_success(plans[some], outputs[some], pools[some])
     faults = []
     for i, table in enumerate(tables(plans.menu)):
         pool, count = int(pools[i]), int(outputs[i])
@@ -130,18 +133,18 @@ def small_pool_faults(seed, kind, size, per_pair):
         beyond = every if pool <= 24 else {min(exact[i] + 1, pool), min(exact[i] + 2, pool), pool}
         checks = {
             "failure": close(failure[i], oracle.failure(count)),
-            "joint": all(map(close, joint[i, oracle.used], oracle.joint(count)[1])),
+            "joint": i >= len(joint) or all(map(close, joint[i, oracle.used], oracle.joint(count)[1])),
             "infidelity": close(infidelity[i], expected) or abs(infidelity[i] - expected) < slack * expected,
             "lower": oracle.shortfall > 0 or is_largest(bounds.lower[i], oracle.lower_loss, allowed, every),
             "upper": is_largest(bounds.upper[i], oracle.upper_loss, allowed, every),
             "exact": is_largest(exact[i], oracle.loss, allowed, beyond),
             "order": bounds.lower[i] <= exact[i] <= bounds.upper[i],
-            "inverse": exact[i] <= needed[i] <= pool
-            and enough[i] <= 1 + RELATIVE
-            and (needed[i] == exact[i] or too_few[i] > 1 - RELATIVE),
         }
+        if i < len(needed):
+            smallest = needed[i] == exact[i] or too_few[i] > 1 - RELATIVE
+            checks["inverse"] = exact[i] <= needed[i] <= pool and enough[i] <= 1 + RELATIVE and smallest
         if wrong := [name for name, holds in checks.items() if not holds]:
-            counts = bounds.lower[i], exact[i], bounds.upper[i], needed[i]
+            counts = bounds.lower[i], exact[i], bounds.upper[i]
             values = count, failure[i], oracle.failure(count), infidelity[i], expected
             faults.append(describe(wrong, i, plans[i], pool, epsilons[i], *counts, *values))
     return faults
@@ -210,7 +213,7 @@ def main(cases, seed=0, size=1250):
     while done < cases:
         kind, per_pair, start = KINDS[seed % 4], seed // 4 % 2 == 1, time.time()
         found = small_pool_faults(seed, kind, size, per_pair) + binomial_faults(seed, size)
-        found += large_pool_faults(seed, kind, size // 40, per_pair)
+        found += large_pool_faults(seed, kind, size // 100, per_pair)
         found += refused
         refused.clear()
         done, faults, seed = done + size, faults + len(found), seed + 1

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from jaxpur._core.batching import _hasty_options
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -20,6 +21,10 @@ POINTS = np.array(
     ]
 )
 OUTPUTS, POOLS = np.array([3, 20, 1, 1400]), np.array([40, 150, 9, 10_000])
+
+
+def jit(function):
+    return jax.jit(function, compiler_options=_hasty_options())
 
 
 def plan_at(point):
@@ -38,9 +43,9 @@ def forward_differences(answer, step=1e-6):
 def test_gradients_match_finite_differences(answer):
     def total(points):
         values = answer(plan_at(points), OUTPUTS, POOLS)
-        return values[:-1].sum() + values[-1], values
+        return values.sum(), values
 
-    gradient, values = jax.jit(jax.grad(total, has_aux=True))(POINTS)
+    gradient, values = jit(jax.grad(total, has_aux=True))(POINTS)
     np.testing.assert_allclose(values, answer(plan_at(POINTS), OUTPUTS, POOLS), rtol=1e-9)
     expected = forward_differences(answer)
     for found, wanted in zip(gradient, expected, strict=True):
@@ -52,14 +57,14 @@ def test_vmap_of_grad_through_the_best_plan_spares_the_good_elements():
         return jp.failure_probability(jp.max_rate(jp.dejmps(jp.werner(fidelity), 3), 0.9), 180, pool)
 
     fidelities, pools = jnp.array([0.8, 0.4, 1.2, jnp.nan, 0.8]), jnp.array([1000, 1000, 1000, 1000, 2.5])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(failure)))(fidelities, pools)
+    values, slopes = jit(jax.vmap(jax.value_and_grad(failure)))(fidelities, pools)
     np.testing.assert_allclose(values, [failure(0.8, 1000), 1, 1, 1, 1], rtol=1e-9)
     expected = (failure(0.8 + 1e-7, 1000) - failure(0.8 - 1e-7, 1000)) / 2e-7
     np.testing.assert_allclose(slopes, [expected, 0, 0, 0, 0], rtol=1e-6)
 
 
 def test_counts_under_jit():
-    @jax.jit
+    @jit
     def bounds(fidelity, pool):
         return jp.output_bounds(jp.max_rate(jp.dejmps(jp.werner(fidelity), 3), 0.9), pool)
 
