@@ -1,6 +1,6 @@
 """Redraw the data figures of arXiv:2511.09657, with exact M added, and save their data.
 
-Run `python experiments/figures.py [FOLDER]`.
+Run `python -m experiments.figures [FOLDER]`.
 """
 
 import argparse

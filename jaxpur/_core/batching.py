@@ -150,7 +150,7 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order:
         rows = slice(start, start + chunk) if count == chunk else start + np.arange(chunk) % count
         rows = rows if order is None else order[rows]
         # These settings belong to a thread.
-        with jax.enable_x64(True), jax.default_device(device):
+        with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
             results = compiled(*jax.tree.map(lambda leaf: leaf[rows], flat))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 

@@ -14,7 +14,7 @@ ANY_FAILURE, _NO_FAILURE = 1e9, -40.0
 def normal_score(loss: Array) -> Array:
     """The z at which a standard normal lies above z with probability e^-loss."""
     tail = jnp.minimum(-jnp.expm1(-loss), jnp.exp(-loss))
-    far = jnp.sqrt(2 * loss - jnp.log(4 * jnp.pi * loss))
+    far = jnp.sqrt(2 * loss - jnp.log(4 * jnp.pi * jnp.minimum(loss, 1e300)))
     return jnp.where(loss > 600, far, jnp.where(loss > jnp.log(2), -1, 1) * ndtri(tail))
 
 

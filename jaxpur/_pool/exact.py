@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
-from jaxpur._core.checks import COUNT, MAX_POOL, at_index, check_flag, first_index
+from jaxpur._core.checks import COUNT, MAX_POOL, at_index, broadcast_shape, check_flag, first_index
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
 from jaxpur._pool.bisection import Verdicts, largest_passing
@@ -72,7 +72,19 @@ def min_pool(plan: Plan, outputs: ArrayLike, infidelity: ArrayLike = 1e-7, per_p
     """
     check_finite_plan(plan)
     numbers = {"outputs": COUNT.check("outputs", outputs), **check_criterion(infidelity, per_pair)}
+    _check_more_is_better(plan, numbers["outputs"])
     return within_limit(solve(least_pool, plan, numbers))
+
+
+def _check_more_is_better(plan: Plan, outputs: Array) -> None:
+    if not is_traced(plan, outputs):
+        fidelity, target = np.asarray(plan.fidelity), np.asarray(plan.target)
+        broadcast_shape(plan=plan.shape, outputs=outputs.shape)
+        if np.any(perverse := (fidelity > 0) & (fidelity < 0.5) & (target > 0.5) & (outputs > 0)):
+            raise ValueError(
+                f"the plan{at_index(first_index(perverse))} has a mean fidelity below 1/2, so running out of "
+                "pairs brings it nearer to its target and there is no threshold pool"
+            )
 
 
 def within_limit(pools: Array) -> Array:
@@ -144,7 +156,7 @@ def least_pool(
     score = spare_score(allowed, outputs, law.target_error, law.shortfall)
     guess, deviation = likely_pool(law.moments, outputs, score)
     if effort.peels or effort.series:
-        # A rare, deep protocol can make the estimate far too high, where trials are slow. Try a small pool first.
+        # A rare, deep protocol can push the estimate far too high, where trials are slow.
         small = outputs * law.lattice.base + _FEW_STEPS * law.lattice.step
         guess = jnp.where(outputs < _FEW_STEPS, jnp.minimum(guess, small), guess)
     possible = law.runs & ((shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE))

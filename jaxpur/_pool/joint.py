@@ -34,7 +34,8 @@ def joint_success(plan: Plan, outputs: ArrayLike, pool: ArrayLike, method: str =
     if method in _PAPER_METHODS:
         return _PAPER_METHODS[method](plan, outputs, pool)
     # NaN marks an element as needing no work.
-    protocol = namespace(plan).where(plan.weights > 0, np.arange(plan.weights.shape[-1]), np.nan)
+    xp = namespace(plan)
+    protocol = xp.where(xp.asarray(plan.weights) > 0, np.arange(plan.weights.shape[-1]), np.nan)
     numbers = {"pool": pool[..., None], "outputs": outputs[..., None], "protocol": protocol}
     return solve(_joint, plan[..., None], numbers, differentiable=True)
 

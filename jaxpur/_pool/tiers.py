@@ -71,7 +71,8 @@ def solve(core: Core, plan: Plan, numbers: dict[str, Array], differentiable: boo
 
 def _attempt(core: Core, flat: tuple[Any, ...]) -> tuple[Any, np.ndarray]:
     """Results for a concrete batch along one axis, and which of them are trusted."""
-    large = len(flat[1]) >= _LARGE_BATCH
+    # An empty batch is only traced, which a hasty kernel does not allow.
+    large = not 0 < len(flat[1]) < _LARGE_BATCH
     results, trusted = _run_tier(_TIERS[0], core, flat, not large)
     for tier in _TIERS[1:]:
         if (hard := np.flatnonzero(~trusted)).size:

@@ -100,6 +100,10 @@ def test_hashing_is_left_out():
     assert not best.plan.weights[4:].any()
 
 
+def test_an_empty_batch():
+    assert jp.optimize(werner_menu(np.empty(0)), 0.9, 100).outputs.shape == (0,)
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="exactly one of pool and outputs"):
         jp.optimize(werner_menu(), 0.9)

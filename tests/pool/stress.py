@@ -112,7 +112,8 @@ def small_pool_faults(seed, kind, size, per_pair):
     exact = jp.max_outputs(plans, pools, epsilons, per_pair)
     # The dearer answers are checked on one case in six, and at least on 32.
     some = slice(max(32, size // 6))
-    needed = jp.min_pool(plans[some], exact[some], epsilons[some], per_pair)
+    entangled = plans.fidelity >= 0.5
+    needed = jp.min_pool(plans[some], (exact * entangled)[some], epsilons[some], per_pair)
     tried = np.maximum([needed, needed - 1], 0)
     enough, too_few = jp.infidelity(plans[some], exact[some], tried, per_pair) / epsilons[some]
     failure = jp.failure_probability(plans, outputs, pools)
@@ -140,7 +141,7 @@ def small_pool_faults(seed, kind, size, per_pair):
             "exact": is_largest(exact[i], oracle.loss, allowed, beyond),
             "order": bounds.lower[i] <= exact[i] <= bounds.upper[i],
         }
-        if i < len(needed):
+        if i < len(needed) and entangled[i]:
             smallest = needed[i] == exact[i] or too_few[i] > 1 - RELATIVE
             checks["inverse"] = exact[i] <= needed[i] <= pool and enough[i] <= 1 + RELATIVE and smallest
         if wrong := [name for name, holds in checks.items() if not holds]:
@@ -159,12 +160,12 @@ def large_pool_faults(seed, kind, size, per_pair):
     lower, upper = jp.output_bounds(plans, pools, epsilons, per_pair)
     exact = jp.max_outputs(plans, pools, epsilons, per_pair)
     at, past = (jp.infidelity(plans, np.minimum(exact + more, pools), pools, per_pair) for more in (0, 1))
-    needed = jp.min_pool(plans, exact, epsilons, per_pair)
+    needed = jp.min_pool(plans, exact * (plans.fidelity >= 0.5), epsilons, per_pair)
     checks = {
         "order": (lower <= exact) & (exact <= upper),
         "passes": at <= epsilons * (1 + RELATIVE),
         "largest": (exact == pools) | (past > epsilons * (1 - RELATIVE)),
-        "inverse": (needed >= exact) & (needed <= pools),
+        "inverse": (plans.fidelity < 0.5) | ((needed >= exact) & (needed <= pools)),
     }
     shown = pools, epsilons, lower, exact, upper, needed, at, past
     return [

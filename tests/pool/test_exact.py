@@ -55,7 +55,7 @@ def test_infidelity_is_uhlmanns_on_the_full_density_matrix(outputs, target):
 
 
 @pytest.mark.parametrize("target", [0.88, 0.9])
-@pytest.mark.parametrize("dear", [2300, 2700, 3150])
+@pytest.mark.parametrize("dear", [2300, 2700, 3000])
 def test_per_pair_when_failure_is_almost_certain(dear, target):
     """With certain costs of 1 and 3, success is a bound on the number of dear outputs."""
     outputs, fidelities, weights = 6000, np.array([0.78, 0.98]), np.array([0.5, 0.5])

@@ -66,6 +66,16 @@ def test_bounds_of_a_plan_whose_shortfall_leaves_no_room():
     np.testing.assert_array_equal(jp.output_bounds(plan, [2, 13, 1e6]), 0)
 
 
+def test_a_target_so_near_one_half_that_certain_failure_passes():
+    menu = jp.custom([0.4957, 0.5051], inputs=[1, 4], success=[1.0, 0.5])
+    plan = jp.mix(menu, [0.5, 0.5], target=0.5001)
+    assert jp.output_bounds(plan, 39).upper == 39
+    # One separable pair has an infidelity of (1e-4)² and a little more.
+    assert jp.max_outputs(plan, 9) == 9
+    with pytest.raises(ValueError, match="mean fidelity below 1/2"):
+        jp.min_pool(jp.mix(menu, [1.0, 0.0], target=0.5001), 5)
+
+
 def test_empty_pools_good_links_and_links_out_of_reach():
     plan = werner_plan(np.array([[0.4], [0.8], [0.9], [1.0]]))
     pools = np.array([0, 1, 10**12])

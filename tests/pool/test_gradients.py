@@ -32,7 +32,7 @@ def plan_at(point):
     return jp.mix(menu, point[..., 3:] / point[..., 3:].sum(axis=-1, keepdims=True), point[..., 2])
 
 
-def forward_differences(answer, step=1e-6):
+def forward_differences(answer, step=2e-7):
     """One-sided and of third order, since weights cannot go below 0."""
     steps = step * np.arange(4)[:, None, None, None] * np.eye(POINTS.shape[1])[:, None]
     values = np.stack([answer(plan_at(shifted), OUTPUTS, POOLS) for shifted in POINTS + steps])

@@ -1,0 +1,89 @@
+"""The package as a whole: its exports, its layers, and the examples in its docs."""
+
+import ast
+import doctest
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpur as jp
+from jaxpur._cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = sorted((ROOT / "jaxpur").rglob("*.py"))
+
+
+def name_of(path):
+    return path.relative_to(ROOT).as_posix()
+
+
+def run_examples(tests):
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    for test in tests:
+        test.globs = {"jp": jp, "np": np, "jax": jax}
+        with jax.enable_x64(False):
+            runner.run(test)
+    assert runner.tries > 0
+    assert runner.failures == 0
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if ">>>" in page.read_text()], ids=name_of)
+def test_examples_in_pages(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text().replace("\n```\n", "\n\n")
+    run_examples([doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)])
+
+
+@pytest.mark.parametrize("source", [source for source in SOURCES if ">>>" in source.read_text()], ids=name_of)
+def test_examples_in_docstrings(source, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = importlib.import_module(name_of(source)[:-3].replace("/", ".").removesuffix(".__init__"))
+    run_examples(doctest.DocTestFinder().find(module))
+
+
+def test_commands_in_pages_print_what_is_shown(capsys):
+    shown = re.findall(r"```console\n\$ jaxpur (.*?)\n(.*?)```", "".join(map(Path.read_text, PAGES)), re.S)
+    assert shown
+    for command, output in shown:
+        assert main(shlex.split(command)) == 0
+        assert capsys.readouterr().out == output
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    for name in jp.__all__:
+        assert getattr(jp, name).__doc__, name
+        assert re.search(rf"`{name}\b", reference), name
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_imports_run_one_way():
+    layers = re.findall(r"^\| `(_\w+)` \|", (ROOT / "docs" / "architecture.md").read_text(), re.M)
+    assert sorted(layers) == sorted(
+        {path.relative_to(ROOT).parts[1] for path in SOURCES if path.parent.name != "jaxpur"}
+    )
+    for source in SOURCES:
+        if (layer := source.relative_to(ROOT).parts[1]) in layers:
+            for node in ast.walk(ast.parse(source.read_text())):
+                if isinstance(node, ast.ImportFrom) and (used := [*node.module.split("."), ""][1]) in layers:
+                    assert layers.index(used) <= layers.index(layer), (name_of(source), node.module)
+
+
+def test_heavy_libraries_load_only_when_used():
+    code = (
+        "import sys, jaxpur; print(*{'xarray', 'matplotlib', 'optax', 'tqdm', 'h5netcdf'} & set(sys.modules))"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""
