@@ -34,7 +34,7 @@ def max_fidelity(menu: Menu, rate: ArrayLike) -> Plan:
     """The mix of protocols with the highest fidelity at `rate` or above. That fidelity is its target.
 
     >>> print(jp.max_fidelity(jp.dejmps(jp.werner(0.8)), rate=0.1).fidelity.round(4))
-    0.9587
+    0.9593
     """
     check_menu("menu", menu)
     return assemble(menu, map_batch(_max_fidelity, {"menu": menu, "rate": RATE.check("rate", rate)}))

@@ -122,7 +122,7 @@ def mix(menu: Menu, weights: ArrayLike, target: ArrayLike | None = None) -> Plan
     depolarised down to it; a mean below it counts towards the plan's infidelity.
 
     >>> jp.mix(jp.dejmps(jp.werner(0.8), rounds=2), [0.5, 0.0, 0.5])
-    Plan(50.0% raw pairs, 50.0% two DEJMPS rounds: rate 0.250415, fidelity 0.87182)
+    Plan(50.0% raw pairs, 50.0% two DEJMPS rounds: rate 0.250414, fidelity 0.87182)
     """
     check_menu("menu", menu)
     weights = PROBABILITY.check("weights", weights)

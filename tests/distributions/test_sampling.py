@@ -6,6 +6,7 @@ import scipy.stats
 import jaxpur as jp
 from jaxpur._distributions.variates import binomial, gamma
 from tests.distributions import laws
+from tests.pool.oracle import Oracle, tables
 
 # Each test makes under a hundred comparisons, with a fixed seed.
 LEAST_P_VALUE = 1e-5
@@ -91,3 +92,11 @@ def test_variates_are_exact_at_any_count(x64):
         assert fit_large(sample, law) > LEAST_P_VALUE, (n, p)
     for sample, shape in zip(times, shapes, strict=True):
         assert fit_large(sample, scipy.stats.gamma(shape)) > LEAST_P_VALUE, shape
+
+
+def test_searched_trees_follow_their_cost_law():
+    menu = jp.search(jp.link("amplitude_damping", fidelity=0.75), 0.9, gate_error=0.002)
+    plan, pool = jp.max_rate(menu, 0.9), 60
+    oracle = Oracle(tables(menu[None])[0], plan.weights, plan.target, pool)
+    law = np.diff([float(oracle.failure(outputs)) for outputs in range(pool + 2)])
+    assert fit(np.bincount(jp.simulate(plan, pool, shots=2000), minlength=pool + 1), law) > LEAST_P_VALUE

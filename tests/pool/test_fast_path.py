@@ -67,11 +67,12 @@ def test_bounds_of_a_plan_whose_shortfall_leaves_no_room():
 
 
 def test_a_target_so_near_one_half_that_certain_failure_passes():
-    menu = jp.custom([0.4957, 0.5051], inputs=[1, 4], success=[1.0, 0.5])
-    plan = jp.mix(menu, [0.5, 0.5], target=0.5001)
+    menu = jp.custom([0.4957, 0.5006], inputs=[1, 64], success=[1.0, 0.5])
+    plan = jp.mix(menu, [0.1, 0.9], target=0.5001)
     assert jp.output_bounds(plan, 39).upper == 39
-    # One separable pair has an infidelity of (1e-4)² and a little more.
-    assert jp.max_outputs(plan, 9) == 9
+    # One output fails the criterion, but nine never fit, and a separable pair costs only (1e-4)².
+    assert jp.infidelity(plan, 1, 39) > 9.5e-8
+    assert jp.max_outputs(plan, 39, infidelity=9.5e-8) == 9
     with pytest.raises(ValueError, match="mean fidelity below 1/2"):
         jp.min_pool(jp.mix(menu, [1.0, 0.0], target=0.5001), 5)
 

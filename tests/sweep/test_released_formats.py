@@ -1,0 +1,21 @@
+"""Files as each released format version wrote them. Never write these again: add new ones beside them."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxpur as jp
+
+
+@pytest.mark.parametrize("name", ["sweep-v1.nc", "sweep-v1.csv"])
+def test_version_1_opens_whole(name):
+    data = jp.load(Path(__file__).parents[1] / "data" / name)
+    assert dict(data.sizes) == {"link_fidelity": 2, "pool": 2, "strategy": 2, "protocol": 4}
+    np.testing.assert_array_equal(data.feasible.sel(pool=301, strategy="interpolated"), [False, True])
+    point = data.sel(link_fidelity=0.8, pool=301, strategy="interpolated")
+    assert [int(point[count]) for count in ("lower", "exact", "upper")] == [27, 29, 38]
+    np.testing.assert_allclose(point.failure_probability, 2.60892351e-07, rtol=1e-8)
+    np.testing.assert_allclose(point.rate, 0.193501586821823)
+    np.testing.assert_allclose(point.weights.sel(protocol="two DEJMPS rounds"), 0.696188691034052)
+    assert (point.channel, point.target, data.attrs["rounds"]) == ("depolarizing", 0.9, 3)
