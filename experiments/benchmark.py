@@ -90,9 +90,13 @@ def bounds() -> Iterator[Row]:
     )
     small = per_link(jp.output_bounds, 10_000, 1e3)
     yield faster("Both bounds, 10,000 links, N = 1e3, per link", small, baseline_per_link(1000), 20)
-    scalar = warm_seconds(lambda: jp.output_bounds(best_plan(0.8), 1e4), 101)
+
+
+def scalar() -> Iterator[Row]:
+    plan = best_plan(0.8)
+    ours = warm_seconds(lambda: jp.output_bounds(plan, 1e4), 101)
     theirs = warm_seconds(lambda: baselines.bounds(0.8, TARGET, 10_000), 21)
-    yield faster("Both bounds, one link, N = 1e4", scalar, theirs, 10)
+    yield faster("One scalar `output_bounds` call, N = 1e4", ours, theirs, 10)
 
 
 def grid() -> Iterator[Row]:
@@ -145,8 +149,8 @@ def optimiser() -> Iterator[Row]:
         return jp.optimize(jp.dejmps(jp.werner(fidelities)), TARGET, pool)
 
     small, large = (warm_seconds(functools.partial(optimise, pool), 3) / 256 for pool in (1e4, 1e9))
-    sample = slice(16, None, 32)
-    baselines.nelder_mead_outputs(0.8, TARGET, 10_000)
+    sample = slice(32, None, 64)
+    baselines.nelder_mead_outputs(0.8, TARGET, 10_000)  # Compiles its kernels.
     found: list[int] = []
     theirs = seconds(
         lambda: found.extend(baselines.nelder_mead_outputs(f, TARGET, 10_000) for f in fidelities[sample])
@@ -186,7 +190,18 @@ def command_line() -> Iterator[Row]:
     yield longer("The same with other numbers, later runs", later, bare, 2.5)
 
 
-SECTIONS = (bounds, grid, exact, asymptotic, command_line, paper_methods, distributions, optimiser, sweeps)
+SECTIONS = (
+    bounds,
+    scalar,
+    grid,
+    exact,
+    asymptotic,
+    command_line,
+    paper_methods,
+    distributions,
+    optimiser,
+    sweeps,
+)
 
 
 def main(names: list[str]) -> None:

@@ -79,6 +79,7 @@ def nelder_mead_outputs(link_fidelity: float, target: float, pool: int, infideli
     """A derivative-free search on the exact log-infidelity, from each pair of rounds that spans the target.
 
     It has the same narrow coordinate across the target as `optimize`, without which it would not move.
+    Each start gets 60 evaluations, which is short of convergence and so flatters its time.
     """
     menu = jp.dejmps(jp.werner(link_fidelity), rounds=4)
     fidelity = menu.fidelity
@@ -108,6 +109,7 @@ def nelder_mead_outputs(link_fidelity: float, target: float, pool: int, infideli
                     "initial_simplex": start + 0.04 * np.eye(len(start) + 1, len(start), -1),
                     "xatol": 1e-3,
                     "fatol": 1e-3,
+                    "maxfev": 60,
                 },
             )
             best = max(best, outputs - 1, int(jp.max_outputs(plan(found.x, outputs), pool, infidelity)))

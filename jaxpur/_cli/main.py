@@ -1,6 +1,7 @@
 """The `jaxpur` command: its subcommands, and how problems reach the user."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -61,6 +62,8 @@ def run() -> NoReturn:
     """The installed script."""
     if sys.argv[1:2] == ["plan"]:
         keep_kernels()
+        # Tracing makes millions of objects, and the process ends before they would matter.
+        gc.disable()
     sys.exit(main())
 
 

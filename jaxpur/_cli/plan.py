@@ -171,6 +171,7 @@ def _finite(args: argparse.Namespace, plan: Plan) -> dict[str, Any]:
     # Side by side, so that a first run compiles on more than one core.
     with ThreadPoolExecutor() as workers:
         bounds = workers.submit(output_bounds, plan, pool, *criterion)
+        workers.submit(failure_probability, plan, 0, pool)
         exact = int(max_outputs(plan, pool, *criterion))
         outputs = exact if args.outputs is None else int(args.outputs)
         failure = float(failure_probability(plan, outputs, pool))
