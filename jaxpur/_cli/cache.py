@@ -110,6 +110,9 @@ def _read(path: Path, arguments: tuple[Any, ...]) -> Any:
 
 
 def _write(path: Path, compiled: Any) -> Any:
+    # Library calls such as LAPACK's are set up while a kernel is traced, so a stored one would crash.
+    if "custom-call" in compiled.as_text():
+        return compiled
     with contextlib.suppress(Exception), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         code, _, results = serialize_executable.serialize(compiled)
         content = pickle.dumps((code, results))

@@ -141,6 +141,15 @@ def test_later_runs_use_stored_kernels_and_survive_damaged_ones(tmp_path):
     assert run("0.7") == (pytest.approx(0.0548508321190275), 1)
 
 
+def test_a_measured_state_works_on_a_later_run(tmp_path):
+    (tmp_path / "state.txt").write_text("0.45 0 0 0.4\n0 0.05 0 0\n0 0 0.05 0\n0.4 0 0 0.45\n")
+    command = [sys.executable, "-m", "jaxpur", "plan", "--state", "state.txt", "--target", "0.9"]
+    settings = os.environ | {"JAXPUR_CACHE": str(tmp_path / "cache"), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    for _ in range(2):
+        done = subprocess.run(command, env=settings, cwd=tmp_path, capture_output=True, text=True, check=True)
+        assert "0.324538" in done.stdout
+
+
 def test_no_cache_where_others_could_write_or_nobody_can(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXPUR_CACHE", str(tmp_path))
     assert cache.private_folder().stat().st_mode & 0o077 == 0
