@@ -143,10 +143,19 @@ def test_later_runs_use_stored_kernels_and_survive_damaged_ones(tmp_path):
 
 def test_a_measured_state_works_on_a_later_run(tmp_path):
     (tmp_path / "state.txt").write_text("0.45 0 0 0.4\n0 0.05 0 0\n0 0 0.05 0\n0.4 0 0 0.45\n")
-    command = [sys.executable, "-m", "jaxpur", "plan", "--state", "state.txt", "--target", "0.9"]
+    command = [
+        sys.executable,
+        "-m",
+        "jaxpur",
+        "plan",
+        "--state",
+        str(tmp_path / "state.txt"),
+        "--target",
+        "0.9",
+    ]
     settings = os.environ | {"JAXPUR_CACHE": str(tmp_path / "cache"), "JAX_ENABLE_COMPILATION_CACHE": "0"}
     for _ in range(2):
-        done = subprocess.run(command, env=settings, cwd=tmp_path, capture_output=True, text=True, check=True)
+        done = subprocess.run(command, env=settings, capture_output=True, text=True, check=True)
         assert "0.324538" in done.stdout
 
 
