@@ -12,12 +12,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array, is_traced, namespace
 from jaxpur._core.checks import broadcast_shape, check_fits
-from jaxpur._core.pytree import Batched, pytree
+from jaxpur._core.pytree import Batched, choose, pytree
 
 LIGHT_CHUNKS = (1, 256, 8192)
 # Set by a short-lived process that keeps its kernels between runs: (kernel, description) -> kernel.
@@ -52,7 +51,7 @@ def repeat_while(going: Callable[[Any], Array], step: Callable[[Any, Array], Any
 
     def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         old, active = carry
-        new = jax.tree.map(lambda new, old: jnp.where(active, new, old), step(old, active), old)
+        new = choose(active, step(old, active), old)
         return new, active & going(new)
 
     return jax.lax.while_loop(lambda carry: chunk_max(carry[1]), advance, (state, going(state)))[0]

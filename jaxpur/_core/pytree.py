@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import is_traced, namespace, public
+from jaxpur._core.boundary import Array, is_traced, namespace, public
 
 T = TypeVar("T")
 
@@ -21,6 +22,11 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that JAX can see into."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls))
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """`where`, leaf by leaf, for two pytrees of one structure."""
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
 
 
 class Batched:
@@ -54,7 +60,7 @@ class Batched:
             np.broadcast_to(False, self.shape)[parts]
         if not any(part is Ellipsis for part in parts):
             parts = (*parts, Ellipsis)
-        convert: Any = jax.numpy.asarray if traced else np.asarray
+        convert: Any = jnp.asarray if traced else np.asarray
         batch_axes = len(self.shape)
         return jax.tree.map(
             lambda leaf: convert(leaf)[parts + (slice(None),) * (leaf.ndim - batch_axes)], self

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpur._core.batching import chunk_max, flatten, kernel, run_flat, unflatten
 from jaxpur._core.boundary import Array, is_traced
-from jaxpur._core.checks import at_index
+from jaxpur._core.checks import at_index, first_index
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.law import Law, Parameters, law_of, padded_law, pair_law, parameters
 from jaxpur._tails.lattice import needed_nodes
@@ -61,7 +61,7 @@ def solve(core: Core, plan: Plan, numbers: dict[str, Array], differentiable: boo
         return unflatten(_traced(core, differentiable)(*flat), shape)
     results, trusted = _attempt(core, flat)
     if not trusted.all():
-        index = tuple(int(i) for i in np.unravel_index(np.argmin(trusted), shape))
+        index = first_index(~trusted.reshape(shape))
         raise ArithmeticError(
             f"cannot reach a relative accuracy of 1e-8 for the plan{at_index(index)}: its cost is almost "
             "certain but for very rare, very large jumps. Use `consumption` or `simulate` for this case"

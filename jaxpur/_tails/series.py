@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.pytree import choose
 from jaxpur._tails.lattice import Lattice
 
 _BITS = 9
@@ -36,7 +37,7 @@ def series_tails(
         def square(state: tuple[_Series, _Series, Array], _: Array) -> tuple[_Series, _Series, Array]:
             total, base, left = state
             odd = (left % 2 == 1)[:, None]
-            total = jax.tree.map(functools.partial(jnp.where, odd), _then(total, base), total)
+            total = choose(odd, _then(total, base), total)
             return total, _then(base, base), left // 2
 
         mixture = _Series(factor[0] @ choices.exactly, factor[0] @ choices.above)

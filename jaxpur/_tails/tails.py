@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.pytree import choose
 from jaxpur._tails.circle import Circle, circle_sum
 from jaxpur._tails.lattice import Choices, Lattice, lattice_of
 from jaxpur._tails.series import series_tails
@@ -145,7 +146,7 @@ def _peel_all(choices: Choices, question: Question, effort: Effort, active: Arra
         going = ~layer.is_last & (log_rest[0] > LOG_ZERO / 1e21)
         peeled = _Peeling(tails, rest, log_rest, jnp.ones((), bool), state.depths, going)
         restart = state._replace(whole=jnp.zeros((), bool), depths=layer.depths)
-        return jax.tree.map(lambda first, second: jnp.where(again, first, second), restart, peeled)
+        return choose(again, restart, peeled)
 
     depths = jnp.zeros(question.mixtures.shape[1])
     start = _Peeling(nothing, question.mixtures, jnp.zeros(len(powers)), jnp.ones((), bool), depths, active)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.pytree import choose
 from jaxpur._menus.graph import Moments, retried
 from jaxpur._tails.lattice import Lattice
 
@@ -181,7 +182,7 @@ def find_saddle(
         close = (mean - goal) ** 2 <= (variance + _REPULSION / s**2) / 4
         negligible = (sign > 0) & (log_chernoff(tilted, powers, slack + 1, peel) < log_negligible)
         done = valid & ~first & (close | negligible)
-        best = Saddle(*(jnp.where(valid, new, old) for new, old in zip(found, search.best, strict=True)))
+        best = choose(valid, found, search.best)
         return _Search(best, trial, sign, inner, outer, jnp.where(done, 0, search.left - 1))
 
     zero = jnp.zeros(())
