@@ -7,11 +7,13 @@ compiles. A traced batch runs in a compiled loop, inside the user's own transfor
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array, is_traced, namespace
@@ -89,31 +91,58 @@ def unflatten(results: Any, shape: tuple[int, ...]) -> Any:
 
 
 @functools.lru_cache(256)
-def kernel(core: Callable[..., Any], *, hasty: bool = False, **options: Hashable) -> Any:
-    """`core`, with its static `options`, compiled over one batch axis.
+def kernel(
+    core: Callable[..., Any], *, hasty: bool = False, in_turn: bool = False, **options: Hashable
+) -> Any:
+    """`core`, with its static `options`, compiled as `kernel(count, *arguments)` over one batch axis.
 
-    A `hasty` kernel compiles several times sooner and runs slower, which suits a handful of elements. It
-    cannot be called on traced values.
+    Only the first `count` results are meant to be used. A `hasty` kernel compiles several times sooner and
+    runs slower, which suits a handful of elements; it cannot be called on traced values. A kernel that
+    takes its elements `in_turn` spends nothing on padding, nor on waiting for the hardest of them.
     """
 
-    @functools.wraps(core)
     def one(*arguments: Any) -> Any:
         return core(*arguments, **options)
 
-    compiled = jax.jit(jax.vmap(one), compiler_options=_hasty_options() if hasty else None)
-    return (
-        compiled
-        if kernel_store is None
-        else kernel_store(compiled, repr((core.__module__, core.__name__, hasty, options)))
-    )
+    @functools.wraps(core)
+    def many(count: Array, *arguments: Any) -> Any:
+        if len(jax.tree.leaves(arguments)[0]) == 1:
+            # Without vmap, tracing takes a third of the time.
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(*take_rows(arguments, 0)))
+        return _in_turn(jax.jit(one), count, arguments) if in_turn else jax.vmap(one)(*arguments)
+
+    compiled = jax.jit(many, compiler_options=_hasty_options() if hasty else None)
+    if kernel_store is None:
+        return compiled
+    return kernel_store(compiled, repr((core.__module__, core.__name__, hasty, in_turn, options)))
+
+
+def take_rows(arguments: Any, index: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], arguments)
+
+
+def _in_turn(one: Any, count: Array, arguments: tuple[Any, ...]) -> Any:
+    def add(index: Array, results: Any) -> Any:
+        found = one(*take_rows(arguments, index))
+        return jax.tree.map(lambda rows, row: rows.at[index].set(row), results, found)
+
+    size = len(jax.tree.leaves(arguments)[0])
+    shapes = one.eval_shape(*take_rows(arguments, 0))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(0, count, add, blank)
 
 
 def _hasty_options() -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    # JAX 0.10 still has XLA's older code generator, which takes half the time.
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": 0, **older}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        # Here XLA still has its older code generator, and slow analyses of loops. Each saving is a half.
+        options["xla_cpu_use_fusion_emitters"] = False
+        options["xla_disable_hlo_passes"] = (
+            "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
+        )
+    return options
 
 
 def map_batch(
@@ -137,7 +166,7 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order:
     if size == 0:
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((chunks[0], *leaf.shape[1:]), leaf.dtype), flat)
         return jax.tree.map(
-            lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(compiled, *one)
+            lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(compiled, 0, *one)
         )
     if is_traced(flat):
         return _run_traced(compiled, flat, size, chunks[-1])
@@ -150,23 +179,31 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order:
         rows = rows if order is None else order[rows]
         # These settings belong to a thread.
         with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
-            results = compiled(*jax.tree.map(lambda leaf: leaf[rows], flat))
+            results = compiled(np.int64(count), *take_rows(flat, rows))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
     if size <= chunk and order is None:
         return jax.tree.map(np.array, run(0))
+    whole: list[Any] = []
+    making_room = threading.Lock()
+
+    def fill(start: int) -> None:
+        results = run(start)
+        with making_room:
+            if not whole:
+                whole.append(_room_for(results, size))
+        rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
+        for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
+            destination[rows] = part
+
     # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
     # Each spends some of its time waiting on XLA, hence two for each core.
-    workers, starts, whole = ThreadPoolExecutor(2 * _cores()), range(0, size, chunk), None
+    workers = ThreadPoolExecutor(2 * _cores())
     try:
-        for start, results in zip(starts, workers.map(run, starts), strict=True):
-            whole = _room_for(results, size) if whole is None else whole
-            rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
-            for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
-                destination[rows] = part
+        list(workers.map(fill, range(0, size, chunk)))
     finally:
         workers.shutdown(cancel_futures=True)
-    return whole
+    return whole[0]
 
 
 def _room_for(results: Any, size: int) -> Any:
@@ -176,9 +213,9 @@ def _room_for(results: Any, size: int) -> Any:
 
 def _run_traced(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int) -> Any:
     if size <= chunk:
-        return compiled(*flat)
+        return compiled(size, *flat)
     rows = np.arange(-(-size // chunk) * chunk).reshape(-1, chunk) % size
-    parts = jax.lax.map(lambda part: compiled(*part), jax.tree.map(lambda leaf: leaf[rows], flat))
+    parts = jax.lax.map(lambda part: compiled(chunk, *part), take_rows(flat, rows))
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:size], parts)
 
 

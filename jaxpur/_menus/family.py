@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.pytree import Batched
-from jaxpur._menus.graph import Graph, protocol_moments, to_protocols
+from jaxpur._menus.graph import Graph, Moments, protocol_moments, to_protocols
 
 
 class Protocols(NamedTuple):
@@ -21,8 +21,8 @@ class Protocols(NamedTuple):
     graph: Graph
 
 
-def from_graph(error: Array, graph: Graph, valid: Array) -> Protocols:
-    cost, variance, _ = protocol_moments(graph)
+def from_graph(error: Array, graph: Graph, valid: Array, moments: Moments | None = None) -> Protocols:
+    cost, variance, _ = protocol_moments(graph) if moments is None else moments
     return Protocols(error, to_protocols(graph, 1 / (1 + graph.odds)), cost, variance, valid, graph)
 
 

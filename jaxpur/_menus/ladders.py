@@ -15,7 +15,7 @@ from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree, static
 from jaxpur._links.link import Link, check_link
 from jaxpur._menus.family import Family, Protocols, from_graph
-from jaxpur._menus.graph import NO_NODE, simple_graph
+from jaxpur._menus.graph import NO_NODE, Moments, retried, simple_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error, check_noise, purify, relabel, select_twice, twirl, usable
 
@@ -65,26 +65,32 @@ class Ladder(Family):
     def count(self) -> int:
         return self.rounds + 1
 
-    def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array]:
-        """Whether the instance is valid, what is `seen` of each round's state, and each round's odds."""
+    def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array, Moments]:
+        """Whether the instance is valid; then for each round what is `seen` of its state, its odds and cost."""
         valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)
-        raw = tuple(relabel(raw))
+        raw, each = tuple(relabel(raw)), ROUNDS[self.kind]
 
-        def climb(rung: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], tuple[Array, Array]]:
-            state, odds = ROUNDS[self.kind].step(rung[0], raw, *noise)
-            return (tuple(state), odds), (seen(rung[0]), rung[1])
+        def climb(rung: tuple[Any, Array, Moments], _: None) -> tuple[Any, Any]:
+            state, odds, attempt = rung
+            cost = retried(attempt, odds)
+            inputs = Moments(*(each.copies * moment for moment in cost))
+            new_state, new_odds = each.step(state, raw, *noise)
+            following = tuple(new_state), new_odds, inputs._replace(mean=inputs.mean + each.raw)
+            return following, (seen(state), odds, cost)
 
-        return valid, *jax.lax.scan(climb, (raw, jnp.zeros_like(raw[0])), length=self.count)[1]
+        zero = jnp.zeros_like(raw[0])
+        return valid, *jax.lax.scan(climb, (raw, zero, Moments(zero + 1, zero, zero)), length=self.count)[1]
 
     def states(self) -> Array:
         return self._climb(jnp.stack)[1]
 
     def protocols(self) -> Protocols:
-        valid, errors, odds = self._climb(bell_error)
+        # The graph would give the same costs, but on the way up they come almost free.
+        valid, errors, odds, cost = self._climb(bell_error)
         each = ROUNDS[self.kind]
         inputs = np.repeat(np.arange(NO_NODE, self.rounds, dtype=np.int32)[:, None], each.copies, axis=1)
         raw = np.array([1.0] + [each.raw] * self.rounds)
-        return from_graph(errors, simple_graph(inputs, raw, odds), valid)
+        return from_graph(errors, simple_graph(inputs, raw, odds), valid, cost)
 
     def names(self) -> tuple[str, ...]:
         return ("raw pairs", *(rounds_name(k, ROUNDS[self.kind].label) for k in range(1, self.count)))

@@ -150,11 +150,15 @@ def _descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tup
     shape, flat = flatten({"starts": starts, "merits": merits, **goal._asdict()})
     traced = is_traced(flat)
     few = 0 < len(flat[1]) < 4 * _MANY and not traced
-    lands = kernel(landscape_of, hasty=few)
-    descents = kernel(descend, hasty=few, optimizer=optimizer or SIGN_STEPS)
+    lands = kernel(landscape_of, hasty=few, in_turn=few)
+    descents = kernel(descend, hasty=few, in_turn=few, optimizer=optimizer or SIGN_STEPS)
     order = None if traced else np.argsort(flat[1], kind="stable")
     chunks = (_FEW if few else _MANY,)
-    found = unflatten(run_flat(lambda plan, *rest: descents(lands(plan), *rest), flat, chunks, order), shape)
+
+    def run(count: int, plan: Plan, *rest: Array) -> Any:
+        return descents(count, lands(count, plan), *rest)
+
+    found = unflatten(run_flat(run, flat, chunks, order), shape)
     return xp.where(merits[..., None] > -np.inf, found.weights, 0.0), found.converged.all(axis=1)
 
 

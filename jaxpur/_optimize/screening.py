@@ -9,7 +9,8 @@ from jaxpur._menus.family import Protocols
 from jaxpur._menus.graph import Moments, mixed, protocol_moments
 from jaxpur._menus.menu import Menu, asymptotic_only, protocols
 from jaxpur._optimize.goal import Goal
-from jaxpur._plans.asymptotic import fastest_mix, fastest_single, mixing_weight
+from jaxpur._plans.asymptotic import fastest_mix, fastest_single
+from jaxpur._plans.hull import mixing_weight
 from jaxpur._plans.plan import Summary, summarise
 
 _PAIRS = 6

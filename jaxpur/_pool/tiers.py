@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxpur._core.batching import chunk_max, flatten, kernel, run_flat, unflatten
+from jaxpur._core.batching import chunk_max, flatten, kernel, run_flat, take_rows, unflatten
 from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.checks import at_index, first_index
 from jaxpur._plans.plan import Plan
@@ -73,30 +73,36 @@ def _attempt(core: Core, flat: tuple[Any, ...]) -> tuple[Any, np.ndarray]:
     """Results for a concrete batch along one axis, and which of them are trusted."""
     # An empty batch is only traced, which a hasty kernel does not allow.
     large = not 0 < len(flat[1]) < _LARGE_BATCH
-    results, trusted = _run_tier(_TIERS[0], core, flat, not large)
-    for tier in _TIERS[1:]:
-        if (hard := np.flatnonzero(~trusted)).size:
-            part = jax.tree.map(lambda leaf, hard=hard: leaf[hard], flat)
-            again = _run_tier(tier, core, part, not large or hard.size < _LARGE_TIER)
+    pairs = np.count_nonzero(flat[0].weights, axis=1) <= 2
+    first, *later = (tier for tier in _TIERS if tier.law is not pair_law or pairs.any() or large)
+    results, trusted = _run_tier(first, core, flat, not large)
+    for tier in later:
+        if (hard := np.flatnonzero(~trusted & (pairs | (tier.law is not pair_law)))).size:
+            again = _run_tier(tier, core, take_rows(flat, hard), not large or hard.size < _LARGE_TIER)
             for whole, found in zip(jax.tree.leaves((results, trusted)), jax.tree.leaves(again), strict=True):
                 whole[hard] = found
     return results, trusted
 
 
 def _run_tier(tier: _Tier, core: Core, flat: tuple[Any, ...], hasty: bool) -> Any:
-    plan, count = flat[:2]
+    plan, amount = flat[:2]
     chunk, effort = (
         (_HASTY_CHUNK, tier.effort) if hasty else (tier.chunk, tier.effort._replace(block=tier.block))
     )
-    laws = kernel(tier.law, hasty=chunk <= _HASTY_CHUNK)
-    solver = kernel(_instance, hasty=hasty, solver=core, effort=effort)
+    few = chunk <= _HASTY_CHUNK
+    laws = kernel(tier.law, hasty=few, in_turn=few)
+    solver = kernel(_instance, hasty=hasty, in_turn=few, solver=core, effort=effort)
     # A chunk takes as long as its slowest element, so put elements of like size and depth together.
-    order = np.lexsort((plan.rate, np.frexp(count)[1] // 2)) if len(count) > chunk else None
+    order = None if few else np.lexsort((plan.rate, np.frexp(amount)[1] // 2))
     limits = (
         np.full(chunk, tier.angles // max(effort.block, 1)),
         np.full(chunk, math.log(tier.search_tolerance)),
     )
-    return run_flat(lambda plan, *numbers: solver(laws(plan), limits, *numbers), flat, (chunk,), order)
+
+    def run(count: int, plan: Plan, *numbers: Array) -> Any:
+        return solver(count, laws(count, plan), limits, *numbers)
+
+    return run_flat(run, flat, (chunk,), order)
 
 
 def _instance(
