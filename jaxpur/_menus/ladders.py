@@ -66,7 +66,7 @@ class Ladder(Family):
         return self.rounds + 1
 
     def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array, Moments]:
-        """Whether the instance is valid; then for each round what is `seen` of its state, its odds and cost."""
+        """Whether the instance is valid, and each round's state as `seen`, its odds and its cost."""
         valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)
         raw, each = tuple(relabel(raw)), ROUNDS[self.kind]
 

@@ -48,6 +48,7 @@ _TIERS = (
     _Tier(pair_law, QUICK, angles=2**16, search_tolerance=1e-9, chunk=2, block=256),
     _Tier(padded_law, CAREFUL, angles=2**16, search_tolerance=1e-7, chunk=2, block=128),
     _Tier(padded_law, _SERIES, angles=0, search_tolerance=1e-14, chunk=2, block=0),
+    _Tier(padded_law, CAREFUL, angles=2**22, search_tolerance=1e-7, chunk=2, block=128),
     _Tier(padded_law, CAREFUL, angles=2**22, search_tolerance=1e-14, chunk=2, block=128),
 )
 # A slope at a weight of 0 is taken here instead, where the choice is present but changes nothing.
