@@ -204,6 +204,11 @@ def json_forms(rho=RHO):
         "tagged": {"rho": [[{"__type__": "complex", "__value__": pair} for pair in row] for row in pairs]},
         "beside its target": {"rho": pairs, "target": np.outer(BELL[:, 0], BELL[:, 0]).tolist()},
         "beside its weights": {"density_matrix": strings, "bell": WEIGHTS, "eigenvalues": [0.8, 0.1, 0.1, 0]},
+        "ideal alone": {"rho_theory": pairs, "dims": [2, 2], "tags": ["model"]},
+        "another order in one string": {
+            "basis": ", ".join(HV[i] for i in SHUFFLE),
+            "rho": [[pairs[i][j] for j in SHUFFLE] for i in SHUFFLE],
+        },
         "another order": {
             "basis": [HV[i] for i in SHUFFLE],
             "rho": [[pairs[i][j] for j in SHUFFLE] for i in SHUFFLE],

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._links.formats.layouts import TOO_MUCH
+from jaxpur._links.formats.layouts import PICKLED, TOO_MUCH
 
 # Larger arrays cannot be one state, and are never unpacked.
 _MOST_ARRAY_BYTES = 65_536
@@ -99,7 +99,7 @@ def npz_tree(data: bytes) -> dict[str, Any]:
 def _npz_member(data: bytes) -> Any:
     shape, dtype = _npy_header(data)
     if dtype.hasobject or not 0 < math.prod(shape) <= 64:
-        return "pickled objects" if dtype.hasobject else None
+        return PICKLED if dtype.hasobject else None
     return npy_tree(data)
 
 

@@ -59,7 +59,6 @@ class Cell(NamedTuple):
     text: str
     value: complex | None  # None for a word.
     start: int
-    end: int
 
 
 def tidy(line: str) -> str:
@@ -77,7 +76,7 @@ def with_points(line: str, dialect: Dialect) -> str:
 
 def cells(line: str, joined: bool = True) -> list[Cell]:
     """The numbers and words of a tidy line with decimal points."""
-    return [Cell(match[0], _value(match), *match.span()) for match in _CELL[joined].finditer(line)]
+    return [Cell(match[0], _value(match), match.start()) for match in _CELL[joined].finditer(line)]
 
 
 def number_in(text: str) -> complex | None:

@@ -18,6 +18,9 @@ PRODUCT_LABEL = re.compile(
     r"(?:[|<⟨]|(?<![^\W_])(?<![.+-]))(?P<bits>[HV]{2}|[hv]{2}|[ge]{2}|[↑↓]{2}|[01]{2})"
     r"(?:[>⟩|]|(?![^\W_]|[.+*/-]))"
 )
+SAYS_BELL_BASIS = re.compile(
+    r"(?:\bin (?:the )?|[(_])bell.basis|^\W*bell.basis\W*$|\bbasis\W{1,4}bell\b", re.IGNORECASE
+)
 _BITS = str.maketrans("HVhvge↑↓", "01010101")
 _PARTS = {"real": ("re", "real", "r"), "imag": ("im", "imag", "imaginary", "i")}
 

@@ -14,6 +14,8 @@ Order: TypeAlias = tuple[str, ...] | None
 
 NEEDED = "a link needs one 4×4 density matrix, or four Bell weights with their names"
 TOO_MUCH = "the file holds far more than one state; save the state alone"
+# Stands in a tree for an array that was not loaded.
+PICKLED = "pickled objects"
 _BARE_WEIGHTS = (
     "four bare numbers are ambiguous, since Bell weights are listed in several orders; "
     f"give each its name: {', '.join(BELL_NAMES)}"
@@ -71,7 +73,7 @@ def misfit(content: Content) -> float:
     return float(max(asymmetry / MOST_ASYMMETRY, abs(content.trace().real - 1) / MOST_TRACE_ERROR))
 
 
-def choose(readings: list[Content]) -> Content:
+def best_reading(readings: list[Content]) -> Content:
     """The one reading that is a state. If none is, the nearest, whose fault is then reported."""
     best = min(readings, key=misfit)
     # A misplaced entry breaks the symmetry or the trace, so a reading that fits far better is the true one.

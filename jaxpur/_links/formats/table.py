@@ -10,6 +10,7 @@ from jaxpur._links.formats.entries import SEPARATORS, Cell, cells, number_in
 from jaxpur._links.formats.labels import (
     BELL_LABEL,
     PRODUCT_NAMES,
+    SAYS_BELL_BASIS,
     basis,
     header_basis,
     split_part,
@@ -191,7 +192,7 @@ def _check_headings(lines: list[Line], table: np.ndarray, order: Order) -> None:
         bell_header = len(BELL_LABEL.findall(line.text)) > 2 and not re.search("[0-9]", line.text)
         # A code page without Greek leaves only the signs, as in "F+,F-,?+,?-".
         bell_header |= sorted(cell.text[-1] for cell in cells(line.text)) == list("++--")
-        if order is None and (bell_header or re.search(r"\bin (?:the )?bell.basis", line.text, re.I)):
+        if order is None and (bell_header or SAYS_BELL_BASIS.search(line.text)):
             raise ValueError(
                 f"line {line.number} speaks of the Bell basis; head the columns with the four Bell states, "
                 "or save the matrix in the basis 00, 01, 10, 11"

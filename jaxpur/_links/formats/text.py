@@ -3,7 +3,7 @@
 import re
 
 from jaxpur._links.formats.entries import Dialect, with_points
-from jaxpur._links.formats.layouts import Content, choose, misfit
+from jaxpur._links.formats.layouts import Content, best_reading, misfit
 from jaxpur._links.formats.lines import Line, split_lines
 from jaxpur._links.formats.named_weights import weight_readings
 from jaxpur._links.formats.table import table_readings
@@ -14,11 +14,11 @@ def read_text(text: str) -> Content:
     outcomes = [_outcome(lines, dialect) for dialect in _dialects(lines)]
     readings = [reading for outcome in outcomes if isinstance(outcome, list) for reading in outcome]
     if any(misfit(reading) <= 1 for reading in readings):
-        return choose(readings)
+        return best_reading(readings)
     # Nothing is a state, so report the fault as the likeliest dialect sees it.
     if isinstance(outcomes[0], ValueError):
         raise outcomes[0]
-    return choose(outcomes[0])
+    return best_reading(outcomes[0])
 
 
 def _dialects(lines: list[Line]) -> list[Dialect]:

@@ -8,13 +8,22 @@ import numpy as np
 
 from jaxpur._links.density import MOST_TRACE_ERROR
 from jaxpur._links.formats.entries import number_in, tidy
-from jaxpur._links.formats.labels import BELL_LABEL, basis, bell_name, split_part, state_names
+from jaxpur._links.formats.labels import (
+    BELL_LABEL,
+    SAYS_BELL_BASIS,
+    basis,
+    bell_name,
+    header_basis,
+    split_part,
+    state_names,
+)
 from jaxpur._links.formats.layouts import (
     NEEDED,
+    PICKLED,
     TOO_MUCH,
     Content,
     Order,
-    choose,
+    best_reading,
     in_standard_basis,
     matrices,
     misfit,
@@ -50,7 +59,7 @@ class _Found:
             self.weights[path] = as_weights(weights)
             for key, member in value.items() if isinstance(value, dict) else ():
                 self.visit(f"{path}.{key[:60]}".lstrip("."), member, depth + 1)
-        elif order := _listed_basis(value):
+        elif order := _listed_basis(path, value):
             self.orders[path] = order
         elif (array := self.array(value, depth)) is not None:
             self.arrays[path] = array
@@ -117,7 +126,7 @@ def read_tree(tree: Any) -> Content:
             states[path] = as_weights(dict(zip(columns, array.tolist(), strict=True)))
             continue
         try:
-            states[path] = choose(
+            states[path] = best_reading(
                 [m for each in matrices(array) for m in in_standard_basis(each, rows, columns)]
             )
         except ValueError as error:
@@ -127,13 +136,54 @@ def read_tree(tree: Any) -> Content:
             faults.append((16, f"{_quoted(path)} has uneven rows, or entries that are not numbers"))
     if not states:
         raise ValueError(max(faults)[1] if faults and max(faults)[0] > 1 else _nothing_found(found))
-    return _the_state(states, damaged=[text for size, text in faults if size in (16, 32)])
-
-
-def _the_state(states: dict[str, Content], damaged: list[str]) -> Content:
-    measured = {path: state for path, state in states.items() if not _IDEAL.search(path)}
-    if damaged:
+    if damaged := [text for size, text in faults if size in (16, 32)]:
         raise ValueError(damaged[0])
+    _refuse_stand_in(states, arrays, found.others)
+    state = _the_state(states)
+    if not isinstance(state, dict):
+        _refuse_doubtful_basis(states, found)
+    return state
+
+
+def _refuse_stand_in(
+    states: dict[str, Content], arrays: dict[str, np.ndarray], others: dict[str, Any]
+) -> None:
+    """An ideal state must not pass for a measurement that could not be read."""
+    unread = [path for path, array in arrays.items() if path not in states and array.size > 4]
+    # None is also what is left of an array that is too large to unpack.
+    unread += [
+        path
+        for path, value in others.items()
+        if value in (None, PICKLED)
+        or (isinstance(value, list) and not all(isinstance(v, str) for v in value))
+    ]
+    if unread and all(map(_IDEAL.search, states)):
+        raise ValueError(
+            f"{_quoted(next(iter(states)))} is named as an ideal state, and {_quoted(unread[0])} is not one "
+            "4×4 density matrix; save the state that you mean alone"
+        )
+
+
+def _refuse_doubtful_basis(states: dict[str, Content], found: _Found) -> None:
+    """Refuse a matrix that may or may not be in the Bell basis."""
+    bell_lists = [path for path, order in found.orders.items() if order[0] in BELL_NAMES]
+    for path, state in states.items():
+        if bell_lists and path in found.arrays and isinstance(state, dict):
+            raise ValueError(
+                f"{_quoted(bell_lists[0])} may label the matrix or only {_quoted(path)}; keep one of the two"
+            )
+    notes = {path: f"{path}: {value[:200]}" for path, value in found.others.items() if isinstance(value, str)}
+    notes |= {path: path for path, state in states.items() if not isinstance(state, dict)}
+    for path, note in notes.items():
+        if not found.orders and SAYS_BELL_BASIS.search(note):
+            raise ValueError(
+                f'{_quoted(path)} speaks of the Bell basis; list its four states in order under "basis", '
+                "or save the matrix in the basis 00, 01, 10, 11"
+            )
+
+
+def _the_state(states: dict[str, Content]) -> Content:
+    measured = {path: state for path, state in states.items() if not _IDEAL.search(path)}
     states = measured or states
     # Weights beside a matrix summarise it.
     states = {path: state for path, state in states.items() if _is_matrix_state(state)} or states
@@ -191,7 +241,7 @@ def _axes(orders: dict[str, tuple[str, ...]]) -> tuple[Order, Order]:
 
 def _nothing_found(found: _Found) -> str:
     for path, value in found.others.items():
-        if value == "pickled objects":
+        if value == PICKLED:
             return f"{_quoted(path)} holds pickled objects, which are never loaded; save plain numbers"
     return f"found no state; {NEEDED}"
 
@@ -227,7 +277,9 @@ def _bell_key(key: Any) -> str | None:
     return bell_name(match) if match else None
 
 
-def _listed_basis(value: Any) -> Order:
+def _listed_basis(path: str, value: Any) -> Order:
+    if isinstance(value, str):
+        return header_basis(tidy(value[:200])) if re.search("basis|order|label", path, re.I) else None
     if not (isinstance(value, list) and len(value) == 4 and all(isinstance(item, str) for item in value)):
         return None
     names = [name for item in value for name in state_names(tidy(item[:60]))]
