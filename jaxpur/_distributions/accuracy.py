@@ -1,7 +1,6 @@
 """What keeps an inverse transform accurate: its length, its radius, and bounds on what it leaves out."""
 
 import math
-import os
 from typing import NamedTuple
 
 import jax
@@ -9,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.checks import check_fits
 from jaxpur._core.phases import Complex, squared_modulus_minus_one
-from jaxpur._distributions.spectrum import Circle, Law, log_generating
+from jaxpur._distributions.spectrum import Circle, CostLaw, log_generating
 
 # A probability below exp(-NEGLIGIBLE) is left out.
 NEGLIGIBLE = 40.0
@@ -40,14 +38,7 @@ def chunk_sizes(padded: int) -> tuple[int, int]:
     return 1, max(1, 2**14 // transform_length(padded))
 
 
-def check_room(shape: tuple[int, ...], size: int, working_copies: int) -> None:
-    """Refuse a batch of distributions if they, and the work on one for each core, would not fit."""
-    elements = max(1, math.prod(shape))
-    copies = 1 + working_copies * min(1, (os.cpu_count() or 1) / elements)
-    check_fits("a distribution", (*shape, size), 8 * copies * padded_size(size) / size)
-
-
-class Tails(NamedTuple):
+class Chernoff(NamedTuple):
     """log G(e^s) on the real axis, from which Chernoff bounds follow."""
 
     above: Array  # at s = _TILTS
@@ -55,12 +46,12 @@ class Tails(NamedTuple):
     damped: Array  # at s = -_SUPPRESSIONS / length
 
 
-def tails(law: Law, length: int) -> Tails:
+def chernoff(law: CostLaw, length: int) -> Chernoff:
     logs = log_generating(law, jnp.asarray([_TILTS, -_TILTS, -_SUPPRESSIONS / length]).ravel())
-    return Tails(*logs.reshape(3, -1))
+    return Chernoff(*logs.reshape(3, -1))
 
 
-def likely_outputs(bounds: Tails, pool: Array) -> tuple[Array, Array]:
+def output_range(bounds: Chernoff, pool: Array) -> tuple[Array, Array]:
     """The fewest and the most outputs that a pool makes, but for a negligible probability."""
     fewest = jnp.max(jnp.maximum(_TILTS * pool - NEGLIGIBLE, 0.0) / bounds.above)
     most = jnp.min((_TILTS * pool + NEGLIGIBLE) / -bounds.below)
@@ -68,7 +59,7 @@ def likely_outputs(bounds: Tails, pool: Array) -> tuple[Array, Array]:
 
 
 def best_circle(
-    bounds: Tails, outputs: tuple[Array, Array], costs: tuple[Array, Array], length: int
+    bounds: Chernoff, outputs: tuple[Array, Array], costs: tuple[Array, Array], length: int
 ) -> Circle:
     """The circle on which a range of `outputs` and of `costs` has the least error.
 

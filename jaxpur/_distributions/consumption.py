@@ -10,9 +10,10 @@ from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT, MAX_ENTRIES, broadcast_shape, check_size
 from jaxpur._core.phases import Complex
 from jaxpur._distributions import accuracy
+from jaxpur._distributions.room import check_distributions_fit
 from jaxpur._distributions.spectrum import (
     BLOCK,
-    Law,
+    CostLaw,
     cost_law,
     on_nodes_in_use,
     power,
@@ -38,7 +39,9 @@ def consumption(plan: Plan, outputs: ArrayLike, size: int) -> Array:
     check_finite_plan(plan)
     outputs = COUNT.check("outputs", outputs)
     size = check_size("size", size, 1, MAX_ENTRIES)
-    accuracy.check_room(broadcast_shape(plan=plan.shape, outputs=outputs.shape), size, working_copies=10)
+    check_distributions_fit(
+        plan, broadcast_shape(plan=plan.shape, outputs=outputs.shape), size, working_copies=10
+    )
     padded = accuracy.padded_size(size)
     arguments = {"plan": plan, "outputs": outputs}
     return map_batch(_consumption, arguments, accuracy.chunk_sizes(padded), size=padded)[..., :size]
@@ -52,12 +55,12 @@ def _consumption(plan: Plan, outputs: Array, *, size: int) -> Array:
     return jnp.where(works, law, (outputs == 0) & (jnp.arange(size) == 0))
 
 
-def _invert(law: Law, outputs: Array, *, size: int) -> Array:
+def _invert(law: CostLaw, outputs: Array, *, size: int) -> Array:
     length = accuracy.transform_length(size)
     if law.in_use is None:
         circle = accuracy.safe_circle(size, length)
     else:
-        circle = accuracy.best_circle(accuracy.tails(law, length), (outputs, outputs), (0, size), length)
+        circle = accuracy.best_circle(accuracy.chernoff(law, length), (outputs, outputs), (0, size), length)
 
     @jax.checkpoint
     def block(first: Array) -> Complex:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT
+from jaxpur._menus.graph import Moments, mixed
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan, runs
@@ -38,10 +39,8 @@ def normal_consumption(plan: Plan, outputs: ArrayLike) -> Normal:
 def _normal(plan: Plan, outputs: Array) -> Normal:
     table = protocols(plan.menu)
     counted = jnp.isfinite(table.variance) | (plan.weights > 0)
-    cost, variance = jnp.where(counted, table.cost, 0.0), jnp.where(counted, table.variance, 0.0)
-    mean = jnp.sum(plan.weights * cost)
-    # The choice of protocol adds the spread of their mean costs.
-    spread = jnp.sum(plan.weights * (variance + (cost - mean) ** 2))
+    each = Moments(jnp.where(counted, table.cost, 0.0), jnp.where(counted, table.variance, 0.0), 0.0)
+    mean, variance, _ = mixed(each, lambda part: jnp.sum(plan.weights * part), lambda mean: mean)
     made = runs(plan) & (outputs > 0)
     outputs = jnp.where(made, outputs, 0.0)
-    return Normal(outputs * jnp.where(made, mean, 0.0), outputs * jnp.where(made, spread, 0.0))
+    return Normal(outputs * jnp.where(made, mean, 0.0), outputs * jnp.where(made, variance, 0.0))

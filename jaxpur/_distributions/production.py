@@ -19,10 +19,11 @@ from jaxpur._core.boundary import Array, public
 from jaxpur._core.checks import MAX_ENTRIES, check_size
 from jaxpur._core.phases import Complex
 from jaxpur._distributions import accuracy
+from jaxpur._distributions.room import check_distributions_fit
 from jaxpur._distributions.spectrum import (
     BLOCK,
     Circle,
-    Law,
+    CostLaw,
     cost_law,
     monomial_minus_one,
     on_nodes_in_use,
@@ -54,7 +55,7 @@ def production(plan: Plan, pool: int) -> Array:
     """
     check_finite_plan(plan)
     pool = check_size("pool", pool, 0, MAX_ENTRIES - 1)
-    accuracy.check_room(plan.shape, pool + 1, working_copies=16)
+    check_distributions_fit(plan, plan.shape, pool + 1, working_copies=16)
     size = accuracy.padded_size(pool + 1)
     arguments = {"plan": plan, "pool": np.asarray(float(pool))}
     return map_batch(_production, arguments, accuracy.chunk_sizes(size), size=size)[..., : pool + 1]
@@ -65,12 +66,12 @@ def _production(plan: Plan, pool: Array, *, size: int) -> Array:
     return jnp.where(runs(plan), law, jnp.arange(size) == 0)
 
 
-def _invert(law: Law, pool: Array, *, size: int) -> Array:
+def _invert(law: CostLaw, pool: Array, *, size: int) -> Array:
     length = accuracy.transform_length(size)
     if law.in_use is None:
         return _sum_every_tile(law, accuracy.safe_circle(pool, length), pool, size)
-    bounds = accuracy.tails(law, length)
-    fewest, most = accuracy.likely_outputs(bounds, pool)
+    bounds = accuracy.chernoff(law, length)
+    fewest, most = accuracy.output_range(bounds, pool)
     circle = accuracy.best_circle(bounds, (fewest, most + 1), (pool, pool), length)
     outputs = fewest + jnp.arange(float(size))
 
@@ -90,7 +91,9 @@ def _invert(law: Law, pool: Array, *, size: int) -> Array:
     return jnp.roll(window, fewest.astype(jnp.int64))
 
 
-def _sum_live_tiles(law: Law, circle: Circle, pool: Array, fewest: Array, most: Array, size: int) -> Array:
+def _sum_live_tiles(
+    law: CostLaw, circle: Circle, pool: Array, fewest: Array, most: Array, size: int
+) -> Array:
     """The probabilities of `fewest` to `most` outputs, at the start of an array."""
 
     def add_block(total: Array, first: Array) -> tuple[Array, None]:
@@ -106,7 +109,7 @@ def _sum_live_tiles(law: Law, circle: Circle, pool: Array, fewest: Array, most: 
     return jax.lax.scan(add_block, jnp.zeros((size // _TILE, _TILE)), circle.block_starts())[0].ravel()
 
 
-def _sum_every_tile(law: Law, circle: Circle, pool: Array, size: int) -> Array:
+def _sum_every_tile(law: CostLaw, circle: Circle, pool: Array, size: int) -> Array:
     """The same from 0 outputs on, in loops of fixed length that reverse mode can follow."""
 
     @jax.checkpoint

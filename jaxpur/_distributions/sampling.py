@@ -15,7 +15,9 @@ import numpy as np
 
 from jaxpur._core.batching import broadcast_to, chunk_max, map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
-from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, check_fits, check_size
+from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, check_size
+from jaxpur._core.pytree import choose
+from jaxpur._distributions.room import check_sample_fits
 from jaxpur._distributions.variates import binomial, gamma
 from jaxpur._menus.graph import Graph, to_nodes
 from jaxpur._menus.menu import protocols
@@ -69,12 +71,12 @@ def simulate(plan: Plan, pool: ArrayLike, shots: int = 1000, seed: ArrayLike = 0
     shots = check_size("shots", shots, 0, MAX_ENTRIES)
     shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
     lanes = _FEW_LANES if shots <= 4 * _FEW_LANES else _LANES
-    groups = -(-shots // lanes)
-    check_fits("a sample", (*shape, groups * lanes), 8)
+    groups, chunk = -(-shots // lanes), _LANES // lanes
+    check_sample_fits(plan, shape, groups, lanes, chunk)
     arguments = {name: broadcast_to(argument, shape)[..., None] for name, argument in arguments.items()}
     arguments["element"] = np.arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
     arguments["group"] = np.arange(groups, dtype=np.uint32)
-    made = map_batch(_simulate, arguments, (1, _LANES // lanes), lanes=lanes)
+    made = map_batch(_simulate, arguments, (1, chunk), lanes=lanes)
     return made.reshape(*shape, groups * lanes)[..., :shots]
 
 
@@ -91,14 +93,14 @@ def _simulate(plan: Plan, pool: Array, seed: Array, element: Array, group: Array
         first = _next_block(block_key, graph, weight, run.fresh, run.last)
         fits = first.cost <= run.left
         rest = jax.tree.map(jnp.subtract, run.last, first)
-        last = _where(fits, _where(run.fresh > 0, empty, rest), first)
+        last = choose(fits, choose(run.fresh > 0, empty, rest), first)
         return Run(
             key,
             made=run.made + jnp.where(fits, first.outputs, 0.0),
             left=jnp.where(fits, run.left - first.cost, run.left),
             fresh=jnp.where(fits, 16 * run.fresh, 0.0),
             # A lone output that overruns the pool ends the run.
-            last=_where(last.outputs > 1, last, empty),
+            last=choose(last.outputs > 1, last, empty),
         )
 
     def going(run: Run) -> Array:
@@ -163,7 +165,3 @@ def _if_any(counts: Array, draw: Callable[[], Array]) -> Array:
 
 def _empty_block(nodes: int, lanes: int) -> Block:
     return Block(*jnp.zeros((3, nodes, lanes)), *jnp.zeros((2, lanes)))
-
-
-def _where(condition: Array, block: Block, otherwise: Block) -> Block:
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), block, otherwise)

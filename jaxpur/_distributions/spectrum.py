@@ -24,7 +24,7 @@ BLOCK = 512
 _WORST_ODDS = 1e50
 
 
-class Law(NamedTuple):
+class CostLaw(NamedTuple):
     """The cost of one output: the nodes of a graph, and the probability that each one delivers it."""
 
     inputs: Array
@@ -50,17 +50,17 @@ class Circle(NamedTuple):
         return blocks.ravel()[: self.length // 2 + 1]
 
 
-def cost_law(plan: Plan) -> Law:
+def cost_law(plan: Plan) -> CostLaw:
     """A plan that cannot run has a stand-in law, so mask what comes of it."""
     graph = protocols(plan.menu).graph
     weight = jnp.where(
         runs(plan), to_nodes(graph, plan.weights) * graph.share, jnp.arange(len(graph.raw)) == 0
     )
     odds = jnp.where(graph.odds < _WORST_ODDS, graph.odds, _WORST_ODDS)
-    return Law(jnp.asarray(graph.inputs), jnp.asarray(graph.raw), odds, weight)
+    return CostLaw(jnp.asarray(graph.inputs), jnp.asarray(graph.raw), odds, weight)
 
 
-def on_nodes_in_use(distribution: Callable[[Law, Array], Array], law: Law, number: Array) -> Array:
+def on_nodes_in_use(distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array) -> Array:
     """`distribution(law, number)`, with values from the nodes in use and derivatives from all of them.
 
     A protocol of zero weight adds nothing to a value, but there is a slope towards it.
@@ -71,15 +71,17 @@ def on_nodes_in_use(distribution: Callable[[Law, Array], Array], law: Law, numbe
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _split_by_purpose(
-    distribution: Callable[[Law, Array], Array], law: Law, number: Array, order: Array, count: Array
+    distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array, order: Array, count: Array
 ) -> Array:
     inputs = jnp.where(law.inputs == NO_NODE, NO_NODE, jnp.argsort(order)[law.inputs])
-    return distribution(Law(inputs[order], law.raw[order], law.odds[order], law.weight[order], count), number)
+    return distribution(
+        CostLaw(inputs[order], law.raw[order], law.odds[order], law.weight[order], count), number
+    )
 
 
 @_split_by_purpose.defjvp
 def _slope(
-    distribution: Callable[[Law, Array], Array], primals: tuple, tangents: tuple
+    distribution: Callable[[CostLaw, Array], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     law, number, *_ = primals
     _, slope = jax.jvp(
@@ -90,7 +92,7 @@ def _slope(
     return _split_by_purpose(distribution, *primals), slope
 
 
-def _used_first(law: Law) -> tuple[Array, Array]:
+def _used_first(law: CostLaw) -> tuple[Array, Array]:
     """An order of the nodes that starts with those that the batch uses, and how many those are."""
     nodes = len(law.raw)
 
@@ -98,7 +100,7 @@ def _used_first(law: Law) -> tuple[Array, Array]:
         node = nodes - 1 - step
         return used.at[law.inputs[node]].max(used[node])
 
-    # NO_NODE indexes the spare last entry.
+    # NO_NODE indexes the spare last entry. `needed_nodes` would take quadratic time on a long cost table.
     used = jax.lax.fori_loop(0, nodes, mark_inputs, jnp.pad((law.weight > 0).astype(jnp.int32), (0, 1)))
     used = chunk_max(used[:nodes])
     return jnp.argsort(-used, stable=True), used.sum()
@@ -119,7 +121,7 @@ def rotation_at(circle: Circle, exponent: Array, first: Array) -> Complex:
     return rotation_minus_one((circle.length * jnp.round(steps / circle.length) - steps) / circle.length)
 
 
-def spectrum_minus_one(law: Law, circle: Circle, first: Array) -> Complex:
+def spectrum_minus_one(law: CostLaw, circle: Circle, first: Array) -> Complex:
     """G - 1, at a block of points from j = `first` on."""
     nodes, slots = law.inputs.shape
     zero = Complex(jnp.zeros(BLOCK), jnp.zeros(BLOCK))
@@ -159,7 +161,7 @@ def _power_slope(primals: tuple[Complex, Array], tangents: tuple[Complex, Array]
     return power(minus_one, exponent), slope.times(tangents[0])
 
 
-def log_generating(law: Law, s: Array) -> Array:
+def log_generating(law: CostLaw, s: Array) -> Array:
     """log G(e^s) for real s, which is infinite from the first pole on."""
 
     def node(k: Array, inputs: list[Array]) -> Array:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
 from jaxpur._distributions.accuracy import NEGLIGIBLE
-from jaxpur._distributions.spectrum import Circle, Law, monomial_minus_one, spectrum_minus_one
+from jaxpur._distributions.spectrum import Circle, CostLaw, monomial_minus_one, spectrum_minus_one
 from jaxpur._menus.graph import fold
 
 # One inverse FFT takes about as long as this many values of m take in the sum over the circle.
@@ -33,7 +33,7 @@ class Usual(NamedTuple):
     certain: Array  # (nodes,) whether the node always has this cost.
 
 
-def usual_cost(law: Law) -> Usual:
+def usual_cost(law: CostLaw) -> Usual:
     own = jnp.stack([law.raw, -jnp.log1p(law.odds)], axis=-1)
     cost, log_clean = fold(law.inputs, lambda k, inputs: sum(inputs, own[k]), jnp.zeros(2), law.in_use).T
     usual = cost[jnp.argmax(law.weight * jnp.exp(log_clean))]
@@ -48,7 +48,7 @@ def surprises_are_quicker(usual: Usual, fewest: Array, most: Array) -> Array:
     return (undamped > _FFT_COST * transforms) & (expected < _MOST_EXPECTED)
 
 
-def sum_over_surprises(law: Law, usual: Usual, circle: Circle, pool: Array, outputs: Array) -> Array:
+def sum_over_surprises(law: CostLaw, usual: Usual, circle: Circle, pool: Array, outputs: Array) -> Array:
     """Pr(the pool makes m outputs) for each m in `outputs`."""
     chance = jnp.maximum(usual.surprise, 1e-300)
     # Leaving out the nodes that hold no surprise spares R a cancellation.

@@ -95,6 +95,16 @@ def test_limits(call, message):
         call(jp.max_rate(jp.dejmps(jp.werner(0.8), rounds=2), fidelity=0.9))
 
 
+def test_a_long_cost_table_counts_towards_the_memory(monkeypatch):
+    monkeypatch.setattr("jaxpur._core.checks._available_memory", lambda: 1e9)
+    menu = jp.custom([0.9], cost_distribution=np.eye(1, 10**6, 1))
+    # Built by hand, since `mix` would compile for this table.
+    plan = jp.Plan(menu, np.ones(1), *np.array([1.0, 0.9, 0.9]))
+    for function, *arguments in [(jp.consumption, 10), (jp.production,), (jp.simulate,)]:
+        with pytest.raises(ValueError, match=r"so long a cost_distribution.*GB of memory"):
+            function(plan, 5, *arguments)
+
+
 def test_hashing_is_refused():
     plan = jp.mix(jp.hashing(jp.dejmps(jp.werner(0.9), rounds=0)), [1.0])
     for function, *arguments in [
