@@ -1,38 +1,17 @@
 """Whole distributions: the time of `consumption` beside SciPy, and the memory of `production`."""
 
-import subprocess
-import sys
-import time
-from collections.abc import Callable
+import functools
 
 import numpy as np
 import scipy.fft
 
 import jaxpur as jp
+from experiments.benchmarks.timing import peak_bytes, seconds, warm_seconds
 
 LINKS = np.linspace(0.7, 0.85, 64)
 TARGET = 0.9
 OUTPUTS = 2000
 SIZE = 2**17
-
-_PRODUCTION = """
-import resource, sys, time
-import jaxpur as jp
-
-plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
-start = time.perf_counter()
-law = jp.production(plan, pool=10**7)
-seconds = time.perf_counter() - start
-if abs(law.sum() - 1) > 1e-8:
-    sys.exit(f"production sums to {law.sum()}")
-if sys.platform == "linux":
-    # Here ru_maxrss starts from the peak of the parent process.
-    with open("/proc/self/status") as status:
-        peak = next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-else:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(seconds, peak)
-"""
 
 
 def scipy_consumption(weights: np.ndarray, success: np.ndarray, outputs: int, size: int) -> np.ndarray:
@@ -58,23 +37,19 @@ def consumption_times() -> tuple[float, float]:
     """Warm seconds for 64 links at size 2^17: jaxpur, then SciPy link by link."""
     plan = jp.max_rate(jp.dejmps(jp.werner(LINKS)), fidelity=TARGET)
     weights, success = np.asarray(plan.weights), np.asarray(plan.menu.success)
-    ours, our_time = _best_time(lambda: np.asarray(jp.consumption(plan, outputs=OUTPUTS, size=SIZE)))
-    theirs, their_time = _best_time(lambda: scipy_consumption(weights, success, OUTPUTS, SIZE))
-    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-13)
-    return our_time, their_time
+    ours = functools.partial(jp.consumption, plan, outputs=OUTPUTS, size=SIZE)
+    theirs = functools.partial(scipy_consumption, weights, success, OUTPUTS, SIZE)
+    np.testing.assert_allclose(ours(), theirs(), rtol=0, atol=1e-13)
+    return warm_seconds(ours, 3), warm_seconds(theirs, 3)
 
 
 def production_peak_memory() -> tuple[float, float]:
-    """Seconds, compilation included, and the peak bytes of a new process for `production` at N = 1e7."""
-    run = subprocess.run([sys.executable, "-c", _PRODUCTION], stdout=subprocess.PIPE, text=True, check=True)
-    seconds, peak = map(float, run.stdout.split())
-    return seconds, peak
+    """Seconds of a first call, and the peak bytes of a new process, for `production` at N = 1e7."""
+    return seconds(large_production), peak_bytes(
+        f"from {__name__} import large_production; large_production()"
+    )
 
 
-def _best_time(work: Callable[[], np.ndarray]) -> tuple[np.ndarray, float]:
-    result, times = work(), []
-    for _ in range(3):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return result, min(times)
+def large_production() -> None:
+    law = jp.production(jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=TARGET), pool=10**7)
+    np.testing.assert_allclose(law.sum(), 1, rtol=1e-8)

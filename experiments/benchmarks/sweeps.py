@@ -1,17 +1,11 @@
 """Sweeps: how their time grows, their overhead beside direct calls, and their memory."""
 
-import json
-import resource
-import subprocess
-import sys
-import time
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxpur as jp
+from experiments.benchmarks.timing import peak_bytes, seconds
 
 TARGET = 0.9
 POOLS = np.geomspace(1e4, 1e9, 100).round()
@@ -20,52 +14,30 @@ POOLS = np.geomspace(1e4, 1e9, 100).round()
 def sweep_figures(points: int = 10**6) -> dict[str, float]:
     """Warm seconds with both bounds, over Werner links from 0.7 to 0.85 by 100 pools from 1e4 to 1e9.
 
-    The keys are `small_sweep_seconds` (a tenth of the points), `sweep_seconds`, `direct_seconds` and
-    `peak_bytes`. The work runs in a new process, whose peak is read before the direct calls.
+    The small sweep has a tenth of the points. The peak is that of a new process that runs the whole sweep.
     """
-    command = [sys.executable, "-m", "experiments.benchmarks.sweeps", str(points)]
-    run = subprocess.run(command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, check=True)
-    return json.loads(run.stdout)
-
-
-def _measure(points: int) -> dict[str, float]:
-    few, many = (np.linspace(0.7, 0.85, count // len(POOLS)) for count in (points // 10, points))
-
-    def sweep(links: np.ndarray) -> Any:
-        variables = ["rate", "weights", "feasible", "lower", "upper"]
-        return jp.sweep("depolarizing", links, target=TARGET, pool=POOLS, variables=variables)
-
-    def direct(links: np.ndarray) -> Any:
-        return jp.output_bounds(jp.max_rate(jp.dejmps(jp.werner(links[:, None])), TARGET), pool=POOLS)
-
-    sweep(few)
-    small_seconds = _timed(sweep, few)[1]
-    data, sweep_seconds = _timed(sweep, many)
-    peak = _peak_bytes()
+    few, found = points // 10, []
+    swept(few)
     direct(few)
-    bounds, direct_seconds = _timed(direct, many)
-    np.testing.assert_array_equal(data.lower, bounds.lower)
-    np.testing.assert_array_equal(data.upper, bounds.upper)
-    return {
-        "small_sweep_seconds": small_seconds,
-        "sweep_seconds": sweep_seconds,
-        "direct_seconds": direct_seconds,
-        "peak_bytes": peak,
+    figures = {
+        "small_sweep_seconds": seconds(lambda: swept(few)),
+        "sweep_seconds": seconds(lambda: found.append(swept(points))),
+        "direct_seconds": seconds(lambda: found.append(direct(points))),
+        "peak_bytes": peak_bytes(f"from {__name__} import swept; swept({points})"),
     }
+    data, bounds = found
+    np.testing.assert_array_equal([data.lower, data.upper], bounds)
+    return figures
 
 
-def _timed(work: Callable[[np.ndarray], Any], links: np.ndarray) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return work(links), time.perf_counter() - start
+def swept(points: int) -> Any:
+    variables = ["rate", "weights", "feasible", "lower", "upper"]
+    return jp.sweep("depolarizing", _links(points), target=TARGET, pool=POOLS, variables=variables)
 
 
-def _peak_bytes() -> float:
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # Here ru_maxrss starts from the peak of the parent process.
-    with open("/proc/self/status") as status:
-        return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+def direct(points: int) -> Any:
+    return jp.output_bounds(jp.max_rate(jp.dejmps(jp.werner(_links(points)[:, None])), TARGET), pool=POOLS)
 
 
-if __name__ == "__main__":
-    print(json.dumps(_measure(int(sys.argv[1]) if sys.argv[1:] else 10**6)))
+def _links(points: int) -> np.ndarray:
+    return np.linspace(0.7, 0.85, points // len(POOLS))
