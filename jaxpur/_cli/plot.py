@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpur._cli.ranges import parse_names, parse_numbers
+from jaxpur._sweep.storage import load
 
 if TYPE_CHECKING:
     import xarray
@@ -35,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    # Matplotlib loads only for this command.
     from jaxpur._plot.panels import panels, usual_kind
-    from jaxpur._sweep.storage import load
 
     if args.out is not None and args.out.suffix.lower() not in _FORMATS:
         raise ValueError(f"--out must end in one of {', '.join(_FORMATS)}; got {str(args.out)!r}")

@@ -8,6 +8,8 @@ from jaxpur._cli.options import add_protocol_options
 from jaxpur._cli.ranges import parse_names, parse_numbers
 from jaxpur._links.channels import CHANNELS
 from jaxpur._sweep.grid import STRATEGIES, VARIABLES
+from jaxpur._sweep.sweep import sweep
+from jaxpur._sweep.tidy import write_csv
 
 _NAMES = {
     "channel": ", ".join(CHANNELS),
@@ -48,9 +50,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from jaxpur._sweep.sweep import sweep
-    from jaxpur._sweep.tidy import write_csv
-
     given = {name: value for name, value in vars(args).items() if value is not None}
     arguments: dict[str, Any] = {name: given[name] for name in ("protocol", "rounds", "out") if name in given}
     for name in filter(given.__contains__, _NAMES):

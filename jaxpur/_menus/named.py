@@ -1,6 +1,9 @@
 """Menus chosen by name, for sweeps and the command line."""
 
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from jaxpur._core.boundary import ArrayLike
 from jaxpur._core.checks import check_choice
@@ -13,6 +16,15 @@ _LADDERS = {"dejmps": dejmps, "bbpssw": bbpssw, "pumping": pumping, "double-sele
 PROTOCOLS = (*_LADDERS, "search")
 
 
+def protocol_names(protocols: Any) -> tuple[str, ...]:
+    """Each family once, in one spelling, so that a stored sweep is recognised under either."""
+    given = np.asarray(protocols, dtype=object).ravel()
+    if not given.size:
+        raise ValueError(f"protocol must be one or more of {', '.join(PROTOCOLS)}; got none")
+    names = [name.replace("_", "-") if isinstance(name, str) else name for name in given]
+    return tuple(dict.fromkeys(check_choice("protocol", name, PROTOCOLS) for name in names))
+
+
 def named_menu(
     protocols: str | Sequence[str],
     link: Link,
@@ -22,12 +34,10 @@ def named_menu(
     readout_error: ArrayLike,
 ) -> Menu:
     """The named families, joined in the order given. Only `search` looks at the target."""
-    given = [protocols] if isinstance(protocols, str) else protocols
-    names = [name.replace("_", "-") if isinstance(name, str) else name for name in given]
     menus = [
         search(link, target, gate_error, readout_error)
         if name == "search"
         else _LADDERS[name](link, rounds, gate_error, readout_error)
-        for name in dict.fromkeys(check_choice("protocol", name, PROTOCOLS) for name in names)
+        for name in protocol_names(protocols)
     ]
     return join(*menus)

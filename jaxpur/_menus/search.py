@@ -117,7 +117,7 @@ def _search(*arguments: Array) -> tuple[Array, Array, Array]:
     _, weights, *noise, target = usable(*arguments)
     pauli = weights.argmax()
     trees = grow(flipped(weights, pauli), 1 - target, *noise)
-    chosen = _choose(trees, 1 - target)
+    chosen = _menu_mask(trees, 1 - target)
     # A step costs more than its inputs, so the order of cost puts inputs first.
     order = jnp.argsort(jnp.where(chosen, trees.cost, jnp.inf))
     inputs, rotations = (part[order[:_PROTOCOLS]] for part in trees.steps)
@@ -125,7 +125,7 @@ def _search(*arguments: Array) -> tuple[Array, Array, Array]:
     return inputs.astype(float), rotations.astype(float), pauli.astype(float)
 
 
-def _choose(trees: Trees, limit: Array) -> Array:
+def _menu_mask(trees: Trees, limit: Array) -> Array:
     """A mask of the trees for the menu: the most useful first, each with its parts, while there is room."""
     index = jnp.arange(len(trees.cost))
     error, is_round = bell_error(trees.state), index < LADDER

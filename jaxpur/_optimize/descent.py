@@ -13,6 +13,7 @@ import optax
 
 from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.pytree import choose
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import Landscape, without_hopeless
 from jaxpur._pool.criterion import allowed_loss
@@ -24,6 +25,8 @@ _MOST_STEPS = 200
 _FLAT = 1e-3
 # or when the log-loss has moved by less than this for so many steps.
 _STILL, _STILL_STEPS = 1e-6, 4
+# This many standard deviations from the threshold, the loss says nothing of where that lies.
+_FAR = 12
 _EFFORT = QUICK._replace(steps=512, log_search_tolerance=-14.0)
 
 
@@ -95,10 +98,10 @@ def descend(
         sound, excess = verdicts.trusted[0] & jnp.isfinite(gradient).all(), verdicts.excess[0]
         passes = verdicts.trusted[0] & verdicts.passes[0]
         improves = passes & ((aim > record.merit) | (value < record.value))
-        record = _pick(improves, _Record(aim, value, state.point, weights), record)
+        record = choose(improves, _Record(aim, value, state.point, weights), record)
 
         # Far past the threshold the loss levels off, and its gradient says nothing: step half back.
-        lost = ~sound | (~passes & (excess > 12) & (state.point != state.last_point).any())
+        lost = ~sound | (~passes & (excess > _FAR) & (state.point != state.last_point).any())
         value_fn = _with_reverse_mode(lambda point: objective(land.project(point, point, goal))[0])
         updates, optimizer_state = optimizer.update(
             gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=value_fn
@@ -120,8 +123,8 @@ def descend(
         finished = settled & (state.polishing | (goal.sizes(record.merit)[1] == 0))
         return _State(
             point=jnp.where(settled, record.point, point),
-            optimizer=_pick(
-                settled, optimizer.init(record.point), _pick(lost, state.optimizer, optimizer_state)
+            optimizer=choose(
+                settled, optimizer.init(record.point), choose(lost, state.optimizer, optimizer_state)
             ),
             record=record,
             last_point=jnp.where(settled, record.point, jnp.where(lost, state.last_point, state.point)),
@@ -130,7 +133,7 @@ def descend(
             turned=turned,
             still_steps=jnp.where(settled, 0, still_steps),
             offset=jnp.where(
-                jnp.abs(excess) < 12,
+                jnp.abs(excess) < _FAR,
                 aim - excess * deviation - likely,
                 jnp.where(passes, state.offset, -jnp.inf),
             ),
@@ -174,7 +177,3 @@ def _steepness(land: Landscape, goal: Goal, point: Array, gradient: Array) -> Ar
     # The shortfall's own loss curves the slack's axis, so its slope promises less.
     longest = jnp.append(jnp.ones_like(land.errors), jnp.where(point[-1] > 0, 0.2, 1))
     return jnp.max(gradient * jnp.clip(point - jnp.where(gradient > 0, lowest, highest), -longest, longest))
-
-
-def _pick(condition: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)

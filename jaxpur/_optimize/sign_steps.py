@@ -9,10 +9,6 @@ _FIRST_STEP, _LONGEST_STEP = 0.04, 0.4
 _GROWTH, _SHRINKAGE = 1.5, 0.4
 
 
-def _start(point: Array) -> Array:
-    return jnp.zeros_like(point)
-
-
 def _update(gradient: Array, last_step: Array, point: Array = None) -> tuple[Array, Array]:
     factor = jnp.where(gradient * last_step < 0, _GROWTH, _SHRINKAGE)
     size = jnp.where(last_step == 0, _FIRST_STEP, jnp.minimum(factor * jnp.abs(last_step), _LONGEST_STEP))
@@ -22,4 +18,4 @@ def _update(gradient: Array, last_step: Array, point: Array = None) -> tuple[Arr
 
 # Rprop: steps follow the gradient's sign, so they need no tuning to a pool's size. `optax.rprop` applies
 # each step one update late, which takes several times as many evaluations here.
-SIGN_STEPS = optax.GradientTransformation(_start, _update)
+SIGN_STEPS = optax.GradientTransformation(jnp.zeros_like, _update)

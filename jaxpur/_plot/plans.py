@@ -69,7 +69,7 @@ def consumption(plan: Plan, outputs: int, ax: Axes | None = None) -> Axes:
     _check_one(plan)
     outputs = check_size("outputs", outputs, 0, int(MAX_POOL))
     mean, variance = map(float, normal_consumption(plan, outputs))
-    # Ten deviations hold all but the hidden mass of any law whose tail is no heavier than exponential.
+    # By Chebyshev's inequality at most 1% of the mass lies further out, and usually far less.
     size = math.ceil(mean + 10 * math.sqrt(variance)) + 2
     if size > MAX_ENTRIES:
         raise ValueError(f"{outputs} outputs use about {mean:.3g} raw pairs, too many to draw; ask for fewer")

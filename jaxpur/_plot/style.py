@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#555555"
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#E69F00", "#009E73", "#555555"
 STRATEGY_COLOURS = {"uninterpolated": ORANGE, "interpolated": BLUE, "optimized": GREEN}
 AXIS_LABELS = {
     "link_fidelity": "Link fidelity",

@@ -13,19 +13,19 @@ from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.markov import Chain, build_chain, by_protocol, checked_demand, refuse_beyond, room_for, step
 
-MAX_POOL = 30_000
+_LARGEST_POOL = 30_000
 # The limit on outputs × pool².
-MAX_WORK = 5e11
+_MOST_WORK = 5e11
 # Convolutions run as products of matrices with this many columns.
 _WIDTH = 64
 
 
 def iterative_joint_success(plan: Plan, outputs: Array, pool: Array) -> Array:
     """Pr(X_M = k, Y_M = 1) = p_k Σ_n Pr(M - 1 outputs cost n) Pr(protocol k costs at most N - n)."""
-    demand = checked_demand("iterative", plan, outputs, pool, MAX_POOL)
+    demand = checked_demand("iterative", plan, outputs, pool, _LARGEST_POOL)
     # The largest pool sets the size of the arrays for all elements.
     work = demand.outputs * demand.pool * demand.pool.max(initial=0)
-    refuse_beyond("iterative", "outputs × pool²", work, MAX_WORK)
+    refuse_beyond("iterative", "outputs × pool²", work, _MOST_WORK)
     arguments = {"plan": plan, "outputs": outputs, "pool": demand.pool}
     return map_batch(_iterate, arguments, (1,), size=room_for(demand.pool + 1, 512), **demand.room())
 

@@ -21,11 +21,11 @@ from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
 
-MAX_POOL = 100_000
-MAX_STAGES = 2**14
+_LARGEST_POOL = 100_000
+_MOST_STAGES = 2**14
 # Limits on outputs × stages, and on that times the pool.
-MAX_STATES = 2**22
-MAX_WORK = 1e10
+_MOST_STATES = 2**22
+_MOST_WORK = 1e10
 # A smaller chain takes the room of one with this many stages.
 _FEWEST_STAGES = 8
 
@@ -60,11 +60,11 @@ class Demand(NamedTuple):
 
 def markov_joint_success(plan: Plan, outputs: Array, pool: Array) -> Array:
     """Pr(X_M = k, Y_M = 1), from a chain whose state is the outputs made and the stage of the next."""
-    demand = checked_demand("markov", plan, outputs, pool, MAX_POOL)
+    demand = checked_demand("markov", plan, outputs, pool, _LARGEST_POOL)
     # The largest element sets the size of the arrays for all of them.
     states = demand.outputs * demand.stages.max(initial=_FEWEST_STAGES)
-    refuse_beyond("markov", "outputs × stages", states, MAX_STATES)
-    refuse_beyond("markov", "outputs × stages × pool", states.max(initial=0) * demand.pool, MAX_WORK)
+    refuse_beyond("markov", "outputs × stages", states, _MOST_STATES)
+    refuse_beyond("markov", "outputs × stages × pool", states.max(initial=0) * demand.pool, _MOST_WORK)
     arguments = {"plan": plan, "outputs": outputs, "pool": demand.pool}
     return map_batch(_run_chain, arguments, (1,), levels=room_for(demand.outputs, 16), **demand.room())
 
@@ -171,7 +171,7 @@ def checked_demand(method: str, plan: Plan, outputs: Array, pool: Array, most_po
     demand = map_batch(_demand, {"plan": plan, "outputs": outputs, "pool": pool})
     refuse_beyond(method, "the pool", demand.pool, most_pool)
     refuse_beyond(
-        method, "the stages (the fewest raw pairs of each protocol, added up)", demand.stages, MAX_STAGES
+        method, "the stages (the fewest raw pairs of each protocol, added up)", demand.stages, _MOST_STAGES
     )
     return demand
 

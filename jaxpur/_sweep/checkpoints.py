@@ -14,7 +14,7 @@ from typing import IO, TYPE_CHECKING
 
 from jaxpur._sweep.grid import Chunk
 from jaxpur._sweep.results import FORMAT_VERSION, Results, inputs
-from jaxpur._sweep.storage import format_of, load, write
+from jaxpur._sweep.storage import chunk_folder, format_of, load, write
 
 if TYPE_CHECKING:
     import xarray
@@ -33,7 +33,7 @@ class Checkpoints:
         self._format = format_of(out)
         # Through a symbolic link, write to what it points at.
         self._out = out.resolve() if out.is_symlink() else out
-        self._folder = self._out.with_name(self._out.name + ".partial")
+        self._folder = chunk_folder(self._out)
         self._results, self._overwrite = results, overwrite
         self._fingerprint = fingerprint(results.dataset)
         self._whole = False

@@ -22,7 +22,7 @@ from jaxpur._core.checks import (
 )
 from jaxpur._links.channels import CHANNELS, link
 from jaxpur._links.link import Link
-from jaxpur._menus.named import PROTOCOLS
+from jaxpur._menus.named import protocol_names
 
 STRATEGIES = ("uninterpolated", "interpolated", "optimized")
 POOL_VARIABLES = ("lower", "upper", "exact", "failure_probability")
@@ -140,7 +140,7 @@ def check_grid(given: dict[str, Any], protocol: Any, rounds: Any, per_pair: Any,
     return Grid(
         axes=axes,
         links=jax.tree.map(lambda *leaves: np.stack(leaves), *links),
-        protocols=_protocols(protocol),
+        protocols=protocol_names(protocol),
         rounds=check_size("rounds", rounds, 0, MAX_ROUNDS),
         per_pair=check_flag("per_pair", per_pair) and finite,
         variables=tuple(name for name in VARIABLES if name in wanted),
@@ -159,10 +159,3 @@ def _names(name: str, value: Any, choices: Iterable[str]) -> np.ndarray:
     for item in names.flat:
         check_choice(name, item, choices)
     return names.astype(str)
-
-
-def _protocols(protocol: Any) -> tuple[str, ...]:
-    """Each family once, in one spelling, so that a stored sweep is recognised under either."""
-    given = np.asarray(protocol, dtype=object).ravel()
-    names = [name.replace("_", "-") if isinstance(name, str) else name for name in given]
-    return tuple(dict.fromkeys(_axis("protocol", names, PROTOCOLS).tolist()))

@@ -34,7 +34,7 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
     """
     path = as_path("path", path)
     kind = format_of(path)
-    if not path.exists() and path.with_name(path.name + ".partial").is_dir():
+    if not path.exists() and chunk_folder(path).is_dir():
         raise FileNotFoundError(f"{path} is not finished; run the same sweep again to resume it")
     with open(path, "rb") as file:
         try:
@@ -60,6 +60,10 @@ def as_path(name: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a file name, such as 'sweep.nc'; got {type(path).__name__}")
     return Path(os.path.expanduser(path))
+
+
+def chunk_folder(path: Path) -> Path:
+    return path.with_name(path.name + ".partial")
 
 
 def format_of(path: Path) -> str:
