@@ -30,6 +30,8 @@ _UNUSED_FOR = 30 * 24 * 3600
 def keep_kernels() -> None:
     """Use the cache for the rest of this process, if there is a safe place for it."""
     if folder := private_folder():
+        # A kernel that JAX loads from its own cache lacks parts when it is saved again.
+        jax.config.update("jax_enable_compilation_cache", False)
         batching.kernel_store = functools.partial(StoredKernel, folder)
 
 

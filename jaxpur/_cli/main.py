@@ -14,7 +14,7 @@ from jaxpur._version import __version__
 
 _COMMANDS = {
     "plan": (plan, "the best mix of protocols for one link, and its yield from a pool"),
-    "sweep": (sweep, "the same over a grid, saved as netCDF or CSV"),
+    "sweep": (sweep, "plans and yields over a grid, saved as netCDF or CSV"),
     "plot": (plot, "draw a saved sweep"),
 }
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
@@ -35,7 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"jaxpur {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (module, summary) in _COMMANDS.items():
-        module.add_arguments(commands.add_parser(name, help=summary, description=summary.capitalize() + "."))
+        module.add_arguments(
+            commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        )
     try:
         args = parser.parse_args(argv)
     except SystemExit as stop:

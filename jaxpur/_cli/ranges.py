@@ -10,6 +10,7 @@ import numpy as np
 MOST_VALUES = 10**6
 # Stricter than float(), which also takes "nan", "1_0" and the digits of other scripts.
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_THOUSANDS = re.compile(r"[0-9],0[0-9]")
 _FORM = "a range is START:STOP:COUNT or START:STOP:COUNT:log"
 
 
@@ -21,6 +22,8 @@ def parse_names(option: str, words: Sequence[str]) -> str | list[str]:
 
 def parse_numbers(option: str, words: Sequence[str], whole: bool = False) -> float | list[float]:
     """As `parse_names`, with ranges written out. A `whole` range is rounded, and loses its repeats."""
+    if grouped := next(filter(_THOUSANDS.search, words), None):
+        raise ValueError(f"{option} reads a comma as a list, so it cannot group digits as in {grouped!r:.60}")
     values: list[float] = []
     for item in _items(option, words):
         if ":" in item:

@@ -15,6 +15,9 @@ def as_text(answer: dict[str, Any], inverse: bool) -> str:
     """`inverse` says that the outputs were given and the pool was sought."""
     link = ", ".join(f"{name} {number(weight)}" for name, weight in answer["link"].items())
     lines = [f"Link:    {link}"]
+    largest = max(answer["link"], key=answer["link"].get)
+    if largest != "phi_plus":
+        lines.append(f"         A local rotation first turns {largest} into phi_plus")
     for party, matrix in (answer["rotations"] or {}).items():
         lines.append(f"         {party.capitalize()} first applies {_unitary(matrix)}")
     lines.append(f"Target:  fidelity {number(answer['target'])}")
@@ -24,8 +27,15 @@ def as_text(answer: dict[str, Any], inverse: bool) -> str:
         if name in answer:
             lines += ["", f"{title}: {answer[name]['instruction']}"]
             lines += [f"  {label:<9}{text}" for label, text in _details(answer, name, inverse)]
-    lines += ["", f"No protocol on these Bell weights can exceed rate {number(answer['rate_bound'])}."]
+    if "optimized" not in answer and _single_wins(answer["interpolated"], answer["uninterpolated"]):
+        lines += ["", "On a pool this small the single protocol does better; --optimize finds the best plan."]
+    if answer["interpolated"]["rate"] < 1:
+        lines += ["", f"No protocol on these Bell weights can exceed rate {number(answer['rate_bound'])}."]
     return "\n".join(lines)
+
+
+def _single_wins(mix: dict[str, Any], single: dict[str, Any]) -> bool:
+    return mix["pool"] is not None and (single["outputs"] > mix["outputs"] or single["pool"] < mix["pool"])
 
 
 def _details(answer: dict[str, Any], name: str, inverse: bool) -> list[tuple[str, str]]:

@@ -12,7 +12,7 @@ from jaxpur._sweep.sweep import sweep
 from jaxpur._sweep.tidy import write_csv
 
 _NAMES = {
-    "channel": ", ".join(CHANNELS),
+    "channel": f"{', '.join(CHANNELS)} (default: depolarizing)",
     "strategy": f"{', '.join(STRATEGIES)} (default: interpolated)",
     "variables": f"which to compute of {', '.join(VARIABLES)} (default: all)",
 }
@@ -38,9 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         group = quality if name in ("link_fidelity", "noise") else parser
         group.add_argument(_option(name), metavar="VALUES", help=summary, **listed)
     for name, summary in _NAMES.items():
-        parser.add_argument(
-            _option(name), metavar="NAMES", help=summary, required=name == "channel", **listed
-        )
+        parser.add_argument(_option(name), metavar="NAMES", help=summary, **listed)
     add_protocol_options(parser)
     parser.add_argument("--rounds", type=int, help="the deepest round of each family (default: 16)")
     parser.add_argument(
@@ -56,6 +54,7 @@ def run(args: argparse.Namespace) -> None:
         arguments[name] = parse_names(_option(name), [word.replace("-", "_") for word in given[name]])
     for name in filter(given.__contains__, _NUMBERS):
         arguments[name] = parse_numbers(_option(name), given[name], whole=name == "pool")
+    arguments.setdefault("channel", "depolarizing")
     data = sweep(**arguments, per_pair=args.per_pair, overwrite=args.overwrite)
     if args.out is None:
         write_csv(data, sys.stdout)

@@ -115,22 +115,8 @@ def test_a_problem_gets_one_line(options, reason, capsys):
 
 def test_later_runs_use_stored_kernels_and_survive_damaged_ones(tmp_path):
     def run(fidelity):
-        command = [
-            sys.executable,
-            "-m",
-            "jaxpur",
-            "plan",
-            "--link-fidelity",
-            fidelity,
-            "--target",
-            "0.9",
-            "--json",
-        ]
-        settings = {
-            "JAXPUR_CACHE": str(tmp_path),
-            "JAX_LOG_COMPILES": "1",
-            "JAX_ENABLE_COMPILATION_CACHE": "0",
-        }
+        command = [sys.executable, *f"-m jaxpur plan --link-fidelity {fidelity} --target 0.9 --json".split()]
+        settings = {"JAXPUR_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
         done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=True)
         return json.loads(done.stdout)["interpolated"]["rate"], done.stderr.count("Compiling ")
 
@@ -141,22 +127,23 @@ def test_later_runs_use_stored_kernels_and_survive_damaged_ones(tmp_path):
     assert run("0.7") == (pytest.approx(0.0548508321190275), 1)
 
 
-def test_a_measured_state_works_on_a_later_run(tmp_path):
-    (tmp_path / "state.txt").write_text("0.45 0 0 0.4\n0 0.05 0 0\n0 0 0.05 0\n0.4 0 0 0.45\n")
-    command = [
-        sys.executable,
-        "-m",
-        "jaxpur",
-        "plan",
-        "--state",
-        str(tmp_path / "state.txt"),
-        "--target",
-        "0.9",
-    ]
-    settings = os.environ | {"JAXPUR_CACHE": str(tmp_path / "cache"), "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    for _ in range(2):
-        done = subprocess.run(command, env=settings, capture_output=True, text=True, check=True)
+def test_a_later_run_works_with_a_measured_state_and_beside_the_cache_of_jax(tmp_path):
+    state = tmp_path / "state.txt"
+    state.write_text("0.45 0 0 0.4\n0 0.05 0 0\n0 0 0.05 0\n0.4 0 0 0.45\n")
+    command = [sys.executable, "-m", "jaxpur", "plan", "--state", str(state), "--target", "0.9"]
+    # The first run fills the cache of JAX alone.
+    for folder in ("", tmp_path / "cache", tmp_path / "cache"):
+        settings = {"JAXPUR_CACHE": str(folder), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=True)
         assert "0.324538" in done.stdout
+
+
+def test_what_could_puzzle_is_explained(capsys):
+    assert main(["plan", "--link-fidelity", "0.89", "--target", "0.9", "--pool", "100"]) == 0
+    assert "the single protocol does better" in capsys.readouterr().out
+    assert main(["plan", "--channel", "dephasing", "--link-fidelity", "0.1", "--target", "0.9"]) == 0
+    text = capsys.readouterr().out
+    assert "first turns phi_minus into phi_plus" in text and "exceed" not in text
 
 
 def test_no_cache_where_others_could_write_or_nobody_can(tmp_path, monkeypatch):

@@ -39,6 +39,7 @@ def test_names():
     [
         ("", "empty entry"),
         ("1,,2", "empty entry"),
+        *((text, "cannot group digits") for text in ["1,000,000", "10,050", "1:1,000:3"]),
         *((text, "needs a number") for text in ["nan", "inf", "1e999", "1_0", "80%", "2**8", "٣", "1::3"]),
         *((text, "START:STOP:COUNT") for text in ["1:2", "1:2:3:cubic", "1:2:3:log:4"]),
         ("0.6:0.9:0.05", "not a step"),

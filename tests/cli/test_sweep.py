@@ -34,7 +34,7 @@ def test_every_option_reaches_the_sweep(tmp_path, capsys):
 
 
 def test_without_a_file_it_prints_csv(capsys):
-    assert main(["sweep", "--channel", "depolarizing", "--link-fidelity", "0.8", "--pool", "301,1e6"]) == 0
+    assert main(["sweep", "--link-fidelity", "0.8", "--pool", "301,1e6"]) == 0
     table = list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
     assert [(row["lower"], row["exact"], row["upper"]) for row in table] == [
         ("27", "29", "38"),
