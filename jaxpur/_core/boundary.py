@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpur._core.labels import warn_of_clashing_labels
+
 # A NumPy array, a JAX array or a tracer: which one depends on the user's flag and transformations.
 Array: TypeAlias = Any
 # Whatever converts to an array: also numbers, lists, and pandas or xarray values.
@@ -31,6 +33,14 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
+def without_slopes(tree: R) -> R:
+    """The same values, hidden from `grad`. Outside `jit` and `vmap` they are then plain, and far quicker."""
+    if not is_traced(tree):
+        return tree
+    tree = jax.lax.stop_gradient(tree)
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+
+
 def public(function: Callable[P, R]) -> Callable[P, R]:
     """Run `function` in float64, and return its arrays in the kind that the user's flag calls for.
 
@@ -49,6 +59,9 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
                 "inside jit, vmap or grad. Add this line at the start of your program: "
                 'jax.config.update("jax_enable_x64", True)'
             )
+        # The axes of a sweep are not paired: it takes every combination.
+        if function.__name__ != "sweep":
+            warn_of_clashing_labels(function.__name__, (*args, *kwargs.values()))
         _call.inside = True
         try:
             if traced:

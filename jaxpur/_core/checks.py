@@ -41,7 +41,11 @@ class Range:
         return inside & (values == namespace(values).floor(values)) if self.whole else inside
 
     def __str__(self) -> str:
-        low, high = (f"{end:g}".replace("e+", "e") for end in (self.low, self.high))
+        # A limit that does not print exactly in short would look like another.
+        low, high = (
+            f"{end:{'g' if float(f'{end:g}') == end else '.16g'}}".replace("e+", "e")
+            for end in (self.low, self.high)
+        )
         interval = f"{'(' if self.open_low else '['}{low}, {high}{')' if self.open_high else ']'}"
         return f"a whole number in {interval}" if self.whole else f"in {interval}"
 
@@ -56,6 +60,8 @@ class Range:
             bad = float(values[index])
             percentage = self.high == 1 and 2 <= bad <= 100
             hint = f" (for {bad:g}%, write {bad / 100:g})" if percentage else ""
+            if self.whole and values.size > 1 and self.low <= bad <= self.high:
+                hint = " (numpy.round makes a grid whole)"
             shown = int(bad) if bad.is_integer() and abs(bad) < 1e15 else bad
             raise ValueError(f"{name} must be {self}, got {shown}{at_index(index)}{hint}")
         return values
@@ -110,7 +116,10 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
 
 def check_type(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a {kind.__name__}, such as {example}; got {type(value).__name__}")
+        hint = f" (pass its .{name})" if isinstance(getattr(value, name, None), kind) else ""
+        raise TypeError(
+            f"{name} must be a {kind.__name__}, such as {example}; got {type(value).__name__}{hint}"
+        )
 
 
 def exactly_one(**arguments: Any) -> str:
@@ -148,8 +157,8 @@ def check_fits(what: str, shape: tuple[int, ...], bytes_each: float) -> None:
     needed = math.prod(shape) * bytes_each
     if needed > 2**26 and needed > (available := _available_memory()):
         raise ValueError(
-            f"{what} of shape {shape} needs about {needed / 1e9:.3g} GB of memory and "
-            f"{available / 1e9:.3g} GB is available; ask for less at a time"
+            f"{what} of shape {shape} needs about {needed / 1e9:,.1f} GB of memory and "
+            f"{available / 1e9:,.1f} GB is available; ask for less at a time"
         )
 
 

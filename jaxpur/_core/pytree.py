@@ -57,7 +57,13 @@ class Batched:
         traced = is_traced(self, parts)
         if not is_traced(parts):
             # JAX would clamp an index that is out of range.
-            np.broadcast_to(False, self.shape)[parts]
+            try:
+                np.broadcast_to(False, self.shape)[parts]
+            except IndexError as error:
+                raise IndexError(
+                    f"indexing a {type(self).__name__} picks elements of its batch, which has shape "
+                    f"{self.shape}: {error}"
+                ) from None
         if not any(part is Ellipsis for part in parts):
             parts = (*parts, Ellipsis)
         convert: Any = jnp.asarray if traced else np.asarray

@@ -40,7 +40,7 @@ def _normal(plan: Plan, outputs: Array) -> Normal:
     table = protocols(plan.menu)
     counted = jnp.isfinite(table.variance) | (plan.weights > 0)
     each = Moments(jnp.where(counted, table.cost, 0.0), jnp.where(counted, table.variance, 0.0), 0.0)
-    mean, variance, _ = mixed(each, lambda part: jnp.sum(plan.weights * part), lambda mean: mean)
+    mean, variance, _ = mixed(each, lambda part: jnp.sum(plan.weights * part))
     made = runs(plan) & (outputs > 0)
     outputs = jnp.where(made, outputs, 0.0)
     return Normal(outputs * jnp.where(made, mean, 0.0), outputs * jnp.where(made, variance, 0.0))

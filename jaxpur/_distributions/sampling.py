@@ -19,7 +19,7 @@ from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, chec
 from jaxpur._core.pytree import choose
 from jaxpur._distributions.room import check_sample_fits
 from jaxpur._distributions.variates import binomial, gamma
-from jaxpur._menus.graph import Graph, to_nodes
+from jaxpur._menus.graph import Graph, node_weights
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan, runs
@@ -84,7 +84,7 @@ def _simulate(plan: Plan, pool: Array, seed: Array, element: Array, group: Array
     plan, pool, seed = jax.lax.stop_gradient((plan, pool, seed))
     graph = protocols(plan.menu).graph
     works = runs(plan) & ~jnp.isnan(pool + seed)
-    weight = jnp.where(works, to_nodes(graph, plan.weights) * graph.share, 0.0)
+    weight = jnp.where(works, node_weights(graph, plan.weights), 0.0)
     key = jax.random.key(seed.astype(jnp.int64), impl="threefry2x32")
     key = jax.random.fold_in(jax.random.fold_in(key, element), group)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
 from jaxpur._core.phases import Complex, compound, log_one_plus, rotation_minus_one
-from jaxpur._menus.graph import NO_NODE, fold, to_nodes
+from jaxpur._menus.graph import fold, node_weights, renumbered
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
@@ -53,9 +53,7 @@ class Circle(NamedTuple):
 def cost_law(plan: Plan) -> CostLaw:
     """A plan that cannot run has a stand-in law, so mask what comes of it."""
     graph = protocols(plan.menu).graph
-    weight = jnp.where(
-        runs(plan), to_nodes(graph, plan.weights) * graph.share, jnp.arange(len(graph.raw)) == 0
-    )
+    weight = jnp.where(runs(plan), node_weights(graph, plan.weights), jnp.arange(len(graph.raw)) == 0)
     odds = jnp.where(graph.odds < _WORST_ODDS, graph.odds, _WORST_ODDS)
     return CostLaw(jnp.asarray(graph.inputs), jnp.asarray(graph.raw), odds, weight)
 
@@ -73,7 +71,7 @@ def on_nodes_in_use(distribution: Callable[[CostLaw, Array], Array], law: CostLa
 def _split_by_purpose(
     distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array, order: Array, count: Array
 ) -> Array:
-    inputs = jnp.where(law.inputs == NO_NODE, NO_NODE, jnp.argsort(order)[law.inputs])
+    inputs = renumbered(law.inputs, jnp.argsort(order))
     return distribution(
         CostLaw(inputs[order], law.raw[order], law.odds[order], law.weight[order], count), number
     )

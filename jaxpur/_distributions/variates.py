@@ -10,16 +10,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
+from jaxpur._pool.binomial import stirling_error
 
 # Below this mean, binomials come from a search of the distribution function.
 _SMALL_MEAN = 10
-_STIRLING_ERRORS = np.array(
-    [math.lgamma(n) - (n - 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2 for n in range(1, 17)]
-)
 
 
 def binomial(key: Array, trials: Array, chance: Array) -> Array:
@@ -87,22 +84,14 @@ def _transformed_rejection(key: Array, n: Array, p: Array, wanted: Array) -> Arr
             shift * jnp.log(p * (n - mode + 1) / ((1 - p) * (mode + 1)))
             - (k + 0.5) * jnp.log1p(shift / (mode + 1))
             - (n - k + 0.5) * jnp.log1p(-shift / (n - mode + 1))
-            + (_stirling_error(mode + 1) - _stirling_error(k + 1))
-            + (_stirling_error(n - mode + 1) - _stirling_error(n - k + 1))
+            + (stirling_error(mode + 1) - stirling_error(k + 1))
+            + (stirling_error(n - mode + 1) - stirling_error(n - k + 1))
         )
         squeezed = (edge >= 0.07) & (v <= 0.92 - 4.2 / b)
         height = v * (2.83 + 5.1 / b) * deviation / (a / edge**2 + b)
         return k, (k >= 0) & (k <= n) & (squeezed | (jnp.log(height) <= log_ratio))
 
     return _until_accepted(key, propose, wanted)
-
-
-def _stirling_error(n: Array) -> Array:
-    """log Γ(n) less Stirling's formula, for a whole n."""
-    square = 1 / (n * n)
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - square / 1188) * square) * square) * square) / n
-    listed = jnp.asarray(_STIRLING_ERRORS)[jnp.clip(n - 1, 0, len(_STIRLING_ERRORS) - 1).astype(jnp.int32)]
-    return jnp.where(n <= len(_STIRLING_ERRORS), listed, series)
 
 
 def _until_accepted(key: Array, propose: Callable[[Array], tuple[Array, Array]], wanted: Array) -> Array:

@@ -113,6 +113,7 @@ def _from_noise(channel: str, noise: Array) -> Link:
 
 
 def _build(weights: Callable[[Array], Array], parameter: Array) -> Link:
+    broadcast_shape(parameter=parameter.shape)  # Refuses a batch that cannot fit in memory.
     xp = namespace(parameter)
     if not is_traced(parameter):
         return Link(weights(parameter))

@@ -11,6 +11,7 @@ from jaxpur._core.batching import Rows, map_batch
 from jaxpur._core.boundary import Array, is_traced, public
 from jaxpur._core.checks import SUM_TOLERANCE, at_index, check_fits, check_flag, first_index
 from jaxpur._links.alignment import MAGIC, aligned
+from jaxpur._links.formats.labels import basis, state_names, vectors
 from jaxpur._links.link import Link
 from jaxpur._links.spectrum import nearest_state
 
@@ -33,6 +34,7 @@ def from_density_matrix(rho: Any, align: bool = True) -> Link:
     """The link of a two-qubit density matrix in the basis 00, 01, 10, 11.
 
     `rho` is an array of shape `(..., 4, 4)`, a QuTiP `Qobj`, a Qiskit `DensityMatrix` or a list of them.
+    A pandas `DataFrame` whose labels name another basis or order is read by them.
     With `align`, the weights are the largest that local rotations can give, in the order that DEJMPS
     wants, and `link.rotations` holds those rotations. Without it they are the Bell diagonal as given.
 
@@ -86,8 +88,20 @@ def _unwrapped(rho: Any) -> Any:
         raise ValueError("this is a superoperator, not a state")
     if callable(getattr(rho, "full", None)):
         return rho.full()
+    if hasattr(rho, "columns"):
+        return _in_standard_basis(rho)
     data = getattr(rho, "data", None)
     return data if isinstance(data, np.ndarray) else rho
+
+
+def _in_standard_basis(frame: Any) -> np.ndarray:
+    """A DataFrame's matrix, read by its labels if they name a basis."""
+    rows, columns = (
+        basis(state_names(" ".join(map(str, labels)))) for labels in (frame.index, frame.columns)
+    )
+    if frame.shape != (4, 4) or (named := rows or columns) is None:
+        return np.asarray(frame)
+    return vectors(rows or named) @ np.asarray(frame) @ vectors(columns or named).T
 
 
 def _measure(rows: Rows, *, align: bool) -> tuple[Link, _Faults]:

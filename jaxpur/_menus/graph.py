@@ -103,7 +103,9 @@ def retried(attempt: Moments, odds: Array) -> Moments:
     )
 
 
-def mixed(parts: Moments, average: Callable[[Array], Array], spread: Callable[[Array], Array]) -> Moments:
+def mixed(
+    parts: Moments, average: Callable[[Array], Array], spread: Callable[[Array], Array] = lambda mean: mean
+) -> Moments:
     """The cost of a random choice. `average` takes means over the choice, and `spread` hands one back."""
     mean = average(parts.mean)
     gaps = parts.mean - spread(mean)
@@ -135,6 +137,16 @@ def to_nodes(graph: Graph, values: Array) -> Array:
     if _is_simple(graph):
         return values
     return jnp.where(graph.owner == NO_NODE, 0.0, values[graph.owner])
+
+
+def node_weights(graph: Graph, weights: Array) -> Array:
+    """The probability of each node, from those of the protocols."""
+    return to_nodes(graph, weights) * graph.share
+
+
+def renumbered(inputs: Array, places: Array) -> Array:
+    """The same inputs, once each node k has moved to `places[k]`."""
+    return jnp.where(inputs == NO_NODE, NO_NODE, jnp.asarray(places)[inputs])
 
 
 def to_protocols(graph: Graph, values: Array) -> Array:

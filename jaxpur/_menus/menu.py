@@ -72,7 +72,8 @@ class Menu(Batched):
     def __repr__(self) -> str:
         batch = f"shape={self.shape}, " if self.shape else ""
         fidelity = "traced" if is_traced(self) else f"fidelity {span(self.fidelity)}"
-        return f"Menu({batch}{protocol_count(self)} protocols, {fidelity})"
+        count = protocol_count(self)
+        return f"Menu({batch}{count} protocol{'s' * (count > 1)}, {fidelity})"
 
     def _repr_html_(self) -> str:
         if self.shape:

@@ -12,7 +12,7 @@ from jaxpur._core.pytree import pytree
 from jaxpur._links.link import Link, check_link
 from jaxpur._menus.family import Family, Protocols, from_graph
 from jaxpur._menus.frontier import LADDER, Trees, grow, hull_slopes
-from jaxpur._menus.graph import NO_NODE, fold, simple_graph
+from jaxpur._menus.graph import fold, renumbered, simple_graph
 from jaxpur._menus.ladders import not_entangled
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error, check_noise, usable
@@ -121,7 +121,7 @@ def _search(*arguments: Array) -> tuple[Array, Array, Array]:
     # A step costs more than its inputs, so the order of cost puts inputs first.
     order = jnp.argsort(jnp.where(chosen, trees.cost, jnp.inf))
     inputs, rotations = (part[order[:_PROTOCOLS]] for part in trees.steps)
-    inputs = jnp.where(inputs == NO_NODE, NO_NODE, jnp.argsort(order)[inputs])
+    inputs = renumbered(inputs, jnp.argsort(order))
     return inputs.astype(float), rotations.astype(float), pauli.astype(float)
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpur._core.batching import Rows, flatten, kernel, map_batch, run_flat, unflatten
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public, without_slopes
 from jaxpur._core.checks import COUNT, MAX_POOL, TARGET, check_flag, exactly_one
 from jaxpur._menus.menu import Menu, check_menu
 from jaxpur._optimize.goal import Goal
@@ -77,8 +77,8 @@ def optimize(
 
 
 def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: Any) -> Optimum:
-    xp = namespace(flat)
-    menu, target, *goal_fields = jax.lax.stop_gradient(flat) if is_traced(flat) else flat
+    menu, target, *goal_fields = fixed = without_slopes(flat)
+    xp = namespace(fixed)
     # Each element's candidates lie along a second axis.
     goal = Goal(*(field[:, None] for field in goal_fields))
 
@@ -112,7 +112,8 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
     )
     merits = xp.concatenate([screened_merits, merits_of(improved)], axis=1)
     winner = rows[:, 0], ranking(plans, merits, 0)[:, 0]
-    plan, merit = _plans(flat[0], plans.weights[winner], flat[1]), merits[winner]
+    invalid = xp.isnan(goal.count + goal.infidelity)
+    plan, merit = _plans(flat[0], xp.where(invalid, 0.0, plans.weights[winner]), flat[1]), merits[winner]
 
     possible, count = merit > -np.inf, xp.nan_to_num(goal.count[:, 0])
     gain = xp.where(possible, merit, 0) - xp.where(possible, xp.maximum(merits[:, 0], -MAX_POOL - 1), 0)

@@ -40,7 +40,7 @@ def candidates(menu: Menu, target: Array, *goal_fields: Array) -> Summary:
         shortfall = share * most_shortfall
         level = target_error + shortfall
         weight = mixing_weight(table.error[None, :], table.error[:, None], level, REACH)
-        cost = mixed(both, lambda part: weight * part[0] + (1 - weight) * part[1], lambda mean: mean)
+        cost = mixed(both, lambda part: weight * part[0] + (1 - weight) * part[1])
         merit, _ = goal.likely_merit(cost, target_error, shortfall, outputs)
         distinct = ((weight < 1) & (table.cost[None, :] < 2 * table.cost[:, None])) | jnp.eye(
             count, dtype=bool

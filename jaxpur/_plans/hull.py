@@ -58,7 +58,8 @@ def _least(values: Array) -> Array:
     """The index of the least value below infinity, or -1."""
     if len(values) > _MOST_UNROLLED:
         return jnp.where((values < jnp.inf).any(), jnp.nanargmin(values), -1)
-    lowest, place = jnp.inf, -1
+    lowest: Array = jnp.inf
+    place: Array = -1
     for k, value in enumerate(values):
         lowest, place = jnp.where(value < lowest, value, lowest), jnp.where(value < lowest, k, place)
     return place
@@ -68,7 +69,7 @@ def _entry(values: Array, index: Array) -> Array:
     """`values[index]`, or NaN for -1."""
     if len(values) > _MOST_UNROLLED:
         return jnp.where(index < 0, jnp.nan, values[index])
-    found = jnp.nan
+    found: Array = jnp.nan
     for k, value in enumerate(values):
         found = jnp.where(index == k, value, found)
     return found

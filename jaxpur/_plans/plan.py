@@ -9,6 +9,7 @@ from jaxpur._core.batching import Rows, broadcast_to, map_batch
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
 from jaxpur._core.checks import PROBABILITY, REACH, TARGET, check_type, normalised
 from jaxpur._core.display import batch_table, number, percentage, span
+from jaxpur._core.labels import last_axis_labels
 from jaxpur._core.pytree import Batched, pytree
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import Menu, check_menu, obstacle, protocol_count, protocols
@@ -125,6 +126,7 @@ def mix(menu: Menu, weights: ArrayLike, target: ArrayLike | None = None) -> Plan
     Plan(50.0% raw pairs, 50.0% two DEJMPS rounds: rate 0.250414, fidelity 0.87182)
     """
     check_menu("menu", menu)
+    _check_labels(menu, weights)
     weights = PROBABILITY.check("weights", weights)
     count = protocol_count(menu)
     if weights.shape[-1:] != (count,):
@@ -135,6 +137,14 @@ def mix(menu: Menu, weights: ArrayLike, target: ArrayLike | None = None) -> Plan
     if target is not None:
         arguments["target"] = TARGET.check("target", target)
     return assemble(menu, map_batch(_mix, arguments))
+
+
+def _check_labels(menu: Menu, weights: ArrayLike) -> None:
+    labels = last_axis_labels(weights)
+    if any(isinstance(label, str) for label in labels) and not is_traced(menu):
+        names = menu.names
+        if isinstance(names, tuple) and labels != names and set(labels) == set(names):
+            raise ValueError(f"weights are matched by position, so put them in the menu's order: {names}")
 
 
 def _mix(menu: Menu, weights: Rows, target: Array | None = None) -> Summary:

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 
-_SMALL = 16
-_SMALL_REMAINDERS = np.array([math.lgamma(n + 1) - n * math.log(n or 1) + n for n in range(_SMALL)])
+_LISTED = 16
+_STIRLING_ERRORS = np.array(
+    [math.lgamma(n) - (n - 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2 for n in range(1, _LISTED + 1)]
+)
 
 
 def log_binomial(count: Array, trials: Array, chance: Array) -> Array:
@@ -34,8 +36,13 @@ def _times_log1p(count: Array, x: Array) -> Array:
 
 
 def _remainder(n: Array) -> Array:
-    """log n! - n log n + n, by Stirling's series."""
-    x = 1 / n**2
-    series = jnp.log(2 * jnp.pi * n) / 2 + (1 / 12 - x * (1 / 360 - x * (1 / 1260 - x / 1680))) / n
-    small = jnp.asarray(_SMALL_REMAINDERS).at[n.astype(jnp.int32)].get(mode="clip")
-    return jnp.where(n < _SMALL, small, series)
+    """log n! - n log n + n."""
+    return jnp.where(n > 0, jnp.log(2 * jnp.pi * n) / 2 + stirling_error(n), 0.0)
+
+
+def stirling_error(n: Array) -> Array:
+    """log Γ(n) less Stirling's formula, for a whole n."""
+    square = 1 / (n * n)
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - square / 1188) * square) * square) * square) / n
+    listed = jnp.asarray(_STIRLING_ERRORS)[jnp.clip(n - 1, 0, _LISTED - 1).astype(jnp.int32)]
+    return jnp.where(n <= _LISTED, listed, series)

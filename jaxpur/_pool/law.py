@@ -8,7 +8,16 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
-from jaxpur._menus.graph import NO_NODE, Graph, Moments, mixed, node_moments, to_nodes
+from jaxpur._menus.graph import (
+    NO_NODE,
+    Graph,
+    Moments,
+    mixed,
+    node_moments,
+    node_weights,
+    renumbered,
+    to_nodes,
+)
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
@@ -54,11 +63,7 @@ class Law(NamedTuple):
     def moments(self) -> Moments:
         """Of one output's cost."""
         used = self.weights > 0
-        return mixed(
-            self.choice_moments,
-            lambda part: jnp.sum(self.weights * jnp.where(used, part, 0.0)),
-            lambda mean: mean,
-        )
+        return mixed(self.choice_moments, lambda part: jnp.sum(self.weights * jnp.where(used, part, 0.0)))
 
     def given(self, likelihood: Array) -> Array:
         """The weights, given an event that has this `likelihood` for each choice."""
@@ -77,8 +82,13 @@ def parameters(plan: Plan) -> Parameters:
     target_error = 1 - jnp.where(runs(plan), plan.target, 0.75)
     errors, shortfall = delivered(weights, table.error, target_error)
     graph = table.graph
-    node_weights = to_nodes(graph, weights) * graph.share
-    return Parameters(node_weights, jnp.asarray(graph.odds), to_nodes(graph, errors), target_error, shortfall)
+    return Parameters(
+        node_weights(graph, weights),
+        jnp.asarray(graph.odds),
+        to_nodes(graph, errors),
+        target_error,
+        shortfall,
+    )
 
 
 def delivered(weights: Array, errors: Array, target_error: Array) -> tuple[Array, Array]:
@@ -134,7 +144,7 @@ def _rearranged(graph: Graph, given: Parameters, sources: Array, places: Array) 
     def take(values: Array, idle: float = 0) -> Array:
         return jnp.asarray(values).at[sources].get(mode="fill", fill_value=idle)
 
-    inputs = jnp.where(graph.inputs == NO_NODE, NO_NODE, jnp.asarray(places)[graph.inputs]).astype(jnp.int32)
+    inputs = renumbered(graph.inputs, places).astype(jnp.int32)
     inputs = jnp.pad(inputs, ((0, 0), (0, max(0, 2 - inputs.shape[1]))), constant_values=NO_NODE)
     graph = Graph(take(inputs, NO_NODE), take(graph.raw, 1), None, take(graph.owner, NO_NODE), None)
     return graph, given._replace(

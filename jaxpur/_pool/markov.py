@@ -16,7 +16,7 @@ import numpy as np
 from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.checks import at_index, first_index
-from jaxpur._menus.graph import NO_NODE, Graph, fold, to_nodes, to_protocols
+from jaxpur._menus.graph import NO_NODE, Graph, fold, node_weights, to_protocols
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
@@ -157,7 +157,7 @@ def _unrolled(plan: Plan, graph: Graph, pool: Array) -> tuple[Array, Array, Arra
     """For each node: its weight if the pool can finish it, and its tree's leaves and fallible attempts."""
     own = jnp.stack([graph.raw, graph.odds > 0], axis=-1)
     leaves, attempts = fold(graph.inputs, lambda k, inputs: sum(inputs, own[k]), jnp.zeros(2)).T
-    weight = to_nodes(graph, plan.weights) * graph.share
+    weight = node_weights(graph, plan.weights)
     return jnp.where(runs(plan) & (leaves <= pool), weight, 0.0), leaves, attempts
 
 

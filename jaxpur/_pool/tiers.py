@@ -14,7 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxpur._core.batching import chunk_max, flatten, kernel, run_flat, take_rows, unflatten
-from jaxpur._core.boundary import Array, is_traced
+from jaxpur._core.boundary import Array, is_traced, without_slopes
 from jaxpur._core.checks import at_index, first_index
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.law import Law, Parameters, law_of, padded_law, pair_law, parameters
@@ -58,6 +58,7 @@ _NUDGE = 1e-120
 def solve(core: Core, plan: Plan, numbers: dict[str, Array], differentiable: bool = False) -> Any:
     """The core's result for each batch element. The keys of `numbers` name arguments in errors."""
     shape, flat = flatten({"plan": plan, **numbers})
+    flat = flat if differentiable else without_slopes(flat)
     if is_traced(flat):
         return unflatten(_traced(core, differentiable)(*flat), shape)
     results, trusted = _attempt(core, flat)
@@ -65,7 +66,7 @@ def solve(core: Core, plan: Plan, numbers: dict[str, Array], differentiable: boo
         index = first_index(~trusted.reshape(shape))
         raise ArithmeticError(
             f"cannot reach a relative accuracy of 1e-8 for the plan{at_index(index)}: its cost is almost "
-            "certain but for very rare, very large jumps. Use `consumption` or `simulate` for this case"
+            "certain but for very rare, very large jumps. `consumption` still gives absolute accuracy"
         )
     return unflatten(results, shape)
 

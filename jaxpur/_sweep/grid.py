@@ -117,6 +117,7 @@ def check_grid(given: dict[str, Any], protocol: Any, rounds: Any, per_pair: Any,
     """`given` has a value for each of AXES."""
     if is_traced(given):
         raise ValueError("sweep cannot run inside jit, vmap or grad; call the functions it sweeps instead")
+    _axis("channel", given["channel"], AXES["channel"])  # A link given in its place is the likelier fault.
     quality = exactly_one(link_fidelity=given["link_fidelity"], noise=given["noise"])
     optional = ("link_fidelity", "noise", "pool")
     axes = {

@@ -29,7 +29,7 @@ def test_indexing_picks_batch_elements_as_numpy_does(index):
 
 @pytest.mark.parametrize("index", [2, (0, 0, 0, 0), 0.5, "rate"])
 def test_an_index_never_reaches_past_the_batch(index, x64):
-    with pytest.raises(IndexError):
+    with pytest.raises(IndexError, match="picks elements of its batch"):
         jp.werner(FIDELITIES)[index]
 
 

@@ -87,7 +87,11 @@ def test_what_is_not_a_real_number_is_refused_by_name(value):
         (lambda: jp.dejmps(LINK, [1, 2]), "rounds must be one number for the whole batch, got shape (2,)"),
         (
             lambda: COUNT.check("pool", [1e6, 2.5]),
-            "pool must be a whole number in [0, 1e12], got 2.5 at index 1",
+            "pool must be a whole number in [0, 1e12], got 2.5 at index 1 (numpy.round makes a grid whole)",
+        ),
+        (
+            lambda: jp.consumption(jp.max_rate(MENU, 0.9), 1, 2**27 + 1),
+            "size must be a whole number in [1, 134217728], got 134217729",
         ),
         (
             lambda: COUNT.check("pool", 10**12 + 1),

@@ -117,3 +117,13 @@ def test_transformations_and_derivatives(x64):
     np.testing.assert_allclose(slopes[0], (totals[4:9] - totals[9:]) / 2e-6, rtol=1e-6)
     assert np.isfinite(slopes).all()
     assert not (parts[1, :3].any() or parts[2:4].any() or slopes[2:4].any())
+
+
+@pytest.mark.parametrize("count", [7, 30])
+def test_the_hull_of_ties_and_of_protocols_on_one_line(count):
+    rng = np.random.default_rng(count)
+    inputs, targets = rng.integers(1, 12, (60, count)), rng.integers(55, 101, 60) / 100
+    fidelity = 0.55 + 0.04 * inputs - rng.integers(0, 3, inputs.shape) / 50 * (rng.random((60, 1)) < 0.6)
+    plan = jp.max_rate(jp.custom(fidelity, inputs=inputs, success=np.ones(count)), targets)
+    best = [programme(*problem) for problem in zip(inputs, -fidelity, -targets, strict=True)]
+    np.testing.assert_allclose(plan.rate, [1 / each.fun if each.success else 0 for each in best], rtol=1e-9)

@@ -71,3 +71,11 @@ def test_counts_under_jit():
     lower, upper = bounds(jnp.array([0.8, 0.8, 0.4, 0.8]), jnp.array([301, 1e9, 301, -5]))
     np.testing.assert_array_equal(lower, [27, 193438789, 0, 0])
     np.testing.assert_array_equal(upper, [38, 193462620, 0, 0])
+
+
+def test_a_count_under_plain_grad_is_a_constant():
+    def scaled_outputs(fidelity):
+        plan = jp.max_rate(jp.dejmps(jp.werner(fidelity), 3), 0.9)
+        return jp.max_outputs(plan, 301) * fidelity
+
+    assert jax.grad(scaled_outputs)(0.8) == 29
