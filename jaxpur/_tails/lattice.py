@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxpur._core.batching import chunk_max, repeat_while
 from jaxpur._core.boundary import Array
-from jaxpur._menus.graph import Graph, fold
+from jaxpur._menus.graph import NO_NODE, Graph, fold
 
 # Far beyond any pool, and still exact in a float.
 _COST_CAP = 2.0**50
@@ -34,7 +34,7 @@ class Lattice(NamedTuple):
     offsets: Array  # (S,)
     base: Array
     step: Array
-    depth: Array  # No node from here on is needed.
+    depth: Array  # Nodes from here on are not needed, or cost their least for certain.
 
     def slack(self, pool: Array, outputs: Array) -> Array:
         """The whole steps that a pool has to spare if every output costs the least that it can."""
@@ -53,13 +53,17 @@ def needed_nodes(choices: Choices, chosen: Array) -> Array:
     """A mask of the `chosen` choices' nodes and of all that feed them."""
     index = jnp.arange(len(choices.odds))
     needed = chosen if choices.nodes is None else ((choices.nodes[:, None] == index) & chosen[:, None]).any(0)
-    depth = chunk_max(_depth(needed))
+    depth = chunk_max(_depth(needed & _has_inputs(choices)))
 
     def add_inputs(back: Array, needed: Array) -> Array:
         k = depth - 1 - back
         return needed | (needed[k] & (choices.inputs[k][:, None] == index).any(0))
 
     return jax.lax.fori_loop(0, depth, add_inputs, needed)
+
+
+def _has_inputs(choices: Choices) -> Array:
+    return (choices.inputs != NO_NODE).any(axis=1)
 
 
 def _depth(needed: Array) -> Array:
@@ -77,7 +81,9 @@ def lattice_of(choices: Choices, chosen: Array, any_may_fail: bool = False) -> L
     scaled = choices._replace(
         odds=jnp.where(needed, choices.odds, 0.0), least=jnp.round(choices.least / step)
     )
-    return Lattice(scaled, jnp.round(gaps / step), base, step, _depth(needed))
+    # The entries of a cost table are certain costs, and there may be thousands of them.
+    uncertain = needed & (any_may_fail | fails | _has_inputs(choices))
+    return Lattice(scaled, jnp.round(gaps / step), base, step, _depth(uncertain))
 
 
 def _common_divisor(numbers: Array) -> Array:

@@ -29,6 +29,9 @@ LOG_UNDERFLOW = -720.0
 # Stands for log 0, and leaves sums and slopes free of NaN.
 LOG_ZERO = -1e300
 _MOST_BITS = 50
+# How far above its tail a well-fitted Chernoff bound may lie.
+_LOG_LOOSENESS = math.log(1e3)
+_STEPS_A_CHOICE = 16
 
 
 class Effort(NamedTuple):
@@ -68,11 +71,11 @@ class Tails(NamedTuple):
     log_error: Array  # (Q,) of both.
 
 
-def trusted(tails: Tails, question: Question) -> Array:
-    """Which sums have both tails to a relative 1e-8."""
+def trusted(tails: Tails, question: Question, log_accuracy: Array | float = _LOG_TRUSTED) -> Array:
+    """Which sums have both tails to a relative accuracy, by default 1e-8."""
     failure = jnp.maximum(tails.log_failure, question.log_failure_floor)
     success = jnp.maximum(tails.log_success, question.log_success_floor)
-    return tails.log_error <= _LOG_TRUSTED + jnp.minimum(failure, success)
+    return tails.log_error <= log_accuracy + jnp.minimum(failure, success)
 
 
 def tails_of(choices: Choices, lattice: Lattice, question: Question, effort: Effort, active: Array) -> Tails:
@@ -128,14 +131,15 @@ def _peel_all(choices: Choices, question: Question, effort: Effort, active: Arra
         )
         trial = state.whole & several
         # The error bound says nothing of a slope, so there a trial serves only to find the depths.
-        steps = jnp.where(
-            active, jnp.where(trial, 1 if effort.slopes else effort.steps // 32, effort.steps), 0
-        )
+        trial_steps = 1 if effort.slopes else effort.steps * jnp.minimum(chosen.sum(), 64) // 64
+        steps = jnp.where(active, jnp.where(trial, trial_steps, effort.steps), 0)
         layer = _layer(lattice_of(choices, chosen, effort.slopes), part, peel, effort, steps)
         tails = Tails(
             *(log_add(old, new + state.log_mass) for old, new in zip(state.tails, layer.tails, strict=True))
         )
-        again = trial & (effort.slopes | ~trusted(tails, question)[0])
+        # Splitting cannot beat the tolerance, and takes a circle for each choice.
+        good = trusted(tails, question, jnp.maximum(_LOG_TRUSTED, effort.log_tolerance + _LOG_LOOSENESS))[0]
+        again = trial & (effort.slopes | (~good & (_STEPS_A_CHOICE * chosen.sum() <= effort.steps)))
 
         rest = jnp.where(deepest, 0.0, state.mixtures)
         left = rest.sum(axis=1, keepdims=True)
