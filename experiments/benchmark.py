@@ -36,9 +36,10 @@ def verdict(goal: str, met: bool) -> str:
 
 def faster(work: str, ours: float, theirs: float, goal: float | None = None) -> Row:
     ratio = theirs / ours
-    shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.1f}"
+    factor = max(ratio, 1 / ratio)
+    shown = f"{factor:,.{0 if factor >= 100 else 1}f} times {'faster' if ratio >= 1 else 'slower'}"
     wanted = "" if goal is None else verdict(f"≥ {goal:,}", ratio >= goal)
-    return work, duration(ours), duration(theirs), f"{shown} times faster", wanted
+    return work, duration(ours), duration(theirs), shown, wanted
 
 
 def longer(work: str, ours: float, other: float, goal: float) -> Row:
@@ -90,6 +91,16 @@ def bounds() -> Iterator[Row]:
     )
     small = per_link(jp.output_bounds, 10_000, 1e3)
     yield faster("Both bounds, 10,000 links, N = 1e3, per link", small, baseline_per_link(1000), 20)
+
+
+def hard_element() -> Iterator[Row]:
+    fidelities, pools = links(10_000), np.full(10_000, 1e6)
+    easy = warm_seconds(lambda: jp.output_bounds(best_plan(fidelities), pools))
+    # This pool gives only a few outputs, from a deep pair of rounds.
+    fidelities[5000], pools[5000] = 0.55, 3e4
+    alone = warm_seconds(lambda: jp.output_bounds(best_plan(0.55), 3e4))
+    both = warm_seconds(lambda: jp.output_bounds(best_plan(fidelities), pools))
+    yield longer("10,000 links with a hard one among them, against the two apart", both, easy + alone, 1.5)
 
 
 def scalar() -> Iterator[Row]:
@@ -192,6 +203,7 @@ def command_line() -> Iterator[Row]:
 
 SECTIONS = (
     bounds,
+    hard_element,
     scalar,
     grid,
     exact,

@@ -97,8 +97,8 @@ def kernel(
     """`core`, with its static `options`, compiled as `kernel(count, *arguments)` over one batch axis.
 
     Only the first `count` results are meant to be used. A `hasty` kernel compiles several times sooner and
-    runs slower, which suits a handful of elements; it cannot be called on traced values. A kernel that
-    takes its elements `in_turn` spends nothing on padding, nor on waiting for the hardest of them.
+    runs slower, which suits a handful of elements. A kernel that takes its elements
+    `in_turn` spends nothing on padding, nor on waiting for the hardest of them.
     """
 
     def one(*arguments: Any) -> Any:
@@ -111,10 +111,11 @@ def kernel(
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(*take_rows(arguments, 0)))
         return _in_turn(jax.jit(one), count, arguments) if in_turn else jax.vmap(one)(*arguments)
 
-    compiled = jax.jit(many, compiler_options=_hasty_options() if hasty else None)
-    if kernel_store is None:
-        return compiled
-    return kernel_store(compiled, repr((core.__module__, core.__name__, hasty, in_turn, options)))
+    # Only the outermost jit can have compiler options.
+    inner, compiled = jax.jit(many), jax.jit(many, compiler_options=compiler_options(hasty))
+    if kernel_store is not None:
+        compiled = kernel_store(compiled, repr((core.__module__, core.__name__, hasty, in_turn, options)))
+    return lambda *arguments: (inner if is_traced(arguments) else compiled)(*arguments)
 
 
 def take_rows(arguments: Any, index: Array) -> Any:
@@ -132,9 +133,11 @@ def _in_turn(one: Any, count: Array, arguments: tuple[Any, ...]) -> Any:
     return jax.lax.fori_loop(0, count, add, blank)
 
 
-def _hasty_options() -> dict[str, Any] | None:
+def compiler_options(hasty: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
+    if not hasty:
+        return {"xla_cpu_prefer_vector_width": 512}
     options: dict[str, Any] = {"xla_backend_optimization_level": 0}
     if jax.__version_info__ < (0, 11):
         # Here XLA still has its older code generator, and slow analyses of loops. Each saving is a half.
@@ -153,7 +156,7 @@ def map_batch(
 ) -> Any:
     """`core(*arguments.values(), **options)` for each batch element. The keys name arguments in errors."""
     shape, flat = flatten(arguments)
-    hasty = chunks is LIGHT_CHUNKS and math.prod(shape) == 1 and not is_traced(flat)
+    hasty = chunks is LIGHT_CHUNKS and math.prod(shape) == 1
     return unflatten(run_flat(kernel(core, hasty=hasty, **options), flat, chunks), shape)
 
 

@@ -150,7 +150,7 @@ def _descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tup
     merits = xp.where(merits >= best - margin, merits, -np.inf)
     shape, flat = flatten({"starts": starts, "merits": merits, **goal._asdict()})
     traced = is_traced(flat)
-    few = 0 < len(flat[1]) < 4 * _MANY and not traced
+    few = len(flat[1]) < 4 * _MANY and not traced
     lands = kernel(landscape_of, hasty=few, in_turn=few)
     descents = kernel(descend, hasty=few, in_turn=few, optimizer=optimizer or SIGN_STEPS)
     order = None if traced else np.argsort(flat[1], kind="stable")

@@ -27,8 +27,7 @@ def finite_protocols(menu: Menu) -> Protocols:
 def candidates(menu: Menu, target: Array, *goal_fields: Array) -> Summary:
     """The asymptotic plan, the uninterpolated one, then the likeliest pairs, along a first axis."""
     goal, table, target_error = Goal(*goal_fields), finite_protocols(menu), 1 - target
-    asymptotic = fastest_mix(table, target)
-    rate = summarise(table, asymptotic, target).rate
+    asymptotic, rate, *_ = fastest_mix(table, target)
     outputs = jnp.where(goal.inverse, goal.count, goal.count * rate).clip(min=1)
     most_shortfall = goal.most_shortfall(target_error, outputs)
     moments, usable = protocol_moments(table.graph), jnp.isfinite(table.cost)

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import RATE, REACH, TARGET
+from jaxpur._core.pytree import choose
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import Menu, check_menu, protocols
-from jaxpur._plans.hull import best_pair
-from jaxpur._plans.plan import Plan, Summary, assemble, summarise
+from jaxpur._plans.hull import Pair, best_pair
+from jaxpur._plans.plan import Plan, Summary, assemble, summarise, summary_of
 
 
 @public
@@ -49,13 +50,11 @@ def uninterpolated(menu: Menu, fidelity: ArrayLike) -> Plan:
 
 
 def _max_rate(menu: Menu, target: Array) -> Summary:
-    table = protocols(menu)
-    return summarise(table, fastest_mix(table, target), target)
+    return fastest_mix(protocols(menu), target)
 
 
 def _max_fidelity(menu: Menu, rate: Array) -> Summary:
-    table = protocols(menu)
-    return summarise(table, purest_mix(table, rate), None)
+    return purest_mix(protocols(menu), rate)
 
 
 def _uninterpolated(menu: Menu, target: Array) -> Summary:
@@ -63,19 +62,22 @@ def _uninterpolated(menu: Menu, target: Array) -> Summary:
     return summarise(table, fastest_single(table, target), target)
 
 
-def fastest_mix(table: Protocols, target: Array) -> Array:
-    return best_pair(table.cost, table.error, 1 - target, REACH)
+def fastest_mix(table: Protocols, target: Array) -> Summary:
+    limit = jnp.where(table.valid, 1 - target, jnp.nan)
+    return _summarise_pair(table, best_pair(table.cost, table.error, limit, REACH), target)
 
 
-def purest_mix(table: Protocols, rate: Array) -> Array:
-    budget = 1 / jnp.where(jnp.isnan(rate), 2.0, rate)
+def purest_mix(table: Protocols, rate: Array) -> Summary:
+    budget = 1 / jnp.where(table.valid & ~jnp.isnan(rate), rate, 2.0)
     purest = best_pair(table.error, table.cost, budget, REACH * budget)
     # Where the fidelity has levelled off, a cheaper plan is as good to within REACH.
-    fastest = best_pair(table.cost, table.error, jnp.sum(purest * table.error), REACH)
-    cost = jnp.where(jnp.isfinite(table.cost), table.cost, 0.0)
-    return jnp.where(
-        fastest.any() & (jnp.sum(fastest * cost) < 0.999 * jnp.sum(purest * cost)), fastest, purest
-    )
+    fastest = best_pair(table.cost, table.error, purest.mean(table.error), REACH)
+    cheaper = (fastest.within >= 0) & (fastest.mean(table.cost) < 0.999 * purest.mean(table.cost))
+    return _summarise_pair(table, choose(cheaper, fastest, purest), None)
+
+
+def _summarise_pair(table: Protocols, pair: Pair, target: Array | None) -> Summary:
+    return summary_of(pair.weights(len(table.cost)), pair.mean(table.cost), pair.mean(table.error), target)
 
 
 def fastest_single(table: Protocols, target: Array) -> Array:

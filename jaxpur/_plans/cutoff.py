@@ -9,7 +9,6 @@ from jaxpur._links.link import Link
 from jaxpur._menus.ladders import dejmps
 from jaxpur._menus.menu import Menu, protocols
 from jaxpur._plans.asymptotic import fastest_mix, purest_mix
-from jaxpur._plans.plan import summarise
 
 
 @public
@@ -37,11 +36,7 @@ def rounds_needed(
 
 def _cutoff(menu: Menu, goal: Array, *, by_rate: bool) -> Array:
     table = protocols(menu)
-    best = (
-        summarise(table, purest_mix(table, goal), None)
-        if by_rate
-        else summarise(table, fastest_mix(table, goal), goal)
-    )
+    best = purest_mix(table, goal) if by_rate else fastest_mix(table, goal)
     cost, error = 1 / best.rate, 1 - best.target
     # 1 / Ω: the most that a perfect protocol could cost and still help, when mixed with a cheap one.
     cheap = (table.error > error + REACH) & (table.cost < cost)

@@ -1,75 +1,100 @@
 """The best mix under one linear limit: an edge of the protocols' convex hull."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
 
+# Up to this many protocols are written out one by one, since XLA vectorises neither argmin nor a gather.
 _MOST_UNROLLED = 20
 
 
 def mixing_weight(over: Array, within: Array, limit: Array, tolerance: Array | float) -> Array:
     """The weight on a protocol that is `within` a limit, at which a mix with one `over` it meets it."""
     mixed = (over - limit > tolerance) & (limit - within > tolerance)
-    gap = jnp.where(mixed, over - within, 1.0)
-    return jnp.where(mixed, jnp.where(mixed, over - limit, 0.0) / gap, 1.0)
+    return jnp.where(mixed, over - limit, 1.0) / jnp.where(mixed, over - within, 1.0)
 
 
-def best_pair(objective: Array, load: Array, limit: Array, tolerance: Array | float) -> Array:
-    """The weights that minimise the mean `objective` while the mean `load` stays within `limit`."""
+class Pair(NamedTuple):
+    """A mix of a protocol within a limit and one over it. An index of -1 stands for none."""
+
+    within: Array
+    over: Array
+    weight: Array  # On `within`.
+
+    def mean(self, values: Array) -> Array:
+        return self.weight * _entry(values, self.within) + (1 - self.weight) * _entry(values, self.over)
+
+    def weights(self, count: int) -> Array:
+        index = jnp.arange(count)
+        return jnp.where(
+            index == self.within, self.weight, jnp.where(index == self.over, 1 - self.weight, 0.0)
+        )
+
+
+def best_pair(objective: Array, load: Array, limit: Array, tolerance: Array | float) -> Pair:
+    """The mix that minimises the mean `objective` while the mean `load` stays within `limit`."""
     within, over = _hull_edge(*jax.lax.stop_gradient((objective, load, limit, tolerance)))
     weight = mixing_weight(_entry(load, over), _entry(load, within), limit, tolerance)
-    index = jnp.arange(len(load))
-    return jnp.where(index == within, weight, jnp.where(index == over, 1 - weight, 0.0))
+    return Pair(within, over, weight)
 
 
 def _hull_edge(objective: Array, load: Array, limit: Array, tolerance: Array | float) -> tuple[Array, Array]:
-    """The best protocols within and over the limit: the same if one is enough, and -1 if none is.
+    """The indices of the best pair.
 
     Each end in turn moves to where its tangent from the other touches the hull: the simplex method.
     """
-    gaps = jnp.where(jnp.isfinite(objective) & jnp.isfinite(load), load - limit, jnp.nan)
 
-    def partner(end: Array, side: int) -> Array:
-        """Among protocols over the limit if `side` is 1, and under it if -1."""
-        slopes = (objective - _entry(objective, end)) / (side * (gaps - _entry(gaps, end)))
-        return _least(jnp.where(side * gaps > tolerance, slopes, jnp.inf))
+    def gap(load: Array) -> Array:
+        return jnp.where(jnp.abs(load - limit) <= tolerance, 0.0, load - limit)
+
+    def partner(end: Array, over: bool) -> Array:
+        own_objective, own_gap = _entry(objective, end), gap(_entry(load, end))
+
+        def slope(other_objective: Array, other_load: Array) -> Array:
+            other_gap = gap(other_load)
+            helps = (other_gap > 0) & (other_objective < own_objective) if over else other_gap <= 0
+            rise = (other_objective - own_objective) / jnp.abs(other_gap - own_gap)
+            return jnp.where((end >= 0) & helps & (other_load < jnp.inf), rise, jnp.inf)
+
+        return _least(slope, objective, load)
 
     def improve(edge: tuple[Array, ...]) -> tuple[Array, ...]:
-        under, _, _, turns = edge
-        over = partner(under, 1)
-        return partner(over, -1), over, under, turns + 1
+        within, _, _, turns = edge
+        over = partner(within, over=True)
+        return jnp.where(over < 0, within, partner(over, over=False)), over, within, turns + 1
 
     def moving(edge: tuple[Array, ...]) -> Array:
+        within, _, before, turns = edge
         # Rounding could make protocols on one line take turns for ever.
-        return chunk_max(edge[0] != edge[2]) & (edge[3] < len(load))
+        return chunk_max(within != before) & (turns < len(load))
 
-    start = _least(jnp.where(gaps < -tolerance, objective, jnp.inf))
-    under, over, _, _ = jax.lax.while_loop(moving, improve, (start, start * 0 - 1, start * 0 - 1, 0))
-    single = _least(jnp.where(gaps <= tolerance, objective, jnp.inf))
-    weight = mixing_weight(_entry(gaps, over), _entry(gaps, under), 0.0, tolerance)
-    mean = weight * _entry(objective, under) + (1 - weight) * _entry(objective, over)
-    paired = mean < _entry(objective, single)
-    return jnp.where(paired, under, single), jnp.where(paired, over, single)
+    start = _least(lambda objective, load: jnp.where(gap(load) <= 0, objective, jnp.inf), objective, load)
+    none = jnp.full_like(start, -1)
+    return jax.lax.while_loop(moving, improve, (start, none, none, 0))[:2]
 
 
-def _least(values: Array) -> Array:
-    """The index of the least value below infinity, or -1."""
-    if len(values) > _MOST_UNROLLED:
-        return jnp.where((values < jnp.inf).any(), jnp.nanargmin(values), -1)
+def _least(score: Callable[[Array, Array], Array], objective: Array, load: Array) -> Array:
+    """The index of the protocol with the least score below infinity, or -1."""
+    if len(load) > _MOST_UNROLLED:
+        scores = score(objective, load)
+        return jnp.where((scores < jnp.inf).any(), jnp.nanargmin(scores), -1)
     lowest: Array = jnp.inf
-    place: Array = -1
-    for k, value in enumerate(values):
+    place: Array = jnp.full((), -1, int)
+    for k, value in enumerate(map(score, objective, load)):
         lowest, place = jnp.where(value < lowest, value, lowest), jnp.where(value < lowest, k, place)
     return place
 
 
 def _entry(values: Array, index: Array) -> Array:
-    """`values[index]`, or NaN for -1."""
+    """`values[index]`, or 0 for -1."""
     if len(values) > _MOST_UNROLLED:
-        return jnp.where(index < 0, jnp.nan, values[index])
-    found: Array = jnp.nan
+        return jnp.where(index < 0, 0.0, values[index])
+    found: Array = 0.0
     for k, value in enumerate(values):
         found = jnp.where(index == k, value, found)
     return found

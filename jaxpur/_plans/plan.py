@@ -97,14 +97,20 @@ def summarise(table: Protocols, weights: Array, target: Array | None) -> Summary
     """One instance's plan. A `target` of None is its own mean fidelity, and NaN makes it infeasible."""
     yields = jnp.isfinite(table.cost)
     cost = jnp.sum(weights * jnp.where(yields, table.cost, 0.0))
-    mean = 1 - jnp.sum(weights * table.error)
-    feasible = table.valid & (cost > 0) & jnp.all(yields | (weights == 0))
+    runs = table.valid & jnp.all(yields | (weights == 0))
+    summary = summary_of(weights, jnp.where(runs, cost, 0.0), jnp.sum(weights * table.error), target)
+    return summary._replace(weights=jnp.where(summary.rate > 0, weights, 0.0))
+
+
+def summary_of(weights: Array, cost: Array, error: Array, target: Array | None) -> Summary:
+    """A plan from its mean cost and error. The cost is 0 if it cannot run."""
+    mean, feasible = 1 - error, cost > 0
     if target is None:
         target = jnp.where(feasible, mean, 0.0)
     feasible &= ~jnp.isnan(target)
     target = jnp.where(jnp.isnan(target), 0.0, target)
     return Summary(
-        weights=jnp.where(feasible, weights, 0.0),
+        weights=weights,
         rate=jnp.where(feasible, 1 / jnp.where(feasible, cost, 1.0), 0.0),
         fidelity=jnp.where(feasible, jnp.where(mean >= target - REACH, target, mean), 0.0),
         target=target,

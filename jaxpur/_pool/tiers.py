@@ -27,8 +27,9 @@ QUICK = Effort(block=32, iterations=48, peels=False)
 CAREFUL = Effort(block=64, iterations=120, peels=True)
 _SERIES = QUICK._replace(series=True)
 _HASTY_CHUNK, _TRACED_CHUNK = 4, 64
-# A fully optimised kernel repays its compilation from this many elements in a batch, and in a tier.
-_LARGE_BATCH, _LARGE_TIER = 128, 16
+# A fully optimised kernel repays its compilation from this many elements in a batch, and in a tier; or on
+# one circle with this many angles.
+_LARGE_BATCH, _LARGE_TIER, _LONG_CIRCLE = 128, 16, 2**20
 
 
 class _Tier(NamedTuple):
@@ -73,14 +74,14 @@ def solve(core: Core, plan: Plan, numbers: dict[str, Array], differentiable: boo
 
 def _attempt(core: Core, flat: tuple[Any, ...]) -> tuple[Any, np.ndarray]:
     """Results for a concrete batch along one axis, and which of them are trusted."""
-    # An empty batch is only traced, which a hasty kernel does not allow.
-    large = not 0 < len(flat[1]) < _LARGE_BATCH
+    large = len(flat[1]) >= _LARGE_BATCH
     pairs = np.count_nonzero(flat[0].weights, axis=1) <= 2
     first, *later = (tier for tier in _TIERS if tier.law is not pair_law or pairs.any() or large)
     results, trusted = _run_tier(first, core, flat, not large)
     for tier in later:
         if (hard := np.flatnonzero(~trusted & (pairs | (tier.law is not pair_law)))).size:
-            again = _run_tier(tier, core, take_rows(flat, hard), not large or hard.size < _LARGE_TIER)
+            hasty = (not large or hard.size < _LARGE_TIER) and tier.angles < _LONG_CIRCLE
+            again = _run_tier(tier, core, take_rows(flat, hard), hasty)
             for whole, found in zip(jax.tree.leaves((results, trusted)), jax.tree.leaves(again), strict=True):
                 whole[hard] = found
     return results, trusted

@@ -214,7 +214,8 @@ def main(cases, seed=0, size=1250):
     while done < cases:
         kind, per_pair, start = KINDS[seed % 4], seed // 4 % 2 == 1, time.time()
         found = small_pool_faults(seed, kind, size, per_pair) + binomial_faults(seed, size)
-        found += large_pool_faults(seed, kind, size // 10, per_pair)
+        # Searched menus hold protocols that cost 1e11, and a rare one of those can take a minute.
+        found += large_pool_faults(seed, kind, size // (100 if kind == "searched" else 10), per_pair)
         found += refused
         refused.clear()
         done, faults, seed = done + size, faults + len(found), seed + 1
