@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -111,3 +112,13 @@ def test_bad_arguments_are_named():
         jp.optimize(werner_menu(), 90, 100)
     with pytest.raises(TypeError, match="optax optimiser"):
         jp.optimize(werner_menu(), 0.9, 100, optimizer="adam")
+
+
+def test_a_bad_traced_infidelity_makes_its_element_infeasible(x64):
+    def best(infidelity):
+        found = jp.optimize(jp.dejmps(jp.werner(0.89)), 0.9, 100, infidelity)
+        return found.plan.rate.sum(), found
+
+    slopes, found = jax.grad(best, has_aux=True)(np.array([1e-7, 2.0]))
+    assert (found.outputs.tolist(), found.plan.feasible.tolist()) == ([43, 0], [True, False])
+    assert not slopes.any()
