@@ -84,7 +84,7 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
 
     def merits_of(plans: Plan) -> Array:
         numbers = {"count": goal.count, "infidelity": goal.infidelity, "per_pair": goal.per_pair}
-        counts = solve(exact.least_pool if inverse else exact.most_outputs, plans, numbers)
+        counts = solve(exact.least_pool if inverse else exact.most_outputs, plans, numbers).counts
         merits = xp.where(counts == exact.BEYOND_LIMIT, -MAX_POOL - 1, -counts) if inverse else counts
         return xp.where((plans.rate > 0) & (counts != exact.NO_POOL), merits, -np.inf)
 

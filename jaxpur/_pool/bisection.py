@@ -1,12 +1,15 @@
 """The largest whole number that passes a test, in very few trials."""
 
+import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpur._core.batching import repeat_while
-from jaxpur._core.boundary import Array
+from jaxpur._core.boundary import Array, is_traced
+from jaxpur._core.checks import at_index, first_index
 
 _SECANT_TRIALS = 6
 _MOST_TRIALS = 400
@@ -19,6 +22,23 @@ class Verdicts(NamedTuple):
     trusted: Array
     excess: Array  # A rough distance past the boundary, in standard deviations. It only guides the search.
     fails_until: Array | float = jnp.inf  # After a failure, the first number that might pass again.
+
+
+class Found(NamedTuple):
+    """The result of a search, which takes more outputs or a smaller pool to be worse."""
+
+    counts: Any
+    unsure: Array  # Whether that may not hold.
+
+    def with_warning(self) -> Any:
+        if not is_traced(self) and np.any(self.unsure):
+            warnings.warn(
+                f"the plan{at_index(first_index(self.unsure))} uses a protocol with a fidelity below "
+                "1/2, which running out of pairs improves: its count passes the criterion, but may not be "
+                "the best that does",
+                stacklevel=4,
+            )
+        return self.counts
 
 
 class _Bracket(NamedTuple):

@@ -10,7 +10,7 @@ from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
-from jaxpur._pool.bisection import Verdicts, largest_passing
+from jaxpur._pool.bisection import Found, Verdicts, largest_passing
 from jaxpur._pool.criterion import (
     allowed_excess,
     allowed_loss,
@@ -54,12 +54,12 @@ def output_bounds(
     """
     check_finite_plan(plan)
     numbers = {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
-    return solve(_bounds, plan, numbers)
+    return solve(_bounds, plan, numbers).with_warning()
 
 
 def _bounds(
     law: Law, pool: Array, infidelity: Array, per_pair: Array, *, effort: Effort
-) -> tuple[Bounds, Array]:
+) -> tuple[Found, Array]:
     mixtures = jnp.stack([law.weights, law.given(law.errors)])
     # Failing completely takes a pair's error from the target's to 1/2.
     span = 0.5 - law.mean_error
@@ -107,7 +107,7 @@ def _bounds(
         return largest_passing(test, _NEIGHBOURS, jnp.where(law.runs, pool, 0), guess, deviation)
 
     counts, settled = jax.lax.map(search, jnp.array([False, True]))
-    return Bounds(*counts.astype(jnp.int64)), settled.all()
+    return Found(Bounds(*counts.astype(jnp.int64)), law.gains_by_failing), settled.all()
 
 
 def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:

@@ -8,7 +8,7 @@ from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
 from jaxpur._core.checks import COUNT, MAX_POOL, at_index, broadcast_shape, check_flag, first_index
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
-from jaxpur._pool.bisection import Verdicts, largest_passing
+from jaxpur._pool.bisection import Found, Verdicts, largest_passing
 from jaxpur._pool.criterion import allowed_loss, log_infidelity, separable_loss, shortfall_loss
 from jaxpur._pool.estimates import ANY_FAILURE, likely_outputs, likely_pool, normal_score, spare_score
 from jaxpur._pool.failure import failure
@@ -54,9 +54,8 @@ def max_outputs(plan: Plan, pool: ArrayLike, infidelity: ArrayLike = 1e-7, per_p
     array([    29, 191566])
     """
     check_finite_plan(plan)
-    return solve(
-        most_outputs, plan, {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
-    )
+    numbers = {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
+    return solve(most_outputs, plan, numbers).with_warning()
 
 
 @public
@@ -73,7 +72,7 @@ def min_pool(plan: Plan, outputs: ArrayLike, infidelity: ArrayLike = 1e-7, per_p
     check_finite_plan(plan)
     numbers = {"outputs": COUNT.check("outputs", outputs), **check_criterion(infidelity, per_pair)}
     _check_more_is_better(plan, numbers["outputs"])
-    return within_limit(solve(least_pool, plan, numbers))
+    return within_limit(solve(least_pool, plan, numbers).with_warning())
 
 
 def _check_more_is_better(plan: Plan, outputs: Array) -> None:
@@ -123,7 +122,7 @@ def judge(
 
 def most_outputs(
     law: Law, pool: Array, infidelity: Array, per_pair: Array, *, effort: Effort
-) -> tuple[Array, Array]:
+) -> tuple[Found, Array]:
     def test(outputs: Array, active: Array) -> Verdicts:
         return judge(law, pool, outputs[0], infidelity, per_pair, effort.resolving(deviation), active)[1]
 
@@ -138,12 +137,12 @@ def most_outputs(
     safe = allowed_loss(infidelity, 1, False) / separable_loss(law.target_error)
     guess = jnp.fmax(jnp.where((score == ANY_FAILURE) & ~per_pair, 0, guess), safe)
     outputs, settled = largest_passing(test, (0,), jnp.where(law.runs, pool, 0), guess, deviation)
-    return outputs.astype(jnp.int64), settled
+    return Found(outputs.astype(jnp.int64), law.gains_by_failing), settled
 
 
 def least_pool(
     law: Law, outputs: Array, infidelity: Array, per_pair: Array, *, effort: Effort
-) -> tuple[Array, Array]:
+) -> tuple[Found, Array]:
     # The search counts down from just past the limit.
     past = MAX_POOL + 1
 
@@ -163,4 +162,4 @@ def least_pool(
     top = jnp.where(possible & (outputs > 0), past - outputs, 0)
     spared, settled = largest_passing(test, (0,), top, past - guess, deviation)
     pool = jnp.where(spared > 0, past - spared, jnp.where(possible, BEYOND_LIMIT, NO_POOL))
-    return jnp.where(outputs == 0, 0, pool).astype(jnp.int64), settled
+    return Found(jnp.where(outputs == 0, 0, pool).astype(jnp.int64), law.gains_by_failing), settled

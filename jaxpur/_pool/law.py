@@ -60,6 +60,11 @@ class Law(NamedTuple):
         return self.target_error + self.shortfall
 
     @property
+    def gains_by_failing(self) -> Array:
+        """Whether some outputs are worse than the separable pairs that a failure leaves."""
+        return self.runs & ((self.weights > 0) & (self.errors > 0.5 + REACH)).any()
+
+    @property
     def moments(self) -> Moments:
         """Of one output's cost."""
         used = self.weights > 0

@@ -5,6 +5,7 @@ The test suite runs a few hundred. For more: python -m tests.pool.stress CASES [
 
 import sys
 import time
+import warnings
 
 import numpy as np
 from scipy import stats
@@ -132,12 +133,14 @@ def small_pool_faults(seed, kind, size, per_pair):
         slack = 4e-16 / float(oracle.shortfall) if oracle.shortfall else 0
         expected = -np.expm1(-oracle.loss(count) / (count if per_pair else 1))
         beyond = every if pool <= 24 else {min(exact[i] + 1, pool), min(exact[i] + 2, pool), pool}
+        # With a protocol below 1/2 the calls warn that a count may not be the largest.
+        beyond, larger = ((), ()) if oracle.errors.max() > 0.5 + 1e-12 else (beyond, every)
         checks = {
             "failure": close(failure[i], oracle.failure(count)),
             "joint": i >= len(joint) or all(map(close, joint[i, oracle.used], oracle.joint(count)[1])),
             "infidelity": close(infidelity[i], expected) or abs(infidelity[i] - expected) < slack * expected,
             "lower": oracle.shortfall > 0 or is_largest(bounds.lower[i], oracle.lower_loss, allowed, every),
-            "upper": is_largest(bounds.upper[i], oracle.upper_loss, allowed, every),
+            "upper": is_largest(bounds.upper[i], oracle.upper_loss, allowed, larger),
             "exact": is_largest(exact[i], oracle.loss, allowed, beyond),
             "order": bounds.lower[i] <= exact[i] <= bounds.upper[i],
         }
@@ -210,6 +213,7 @@ def noting_refusals(notes):
 
 def main(cases, seed=0, size=1250):
     done = faults = 0
+    warnings.filterwarnings("ignore", ".*fidelity below 1/2")
     tiers._attempt = noting_refusals(refused := [])
     while done < cases:
         kind, per_pair, start = KINDS[seed % 4], seed // 4 % 2 == 1, time.time()

@@ -119,3 +119,15 @@ def test_joint_success_agrees_with_the_papers_methods(method):
     np.testing.assert_allclose(
         jp.joint_success(plan, outputs, pools), jp.joint_success(plan, outputs, pools, method), rtol=1e-9
     )
+
+
+def test_a_count_that_may_not_be_the_best_comes_with_a_warning():
+    menu = jp.custom([[0.6, 0.5], [0.5071, 0.4948]], inputs=[1, 47], success=[1, 1])
+    plan = jp.mix(menu, [0.676, 0.324])
+    # A dear output below 1/2 is better lost, so two outputs are nearer to the target than one.
+    one, two = jp.infidelity(plan[1], [1, 2], 3)
+    assert two < 1e-7 < one
+    for count in (jp.output_bounds, jp.max_outputs, jp.min_pool):
+        with pytest.warns(UserWarning, match="plan at index 1 uses a protocol") as caught:
+            count(plan, 3)
+        assert caught[0].filename == __file__
