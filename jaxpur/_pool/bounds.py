@@ -1,10 +1,10 @@
 """The paper's lower and upper bounds on the number of outputs."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT
@@ -22,12 +22,10 @@ from jaxpur._pool.criterion import (
 from jaxpur._pool.estimates import likely_outputs, normal_score
 from jaxpur._pool.law import Law
 from jaxpur._pool.tiers import solve
-from jaxpur._tails.tails import Effort, Question, trusted
+from jaxpur._tails.tails import Effort, Question, log_add, trusted
 
 # One contour serves this many neighbouring counts, so the first trial nearly always ends the search.
 _NEIGHBOURS = (0, 1, -1, 2)
-# A value, and the two ends of its error bar.
-_SIDES = np.array([[0.0], [-1.0], [1.0]])
 
 
 class Bounds(NamedTuple):
@@ -83,12 +81,20 @@ def _bounds(
             success_loss = -tails.log_success[: len(outputs)]
 
             added_error = failure / 2 - law.mean_error * failure_if_bad
-            doubt = jnp.exp(tails.log_error).reshape(2, -1).sum(axis=0) * _SIDES
-            last_pair_losses = werner_loss(
-                law.target_error, jnp.maximum(law.shortfall + added_error + doubt, -law.target_error)
+            excess = law.shortfall + added_error
+            doubt = jnp.exp(tails.log_error).reshape(2, -1).sum(axis=0)
+            # Each value, then the best and the worst that its error bar allows. No excess at all is best.
+            excesses = jnp.stack(
+                [excess, jnp.clip(0, excess - doubt, excess + doubt), excess + jnp.copysign(doubt, excess)]
             )
-            success_losses = (
-                success_loss + 2 * jnp.exp(tails.log_error - tails.log_success)[: len(outputs)] * _SIDES
+            last_pair_losses = werner_loss(law.target_error, jnp.maximum(excesses, -law.target_error))
+            log_doubt = tails.log_error[: len(outputs)] + math.log(2)
+            success_losses = jnp.stack(
+                [
+                    success_loss,
+                    -log_add(-success_loss, log_doubt),
+                    success_loss - jnp.log1p(-jnp.minimum(jnp.exp(log_doubt + success_loss), 1)),
+                ]
             )
             lower_passes = (success_losses <= allowed) & (shortfall_loss(law, outputs) <= loss)
             passes = jnp.where(upper, last_pair_losses <= loss, lower_passes)

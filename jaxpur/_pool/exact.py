@@ -15,7 +15,7 @@ from jaxpur._pool.failure import failure
 from jaxpur._pool.law import Law
 from jaxpur._pool.overlap import exact_loss
 from jaxpur._pool.tiers import solve
-from jaxpur._tails.tails import LOG_UNDERFLOW, LOG_ZERO, Effort
+from jaxpur._tails.tails import LOG_TRUSTED, LOG_UNDERFLOW, Effort
 
 NO_POOL = -1
 BEYOND_LIMIT = -2
@@ -100,9 +100,13 @@ def _infidelity(
 ) -> tuple[Array, Array]:
     active = law.runs & (outputs > 0)
     scale = jnp.minimum(scale + jax.lax.stop_gradient(shortfall_loss(law, outputs)), 1.0)
-    floors = LOG_UNDERFLOW, jnp.where(per_pair, LOG_ZERO, -6.0)
+    # Per pair even a rare success counts, until the overlap of the failed outputs with the target swamps it.
+    swamped = LOG_TRUSTED - outputs * separable_loss(jax.lax.stop_gradient(law.target_error))
+    floors = LOG_UNDERFLOW, jnp.where(per_pair, swamped, -6.0)
     log_scale = jnp.where(scale > 0, jnp.log(scale), 0.0)
-    loss, trusted, _ = exact_loss(law, pool, outputs, log_scale, floors, effort, active, per_pair)
+    loss, trusted, error = exact_loss(law, pool, outputs, log_scale, floors, effort, active, per_pair)
+    # A large loss is a logarithm, which needs fewer digits of the probabilities.
+    trusted |= (loss > 1) & (jnp.log(error / loss) < LOG_TRUSTED)
     return jnp.where(active, -jnp.expm1(-loss / jnp.where(per_pair, outputs, 1)), outputs != 0), trusted
 
 

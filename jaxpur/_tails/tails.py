@@ -24,7 +24,7 @@ from jaxpur._tails.tilting import (
 )
 
 _LOG_FINEST = math.log(1e-14)
-_LOG_TRUSTED = math.log(1e-8)
+LOG_TRUSTED = math.log(1e-8)
 LOG_UNDERFLOW = -720.0
 # Stands for log 0, and leaves sums and slopes free of NaN.
 LOG_ZERO = -1e300
@@ -71,7 +71,7 @@ class Tails(NamedTuple):
     log_error: Array  # (Q,) of both.
 
 
-def trusted(tails: Tails, question: Question, log_accuracy: Array | float = _LOG_TRUSTED) -> Array:
+def trusted(tails: Tails, question: Question, log_accuracy: Array | float = LOG_TRUSTED) -> Array:
     """Which sums have both tails to a relative accuracy, by default 1e-8."""
     failure = jnp.maximum(tails.log_failure, question.log_failure_floor)
     success = jnp.maximum(tails.log_success, question.log_success_floor)
@@ -83,7 +83,7 @@ def tails_of(choices: Choices, lattice: Lattice, question: Question, effort: Eff
     if effort.series:
         *both, fits = series_tails(lattice, question.mixtures, question.powers, question.pool, active)
         logs = jnp.maximum(jnp.log(jnp.stack(both)), LOG_ZERO)
-        tails = Tails(logs[0], logs[1], jnp.where(fits, LOG_UNDERFLOW + 2 * _LOG_TRUSTED, 0.0))
+        tails = Tails(logs[0], logs[1], jnp.where(fits, LOG_UNDERFLOW + 2 * LOG_TRUSTED, 0.0))
     elif effort.peels:
         tails = _peel_all(choices, question, effort, active)
     else:
@@ -138,7 +138,7 @@ def _peel_all(choices: Choices, question: Question, effort: Effort, active: Arra
             *(log_add(old, new + state.log_mass) for old, new in zip(state.tails, layer.tails, strict=True))
         )
         # Splitting cannot beat the tolerance, and takes a circle for each choice.
-        good = trusted(tails, question, jnp.maximum(_LOG_TRUSTED, effort.log_tolerance + _LOG_LOOSENESS))[0]
+        good = trusted(tails, question, jnp.maximum(LOG_TRUSTED, effort.log_tolerance + _LOG_LOOSENESS))[0]
         again = trial & (effort.slopes | (~good & (_STEPS_A_CHOICE * chosen.sum() <= effort.steps)))
 
         rest = jnp.where(deepest, 0.0, state.mixtures)

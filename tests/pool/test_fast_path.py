@@ -6,6 +6,9 @@ from scipy import stats
 import jaxpur as jp
 from jaxpur._pool import tiers
 from tests.pool import stress
+from tests.pool.oracle import Oracle, tables
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fidelity below 1/2")
 
 
 def werner_plan(fidelity=0.8, target=0.9):
@@ -150,3 +153,23 @@ def test_new_values_and_new_menus_reuse_the_kernel(caplog):
         jp.output_bounds(other, 1e6)
     assert "pair_law" in caplog.text
     assert "_instance" not in caplog.text
+
+
+def test_an_error_bar_that_spans_zero_does_not_rule_a_count_out():
+    # Up to 33 outputs leave room for one rare attempt, so the failure falls in steps that one contour misses.
+    menu = jp.dejmps(jp.werner(0.9998), gate_error=0.002, readout_error=0.005)
+    plan = jp.mix(menu, np.pad([1 - 1.75e-10, 0, 1.75e-10], (0, 14)), target=0.988)
+    oracle = Oracle(tables(plan.menu[None])[0], plan.weights, plan.target, 36)
+    for allowed in (1e-20, 2e-20, 1e-19, 1e-18):
+        expected = max(m for m in range(1, 37) if oracle.upper_loss(m) <= m * allowed)
+        assert jp.output_bounds(plan, 36, allowed, per_pair=True).upper == expected
+
+
+def test_the_infidelity_per_pair_far_beyond_the_yield():
+    plan = werner_plan()
+    outputs = jp.max_outputs(plan, 1e12, 0.16, per_pair=True)
+    assert outputs > 1.4 * plan.rate * 1e12
+    assert jp.infidelity(plan, outputs, 1e12, per_pair=True) == pytest.approx(0.16, rel=1e-8)
+    # Success needs 20 draws of weight 1e-24, so the outputs are separable: 1 - F(W(0.9), W(0.5)) is 0.2.
+    rare = jp.mix(jp.custom([0.8, 0.9], inputs=[1, 3], success=[1, 0.999]), [1e-24, 1])
+    assert jp.infidelity(rare, 55, 126, per_pair=True) == pytest.approx(0.2, rel=1e-12)
