@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._core import batching
+from jaxpur._core import kernels
 
 WORK = {
     "menus": lambda plan: (jp.search(jp.werner(0.8), 0.9), jp.dejmps_step(jp.werner(0.8), jp.werner(0.7))),
@@ -65,12 +65,12 @@ def test_kernels_export_for_cuda(name, monkeypatch):
 
         return call
 
-    batching.kernel.cache_clear()
-    monkeypatch.setattr(batching, "kernel_store", exporting)
+    kernels.kernel.cache_clear()
+    monkeypatch.setattr(kernels, "kernel_store", exporting)
     try:
         WORK[name](plan)
     finally:
-        batching.kernel.cache_clear()
+        kernels.kernel.cache_clear()
     assert modules
     for exported in modules.values():
         check(exported)

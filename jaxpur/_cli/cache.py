@@ -22,7 +22,7 @@ import jax
 import jaxlib
 from jax.experimental import serialize_executable
 
-from jaxpur._core import batching
+from jaxpur._core import kernels
 
 _UNUSED_FOR = 30 * 24 * 3600
 
@@ -32,7 +32,7 @@ def keep_kernels() -> None:
     if folder := private_folder():
         # A kernel that JAX loads from its own cache lacks parts when it is saved again.
         jax.config.update("jax_enable_compilation_cache", False)
-        batching.kernel_store = functools.partial(StoredKernel, folder)
+        kernels.kernel_store = functools.partial(StoredKernel, folder)
 
 
 def private_folder() -> Path | None:

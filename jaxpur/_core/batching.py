@@ -4,7 +4,6 @@ A concrete batch runs in chunks of a few fixed sizes, so memory is bounded and a
 compiles. A traced batch runs in a compiled loop, inside the user's own transformation.
 """
 
-import functools
 import math
 import os
 import threading
@@ -13,16 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array, is_traced, namespace
 from jaxpur._core.checks import broadcast_shape, check_fits
-from jaxpur._core.pytree import Batched, choose, pytree
+from jaxpur._core.kernels import kernel, take_rows
+from jaxpur._core.pytree import Batched, pytree
 
 LIGHT_CHUNKS = (1, 256, 8192)
-# Set by a short-lived process that keeps its kernels between runs: (kernel, description) -> kernel.
-kernel_store: Callable[[Any, str], Any] | None = None
 
 
 @pytree
@@ -34,29 +31,6 @@ class Rows(Batched):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape[:-1]
-
-
-@jax.custom_batching.custom_vmap
-def chunk_max(value: Array) -> Array:
-    """The largest count or flag over every `vmap` around this call.
-
-    A branch on it stays a branch, and a loop up to it spares `vmap` a copy of the loop's state.
-    """
-    return value
-
-
-chunk_max.def_vmap(lambda size, batched, value: (chunk_max(value.max(axis=0, initial=0)), False))
-
-
-def repeat_while(going: Callable[[Any], Array], step: Callable[[Any, Array], Any], state: Any) -> Any:
-    """A while loop for one instance. Finished instances wait, and `step` is told so that it can idle."""
-
-    def advance(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        old, active = carry
-        new = choose(active, step(old, active), old)
-        return new, active & going(new)
-
-    return jax.lax.while_loop(lambda carry: chunk_max(carry[1]), advance, (state, going(state)))[0]
 
 
 def broadcast_to(argument: Any, shape: tuple[int, ...]) -> Any:
@@ -88,64 +62,6 @@ def flatten(arguments: dict[str, Any]) -> tuple[tuple[int, ...], tuple[Any, ...]
 
 def unflatten(results: Any, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
-
-
-@functools.lru_cache(256)
-def kernel(
-    core: Callable[..., Any], *, hasty: bool = False, in_turn: bool = False, **options: Hashable
-) -> Any:
-    """`core`, with its static `options`, compiled as `kernel(count, *arguments)` over one batch axis.
-
-    Only the first `count` results are meant to be used. A `hasty` kernel compiles several times sooner and
-    runs slower, which suits a handful of elements. A kernel that takes its elements
-    `in_turn` spends nothing on padding, nor on waiting for the hardest of them.
-    """
-
-    def one(*arguments: Any) -> Any:
-        return core(*arguments, **options)
-
-    @functools.wraps(core)
-    def many(count: Array, *arguments: Any) -> Any:
-        if len(jax.tree.leaves(arguments)[0]) == 1:
-            # Without vmap, tracing takes a third of the time.
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(*take_rows(arguments, 0)))
-        return _in_turn(jax.jit(one), count, arguments) if in_turn else jax.vmap(one)(*arguments)
-
-    # Only the outermost jit can have compiler options.
-    inner, compiled = jax.jit(many), jax.jit(many, compiler_options=compiler_options(hasty))
-    if kernel_store is not None:
-        compiled = kernel_store(compiled, repr((core.__module__, core.__name__, hasty, in_turn, options)))
-    return lambda *arguments: (inner if is_traced(arguments) else compiled)(*arguments)
-
-
-def take_rows(arguments: Any, index: Array) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], arguments)
-
-
-def _in_turn(one: Any, count: Array, arguments: tuple[Any, ...]) -> Any:
-    def add(index: Array, results: Any) -> Any:
-        found = one(*take_rows(arguments, index))
-        return jax.tree.map(lambda rows, row: rows.at[index].set(row), results, found)
-
-    size = len(jax.tree.leaves(arguments)[0])
-    shapes = one.eval_shape(*take_rows(arguments, 0))
-    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(0, count, add, blank)
-
-
-def compiler_options(hasty: bool) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
-    if not hasty:
-        return {"xla_cpu_prefer_vector_width": 512}
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11):
-        # Here XLA still has its older code generator, and slow analyses of loops. Each saving is a half.
-        options["xla_cpu_use_fusion_emitters"] = False
-        options["xla_disable_hlo_passes"] = (
-            "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
-        )
-    return options
 
 
 def map_batch(

@@ -5,9 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import chunk_max, map_batch
+from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT, MAX_ENTRIES, broadcast_shape, check_size
+from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex
 from jaxpur._distributions import accuracy
 from jaxpur._distributions.room import check_distributions_fit

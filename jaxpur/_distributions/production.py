@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import chunk_max, map_batch
+from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, public
 from jaxpur._core.checks import MAX_ENTRIES, check_size
+from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex
 from jaxpur._distributions import accuracy
 from jaxpur._distributions.room import check_distributions_fit

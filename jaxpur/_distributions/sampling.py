@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import broadcast_to, chunk_max, map_batch
+from jaxpur._core.batching import broadcast_to, map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, check_size
+from jaxpur._core.loops import chunk_max
 from jaxpur._core.pytree import choose
 from jaxpur._distributions.room import check_sample_fits
 from jaxpur._distributions.variates import binomial, gamma

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex, compound, log_one_plus, rotation_minus_one
 from jaxpur._menus.graph import fold, node_weights, renumbered
 from jaxpur._menus.menu import protocols

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import chunk_max
 from jaxpur._distributions.accuracy import NEGLIGIBLE
 from jaxpur._distributions.spectrum import Circle, CostLaw, monomial_minus_one, spectrum_minus_one
 from jaxpur._menus.graph import fold

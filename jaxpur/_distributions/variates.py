@@ -11,8 +11,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import chunk_max
 from jaxpur._pool.binomial import stirling_error
 
 # Below this mean, binomials come from a search of the distribution function.

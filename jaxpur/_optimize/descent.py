@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import repeat_while
 from jaxpur._core.pytree import choose
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import Landscape, without_hopeless

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpur._core.batching import Rows, flatten, kernel, map_batch, run_flat, unflatten
+from jaxpur._core.batching import Rows, flatten, map_batch, run_flat, unflatten
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public, without_slopes
 from jaxpur._core.checks import COUNT, MAX_POOL, TARGET, check_flag, exactly_one
+from jaxpur._core.kernels import kernel
 from jaxpur._menus.menu import Menu, check_menu
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import landscape_of

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import chunk_max
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import chunk_max
 
 # Up to this many protocols are written out one by one, since XLA vectorises neither argmin nor a gather.
 _MOST_UNROLLED = 20

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.checks import at_index, first_index
+from jaxpur._core.loops import repeat_while
 
 _SECANT_TRIALS = 6
 _MOST_TRIALS = 400

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import repeat_while
 from jaxpur._pool.binomial import log_binomial, log_likelihood_ratio, reach
 from jaxpur._pool.criterion import separable_loss
 from jaxpur._pool.law import Law

@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxpur._core.batching import chunk_max, flatten, kernel, run_flat, take_rows, unflatten
+from jaxpur._core.batching import flatten, run_flat, unflatten
 from jaxpur._core.boundary import Array, is_traced, without_slopes
 from jaxpur._core.checks import at_index, first_index
+from jaxpur._core.kernels import kernel, take_rows
+from jaxpur._core.loops import chunk_max
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.law import Law, Parameters, law_of, padded_law, pair_law, parameters
 from jaxpur._tails.lattice import needed_nodes
@@ -61,7 +63,7 @@ def solve(core: Core, plan: Plan, numbers: dict[str, Array], differentiable: boo
     shape, flat = flatten({"plan": plan, **numbers})
     flat = flat if differentiable else without_slopes(flat)
     if is_traced(flat):
-        return unflatten(_traced(core, differentiable)(*flat), shape)
+        return unflatten(_traced(core)(*flat), shape)
     results, trusted = _attempt(core, flat)
     if not trusted.all():
         index = first_index(~trusted.reshape(shape))
@@ -124,7 +126,7 @@ def _instance(
 
 
 @functools.cache
-def _traced(core: Core, differentiable: bool) -> Callable[..., Any]:
+def _traced(core: Core) -> Callable[..., Any]:
     """The careful kernel alone, as a traced batch cannot be regrouped. Doubtful results are NaN or -1."""
 
     def chunked(instance: Callable[..., Any], *flat: Any) -> Any:
@@ -143,8 +145,7 @@ def _traced(core: Core, differentiable: bool) -> Callable[..., Any]:
 
     @jax.jit
     def run(plan: Plan, *numbers: Array) -> Any:
-        fixed = jax.lax.stop_gradient((plan, *numbers))
-        return answer(jax.vmap(parameters)(plan if differentiable else fixed[0]), *fixed)
+        return answer(jax.vmap(parameters)(plan), *jax.lax.stop_gradient((plan, *numbers)))
 
     return run
 

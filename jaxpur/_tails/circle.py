@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core import phases
-from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import repeat_while
 from jaxpur._core.phases import Complex, compound
 from jaxpur._tails.lattice import Lattice
 from jaxpur._tails.tilting import Peel, Tilt, log_peeled, log_without, power_sum

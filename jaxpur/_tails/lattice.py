@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import chunk_max, repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import chunk_max, repeat_while
 from jaxpur._menus.graph import NO_NODE, Graph, fold
 
 # Far beyond any pool, and still exact in a float.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import repeat_while
 from jaxpur._core.pytree import choose
 from jaxpur._tails.circle import Circle, circle_sum
 from jaxpur._tails.lattice import Choices, Lattice, lattice_of

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpur._core.batching import repeat_while
 from jaxpur._core.boundary import Array
+from jaxpur._core.loops import repeat_while
 from jaxpur._core.pytree import choose
 from jaxpur._menus.graph import Moments, retried
 from jaxpur._tails.lattice import Lattice

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._core.batching import compiler_options
+from jaxpur._core.kernels import compiler_options
 
 pytestmark = pytest.mark.usefixtures("x64")
 
