@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxpur._core.boundary import Array
 from jaxpur._core.loops import repeat_while
 from jaxpur._pool.binomial import log_binomial, log_likelihood_ratio, reach
-from jaxpur._pool.criterion import separable_loss
+from jaxpur._pool.criterion import separable_loss, shortfall_loss
 from jaxpur._pool.law import Law
 from jaxpur._tails.tails import LOG_ZERO, Effort, Question, log_add, trusted
 from jaxpur._tails.tilting import find_saddle
@@ -129,6 +129,11 @@ def exact_loss(
     log_overlap = log_add(sums.log_overlap, sums.log_failure / 2 + log_separable)
     close = log_overlap > math.log(0.9)
     loss = -2 * jnp.where(close, jnp.log1p(-hellinger), log_overlap)
+    if not effort.slopes:
+        # Where the pool cannot run out, the closed form has more digits, and `min_pool` rests on it too.
+        plain = shortfall_loss(law, outputs)
+        log_harm = jnp.maximum(sums.log_failure, sums.log_failure_error) - jnp.log(jnp.minimum(plain, 1))
+        loss = jnp.where(log_harm + plain < -2 * _DEPTH, plain, loss)
     # A contour that is fitted to one count may lose Pr(failure), which is harmless if little hangs on it.
     doubt = sums.log_failure_error - jnp.maximum(sums.log_failure, sums.log_failure_error) / 2 + log_separable
     harmless = (window.anchor[0] > 0) | (doubt < math.log(1e-9) + jnp.maximum(log_overlap, floors[1] / 2))

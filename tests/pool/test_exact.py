@@ -131,3 +131,14 @@ def test_a_count_that_may_not_be_the_best_comes_with_a_warning():
         with pytest.warns(UserWarning, match="plan at index 1 uses a protocol") as caught:
             count(plan, 3)
         assert caught[0].filename == __file__
+
+
+def test_a_count_that_the_shortfall_alone_limits_has_a_pool():
+    targets = 0.9 + np.linspace(1, 2, 24) * 2e-7
+    plan = jp.mix(jp.custom([0.9], inputs=[2], success=[0.8]), [1.0], targets)
+    outputs = jp.max_outputs(plan, 1e12, 0.0245)
+    angles = np.arcsin(np.sqrt(0.1)) - np.arcsin(np.sqrt(1 - targets))
+    np.testing.assert_allclose(outputs, -np.log1p(-0.0245) / angles**2, rtol=1e-8)
+    assert (jp.infidelity(plan, outputs, 1e12) <= 0.0245).all()
+    assert (jp.infidelity(plan, outputs + 1, 1e12) > 0.0245).all()
+    np.testing.assert_allclose(jp.min_pool(plan, outputs, 0.0245), 2.5 * outputs, rtol=1e-4)
