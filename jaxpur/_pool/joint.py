@@ -44,7 +44,9 @@ def _joint(law: Law, pool: Array, outputs: Array, protocol: Array, *, effort: Ef
     owned = law.owners == protocol
     weight = jnp.sum(law.weights * owned)
     active = law.runs & (outputs > 0) & (weight > 0)
-    mixtures = jnp.stack([law.weights, law.given(owned)])
+    last = law.given(owned)
+    # Costs are counted from the first mixture's likeliest, so one that is never drawn would lose digits.
+    mixtures = jnp.stack([jnp.where(outputs > 1, law.weights, last), last])
     question = Question(mixtures, jnp.stack([outputs - 1, 1.0])[None], pool, 0.0, LOG_UNDERFLOW)
     tails = law.tails(question, effort, active)
     success = jnp.where(active, jnp.exp(tails.log_success[0]), law.runs & (outputs == 0))

@@ -173,3 +173,10 @@ def test_the_infidelity_per_pair_far_beyond_the_yield():
     # Success needs 20 draws of weight 1e-24, so the outputs are separable: 1 - F(W(0.9), W(0.5)) is 0.2.
     rare = jp.mix(jp.custom([0.8, 0.9], inputs=[1, 3], success=[1, 0.999]), [1e-24, 1])
     assert jp.infidelity(rare, 55, 126, per_pair=True) == pytest.approx(0.2, rel=1e-12)
+
+
+def test_a_rare_last_protocol_keeps_its_digits_beside_a_vast_one():
+    success = np.linspace(0.3, 0.9, 7)
+    menu = jp.custom([0.9, 0.9], inputs=[3, 10**12 - 1], success=np.stack([success, np.ones(7)], axis=1))
+    joint = jp.joint_success(jp.mix(menu, [1e-9, 1 - 1e-9]), 1, 15)
+    np.testing.assert_allclose(joint[:, 0], 1e-9 * (1 - (1 - success) ** 5), rtol=1e-10)
