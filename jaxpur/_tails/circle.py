@@ -12,7 +12,7 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.loops import repeat_while
 from jaxpur._core.phases import Complex, compound
 from jaxpur._tails.lattice import Lattice
-from jaxpur._tails.tilting import Peel, Tilt, log_peeled, log_without, power_sum
+from jaxpur._tails.tilting import Peel, Tilt, log_peeled_bound, log_without, power_sum
 
 _ARC_BITS = 5
 # The dropped terms add up to at most about ten times the largest |φ|^M among them.
@@ -180,7 +180,7 @@ def _peeled_part(circle: Circle, peel: Peel, waves: Complex, mixed: Complex) -> 
             for ratio, many in zip(ratios, part, strict=True)
         )
     )
-    part = part.scaled(-jnp.exp(-log_peeled(shares, circle.powers, peel))[:, None])
+    part = part.scaled(-jnp.exp(-log_peeled_bound(circle.tilted, circle.powers, peel))[:, None])
     return Complex(jnp.where(peel.applies, part.real, 1.0), jnp.where(peel.applies, part.imag, 0.0))
 
 
@@ -201,7 +201,7 @@ def _negligible(circle: Circle, starts: Array, widths: Array) -> Array:
         without = jnp.log1p(-jnp.minimum(peeled / (rest + peeled + 1e-300), 1 - 1e-16))
         expanded = _mix(circle.powers, _log(rest + peeled)) + _log(-jnp.expm1(_mix(circle.powers, without)))
         ends = jnp.logaddexp(log_bound, power_sum(circle.powers, log_without(tilted.shares, peel))[:, None])
-        relative = jnp.minimum(expanded, ends) - log_peeled(tilted.shares, circle.powers, peel)[:, None]
+        relative = jnp.minimum(expanded, ends) - log_peeled_bound(tilted, circle.powers, peel)[:, None]
         log_bound = jnp.where(peel.applies, relative, log_bound)
     return ((log_bound < circle.log_tolerance - _LOG_TERMS) | ~circle.wanted[:, None]).all(axis=0)
 

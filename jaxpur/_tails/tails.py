@@ -29,6 +29,7 @@ LOG_UNDERFLOW = -720.0
 # Stands for log 0, and leaves sums and slopes free of NaN.
 LOG_ZERO = -1e300
 _MOST_BITS = 50
+_ROUNDING = 2.0**-51
 # How far above its tail a well-fitted Chernoff bound may lie.
 _LOG_LOOSENESS = math.log(1e3)
 _STEPS_A_CHOICE = 16
@@ -174,7 +175,7 @@ def _layer(lattice: Lattice, question: Question, peel: Peel | None, effort: Effo
     upper = saddle.s > 0
     edges = slack + upper
     shifts = _trial_shifts(saddle, effort)
-    tilts = jax.vmap(lambda s: tilt(lattice, mixtures, s))(saddle.s + jnp.where(upper, shifts, -shifts))
+    tilts = jax.vmap(lambda s: tilt(lattice, mixtures, s, peel))(saddle.s + jnp.where(upper, shifts, -shifts))
     log_bounds = jax.vmap(lambda tilted: log_chernoff(tilted, powers, edges, peel))(tilts)
     tilted, log_bound = jax.tree.map(lambda leaf: leaf[0], (tilts, log_bounds))
 
@@ -196,6 +197,9 @@ def _layer(lattice: Lattice, question: Question, peel: Peel | None, effort: Effo
     summed = wanted & finished & (share > 0)
     log_tail = jnp.where(summed, jnp.minimum(log_bound + jnp.log(share), log_mass), LOG_ZERO)
     log_error = jnp.where(wanted & finished, log_bound + effort.log_tolerance + math.log(3), log_bound)
+    # A draw far from the pivot has a huge exponent, which cancels only to within its rounding.
+    exponent = tilted.log_lift + power_sum(jnp.sign(powers), jnp.abs(tilted.log_mgfs))
+    log_error = jnp.where(summed, jnp.maximum(log_error, log_tail + jnp.log(_ROUNDING * exponent)), log_error)
     is_last = jnp.ones((), bool)
     if peel is not None:
         # The rest lies on the far side of the edge if its own Chernoff bound is negligible.

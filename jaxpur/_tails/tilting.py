@@ -6,6 +6,7 @@ Weighting each cost n by e^(sn) gives a law of the same kind, with other odds an
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
@@ -17,6 +18,10 @@ from jaxpur._tails.lattice import Lattice
 # Keeps the saddle about two standard deviations from s = 0, where the circle would have to be long.
 _REPULSION = 4.0
 _LARGEST_EXPONENT = 690.0
+# A peeled choice that is rarer than this occurs just once, so its share is a mere factor, and is kept apart.
+_LOG_RAREST = -400.0
+# Below this, a share may have lost digits to underflow.
+_LOG_UNSAFE = -640.0
 
 
 class Tilt(NamedTuple):
@@ -31,6 +36,7 @@ class Tilt(NamedTuple):
     variances: Array  # (C,)
     pivot: Array  # The likeliest choice's offset. Counting from it keeps large exponents exact.
     log_mgfs: Array  # (C,) log E e^(s (cost - pivot)); infinite past a pole.
+    log_lift: Array  # The peeled choice's shares are too large by this factor, or they would underflow.
 
 
 class Peel(NamedTuple):
@@ -46,7 +52,7 @@ class Saddle(NamedTuple):
     log_mgfs: Array
 
 
-def tilt(lattice: Lattice, mixtures: Array, s: Array) -> Tilt:
+def tilt(lattice: Lattice, mixtures: Array, s: Array, peel: Peel | None = None) -> Tilt:
     choices = lattice.choices
     zero = jnp.zeros(())
 
@@ -72,7 +78,14 @@ def tilt(lattice: Lattice, mixtures: Array, s: Array) -> Tilt:
     pivot = jnp.max(jnp.where(likeliest[0], lattice.offsets, 0.0))
     exponents = log_mgfs + (lattice.offsets - pivot) * s
     leading = jnp.max(jnp.where(likeliest, exponents, -jnp.inf), axis=1)
-    relative = jnp.minimum(exponents - leading[:, None], _LARGEST_EXPONENT)
+    relative, log_lift = exponents - leading[:, None], zero
+    if peel is not None:
+        log_share = jax.lax.stop_gradient(jnp.max(jnp.where(peel.choice, likelihood - highest, -jnp.inf)))
+        log_lift = jnp.where(
+            peel.applies & jnp.isfinite(log_share), jnp.maximum(_LOG_RAREST - log_share, 0), 0
+        )
+        relative += jnp.where(peel.choice, log_lift, 0.0)
+    relative = jnp.minimum(relative, _LARGEST_EXPONENT)
     masses = mixtures * jnp.exp(relative)
     total = masses.sum(axis=1)
     # Powers up to 1e12 need the logarithm to relative accuracy where it is near 0.
@@ -85,7 +98,7 @@ def tilt(lattice: Lattice, mixtures: Array, s: Array) -> Tilt:
     means = (shares * choice_means).sum(axis=1)
     spreads = (shares * (choices.pick(variances) + (choice_means - means[:, None]) ** 2)).sum(axis=1)
     log_mgfs = jnp.where(past_pole, jnp.inf, leading + log_total)
-    return Tilt(s, odds, variances, choice_means, shares, means, spreads, pivot, log_mgfs)
+    return Tilt(s, odds, variances, choice_means, shares, means, spreads, pivot, log_mgfs, log_lift)
 
 
 def power_sum(powers: Array, logs: Array) -> Array:
@@ -107,10 +120,16 @@ def log_peeled(shares: Array, powers: Array, peel: Peel | None) -> Array:
     return jnp.where(peel.applies, jnp.log(-jnp.expm1(power_sum(powers, log_without(shares, peel)))), 0.0)
 
 
+def log_peeled_bound(tilted: Tilt, powers: Array, peel: Peel | None) -> Array:
+    """The same under a tilt, where underflow must not pass for an empty part."""
+    return jnp.maximum(log_peeled(tilted.shares, powers, peel), _LOG_UNSAFE)
+
+
 def log_chernoff(tilted: Tilt, powers: Array, edge: Array, peel: Peel | None) -> Array:
     """log E e^(s (total - edge)), which bounds the tail that starts at `edge`."""
     slack = edge - powers.sum(axis=-1) * tilted.pivot
-    return power_sum(powers, tilted.log_mgfs) - slack * tilted.s + log_peeled(tilted.shares, powers, peel)
+    log_share = log_peeled_bound(tilted, powers, peel) - tilted.log_lift
+    return power_sum(powers, tilted.log_mgfs) - slack * tilted.s + log_share
 
 
 def _total_moments(lattice: Lattice, tilted: Tilt, powers: Array, peel: Peel | None) -> tuple[Array, Array]:
@@ -154,7 +173,7 @@ def find_saddle(
 
     def step(search: _Search, _: Array) -> _Search:
         s = search.sign * search.trial
-        tilted = tilt(lattice, mixtures, s)
+        tilted = tilt(lattice, mixtures, s, peel)
         powers = powers_at(tilted.log_mgfs)
         mean, variance = _total_moments(lattice, tilted, powers, peel)
         found, first = Saddle(s, variance, tilted.log_mgfs), search.trial == 0

@@ -198,6 +198,38 @@ def binomial_faults(seed, size):
     ]
 
 
+def two_scale_faults(seed, size):
+    """A cheap n-to-1 protocol and a far dearer one, on a pool that barely holds a few dear outputs."""
+    rng = np.random.default_rng(seed)
+    cheap, dear = rng.integers(1, 6, size), log_uniform(rng, 30, 2e4, size).astype(int)
+    success = rng.uniform(0.3, 1, size), either(rng, np.ones(size), 1 - log_uniform(rng, 1e-3, 0.3, size))
+    outputs = log_uniform(rng, 1, 3000, size).astype(int)
+    weight = np.minimum(log_uniform(rng, 1e-6, 3, size) / outputs, 0.5)
+    held = np.minimum(rng.integers(0, 3, size), outputs)
+    spread = np.sqrt(outputs * (1 - success[0])) / success[0] + 1
+    tries = np.maximum((outputs - held) / success[0] + rng.uniform(-4, 6, size) * spread, 0)
+    pools = held * dear + np.round(cheap * tries)
+    menu = jp.custom([0.9, 0.9], inputs=np.stack([cheap, dear], 1), success=np.stack(success, 1))
+    plans = jp.mix(menu, np.stack([1 - weight, weight], 1))
+    found = jp.failure_probability(plans, outputs, pools)
+    expected = np.zeros(size)
+    for i in range(size):
+        # Sum over the dear attempts that fit, and the dear outputs among them.
+        most = int(pools[i] // dear[i])
+        for count in range(min(most, outputs[i]) + 1):
+            retries = np.arange(most - count + 1)
+            chances = stats.nbinom.pmf(retries, count, success[1][i]) if count else retries == 0
+            left = (pools[i] - (count + retries) * dear[i]) // cheap[i]
+            short = chances @ stats.binom.cdf(outputs[i] - count - 1, left, success[0][i])
+            short += stats.nbinom.sf(retries[-1], count, success[1][i]) if count else 0
+            expected[i] += stats.binom.pmf(count, outputs[i], weight[i]) * short
+        expected[i] += stats.binom.sf(most, outputs[i], weight[i])
+    return [
+        describe("two scales", i, plans[i], pools[i], outputs[i], found[i], expected[i])
+        for i in np.flatnonzero(~close(found, expected))
+    ]
+
+
 def noting_refusals(notes):
     """A stand-in for `tiers._attempt` that lists the cases that would be refused, and goes on."""
     attempt = tiers._attempt
@@ -220,7 +252,7 @@ def main(cases, seed=0, size=1250):
         found = small_pool_faults(seed, kind, size, per_pair) + binomial_faults(seed, size)
         # Searched menus hold protocols that cost 1e11, and a rare one of those can take a minute.
         found += large_pool_faults(seed, kind, size // (100 if kind == "searched" else 10), per_pair)
-        found += refused
+        found += two_scale_faults(seed, size // 10) + refused
         refused.clear()
         done, faults, seed = done + size, faults + len(found), seed + 1
         print(

@@ -180,3 +180,14 @@ def test_a_rare_last_protocol_keeps_its_digits_beside_a_vast_one():
     menu = jp.custom([0.9, 0.9], inputs=[3, 10**12 - 1], success=np.stack([success, np.ones(7)], axis=1))
     joint = jp.joint_success(jp.mix(menu, [1e-9, 1 - 1e-9]), 1, 15)
     np.testing.assert_allclose(joint[:, 0], 1e-9 * (1 - (1 - success) ** 5), rtol=1e-10)
+
+
+@pytest.mark.parametrize("dear", [100, 10**4, 10**6])
+def test_a_pool_that_only_just_holds_one_dear_output(dear):
+    plan = jp.mix(jp.custom([0.9, 0.9], inputs=[3, dear], success=[0.4, 1]), [0.5, 0.5])
+    # Two dear outputs never fit, and beside one the cheap protocol has five tries.
+    assert jp.failure_probability(plan, 2, dear + 15) == pytest.approx(0.25 + 0.5 * 0.6**5, rel=1e-7)
+
+
+def test_random_plans_of_two_scales_follow_sums_of_binomials():
+    assert stress.two_scale_faults(104, 24) == []
