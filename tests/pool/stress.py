@@ -198,7 +198,7 @@ def binomial_faults(seed, size):
     ]
 
 
-def two_scale_faults(seed, size):
+def two_scale_faults(seed, size, refused=()):
     """A cheap n-to-1 protocol and a far dearer one, on a pool that barely holds a few dear outputs."""
     rng = np.random.default_rng(seed)
     cheap, dear = rng.integers(1, 6, size), log_uniform(rng, 30, 2e4, size).astype(int)
@@ -227,6 +227,7 @@ def two_scale_faults(seed, size):
     return [
         describe("two scales", i, plans[i], pools[i], outputs[i], found[i], expected[i])
         for i in np.flatnonzero(~close(found, expected))
+        if not any(f"failure case {i} " in note for note in refused)
     ]
 
 
@@ -244,23 +245,20 @@ def noting_refusals(notes):
 
 
 def main(cases, seed=0, size=1250):
-    done = faults = 0
+    done = faults = refusals = 0
     warnings.filterwarnings("ignore", ".*fidelity below 1/2")
     tiers._attempt = noting_refusals(refused := [])
     while done < cases:
         kind, per_pair, start = KINDS[seed % 4], seed // 4 % 2 == 1, time.time()
-        found = small_pool_faults(seed, kind, size, per_pair) + binomial_faults(seed, size)
-        # Searched menus hold protocols that cost 1e11, and a rare one of those can take a minute.
+        found = two_scale_faults(seed, size // 10, refused)
+        found += small_pool_faults(seed, kind, size, per_pair) + binomial_faults(seed, size)
+        # Searched menus hold protocols that cost 1e11, and a rare one of those can take minutes.
         found += large_pool_faults(seed, kind, size // (100 if kind == "searched" else 10), per_pair)
-        found += two_scale_faults(seed, size // 10) + refused
+        done, faults, refusals = done + size, faults + len(found), refusals + len(refused)
+        totals = f"{done} cases, {faults} faults, {refusals} refusals, {time.time() - start:.0f} s"
+        print(*found, *refused, f"{kind}, seed {seed}: {totals}", sep="\n", flush=True)
         refused.clear()
-        done, faults, seed = done + size, faults + len(found), seed + 1
-        print(
-            *found,
-            f"{kind}, seed {seed - 1}: {done} cases, {faults} faults, {time.time() - start:.0f} s",
-            sep="\n",
-            flush=True,
-        )
+        seed += 1
     return faults
 
 
