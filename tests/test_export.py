@@ -47,6 +47,7 @@ def test_a_traced_measured_link_exports_for_cuda(x64):
     check(jax.export.export(fidelity, platforms=["cuda"])(np.eye(4) / 4))
 
 
+@pytest.mark.filterwarnings("ignore:.*fidelity below 1/2")  # The stand-in sets every flag.
 @pytest.mark.parametrize("name", WORK)
 def test_kernels_export_for_cuda(name, monkeypatch):
     plan, modules = jp.max_rate(jp.dejmps(jp.werner(0.8), rounds=2), 0.9), {}

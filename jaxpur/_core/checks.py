@@ -41,7 +41,7 @@ class Range:
         return inside & (values == namespace(values).floor(values)) if self.whole else inside
 
     def __str__(self) -> str:
-        low, high = (f"{end:.10g}".replace("e+", "e") for end in (self.low, self.high))
+        low, high = (f"{end:.{10 if self.whole else 6}g}".replace("e+", "e") for end in (self.low, self.high))
         interval = f"{'(' if self.open_low else '['}{low}, {high}{')' if self.open_high else ']'}"
         return f"a whole number in {interval}" if self.whole else f"in {interval}"
 
