@@ -76,7 +76,7 @@ def map_batch(
     return unflatten(run_flat(kernel(core, hasty=hasty, **options), flat, chunks), shape)
 
 
-def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order: Array = None) -> Any:
+def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order: Array = None, bytes_each=None) -> Any:
     """Run a kernel over arguments with one batch axis, in chunks of one of the given sizes.
 
     A concrete batch is dealt into chunks in the given `order`; the results keep the order of the arguments.
@@ -117,7 +117,7 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order:
 
     # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
     # Each spends some of its time waiting on XLA, hence two for each core.
-    workers = ThreadPoolExecutor(2 * _cores())
+    workers = ThreadPoolExecutor(2 * cores())
     try:
         list(workers.map(fill, range(0, size, chunk)))
     finally:
@@ -145,5 +145,5 @@ def _chunk_size(size: int, chunks: Sequence[int]) -> int:
     return max([*chunks[:2], *(chunk for chunk in chunks if chunk <= size)])
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

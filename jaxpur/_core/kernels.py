@@ -41,6 +41,16 @@ def kernel(
     return lambda *arguments: (inner if is_traced(arguments) else compiled)(*arguments)
 
 
+@functools.lru_cache(256)
+def compiled(function: Callable[..., Any], *, light: bool = False, **options: Hashable) -> Any:
+    """`function`, which takes a whole chunk itself, with its static `options`."""
+    bound = functools.wraps(function)(functools.partial(function, **options))
+    jitted = jax.jit(bound, compiler_options={"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False})
+    if kernel_store is not None:
+        jitted = kernel_store(jitted, repr((function.__module__, function.__name__, light, options)))
+    return jitted
+
+
 def take_rows(arguments: Any, index: Array) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], arguments)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.loops import chunk_max
-from jaxpur._pool.binomial import stirling_error
+from jaxpur._tails.binomial import stirling_error
 
 # Below this mean, binomials come from a search of the distribution function.
 _SMALL_MEAN = 10

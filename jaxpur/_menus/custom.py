@@ -65,7 +65,8 @@ class Custom(Family):
 def _retries(inputs: Array, success: Array) -> tuple[Array, Graph]:
     valid = ~jnp.isnan(inputs + success).any()
     inputs, success = jnp.where(valid, inputs, 1.0), jnp.where(valid, success, 1.0)
-    return valid, simple_graph(np.full((len(inputs), 1), NO_NODE, np.int32), inputs, (1 - success) / success)
+    no_inputs = np.full((len(inputs), 1), NO_NODE, np.int32)
+    return valid, simple_graph(no_inputs, inputs, (1 - success) / success, starts_raw=False)
 
 
 def _mixtures(costs: Array) -> tuple[Array, Graph]:
@@ -78,6 +79,7 @@ def _mixtures(costs: Array) -> tuple[Array, Graph]:
         odds=np.zeros(costs.size),
         owner=np.repeat(np.arange(count), length),
         share=jnp.where(valid, costs, 1 / length).ravel(),
+        certain=np.ones(costs.size, bool),
     )
 
 

@@ -29,6 +29,7 @@ class Graph(NamedTuple):
     odds: Array  # (nodes,) float: (1 - t) / t, which keeps its digits at both ends.
     owner: np.ndarray  # (nodes,) static: the protocol that the node delivers, or NO_NODE.
     share: Array  # (nodes,) float: the probability that its protocol uses the node.
+    certain: np.ndarray  # (nodes,) static: whether the node cannot fail, whatever the parameters.
 
 
 class Moments(NamedTuple):
@@ -39,10 +40,10 @@ class Moments(NamedTuple):
     third: Array
 
 
-def simple_graph(inputs: Array, raw: Array, odds: Array) -> Graph:
-    """A graph in which node k is protocol k."""
-    count = len(odds)
-    return Graph(inputs, raw, odds, np.arange(count), np.ones(count))
+def simple_graph(inputs: Array, raw: Array, odds: Array, starts_raw: bool = True) -> Graph:
+    """A graph in which node k is protocol k. With `starts_raw`, node 0 is a raw pair."""
+    index = np.arange(len(odds))
+    return Graph(inputs, raw, odds, index, np.ones(len(odds)), (index == 0) & starts_raw)
 
 
 def concatenate(graphs: Sequence[Graph]) -> Graph:
@@ -64,6 +65,7 @@ def concatenate(graphs: Sequence[Graph]) -> Graph:
         odds=jnp.concatenate([graph.odds for graph in graphs]),
         owner=np.concatenate(owners),
         share=jnp.concatenate([graph.share for graph in graphs]),
+        certain=np.concatenate([graph.certain for graph in graphs]),
     )
 
 

@@ -4,7 +4,7 @@ It first climbs: each step is judged at a merit above the best that has passed s
 be had, it goes back to the best merit and lowers the infidelity there.
 """
 
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +15,11 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.loops import repeat_while
 from jaxpur._core.pytree import choose
 from jaxpur._optimize.goal import Goal
-from jaxpur._optimize.landscape import Landscape, without_hopeless
+from jaxpur._optimize.landscape import Landscape, within_reach
 from jaxpur._pool.criterion import allowed_loss
-from jaxpur._pool.exact import judge
-from jaxpur._pool.tiers import QUICK
+from jaxpur._pool.exact import TRIAL, excess_of
+from jaxpur._pool.solver import evaluate
+from jaxpur._pool.task import search_accuracy
 
 _MOST_STEPS = 200
 # It has converged when a unit move could lower the log-loss by no more than this, to first order,
@@ -27,7 +28,8 @@ _FLAT = 1e-3
 _STILL, _STILL_STEPS = 1e-6, 4
 # This many standard deviations from the threshold, the loss says nothing of where that lies.
 _FAR = 12
-_EFFORT = QUICK._replace(steps=512, log_search_tolerance=-14.0)
+# Steps are told apart by less than neighbouring counts are.
+_LOG_COARSEST = math.log(1e-7)
 
 
 class Descent(NamedTuple):
@@ -60,14 +62,14 @@ class _State(NamedTuple):
 
 
 def descend(
-    land: Landscape, merit: Array, *goal_fields: Array, optimizer: optax.GradientTransformation
+    land: Landscape, merit: Array, *goal_fields: Array, optimizer: optax.GradientTransformation, lanes: int
 ) -> Descent:
     """Improve a start that is known to reach `merit`. A merit of -inf leaves it as it is."""
     goal = Goal(*goal_fields)
     active = land.law.runs & (merit > -jnp.inf) & (goal.count > 0)
     merit = jnp.where(active, merit, goal.best_merit)
     pool, outputs = goal.sizes(jnp.minimum(merit + 1, goal.best_merit))
-    land = without_hopeless(land, pool, outputs, jnp.where(active, _EFFORT.iterations, 0))
+    land = within_reach(land, pool, outputs)
     first = land.first_point(goal, outputs)
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -83,26 +85,27 @@ def descend(
         aim = jnp.where(state.polishing, record.merit, jnp.minimum(aim, goal.best_merit))
         pool, outputs = goal.sizes(aim)
 
+        allowed = allowed_loss(goal.infidelity, outputs, goal.per_pair)
+
         def objective(point: Array) -> tuple[Array, Any]:
             weights = land.weights(point, goal, outputs)
-            effort = _EFFORT.resolving(deviation)
-            loss, verdicts = judge(
-                land.law_at(weights), pool, outputs, goal.infidelity, goal.per_pair, effort, active
-            )
-            value = jnp.log(jnp.maximum(loss, 1e-300))
-            return value, (value, weights, verdicts)
+            law = land.law_at(weights)._replace(runs=active)
+            numbers = pool, outputs, goal.per_pair, allowed, jnp.minimum(search_accuracy(deviation), _LOG_COARSEST)
+            found = evaluate(TRIAL, *jax.tree.map(lambda leaf: leaf[None], (law, numbers)), lanes)
+            (infidelity, loss), trusted = jax.tree.map(lambda leaf: leaf[0], found)
+            value = jnp.log(jnp.maximum(-jnp.log1p(-infidelity) * jnp.where(goal.per_pair, outputs, 1), 1e-300))
+            return value, (weights, trusted, loss <= allowed, excess_of(law, outputs, loss, allowed))
 
-        gradient, (value, weights, verdicts) = jax.jacfwd(objective, has_aux=True)(state.point)
-        movable = jnp.append(land.usable, True) & (jnp.abs(gradient) > 1e-9)
+        (value, (weights, trusted, passes, excess)), gradient = jax.value_and_grad(objective, has_aux=True)(state.point)
+        movable = jnp.append(land.usable, True) & ~(jnp.abs(gradient) <= 1e-9)
         gradient = jnp.where(movable, gradient, 0.0)
-        sound, excess = verdicts.trusted[0] & jnp.isfinite(gradient).all(), verdicts.excess[0]
-        passes = verdicts.trusted[0] & verdicts.passes[0]
+        sound, passes = trusted & jnp.isfinite(value) & jnp.isfinite(gradient).all(), trusted & passes
         improves = passes & ((aim > record.merit) | (value < record.value))
         record = choose(improves, _Record(aim, value, state.point, weights), record)
 
         # Far past the threshold the loss levels off, and its gradient says nothing: step half back.
         lost = ~sound | (~passes & (excess > _FAR) & (state.point != state.last_point).any())
-        value_fn = _with_reverse_mode(lambda point: objective(land.project(point, point, goal))[0])
+        value_fn = lambda point: objective(land.project(point, point, goal))[0]
         updates, optimizer_state = optimizer.update(
             gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=value_fn
         )
@@ -114,7 +117,7 @@ def descend(
             turned & (jnp.abs(value - state.last_value) < _STILL), state.still_steps + 1, 0
         )
         # While climbing, it is enough to know that the next merit is out of the slope's reach.
-        needed = value - jnp.log(allowed_loss(goal.infidelity, outputs, goal.per_pair))
+        needed = value - jnp.log(allowed)
         tolerance = jnp.where(state.polishing, _FLAT, jnp.maximum(_FLAT, needed / 4))
         flat = (_steepness(land, goal, state.point, gradient) < tolerance) | (still_steps >= _STILL_STEPS)
         climbed = (aim == record.merit + 1) | (record.merit == goal.best_merit)
@@ -161,13 +164,6 @@ def descend(
     )
     end = repeat_while(lambda state: state.steps_left > 0, step, start)
     return Descent(end.record.weights, end.converged)
-
-
-def _with_reverse_mode(objective: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """For optimisers with a line search, which take gradients of their own."""
-    wrapped = jax.custom_jvp(objective)
-    wrapped.defjvps(lambda tangent, _, point: jax.jacfwd(objective)(point) @ tangent)
-    return wrapped
 
 
 def _steepness(land: Landscape, goal: Goal, point: Array, gradient: Array) -> Array:

@@ -1,5 +1,6 @@
 """Coordinates on a menu's weights in which the narrow valley along the target is wide."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,13 +11,12 @@ from jaxpur._menus.graph import NO_NODE
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.screening import finite_protocols
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.law import Law, delivered, padded_law, padded_size
-from jaxpur._tails.lattice import lattice_of
-from jaxpur._tails.tilting import find_saddle, tilt
+from jaxpur._pool.law import Law, delivered, law_of, padded_size
 
-_DUST = 1e-6
-# A protocol whose tilted generating function is this many times the plan's could only make it worse.
+_LEAST_SHARE = 1e-6
+# A protocol whose cost, or whose tilted generating function, is this many times the plan's could only make it worse.
 _HOPELESS = 20.0
+_LOG_HOPELESS = math.log(_HOPELESS)
 
 
 class Landscape(NamedTuple):
@@ -28,9 +28,13 @@ class Landscape(NamedTuple):
 
     law: Law
     errors: Array  # (K,)
-    node_shares: Array  # (nodes,)
-    usable: Array  # (K,)
+    costs: Array  # (K,) infinite for a protocol that is held at weight 0.
+    variances: Array  # (K,)
     start: Array  # (K,) weights.
+
+    @property
+    def usable(self) -> Array:
+        return (self.costs > 0) & (self.costs < jnp.inf)
 
     @property
     def cheap(self) -> Array:
@@ -59,51 +63,45 @@ class Landscape(NamedTuple):
         return self.project(point, point, goal)
 
     def project(self, point: Array, previous: Array, goal: Goal) -> Array:
-        """A valid point near `point`, with no dust in it."""
+        """A valid point near `point`, with no tiny shares."""
         shares = jnp.zeros_like(self.errors)
         for group in (self.cheap & self.usable, ~self.cheap & self.usable):
             moved = _normalised(jnp.where(group, jnp.maximum(point[:-1], 0), 0.0))
             moved = jnp.where(moved.any(), moved, jnp.where(group, previous[:-1], 0.0))
-            shares += _normalised(jnp.where(moved > _DUST, moved, 0.0))
+            shares += _normalised(jnp.where(moved > _LEAST_SHARE, moved, 0.0))
         # The target is a corner of the objective, so a step stops there.
         slack = jnp.where(point[-1] * previous[-1] < 0, 0.0, point[-1])
         return jnp.append(shares, jnp.clip(slack, -1, jnp.where(goal.hold, 0, 1)))
 
     def law_at(self, weights: Array) -> Law:
         errors, shortfall = delivered(weights, self.errors, self.law.target_error)
-        owners = self.law.owners
         return self.law._replace(
-            weights=weights[owners] * self.node_shares, errors=errors[owners], shortfall=shortfall
+            weights=self.to_nodes(weights) * self.law.shares, errors=self.to_nodes(errors), shortfall=shortfall
         )
+
+    def to_nodes(self, values: Array) -> Array:
+        return jnp.where(self.law.owners == NO_NODE, 0.0, values[self.law.owners])
 
 
 def landscape_of(plan: Plan) -> Landscape:
-    table, law = finite_protocols(plan.menu), padded_law(plan)
+    table = finite_protocols(plan.menu)
+    law, _ = law_of(plan, size=padded_size(len(table.graph.owner)), every_weight=True)
 
-    def pad(values: Array, size: int = padded_size(len(plan.weights))) -> Array:
-        return jnp.pad(values, (0, size - len(values)))
+    def pad(values: Array) -> Array:
+        return jnp.pad(values, (0, padded_size(len(values)) - len(values)))
 
-    shares = pad(jnp.where(table.graph.owner == NO_NODE, 0.0, table.graph.share), len(law.weights))
-    return Landscape(law, pad(table.error), shares, pad(jnp.isfinite(table.cost)), pad(plan.weights))
+    return Landscape(law, pad(table.error), pad(table.cost), pad(table.variance), pad(plan.weights))
 
 
-def without_hopeless(land: Landscape, pool: Array, outputs: Array, iterations: Array) -> Landscape:
-    """Hold at weight 0 the protocols that cannot help, since the contour would not give their slopes."""
-    law = land.law
-    slack = law.lattice.slack(pool, outputs)
-    saddle = find_saddle(
-        law.lattice, law.weights[None], lambda _: outputs[None], slack, None, -700.0, iterations
-    )
-    members = jnp.where(law.owners == jnp.arange(len(land.errors))[:, None], land.node_shares, 0.0)
-    every = lattice_of(law.choices, land.usable @ members > 0)
-    s = jnp.maximum(saddle.s, 0) * every.step / law.lattice.step
-    log_mgfs = tilt(every, jnp.vstack([law.weights, members]), s).log_mgfs
-    costs = members @ jnp.where(land.node_shares > 0, law.choice_moments.mean, 0.0)
-    hopeful = (log_mgfs[1:] - log_mgfs[0] < jnp.log(_HOPELESS)) & (costs < _HOPELESS * (land.start @ costs))
-    usable = (land.usable & hopeful) | (land.start > 0)
-    return land._replace(
-        usable=usable, law=law._replace(lattice=lattice_of(law.choices, usable @ members > 0))
-    )
+def within_reach(land: Landscape, pool: Array, outputs: Array) -> Landscape:
+    """Hold at weight 0 the protocols that cannot help. Each one's derivative would take a contour of its own."""
+    mean, variance, _ = land.law.moments
+    # The tilt of a gamma law with the plan's moments, which stresses a protocol's tail as a failure does.
+    tilt = jnp.maximum(1 - outputs * mean / pool, 0) * mean / (variance + 1e-300)
+    hopeful = (land.costs < _HOPELESS * mean) & ((land.costs - mean) * tilt + land.variances * tilt**2 / 2 < _LOG_HOPELESS)
+    land = land._replace(costs=jnp.where(hopeful | (land.start > 0), land.costs, jnp.inf))
+    nodes = land.law.nodes._replace(weights_vary=land.to_nodes(land.usable) > 0)
+    return land._replace(law=land.law._replace(nodes=nodes))
 
 
 def _normalised(shares: Array) -> Array:

@@ -18,11 +18,11 @@ from jaxpur._plans.plan import Plan, Summary, assemble, summarise
 from jaxpur._pool import exact
 from jaxpur._pool.arguments import check_criterion
 from jaxpur._pool.failure import failure_probability
-from jaxpur._pool.tiers import solve
+from jaxpur._pool.solver import solve
 
 _STARTS = 3
 _SCREEN_CHUNKS = (1, 64)
-_FEW, _MANY = 2, 32
+_FEW, _MANY = 4, 64
 # Elements optimised at a time, which bounds the memory that their candidates take.
 _SLICE = 4096
 
@@ -85,7 +85,7 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
 
     def merits_of(plans: Plan) -> Array:
         numbers = {"count": goal.count, "infidelity": goal.infidelity, "per_pair": goal.per_pair}
-        counts = solve(exact.least_pool if inverse else exact.most_outputs, plans, numbers).counts
+        counts, _ = solve(exact.BEST_COUNT, plans, numbers | {"inverse": goal.inverse})
         merits = xp.where(counts == exact.BEYOND_LIMIT, -MAX_POOL - 1, -counts) if inverse else counts
         return xp.where((plans.rate > 0) & (counts != exact.NO_POOL), merits, -np.inf)
 
@@ -153,7 +153,7 @@ def _descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tup
     traced = is_traced(flat)
     few = len(flat[1]) < 4 * _MANY and not traced
     lands = kernel(landscape_of, hasty=few, in_turn=few)
-    descents = kernel(descend, hasty=few, in_turn=few, optimizer=optimizer or SIGN_STEPS)
+    descents = kernel(descend, optimizer=optimizer or SIGN_STEPS, lanes=64)
     order = None if traced else np.argsort(flat[1], kind="stable")
     chunks = (_FEW if few else _MANY,)
 

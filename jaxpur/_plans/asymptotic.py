@@ -10,7 +10,7 @@ from jaxpur._core.pytree import choose
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import Menu, check_menu, protocols
 from jaxpur._plans.hull import Pair, best_pair
-from jaxpur._plans.plan import Plan, Summary, assemble, summarise, summary_of
+from jaxpur._plans.plan import Plan, Summary, assemble, on_fixed_protocols, summarise, summary_of
 
 
 @public
@@ -21,9 +21,8 @@ def max_rate(menu: Menu, fidelity: ArrayLike) -> Plan:
     Plan(30.4% raw pairs, 69.6% two DEJMPS rounds: rate 0.193502, fidelity 0.9)
     """
     check_menu("menu", menu)
-    return assemble(
-        menu, map_batch(_max_rate, {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity)})
-    )
+    arguments = {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity)}
+    return on_fixed_protocols(assemble(menu, map_batch(_max_rate, arguments)))
 
 
 @public
@@ -34,7 +33,8 @@ def max_fidelity(menu: Menu, rate: ArrayLike) -> Plan:
     0.9593
     """
     check_menu("menu", menu)
-    return assemble(menu, map_batch(_max_fidelity, {"menu": menu, "rate": RATE.check("rate", rate)}))
+    arguments = {"menu": menu, "rate": RATE.check("rate", rate)}
+    return on_fixed_protocols(assemble(menu, map_batch(_max_fidelity, arguments)))
 
 
 @public
@@ -46,7 +46,7 @@ def uninterpolated(menu: Menu, fidelity: ArrayLike) -> Plan:
     """
     check_menu("menu", menu)
     arguments = {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity)}
-    return assemble(menu, map_batch(_uninterpolated, arguments))
+    return on_fixed_protocols(assemble(menu, map_batch(_uninterpolated, arguments)))
 
 
 def _max_rate(menu: Menu, target: Array) -> Summary:

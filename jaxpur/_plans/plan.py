@@ -73,6 +73,20 @@ class Summary(NamedTuple):
     target: Array
 
 
+def on_fixed_protocols(plan: Plan) -> Plan:
+    """Note that no change of the inputs moves this plan's zero weights, so that gradients may skip them.
+
+    The note is no part of the pytree. A plan that is rebuilt, perhaps with other weights, does not have it.
+    """
+    if is_traced(plan):
+        vars(plan)["_fixed_protocols"] = True
+    return plan
+
+
+def has_fixed_protocols(plan: Plan) -> bool:
+    return "_fixed_protocols" in vars(plan)
+
+
 def check_plan(name: str, plan: Plan) -> None:
     check_type(name, plan, Plan, "jaxpur.max_rate(menu, fidelity=0.9)")
 

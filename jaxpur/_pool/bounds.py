@@ -3,14 +3,14 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, public
 from jaxpur._core.checks import COUNT
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
-from jaxpur._pool.bisection import Found, Verdicts, largest_passing
+from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket, warn_if_unsure
 from jaxpur._pool.criterion import (
     allowed_excess,
     allowed_loss,
@@ -21,11 +21,15 @@ from jaxpur._pool.criterion import (
 )
 from jaxpur._pool.estimates import likely_outputs, normal_score
 from jaxpur._pool.law import Law
-from jaxpur._pool.tiers import solve
-from jaxpur._tails.tails import Effort, Question, log_add, trusted
+from jaxpur._core.lanes import column
+from jaxpur._core.pytree import choose
+from jaxpur._pool.solver import solve
+from jaxpur._pool.task import PROMISED, Task, question, search_accuracy, tightened
+from jaxpur._tails.logs import log_add, log_subtract
+from jaxpur._tails.question import ROWS, Question, Tails
 
 # One contour serves this many neighbouring counts, so the first trial nearly always ends the search.
-_NEIGHBOURS = (0, 1, -1, 2)
+_NEIGHBOURS = np.array([0, 1, -1, 2, -2, 3, -3, 4])[:, None]
 
 
 class Bounds(NamedTuple):
@@ -52,68 +56,105 @@ def output_bounds(
     """
     check_finite_plan(plan)
     numbers = {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
-    return solve(_bounds, plan, numbers).with_warning()
+    counts, unsure = solve(_BOUNDS, plan, numbers)
+    warn_if_unsure(unsure if is_traced(unsure) else np.asarray(unsure)[..., 0])
+    return Bounds(counts[..., 0], counts[..., 1])
 
 
-def _bounds(
-    law: Law, pool: Array, infidelity: Array, per_pair: Array, *, effort: Effort
-) -> tuple[Found, Array]:
-    mixtures = jnp.stack([law.weights, law.given(law.errors)])
-    # Failing completely takes a pair's error from the target's to 1/2.
-    span = 0.5 - law.mean_error
+class _State(NamedTuple):
+    value: Array
+    done: Array
+    trusted: Array
+    unsure: Array
+    upper: Array  # Which of the two bounds this is.
+    pool: Array
+    infidelity: Array
+    per_pair: Array
+    log_accuracy: Array
+    bracket: Bracket
 
-    def search(upper: Array) -> tuple[Array, Array]:
-        def allowed_failure_loss(outputs: Array) -> Array:
-            loss = allowed_loss(infidelity, outputs, per_pair)
-            share = jnp.clip((allowed_excess(law.target_error, loss) - law.shortfall) / span, 0, 1)
-            return jnp.where(upper, -jnp.log1p(-share), _allowed_success_loss(law, loss, outputs))
+    @property
+    def outputs(self) -> Array:
+        return jnp.clip(self.bracket.aim + _NEIGHBOURS, 1, jnp.maximum(self.bracket.top, 1))
 
-        def test(outputs: Array, active: Array) -> Verdicts:
-            loss, allowed = allowed_loss(infidelity, outputs, per_pair), allowed_failure_loss(outputs)
-            # All M outputs, then the same with a last one that is not Φ+.
-            powers = jnp.concatenate(
-                [jnp.stack([outputs - bad, bad + 0 * outputs], axis=1) for bad in (0, 1)]
-            )
-            floors = log_infidelity(jnp.maximum(allowed[0], 1e-40)), jnp.where(upper, 0.0, -allowed[0])
-            question = Question(mixtures, powers, pool, *floors)
-            tails = law.tails(question, effort.resolving(deviation), active)
-            failure, failure_if_bad = jnp.exp(tails.log_failure).reshape(2, -1)
-            success_loss = -tails.log_success[: len(outputs)]
 
-            added_error = failure / 2 - law.mean_error * failure_if_bad
-            excess = law.shortfall + added_error
-            doubt = jnp.exp(tails.log_error).reshape(2, -1).sum(axis=0)
-            # Each value, then the best and the worst that its error bar allows. No excess at all is best.
-            excesses = jnp.stack(
-                [excess, jnp.clip(0, excess - doubt, excess + doubt), excess + jnp.copysign(doubt, excess)]
-            )
-            last_pair_losses = werner_loss(law.target_error, jnp.maximum(excesses, -law.target_error))
-            log_doubt = tails.log_error[: len(outputs)] + math.log(2)
-            success_losses = jnp.stack(
-                [
-                    success_loss,
-                    -log_add(-success_loss, log_doubt),
-                    success_loss - jnp.log1p(-jnp.minimum(jnp.exp(log_doubt + success_loss), 1)),
-                ]
-            )
-            lower_passes = (success_losses <= allowed) & (shortfall_loss(law, outputs) <= loss)
-            passes = jnp.where(upper, last_pair_losses <= loss, lower_passes)
-            clear = (passes == passes[0]).all(axis=0) & (tails.log_error < -3)[: len(outputs)]
-            seen = jnp.where(upper, -jnp.log1p(-jnp.clip(added_error / span, 0, 1)), success_loss)
-            scores = normal_score(jnp.stack([seen, allowed]))
-            # Per pair the allowance grows with M and the last pair's loss levels off, so larger M may pass.
-            fails_until = jnp.where(
-                upper & per_pair, jnp.floor(last_pair_losses.min(axis=0) / loss * outputs), jnp.inf
-            )
-            precise = trusted(tails, question)[: len(outputs)]
-            return Verdicts(passes[0], precise | clear, scores[0] - scores[1], fails_until)
+def _span(law: Law) -> Array:
+    """Failing completely takes a pair's error from the plan's mean to 1/2."""
+    return 0.5 - law.mean_error
 
-        score = normal_score(allowed_failure_loss(jnp.maximum(pool / law.moments.mean, 1)))
-        guess, deviation = likely_outputs(law.moments, pool, score)
-        return largest_passing(test, _NEIGHBOURS, jnp.where(law.runs, pool, 0), guess, deviation)
 
-    counts, settled = jax.lax.map(search, jnp.array([False, True]))
-    return Found(Bounds(*counts.astype(jnp.int64)), law.gains_by_failing), settled.all()
+def _allowed_failure_loss(law: Law, upper: Array, loss: Array, outputs: Array) -> Array:
+    """The -log Pr(success) at which a bound reaches `loss`. It is rough for the upper one."""
+    share = jnp.clip((allowed_excess(law.target_error, loss) - law.shortfall) / _span(law), 0, 1)
+    return jnp.where(upper, -jnp.log1p(-share), _allowed_success_loss(law, loss, outputs))
+
+
+def _begin(law: Law, variant: Array, pool: Array, infidelity: Array, per_pair: Array) -> _State:
+    upper, per_pair, cost = variant > 0, per_pair > 0, law.moments
+    expected = jnp.maximum(pool / cost.mean, 1)
+    allowed = _allowed_failure_loss(law, upper, allowed_loss(infidelity, expected, per_pair), expected)
+    guess, deviation = likely_outputs(cost, pool, normal_score(allowed))
+    bracket = open_bracket(jnp.where(law.runs, pool, 0), guess, deviation)
+    done, numbers = bracket.closed, (pool, infidelity, per_pair, search_accuracy(deviation))
+    return _State(bracket.low.astype(int), done, done, law.gains_by_failing, upper, *numbers, bracket)
+
+
+def _ask(law: Law, state: _State, differentiating: bool) -> Question:
+    """All M outputs for each neighbour, then the same with a last one that is not Φ+."""
+    outputs, bracket = state.outputs, state.bracket
+    loss = allowed_loss(state.infidelity, bracket.aim, state.per_pair)
+    allowed = _allowed_failure_loss(law, state.upper, loss, bracket.aim)
+    bad = column(ROWS) >= len(_NEIGHBOURS)
+    undecided = (outputs > bracket.low) & ((outputs < bracket.high) | (outputs >= bracket.frontier))
+    return question(
+        (law.weights, law.given(law.errors)),
+        (jnp.tile(outputs, (2, 1)) - bad, bad),
+        state.pool,
+        jnp.tile(undecided, (2, 1)) & (state.upper | ~bad),
+        column(ROWS) % len(_NEIGHBOURS) == 0,
+        (log_infidelity(jnp.maximum(allowed, 1e-40)), jnp.where(state.upper, 0.0, -allowed)),
+        state.log_accuracy,
+    )
+
+
+def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _State:
+    outputs, upper, bracket, count = state.outputs, state.upper, state.bracket, len(_NEIGHBOURS)
+    loss = allowed_loss(state.infidelity, outputs, state.per_pair)
+    allowed = _allowed_failure_loss(law, upper, loss, outputs)
+    failure, failure_if_bad = jnp.exp(tails.log_failure).reshape(2, count, -1)
+    success_loss, log_error = -tails.log_success[:count], tails.log_error[:count]
+
+    # Each bound's value, then the best and the worst that its error bar allows. No excess at all is best.
+    added_error = failure / 2 - law.mean_error * failure_if_bad
+    excess, doubt = law.shortfall + added_error, jnp.exp(tails.log_error).reshape(2, count, -1).sum(axis=0)
+    excesses = jnp.stack([excess, jnp.clip(0, excess - doubt, excess + doubt), excess + jnp.copysign(doubt, excess)])
+    last_pair_losses = werner_loss(law.target_error, jnp.maximum(excesses, -law.target_error))
+    success_losses = -jnp.stack([-success_loss, log_add(-success_loss, log_error), log_subtract(-success_loss, log_error)])
+    lower_passes = (success_losses <= allowed) & (shortfall_loss(law, outputs) <= loss)
+    passes = jnp.where(upper, last_pair_losses <= loss, lower_passes)
+    clear = (passes == passes[0]).all(axis=0) & (log_error < -3)
+    scale = jnp.maximum(tails.log_tail[:count], jnp.minimum(log_infidelity(jnp.maximum(allowed, 1e-40)), -allowed * ~upper))
+    precise = jnp.where(upper, jnp.log(doubt), log_error) <= math.log(PROMISED) + scale
+    undecided = (outputs > bracket.low) & ((outputs < bracket.high) | (outputs >= bracket.frontier))
+
+    seen = jnp.where(upper, -jnp.log1p(-jnp.clip(added_error / _span(law), 0, 1)), success_loss)
+    scores = normal_score(jnp.stack([jnp.maximum(seen[0], doubt[0] / 100), allowed[0]]))
+    # Per pair the allowance grows with M and the last pair's loss levels off, so larger M may pass.
+    fails_until = jnp.where(upper & state.per_pair, jnp.floor(last_pair_losses.min(axis=0) / loss * outputs), jnp.inf)
+    verdicts = Verdicts(outputs, passes[0], undecided & (precise | clear), (scores[0] - scores[1])[None], fails_until)
+    new = narrowed(bracket, verdicts)
+    again = ~verdicts.trusted[0] & ~new.closed
+    log_accuracy, exhausted = tightened(state.log_accuracy)
+    return state._replace(
+        value=new.low,
+        done=new.closed | (again & exhausted) | (new.trials >= MOST_TRIALS),
+        trusted=new.closed,
+        log_accuracy=jnp.where(again, log_accuracy, state.log_accuracy),
+        bracket=choose(again, bracket, new),
+    )
+
+
+_BOUNDS = Task(_begin, _ask, _update, lambda state: (state.value, state.unsure), variants=2)
 
 
 def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:
@@ -121,6 +162,4 @@ def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:
     # Off target, the Bures angles from the output to its own mean and on to the target add up.
     angle = jnp.maximum(bures_angle(loss) - bures_angle(shortfall_loss(law, outputs)), 0)
     left = jnp.where(law.shortfall > 0, -2 * jnp.log1p(-2 * jnp.sin(jnp.minimum(angle, 1.57) / 2) ** 2), loss)
-    errors = jnp.where(law.weights > 0, law.errors, jnp.nan)
-    outputs_alike = jnp.nanmax(errors) == jnp.nanmin(errors)
-    return jnp.where(outputs_alike, left, left / 2)
+    return jnp.where(law.outputs_alike, left, left / 2)

@@ -37,6 +37,11 @@ def shortfall_loss(law: Law, outputs: Array) -> Array:
     return outputs * werner_loss(law.target_error, law.shortfall)
 
 
+def log_contrast(target_error: Array, outputs: Array) -> Array:
+    """log Σ_w Binom(w; 1/2)² / Binom(w; 1 - T). A failure probability f adds at most f² / 4 times that sum."""
+    return -outputs * jnp.log(4 * target_error * (1 - target_error) + 1e-300)
+
+
 def bures_angle(loss: Array) -> Array:
     return jnp.arctan2(jnp.sqrt(-jnp.expm1(-loss)), jnp.exp(-loss / 2))
 

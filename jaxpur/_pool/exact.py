@@ -1,25 +1,27 @@
 """The exact infidelity, the exact number of outputs, and the pool that a number of outputs needs."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
 from jaxpur._core.checks import COUNT, MAX_POOL, at_index, broadcast_shape, check_flag, first_index
+from jaxpur._core.pytree import choose
 from jaxpur._plans.plan import Plan
+from jaxpur._pool import overlap
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
-from jaxpur._pool.bisection import Found, Verdicts, largest_passing
-from jaxpur._pool.criterion import allowed_loss, log_infidelity, separable_loss, shortfall_loss
+from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket, warn_if_unsure
+from jaxpur._pool.criterion import allowed_loss, separable_loss, shortfall_loss
 from jaxpur._pool.estimates import ANY_FAILURE, likely_outputs, likely_pool, normal_score, spare_score
-from jaxpur._pool.failure import failure
 from jaxpur._pool.law import Law
-from jaxpur._pool.overlap import exact_loss
-from jaxpur._pool.tiers import solve
-from jaxpur._tails.tails import LOG_TRUSTED, LOG_UNDERFLOW, Effort
+from jaxpur._pool.overlap import Goal, Overlap
+from jaxpur._pool.solver import solve
+from jaxpur._pool.task import LOG_STANDARD, Task, search_accuracy
+from jaxpur._tails.question import Question, Tails
 
 NO_POOL = -1
 BEYOND_LIMIT = -2
-_FEW_STEPS = 400
 
 
 @public
@@ -36,10 +38,7 @@ def infidelity(plan: Plan, outputs: ArrayLike, pool: ArrayLike, per_pair: bool =
     check_finite_plan(plan)
     numbers = {"pool": COUNT.check("pool", pool), "outputs": COUNT.check("outputs", outputs)}
     flag = np.asarray(check_flag("per_pair", per_pair))
-    # The failure probability sets the scale, and so how far the sum over bad pairs must reach.
-    scale = solve(failure, plan, numbers)
-    numbers |= {"scale": namespace(scale).nan_to_num(scale), "per_pair": flag}
-    return solve(_infidelity, plan, numbers, differentiable=True)
+    return solve(INFIDELITY, plan, numbers | {"per_pair": flag}, differentiable=True)
 
 
 @public
@@ -55,7 +54,9 @@ def max_outputs(plan: Plan, pool: ArrayLike, infidelity: ArrayLike = 1e-7, per_p
     """
     check_finite_plan(plan)
     numbers = {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
-    return solve(most_outputs, plan, numbers).with_warning()
+    outputs, unsure = solve(BEST_COUNT, plan, numbers | {"inverse": np.asarray(False)})
+    warn_if_unsure(unsure)
+    return outputs
 
 
 @public
@@ -72,7 +73,9 @@ def min_pool(plan: Plan, outputs: ArrayLike, infidelity: ArrayLike = 1e-7, per_p
     check_finite_plan(plan)
     numbers = {"outputs": COUNT.check("outputs", outputs), **check_criterion(infidelity, per_pair)}
     _check_more_is_better(plan, numbers["outputs"])
-    return within_limit(solve(least_pool, plan, numbers).with_warning())
+    pools, unsure = solve(BEST_COUNT, plan, numbers | {"inverse": np.asarray(True)})
+    warn_if_unsure(unsure)
+    return within_limit(pools)
 
 
 def _check_more_is_better(plan: Plan, outputs: Array) -> None:
@@ -87,7 +90,7 @@ def _check_more_is_better(plan: Plan, outputs: Array) -> None:
 
 
 def within_limit(pools: Array) -> Array:
-    """Refuse concrete results of `least_pool` that lie beyond the limit; traced ones become NO_POOL."""
+    """Refuse concrete pools that lie beyond the limit; traced ones become NO_POOL."""
     beyond = pools == BEYOND_LIMIT
     if not is_traced(pools) and np.any(beyond):
         where = at_index(first_index(beyond))
@@ -95,75 +98,91 @@ def within_limit(pools: Array) -> Array:
     return namespace(pools).where(beyond, NO_POOL, pools)
 
 
-def _infidelity(
-    law: Law, pool: Array, outputs: Array, scale: Array, per_pair: Array, *, effort: Effort
-) -> tuple[Array, Array]:
-    active = law.runs & (outputs > 0)
-    scale = jnp.minimum(scale + jax.lax.stop_gradient(shortfall_loss(law, outputs)), 1.0)
-    # Per pair even a rare success counts, until the overlap of the failed outputs with the target swamps it.
-    swamped = LOG_TRUSTED - outputs * separable_loss(jax.lax.stop_gradient(law.target_error))
-    floors = LOG_UNDERFLOW, jnp.where(per_pair, swamped, -6.0)
-    log_scale = jnp.where(scale > 0, jnp.log(scale), 0.0)
-    loss, trusted, error = exact_loss(law, pool, outputs, log_scale, floors, effort, active, per_pair)
-    # A large loss is a logarithm, which needs fewer digits of the probabilities.
-    trusted |= (loss > 1) & (jnp.log(error / loss) < LOG_TRUSTED)
-    return jnp.where(active, -jnp.expm1(-loss / jnp.where(per_pair, outputs, 1)), outputs != 0), trusted
+def _begin_infidelity(law: Law, variant: Array, pool: Array, outputs: Array, per_pair: Array) -> Overlap:
+    goal = Goal(pool, outputs, per_pair > 0, jnp.full_like(pool, jnp.nan), pool < 0)
+    return overlap.begin(law, goal, jnp.full_like(pool, LOG_STANDARD))
 
 
-def judge(
-    law: Law, pool: Array, outputs: Array, infidelity: Array, per_pair: Array, effort: Effort, active: Array
-) -> tuple[Array, Verdicts]:
-    """The exact loss of `outputs` from `pool`, and whether the criterion allows it."""
+INFIDELITY = Task(_begin_infidelity, overlap.ask, overlap.update)
+
+
+def _begin_trial(
+    law: Law, variant: Array, pool: Array, outputs: Array, per_pair: Array, allowed: Array, log_accuracy: Array
+) -> Overlap:
+    return overlap.begin(law, Goal(pool, outputs, per_pair > 0, allowed, pool < 0), log_accuracy)
+
+
+# The infidelity and the loss, as accurately as it takes to compare that with an allowed one.
+TRIAL = Task(_begin_trial, overlap.ask, overlap.update, lambda state: (state.value, state.loss))
+
+
+def excess_of(law: Law, outputs: Array, loss: Array, allowed: Array) -> Array:
+    """About how many standard deviations of the cost a `loss` lies beyond the `allowed` one."""
+    scores = normal_score(jnp.stack([loss, allowed]) - shortfall_loss(law, outputs))
+    return scores[0] - scores[1]
+
+
+class _Search(NamedTuple):
+    """For the most outputs that pass or, if `inverse`, for the most spare raw pairs with which they do not."""
+
+    value: Array
+    done: Array
+    trusted: Array
+    unsure: Array
+    count: Array  # The pool, or the outputs if `inverse`.
+    infidelity: Array
+    inverse: Array
+    bracket: Bracket
+    trial: Overlap
+
+
+def _begin_search(
+    law: Law, variant: Array, count: Array, infidelity: Array, per_pair: Array, inverse: Array
+) -> _Search:
+    per_pair, inverse, cost = per_pair > 0, inverse > 0, law.moments
+    outputs = jnp.where(inverse, count, jnp.maximum(count / cost.mean, 1))
     allowed = allowed_loss(infidelity, outputs, per_pair)
-    log_scale = log_infidelity(allowed)
-    loss, trusted, error = exact_loss(
-        law, pool, outputs, log_scale, (log_scale, -allowed), effort, active, per_pair
-    )
-    scores = normal_score(jax.lax.stop_gradient(jnp.stack([loss, allowed]) - shortfall_loss(law, outputs)))
-    trusted |= jnp.abs(loss - allowed) > error
-    return loss, Verdicts((loss <= allowed)[None], trusted[None], (scores[0] - scores[1])[None])
+    score = spare_score(allowed, outputs, law.target_error, law.shortfall)
+    pool, pool_deviation = likely_pool(cost, count, score)
+    possible = law.runs & ((shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE))
+    spare = open_bracket(jnp.where(possible & (count > 0), MAX_POOL - count + 1, 0), pool - count + 1, pool_deviation)
 
-
-def most_outputs(
-    law: Law, pool: Array, infidelity: Array, per_pair: Array, *, effort: Effort
-) -> tuple[Found, Array]:
-    def test(outputs: Array, active: Array) -> Verdicts:
-        return judge(law, pool, outputs[0], infidelity, per_pair, effort.resolving(deviation), active)[1]
-
-    expected = jnp.maximum(pool / law.moments.mean, 1)
-    score = spare_score(
-        allowed_loss(infidelity, expected, per_pair), expected, law.target_error, law.shortfall
-    )
-    guess, deviation = likely_outputs(law.moments, pool, score)
+    guess, deviation = likely_outputs(cost, count, score)
     # Under the global criterion, a shortfall alone limits the number of outputs.
     guess = jnp.minimum(guess, allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, jnp.ones(())))
     # Up to here even certain failure passes, whatever fewer outputs would do.
     safe = allowed_loss(infidelity, 1, False) / separable_loss(law.target_error)
     guess = jnp.fmax(jnp.where((score == ANY_FAILURE) & ~per_pair, 0, guess), safe)
-    outputs, settled = largest_passing(test, (0,), jnp.where(law.runs, pool, 0), guess, deviation)
-    return Found(outputs.astype(jnp.int64), law.gains_by_failing), settled
+    bracket = choose(inverse, spare, open_bracket(jnp.where(law.runs, count, 0), guess, deviation))
+    value, done = jnp.where(inverse & (count != 0), NO_POOL, 0).astype(int), bracket.closed
+    trial = _trial(law, bracket, count, infidelity, per_pair, inverse)
+    return _Search(value, done, done, law.gains_by_failing, count, infidelity, inverse, bracket, trial)
 
 
-def least_pool(
-    law: Law, outputs: Array, infidelity: Array, per_pair: Array, *, effort: Effort
-) -> tuple[Found, Array]:
-    # The search counts down from just past the limit.
-    past = MAX_POOL + 1
+def _trial(law: Law, bracket: Bracket, count: Array, infidelity: Array, per_pair: Array, inverse: Array) -> Overlap:
+    pool, outputs = jnp.where(inverse, count + bracket.aim - 1, count), jnp.where(inverse, count, bracket.aim)
+    goal = Goal(pool, outputs, per_pair, allowed_loss(infidelity, outputs, per_pair), pool >= 0)
+    return overlap.begin(law, goal, search_accuracy(bracket.deviation))
 
-    def test(spared: Array, active: Array) -> Verdicts:
-        return judge(
-            law, past - spared[0], outputs, infidelity, per_pair, effort.resolving(deviation), active
-        )[1]
 
-    allowed = allowed_loss(infidelity, outputs, per_pair)
-    score = spare_score(allowed, outputs, law.target_error, law.shortfall)
-    guess, deviation = likely_pool(law.moments, outputs, score)
-    if effort.peels or effort.series:
-        # A rare, deep protocol can push the estimate far too high, where trials are slow.
-        small = outputs * law.lattice.base + _FEW_STEPS * law.lattice.step
-        guess = jnp.where(outputs < _FEW_STEPS, jnp.minimum(guess, small), guess)
-    possible = law.runs & ((shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE))
-    top = jnp.where(possible & (outputs > 0), past - outputs, 0)
-    spared, settled = largest_passing(test, (0,), top, past - guess, deviation)
-    pool = jnp.where(spared > 0, past - spared, jnp.where(possible, BEYOND_LIMIT, NO_POOL))
-    return Found(jnp.where(outputs == 0, 0, pool).astype(jnp.int64), law.gains_by_failing), settled
+def _ask_search(law: Law, state: _Search, differentiating: bool) -> Question:
+    return overlap.ask(law, state.trial, differentiating)
+
+
+def _update_search(law: Law, state: _Search, tails: Tails, differentiating: bool) -> _Search:
+    trial, inverse = overlap.update(law, state.trial, tails, differentiating), state.inverse
+    goal = trial.goal
+    excess = excess_of(law, goal.outputs, trial.loss, goal.allowed) * jnp.where(inverse, -1, 1)
+    passes = (trial.loss <= goal.allowed) != inverse
+    bracket = narrowed(state.bracket, Verdicts(*(part[None] for part in (state.bracket.aim, passes, trial.trusted, excess))))
+    pool = jnp.where(bracket.low < bracket.top, state.count + bracket.low, BEYOND_LIMIT)
+    return state._replace(
+        value=jnp.where(inverse, pool, bracket.low),
+        done=trial.done & (bracket.closed | ~trial.trusted | (bracket.trials >= MOST_TRIALS)),
+        trusted=bracket.closed,
+        bracket=choose(trial.done, bracket, state.bracket),
+        trial=choose(trial.done, _trial(law, bracket, state.count, state.infidelity, goal.per_pair, inverse), trial),
+    )
+
+
+BEST_COUNT = Task(_begin_search, _ask_search, _update_search, lambda state: (state.value, state.unsure))

@@ -1,5 +1,8 @@
 """The probability that a pool runs out before the outputs are made."""
 
+import math
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array, ArrayLike, public
@@ -7,8 +10,10 @@ from jaxpur._core.checks import COUNT
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
 from jaxpur._pool.law import Law
-from jaxpur._pool.tiers import solve
-from jaxpur._tails.tails import LOG_UNDERFLOW, Effort, Question, trusted
+from jaxpur._pool.solver import solve
+from jaxpur._pool.task import LOG_STANDARD, PROMISED, Task, first_row, question, tightened
+from jaxpur._tails.logs import LOG_UNDERFLOW
+from jaxpur._tails.question import Question, Tails
 
 
 @public
@@ -24,12 +29,46 @@ def failure_probability(plan: Plan, outputs: ArrayLike, pool: ArrayLike) -> Arra
     """
     check_finite_plan(plan)
     numbers = {"pool": COUNT.check("pool", pool), "outputs": COUNT.check("outputs", outputs)}
-    return solve(failure, plan, numbers, differentiable=True)
+    return solve(FAILURE, plan, numbers, differentiable=True)
 
 
-def failure(law: Law, pool: Array, outputs: Array, *, effort: Effort) -> tuple[Array, Array]:
-    active = law.runs & (outputs > 0)
-    question = Question(law.weights[None], outputs[None, None], pool, LOG_UNDERFLOW, 0.0)
-    tails = law.tails(question, effort, active)
-    probability = jnp.where(active, jnp.exp(tails.log_failure[0]), outputs != 0)
-    return probability, ~active | trusted(tails, question)[0]
+class Probability(NamedTuple):
+    """The state of a task that needs one tail."""
+
+    value: Array
+    done: Array
+    trusted: Array
+    pool: Array
+    outputs: Array
+    variant: Array
+    log_accuracy: Array
+
+    def found(self, log_probability: Array, tails: Tails) -> "Probability":
+        trusted = tails.log_error[0] <= math.log(PROMISED) + jnp.maximum(log_probability, LOG_UNDERFLOW)
+        log_accuracy, exhausted = tightened(self.log_accuracy)
+        value = jnp.exp(log_probability)
+        return self._replace(value=value, done=trusted | exhausted, trusted=trusted, log_accuracy=log_accuracy)
+
+
+def _begin(law: Law, variant: Array, pool: Array, outputs: Array) -> Probability:
+    done = ~(law.runs & (outputs > 0))
+    return Probability((outputs != 0) * 1.0, done, done, pool, outputs, variant, jnp.full_like(pool, LOG_STANDARD))
+
+
+def _ask(law: Law, state: Probability, differentiating: bool) -> Question:
+    return question(
+        (law.weights, law.weights),
+        (state.outputs, 0),
+        state.pool,
+        first_row(),
+        first_row(),
+        (LOG_UNDERFLOW, 0.0),
+        state.log_accuracy,
+    )
+
+
+def _update(law: Law, state: Probability, tails: Tails, differentiating: bool) -> Probability:
+    return state.found(tails.log_failure[0], tails)
+
+
+FAILURE = Task(_begin, _ask, _update)

@@ -1,17 +1,19 @@
 """The probability that the outputs are made and the last one comes from each protocol."""
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, namespace, public
+from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT, broadcast_shape, check_choice
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
 from jaxpur._pool.iterative import iterative_joint_success
 from jaxpur._pool.law import Law
 from jaxpur._pool.markov import markov_joint_success
-from jaxpur._pool.tiers import solve
-from jaxpur._tails.tails import LOG_UNDERFLOW, Effort, Question, trusted
+from jaxpur._pool.failure import Probability
+from jaxpur._pool.solver import solve
+from jaxpur._pool.task import LOG_STANDARD, Task, first_row, question
+from jaxpur._tails.logs import LOG_UNDERFLOW
+from jaxpur._tails.question import Question, Tails
 
 _PAPER_METHODS = {"markov": markov_joint_success, "iterative": iterative_joint_success}
 
@@ -33,21 +35,30 @@ def joint_success(plan: Plan, outputs: ArrayLike, pool: ArrayLike, method: str =
     broadcast_shape(plan=plan.shape, outputs=outputs.shape, pool=pool.shape)
     if method in _PAPER_METHODS:
         return _PAPER_METHODS[method](plan, outputs, pool)
-    # NaN marks an element as needing no work.
-    xp = namespace(plan)
-    protocol = xp.where(xp.asarray(plan.weights) > 0, np.arange(plan.weights.shape[-1]), np.nan)
-    numbers = {"pool": pool[..., None], "outputs": outputs[..., None], "protocol": protocol}
-    return solve(_joint, plan[..., None], numbers, differentiable=True)
+    count = plan.weights.shape[-1]
+    task = Task(_begin, _ask, _update, variants=count)
+    success = solve(task, plan, {"pool": pool, "outputs": outputs}, differentiable=True)
+    return plan.weights * (success if count > 1 else success[..., None])
 
 
-def _joint(law: Law, pool: Array, outputs: Array, protocol: Array, *, effort: Effort) -> tuple[Array, Array]:
-    owned = law.owners == protocol
-    weight = jnp.sum(law.weights * owned)
-    active = law.runs & (outputs > 0) & (weight > 0)
-    last = law.given(owned)
-    # Costs are counted from the first mixture's likeliest, so one that is never drawn would lose digits.
-    mixtures = jnp.stack([jnp.where(outputs > 1, law.weights, last), last])
-    question = Question(mixtures, jnp.stack([outputs - 1, 1.0])[None], pool, 0.0, LOG_UNDERFLOW)
-    tails = law.tails(question, effort, active)
-    success = jnp.where(active, jnp.exp(tails.log_success[0]), law.runs & (outputs == 0))
-    return weight * success, ~active | trusted(tails, question)[0]
+def _begin(law: Law, protocol: Array, pool: Array, outputs: Array) -> Probability:
+    """Pr(success), given the last output's protocol."""
+    done = ~(law.runs & (outputs > 0) & (law.nodes.weights_vary & (law.owners == protocol)).any(axis=0))
+    value = (law.runs & (outputs == 0)) * 1.0
+    return Probability(value, done, done, pool, outputs, protocol, jnp.full_like(pool, LOG_STANDARD))
+
+
+def _ask(law: Law, state: Probability, differentiating: bool) -> Question:
+    return question(
+        (law.weights, jnp.where(law.owners == state.variant, law.shares, 0.0)),
+        (state.outputs - 1, 1),
+        state.pool,
+        first_row(),
+        first_row(),
+        (0.0, LOG_UNDERFLOW),
+        state.log_accuracy,
+    )
+
+
+def _update(law: Law, state: Probability, tails: Tails, differentiating: bool) -> Probability:
+    return state.found(tails.log_success[0], tails)

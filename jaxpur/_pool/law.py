@@ -1,4 +1,4 @@
-"""One instance of a plan, as the law of an output's cost and error."""
+"""A plan as the law of one output's cost and error. Nodes lie along the first axis, and any lanes along the last."""
 
 from typing import NamedTuple
 
@@ -8,92 +8,61 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
-from jaxpur._menus.graph import (
-    NO_NODE,
-    Graph,
-    Moments,
-    mixed,
-    node_moments,
-    node_weights,
-    renumbered,
-    to_nodes,
-)
-from jaxpur._menus.menu import protocols
+from jaxpur._menus.graph import NO_NODE, Graph, Moments, fold, mixed, renumbered, retried, to_nodes
+from jaxpur._menus.menu import asymptotic_only, protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
-from jaxpur._tails.lattice import Choices, Lattice, lattice_of, least_costs, needed_nodes
-from jaxpur._tails.tails import Effort, Question, Tails, tails_of
+from jaxpur._tails.question import Nodes
 
 _FULLY_MIXED_ERROR = 0.75
 # Rarer failures than this could not show in any result.
 _LEAST_ODDS = 1e-290
-# Numbers of nodes that kernels are compiled for.
-_PAIR_SIZE = 12
-_COMMON_SIZE = 18
+# Far beyond any pool, and still exact in a float.
+_COST_CAP = 2.0**50
+# Numbers of nodes that shared kernels are compiled for.
+COMMON_SIZE = 18
 _SIZE_STEP = 48
 
 
-class Parameters(NamedTuple):
-    """All that finite-pool answers depend on smoothly."""
-
-    weights: Array  # (nodes,)
-    odds: Array  # (nodes,)
-    errors: Array  # (nodes,) 1 - fidelity, as delivered.
+class Law(NamedTuple):
+    nodes: Nodes
+    third: Array  # (N,) the third cumulant of each node's cost.
+    weights: Array  # (N,)
+    errors: Array  # (N,) 1 - fidelity, as delivered.
+    owners: Array  # (N,) the protocol that the node delivers, or NO_NODE.
+    shares: Array  # (N,) the probability that its protocol uses the node.
     target_error: Array
     shortfall: Array  # How far the mean fidelity lies below the target. Exactly 0 for a plan on target.
-
-
-class Law(NamedTuple):
-    choices: Choices
-    lattice: Lattice
-    weights: Array  # (S,)
-    errors: Array  # (S,)
-    owners: Array  # (S,) the protocol that each choice delivers.
-    choice_moments: Moments  # (S,)
-    target_error: Array
-    shortfall: Array
     runs: Array  # Whether the plan makes outputs at all.
-    complete: Array  # Whether the choices hold all of the plan's weight.
 
     @property
     def mean_error(self) -> Array:
         return self.target_error + self.shortfall
 
     @property
+    def worst_error(self) -> Array:
+        return jnp.where(self.weights > 0, self.errors, 0.0).max(axis=0)
+
+    @property
+    def outputs_alike(self) -> Array:
+        return jnp.where(self.weights > 0, self.errors, 1.0).min(axis=0) == self.worst_error
+
+    @property
     def gains_by_failing(self) -> Array:
         """Whether some outputs are worse than the separable pairs that a failure leaves."""
-        return self.runs & ((self.weights > 0) & (self.errors > 0.5 + REACH)).any()
+        return self.runs & (self.worst_error > 0.5 + REACH)
 
     @property
     def moments(self) -> Moments:
         """Of one output's cost."""
-        used = self.weights > 0
-        return mixed(self.choice_moments, lambda part: jnp.sum(self.weights * jnp.where(used, part, 0.0)))
+        each = Moments(self.nodes.mean, self.nodes.variance, self.third)
+        return mixed(each, lambda part: jnp.sum(self.weights * jnp.where(self.weights > 0, part, 0.0), axis=0))
 
     def given(self, likelihood: Array) -> Array:
-        """The weights, given an event that has this `likelihood` for each choice."""
+        """The weights, given an event that has this `likelihood` for each node."""
         joint = self.weights * likelihood
-        total = joint.sum()
-        return jnp.where(total > 0, joint / total, self.weights)
-
-    def tails(self, question: Question, effort: Effort, active: Array) -> Tails:
-        return tails_of(self.choices, self.lattice, question, effort, active)
-
-
-def parameters(plan: Plan) -> Parameters:
-    table = protocols(plan.menu)
-    # An infeasible plan gets harmless stand-ins, so that it can share a kernel with the others.
-    weights = jnp.where(runs(plan), plan.weights, jnp.arange(len(plan.weights)) == 0)
-    target_error = 1 - jnp.where(runs(plan), plan.target, 0.75)
-    errors, shortfall = delivered(weights, table.error, target_error)
-    graph = table.graph
-    return Parameters(
-        node_weights(graph, weights),
-        jnp.asarray(graph.odds),
-        to_nodes(graph, errors),
-        target_error,
-        shortfall,
-    )
+        total = joint.sum(axis=0)
+        return jnp.where(total > 0, joint / jnp.where(total > 0, total, 1.0), self.weights)
 
 
 def delivered(weights: Array, errors: Array, target_error: Array) -> tuple[Array, Array]:
@@ -112,64 +81,81 @@ def delivered(weights: Array, errors: Array, target_error: Array) -> tuple[Array
 
 
 def padded_size(count: int) -> int:
-    return _COMMON_SIZE if count <= _COMMON_SIZE else -(-count // _SIZE_STEP) * _SIZE_STEP
+    return COMMON_SIZE if count <= COMMON_SIZE else -(-count // _SIZE_STEP) * _SIZE_STEP
 
 
-def law_of(plan: Plan, given: Parameters | None = None) -> Law:
-    """The plan's law, with every node as a choice."""
-    given = parameters(plan) if given is None else given
-    return _law(plan, protocols(plan.menu).graph, given, None)
+def law_of(plan: Plan, *, size: int | None = None, every_weight: bool = False) -> tuple[Law, Array]:
+    """One instance's law with room for `size` nodes, and how many it needs. Those come first, cheapest first.
 
+    With `every_weight` it covers the protocols of weight 0 too, for derivatives towards them.
+    """
+    table, works = protocols(plan.menu), runs(plan)
+    graph = table.graph
+    # An infeasible plan gets harmless stand-ins, so that it can share a kernel with the others.
+    weights = jnp.where(works, plan.weights, 0.0)
+    target_error = 1 - jnp.where(works, plan.target, 0.75)
+    errors, shortfall = delivered(weights, table.error, target_error)
+    least, moments = _costs(jax.lax.stop_gradient(graph))
+    offered = to_nodes(graph, jnp.where(asymptotic_only(plan.menu), 0.0, 1.0)) > 0
+    weights = to_nodes(graph, weights / jnp.where(works, weights.sum(), 1.0)) * graph.share
+    weights_vary = (weights > 0) | (every_weight & works & offered & jnp.isfinite(moments.variance))
+    needed = _with_inputs(graph, weights_vary)
 
-def padded_law(plan: Plan) -> Law:
-    """The same, in one of a few sizes, so that most menus share a compiled kernel."""
-    graph, given = protocols(plan.menu).graph, parameters(plan)
-    count = len(graph.owner)
-    graph, given = _rearranged(graph, given, np.arange(padded_size(count)), np.arange(count))
-    return _law(plan, graph, given, None)
+    order = np.arange(len(needed))
+    inputs = jnp.pad(graph.inputs, ((0, 0), (0, max(0, 2 - graph.inputs.shape[1]))), constant_values=NO_NODE)
+    if not _is_ladder(graph):
+        order = jnp.argsort(jnp.where(needed, moments.mean, jnp.inf), stable=True)
+        inputs = renumbered(inputs, jnp.zeros_like(order).at[order].set(jnp.arange(len(order))))
 
+    def arranged(values: Array, idle: float = 0) -> Array:
+        values = jnp.where(needed.reshape(-1, *[1] * (np.ndim(values) - 1)), values, idle)
+        values = values if _is_ladder(graph) else values[order]
+        padding = [(0, max(0, (size or 0) - len(order))), *[(0, 0)] * (values.ndim - 1)]
+        return jnp.pad(values, padding, constant_values=idle)[:size]
 
-def pair_law(plan: Plan) -> Law:
-    """The law of the plan's first and last nodes and those that feed them, in one size for all menus."""
-    graph, given = protocols(plan.menu).graph, parameters(plan)
-    used = given.weights > 0
-    needed = needed_nodes(Choices(jnp.asarray(graph.inputs), graph.odds, graph.raw, None), used)
-    places = jnp.cumsum(needed) - 1
-    sources = jnp.sum(places < jnp.arange(_PAIR_SIZE)[:, None], axis=1)
-    graph, given = _rearranged(graph, given, sources, places)
-    last = jnp.minimum(places[-1], _PAIR_SIZE - 1)
-    pair = jnp.stack([jnp.min(jnp.where(used, places, last)), last])
-    law = _law(plan, graph, given._replace(weights=given.weights.at[last].max(1e-300)), pair)
-    return law._replace(complete=(used.sum() <= 2) & (places[-1] < _PAIR_SIZE))
-
-
-def _rearranged(graph: Graph, given: Parameters, sources: Array, places: Array) -> tuple[Graph, Parameters]:
-    """New node i is old node `sources[i]`, or idle if there is none; old node k moves to `places[k]`."""
-
-    def take(values: Array, idle: float = 0) -> Array:
-        return jnp.asarray(values).at[sources].get(mode="fill", fill_value=idle)
-
-    inputs = renumbered(graph.inputs, places).astype(jnp.int32)
-    inputs = jnp.pad(inputs, ((0, 0), (0, max(0, 2 - inputs.shape[1]))), constant_values=NO_NODE)
-    graph = Graph(take(inputs, NO_NODE), take(graph.raw, 1), None, take(graph.owner, NO_NODE), None)
-    return graph, given._replace(
-        weights=take(given.weights), odds=take(given.odds), errors=take(given.errors)
+    odds = jnp.where((graph.odds > 0) & (graph.odds < _LEAST_ODDS), 0.0, graph.odds)
+    nodes = Nodes(
+        inputs=arranged(inputs, NO_NODE).astype(jnp.int32),
+        least=arranged(least, 1),
+        odds=arranged(odds),
+        mean=arranged(moments.mean, 1),
+        variance=arranged(moments.variance),
+        odds_vary=arranged(~graph.certain) > 0,
+        weights_vary=arranged(weights_vary) > 0,
     )
+    columns = moments.third, weights, to_nodes(graph, errors)
+    owners = arranged(graph.owner, NO_NODE)
+    law = Law(nodes, *map(arranged, columns), owners, arranged(graph.share), target_error, shortfall, works)
+    return law, needed.sum()
 
 
-def _law(plan: Plan, graph: Graph, given: Parameters, nodes: Array | None) -> Law:
-    graph = graph._replace(odds=jnp.where((given.odds > 0) & (given.odds < _LEAST_ODDS), 0.0, given.odds))
-    choices = Choices(jnp.asarray(graph.inputs), graph.odds, least_costs(graph), nodes)
-    weights = choices.pick(given.weights)
-    return Law(
-        choices=choices,
-        lattice=lattice_of(choices, weights > 0),
-        weights=weights / weights.sum(),
-        errors=choices.pick(given.errors),
-        owners=choices.pick(jnp.asarray(graph.owner)),
-        choice_moments=jax.tree.map(choices.pick, node_moments(jax.lax.stop_gradient(graph))),
-        target_error=given.target_error,
-        shortfall=given.shortfall,
-        runs=runs(plan),
-        complete=jnp.ones((), bool),
-    )
+def _costs(graph: Graph) -> tuple[Array, Moments]:
+    """Each node's least cost, and the moments of its cost."""
+    raw, odds = jnp.asarray(graph.raw), jnp.asarray(graph.odds)
+
+    def node(k: Array, inputs: list[Array]) -> Array:
+        least, mean, variance, third = sum(inputs)
+        attempt = Moments(mean + raw[k], variance, third)
+        return jnp.stack([jnp.minimum(least + raw[k], _COST_CAP), *retried(attempt, odds[k])])
+
+    least, *moments = fold(graph.inputs, node, jnp.zeros(4)).T
+    return least, Moments(*moments)
+
+
+def _is_ladder(graph: Graph) -> bool:
+    """Whether the graph is known, at compile time, to be one in which each node builds on the one before."""
+    before = np.arange(NO_NODE, len(graph.owner) - 1)[:, None]
+    return isinstance(graph.inputs, np.ndarray) and bool((graph.inputs == before).all())
+
+
+def _with_inputs(graph: Graph, chosen: Array) -> Array:
+    """A mask of the `chosen` nodes and of all that feed them."""
+    index = jnp.arange(len(chosen))
+    if _is_ladder(graph):
+        return index <= jnp.max(jnp.where(chosen, index, -1))
+
+    def add_inputs(back: Array, needed: Array) -> Array:
+        k = len(chosen) - 1 - back
+        return needed | (needed[k] & (jnp.asarray(graph.inputs)[k][:, None] == index).any(axis=0))
+
+    return jax.lax.fori_loop(0, len(chosen), add_inputs, chosen)

@@ -4,7 +4,8 @@ Both are Bell-diagonal and symmetric, so only the number w of pairs that are not
 
     P(w) = Binom(w; 1 - F) Pr(success | w) + Pr(failure) Binom(w; 1/2),    Q(w) = Binom(w; 1 - T),
 
-and the fidelity is (Σ sqrt(P Q))².
+and the fidelity is (Σ sqrt(P Q))². Its *loss* is minus its logarithm. The task asks first for Pr(failure), then
+for where the sum peaks if success is rare, and then for a window of counts w, a block of rows at a time.
 """
 
 import math
@@ -14,193 +15,253 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.loops import repeat_while
-from jaxpur._pool.binomial import log_binomial, log_likelihood_ratio, reach
-from jaxpur._pool.criterion import separable_loss, shortfall_loss
+from jaxpur._core.lanes import column
+from jaxpur._core.pytree import choose
+from jaxpur._pool.criterion import log_contrast, log_infidelity, separable_loss, shortfall_loss, werner_loss
 from jaxpur._pool.law import Law
-from jaxpur._tails.tails import LOG_ZERO, Effort, Question, log_add, trusted
-from jaxpur._tails.tilting import find_saddle
+from jaxpur._pool.task import PROMISED, first_row, question, tightened
+from jaxpur._pool.window import Window, peak_logit, probe_window, refined_peak, window_of
+from jaxpur._tails.binomial import log_binomial, log_likelihood_ratio
+from jaxpur._tails.logs import LOG_UNDERFLOW, LOG_ZERO, log_add, log_subtract, log_sum, safe_exp, safe_log
+from jaxpur._tails.question import ROWS, Question, Tails
 
-_COUNTS_AT_A_TIME = 30
-_MOST_BLOCKS = 4096
-_USEFUL_DOUBT = 0.01
-# Terms below e^-DEPTH of the result are left out, and sums over every h-th count err by as little.
-_DEPTH = 26.0
+_FAILURE, _PEAK, _WINDOW = 0, 1, 2
+_MOST_BLOCKS, _MOST_PEAK_STEPS = 8192, 40
+_LOG_PEAK_ACCURACY = math.log(1e-4)
 # Keeps logarithms finite for a target of exactly 1.
 _LEAST_ERROR = 1e-200
+# A failure this much rarer than the loss from a shortfall changes none of its digits.
+_LOG_HARMLESS = -52.0
 
 
-class _Window(NamedTuple):
-    """The counts w that are summed: `first`, then every `stride`-th."""
-
-    first: Array
-    stride: Array
-    blocks: Array
-    holds_failures: Array  # Whether it covers Binom(w; 1/2) too.
-    anchor: Array  # The powers of the sum that the contour is fitted to.
+class Goal(NamedTuple):
+    pool: Array
+    outputs: Array
+    per_pair: Array
+    allowed: Array  # A loss that is to be compared with, so that far smaller ones need no digits; or NaN.
+    verdict_only: Array  # Whether the side of `allowed` is all that matters.
 
 
-class _Sums(NamedTuple):
-    blocks: Array
-    squares: Array  # Σ (√P - √Q)²
-    squares_error: Array
-    failures_inside: Array  # Σ Binom(w; 1/2)
-    log_overlap: Array  # Σ √Q (√P - √(the part of P that failed))
-    log_failure: Array
-    log_failure_error: Array
+class Overlap(NamedTuple):
+    value: Array  # The infidelity. Until it is done: the sum so far.
+    done: Array
     trusted: Array
-    doubt: Array  # The error of the first sum, over its Pr(success).
+    loss: Array
+    goal: Goal
+    log_accuracy: Array
+    stage: Array
+    steps: Array  # In this stage.
+    held: Array  # The smaller tail of the whole cost, as a logarithm.
+    is_failure: Array
+    log_tail_error: Array
+    close: Array  # Whether it sums (√P - √Q)², which keeps a small loss's digits, in place of √(P Q).
+    window: Window
+    log_error: Array  # Of the sum so far.
+
+    @property
+    def whole(self) -> Tails:
+        return Tails(self.held, self.is_failure, self.log_tail_error)
+
+    @property
+    def makes_held(self) -> Array:
+        return self.stage == _FAILURE
 
 
-def exact_loss(
-    law: Law,
-    pool: Array,
-    outputs: Array,
-    log_scale: Array,
-    floors: tuple[Array | float, Array | float],
-    effort: Effort,
-    active: Array,
-    deep: Array,
-) -> tuple[Array, Array, Array]:
-    """-log of the global fidelity, whether it has full accuracy, and a rough bound on its error if not.
-
-    `log_scale` is that of the infidelities of interest, and `floors` are those of a `Question`. With `deep`,
-    fidelities far below 1e-10 keep their relative accuracy too.
-    """
-    law = law._replace(target_error=law.target_error + _LEAST_ERROR)
-    mixtures = jnp.stack([law.weights, law.given(1 - law.errors), law.given(law.errors)])
-    fixed_law, fixed_mixtures = jax.lax.stop_gradient((law, mixtures))
-    tilt = _success_tilt(fixed_law, fixed_mixtures[1:], pool, outputs, effort, active & deep)
-    window = _window(fixed_law, outputs, log_scale, tilt, deep)
-    whole = jnp.stack([outputs, 0.0, 0.0])
-
-    def add_block(sums: _Sums, active: Array) -> _Sums:
-        counts = window.first + window.stride * (
-            sums.blocks * _COUNTS_AT_A_TIME + jnp.arange(_COUNTS_AT_A_TIME)
-        )
-        log_stride = jnp.where(counts <= outputs, jnp.log(window.stride), LOG_ZERO)
-        counts = jnp.minimum(counts, outputs)
-        given_counts = jnp.stack([0 * counts, outputs - counts, counts], axis=1)
-        question = Question(mixtures, jnp.vstack([window.anchor, whole, given_counts]), pool, *floors)
-        tails = law.tails(question, effort, active)
-        log_failure = tails.log_failure[1]
-
-        log_target = log_binomial(counts, outputs, law.target_error)
-        log_even = log_binomial(counts, outputs, jnp.asarray(0.5))
-        # Both parts of P are taken over Q, so that P - Q never cancels.
-        log_mean = log_likelihood_ratio(counts, outputs, law.target_error, law.shortfall)
-        succeeded = log_mean + tails.log_success[2:]
-        failed = log_failure + log_even - log_target
-        ratio = log_add(succeeded, failed)
-        log_error = log_add(log_mean + tails.log_error[2:], tails.log_error[1] + log_even - log_target)
-        log_target += log_stride
-        log_larger, gap = jnp.maximum(ratio, 0), -jnp.expm1(-jnp.abs(ratio) / 2)
-        squares = jnp.exp(log_target + log_larger) * gap**2
-        # An error δ in P moves its root by at most min(√δ, δ / √P).
-        log_shift = jnp.minimum(log_error / 2, log_error - ratio / 2)
-        errors = 2 * gap * jnp.exp(log_target + log_shift + log_larger / 2) + jnp.exp(
-            log_target + 2 * log_shift
-        )
-        overlaps = log_target + succeeded - log_add(ratio / 2, failed / 2)
-        return _Sums(
-            sums.blocks + 1,
-            sums.squares + squares.sum(),
-            sums.squares_error + errors.sum(),
-            sums.failures_inside + jnp.exp(log_even + log_stride).sum(),
-            log_add(sums.log_overlap, jax.nn.logsumexp(overlaps)),
-            log_failure,
-            tails.log_error[1],
-            sums.trusted & trusted(tails, question)[0],
-            jnp.maximum(sums.doubt, jnp.exp(tails.log_error[0] - tails.log_success[0])),
-        )
-
-    zero = jnp.zeros(())
-    fits = window.blocks <= _MOST_BLOCKS
-    start = _Sums(zero, zero, zero, zero, zero + LOG_ZERO, zero, zero, fits, jnp.where(fits, 0.0, jnp.inf))
-
-    def going(sums: _Sums) -> Array:
-        return active & (sums.trusted | (sums.doubt < _USEFUL_DOUBT)) & (sums.blocks < window.blocks)
-
-    sums = repeat_while(going, add_block, start)
-
-    outside = jnp.where(window.holds_failures, 0.0, 1 - sums.failures_inside)
-    hellinger = (sums.squares + outside * jnp.exp(sums.log_failure)) / 2
-    log_separable = -outputs * separable_loss(law.target_error) / 2
-    log_overlap = log_add(sums.log_overlap, sums.log_failure / 2 + log_separable)
-    close = log_overlap > math.log(0.9)
-    loss = -2 * jnp.where(close, jnp.log1p(-hellinger), log_overlap)
-    if not effort.slopes:
-        # Where the pool cannot run out, the closed form has more digits, and `min_pool` rests on it too.
-        plain = shortfall_loss(law, outputs)
-        log_harm = jnp.maximum(sums.log_failure, sums.log_failure_error) - jnp.log(jnp.minimum(plain, 1))
-        loss = jnp.where(log_harm + plain < -2 * _DEPTH, plain, loss)
-    # A contour that is fitted to one count may lose Pr(failure), which is harmless if little hangs on it.
-    doubt = sums.log_failure_error - jnp.maximum(sums.log_failure, sums.log_failure_error) / 2 + log_separable
-    harmless = (window.anchor[0] > 0) | (doubt < math.log(1e-9) + jnp.maximum(log_overlap, floors[1] / 2))
-    error = 2 * (sums.squares_error + outside * jnp.exp(sums.log_failure_error))
-    error = jnp.fmin(jnp.where(close, error, jnp.inf), 4 * sums.doubt)
-    error = jnp.where(harmless & (sums.doubt < _USEFUL_DOUBT), error, jnp.inf)
-    return loss, ~active | (sums.trusted & harmless), error
+def begin(law: Law, goal: Goal, log_accuracy: Array) -> Overlap:
+    done, zero = ~(law.runs & (goal.outputs > 0)), jnp.zeros_like(goal.pool)
+    value, no = (goal.outputs != 0) * 1.0, zero > 0
+    goal = goal._replace(outputs=jnp.fmax(goal.outputs, 1))
+    window = Window(zero, zero, zero + 1, zero, no, zero)
+    loss = jnp.where(value > 0, jnp.inf, 0.0)
+    return Overlap(value, done, done, loss, goal, log_accuracy, zero, zero, zero, no, zero, no, window, zero)
 
 
-def _peak_share(law: Law, tilt: Array | float) -> Array:
-    """w / M where sqrt(P Q) peaks, if success multiplies the odds of a bad pair by e^tilt."""
-    mean_error = jnp.minimum(law.mean_error, 1 - 1e-16)
-    log_odds = jnp.log(law.target_error / (1 - law.target_error)) + jnp.log(mean_error / (1 - mean_error))
-    return jax.nn.sigmoid((log_odds + tilt) / 2)
+def _off_one(law: Law) -> Law:
+    return law._replace(target_error=jnp.where(law.target_error > 0, law.target_error, _LEAST_ERROR))
 
 
-def _success_tilt(
-    law: Law, mixtures: Array, pool: Array, outputs: Array, effort: Effort, active: Array
-) -> Array:
-    """Where success is rare it favours cheap protocols, and that moves the counts that matter."""
-
-    def powers_at(log_mgfs: Array) -> Array:
-        share = _peak_share(law, log_mgfs[1] - log_mgfs[0])
-        return outputs * jnp.stack([1 - share, share])
-
-    slack = law.lattice.slack(pool, outputs)
-    iterations = jnp.where(active & (slack >= 0), effort.iterations, 0)
-    saddle = find_saddle(law.lattice, mixtures, powers_at, slack, None, jnp.inf, iterations)
-    return jnp.where(saddle.s < 0, saddle.log_mgfs[1] - saddle.log_mgfs[0], 0.0)
+def _log_success_floor(law: Law, state: Overlap) -> Array:
+    """The fidelity holds the square root of Pr(success), so that needs twice the digits below the least of interest."""
+    goal = state.goal
+    swamped = jnp.where(goal.per_pair | (goal.allowed > 0), goal.outputs * separable_loss(law.target_error), 0.0)
+    return state.log_accuracy - jnp.fmin(swamped, goal.allowed)
 
 
-def _window(law: Law, outputs: Array, log_scale: Array | float, tilt: Array | float, deep: Array) -> _Window:
-    share = _peak_share(law, tilt)
-    centre, variance = outputs * share, outputs * share * (1 - share)
-    depth = _DEPTH + 6 * (law.shortfall > 0) - log_scale
-    # Where Q meets the failed part of P, the summand has a sharp corner, and the result can be as
-    # small as the square of Pr(failure).
-    even_reach = jnp.sqrt(outputs * _DEPTH / 2)
-    meets_failures = jnp.abs(centre - outputs / 2) < reach(outputs, share, depth) + even_reach
-    depth = jnp.where(meets_failures, depth - log_scale, depth)
-    radius = reach(outputs, share, depth)
-    even_radius = jnp.sqrt(outputs * depth / 2)
-    first = jnp.where(
-        meets_failures, jnp.minimum(centre - radius, outputs / 2 - even_radius), centre - radius
+def _counts(state: Overlap) -> tuple[Array, Array]:
+    """This block's values of w, and the logarithm of how many each stands for."""
+    window, outputs = state.window, state.goal.outputs
+    block = jnp.where(state.stage == _WINDOW, state.steps, 0)
+    counts = window.first + window.stride * (block * ROWS + column(ROWS))
+    return jnp.minimum(counts, outputs), jnp.where(counts <= window.last, jnp.log(window.stride), LOG_ZERO)
+
+
+def ask(law: Law, state: Overlap, differentiating: bool) -> Question:
+    law, goal = _off_one(law), state.goal
+    first, peak = state.stage == _FAILURE, state.stage == _PEAK
+    mixtures = jnp.where(first, law.weights, law.given(1 - law.errors)), law.given(law.errors)
+    law = jax.lax.stop_gradient(law)
+    counts, log_stride = _counts(state)
+    counts = jnp.where(first, 0.0, counts)
+
+    log_allowed = log_infidelity(goal.allowed)
+    contrast = log_contrast(law.target_error, goal.outputs)
+    whole_floor = jnp.fmax(log_allowed - jnp.minimum(log_allowed + contrast, 0) / 2, LOG_UNDERFLOW)
+    # By Cauchy and Schwarz, errors of δ / √Q(w) in the rows move the root of the loss by δ.
+    log_target, log_mean = _log_weights(law, goal.outputs, counts)
+    log_weight = log_target + jnp.maximum(log_mean, 0) + jnp.log(state.window.stride)
+    relative = state.window.log_scale - log_weight
+    failure_floor = jnp.where(first, whole_floor, jnp.where(state.close, jnp.maximum(relative / 2, relative), 0.0))
+    success_floor = _log_success_floor(law, state) - jnp.where(first, 0.0, log_weight + log_target + jnp.minimum(log_mean, 0) + jnp.log(state.window.stride))
+    floors = jnp.minimum(failure_floor, 0), jnp.where(peak, LOG_ZERO / 1e20, jnp.minimum(success_floor, 0))
+    asked = jnp.where(first, first_row(), (log_stride >= 0) & (differentiating | ~law.outputs_alike))
+    log_accuracy = jnp.where(peak, _LOG_PEAK_ACCURACY, state.log_accuracy)
+    return question(mixtures, (goal.outputs - counts, counts), goal.pool, asked, asked, floors, log_accuracy)
+
+
+def _log_weights(law: Law, outputs: Array, counts: Array) -> tuple[Array, Array]:
+    """log Q(w), and log Binom(w; 1 - F) / Q(w)."""
+    return (
+        log_binomial(counts, outputs, law.target_error),
+        log_likelihood_ratio(counts, outputs, law.target_error, law.shortfall),
     )
-    last = jnp.where(meets_failures, jnp.maximum(centre + radius, outputs / 2 + even_radius), centre + radius)
-    first, last = jnp.maximum(jnp.floor(first), 0), jnp.minimum(jnp.ceil(last), outputs)
-
-    failed_share = jax.nn.sigmoid(jnp.log(law.target_error / (1 - law.target_error)) / 2)
-    both_reach = reach(outputs, share, _DEPTH) + reach(outputs, failed_share, _DEPTH)
-    cornered = meets_failures | (deep & (jnp.abs(centre - outputs * failed_share) < both_reach))
-    widest = _smooth_stride(law, variance)
-    widest = jnp.where(cornered, jnp.minimum(widest, 0.7 / jnp.abs(jnp.log(share / (1 - share)))), widest)
-    span = last - first + 1
-    blocks = jnp.ceil(span / (_COUNTS_AT_A_TIME * jnp.maximum(jnp.floor(widest), 1)))
-
-    moved = (centre - outputs * law.mean_error) ** 2 > 4 * variance + 4
-    bad = jnp.round(centre)
-    anchor = jnp.where(moved, jnp.stack([0.0, outputs - bad, bad]), jnp.stack([outputs, 0.0, 0.0]))
-    return _Window(first, jnp.ceil(span / (_COUNTS_AT_A_TIME * blocks)), blocks, meets_failures, anchor)
 
 
-def _smooth_stride(law: Law, variance: Array) -> Array:
-    """The stride at which sampling a binomial, narrowed by the link between error and cost, is exact."""
-    mean, cost_variance, _ = law.moments
-    gaps = jnp.where(law.weights > 0, law.choice_moments.mean - mean, 0.0)
-    covariance = jnp.sum(law.weights * (law.errors - law.mean_error) * gaps)
-    correlation = covariance**2 / (law.mean_error * (1 - law.mean_error) * cost_variance + 1e-300)
-    narrowed = variance * jnp.clip((1 - correlation) / (1 + correlation), 0, 1)
-    return jnp.where(narrowed > _DEPTH / 2, jnp.pi / jnp.arcsin(jnp.sqrt(_DEPTH / 2 / narrowed)), 1.0)
+class _Estimate(NamedTuple):
+    loss: Array
+    lowest: Array
+    highest: Array
+
+
+def update(law: Law, state: Overlap, tails: Tails, differentiating: bool) -> Overlap:
+    law, goal = _off_one(law), state.goal
+    first, peak, summing = (state.stage == stage for stage in (_FAILURE, _PEAK, _WINDOW))
+    whole = choose(first, Tails(*(part[0] for part in tails)), state.whole)
+    state = state._replace(held=whole.log_tail, is_failure=whole.is_failure, log_tail_error=whole.log_error)
+    plain = shortfall_loss(law, goal.outputs)
+    log_separable = -goal.outputs * separable_loss(law.target_error) / 2
+    log_failed = whole.log_failure / 2 + log_separable
+    state = state._replace(close=jnp.maximum(whole.log_success - plain, 2 * log_failed) > -1)
+
+    # What Pr(failure) alone may settle.
+    log_most_failure, log_most_success = (log_add(log, whole.log_error) for log in (whole.log_failure, whole.log_success))
+    hopeless = first & ~state.close & (log_most_success < _log_success_floor(law, state) + state.log_accuracy)
+    harmless = first & (not differentiating) & (log_most_failure - jnp.log(jnp.minimum(plain, 1)) + plain < _LOG_HARMLESS)
+    bounds = _bounds_from_failure(*jax.lax.stop_gradient((law, goal.outputs, whole, plain, log_separable)))
+    decided = first & goal.verdict_only & ((bounds.lowest > goal.allowed) | (bounds.highest <= goal.allowed))
+
+    if not differentiating:
+        tails = choose(summing & law.outputs_alike, whole, tails)
+    total, log_error = _add_block(law, state, tails)
+    total, log_error = jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, log_most_success / 2, log_error)
+    found = _from_sum(state, total, log_error, log_failed, log_separable)
+    found = choose(harmless, _Estimate(plain, plain, plain), choose(decided, bounds, found))
+    finished = hopeless | harmless | decided | (summing & (state.steps + 1 >= state.window.blocks))
+
+    divisor = jnp.where(goal.per_pair, goal.outputs, 1.0)
+    infidelity = -jnp.expm1(-jnp.where(finished, found.loss, 0.0) / divisor)
+    # A verdict rests on the loss, whose digits an infidelity near 1 hides.
+    ends = jnp.stack([found.lowest, found.highest])
+    ends = jnp.where(goal.allowed > 0, ends, -jnp.expm1(-ends / divisor))
+    trusted = ends[1] - ends[0] <= 2 * PROMISED * jnp.maximum(ends[0], math.exp(LOG_UNDERFLOW + 2))
+    trusted = finished & (trusted | (found.lowest > goal.allowed) | (found.highest <= goal.allowed))
+
+    fixed = jax.lax.stop_gradient((law, state, tails, log_most_failure, plain))
+    window, stage = _next_window(*fixed, first, peak)
+    window = choose(summing, state.window, window)
+    stuck = ~finished & ((window.blocks > _MOST_BLOCKS) | (peak & (state.steps >= _MOST_PEAK_STEPS)))
+    log_accuracy, exhausted = tightened(state.log_accuracy)
+    stage = jnp.where(finished, _FAILURE, jnp.where(summing, _WINDOW, stage))
+    return state._replace(
+        value=jnp.where(finished, infidelity, jnp.where(first, whole.log_tail, total)),
+        done=trusted | (finished & exhausted) | stuck,
+        trusted=trusted,
+        loss=found.loss,
+        log_accuracy=jnp.where(finished, log_accuracy, state.log_accuracy),
+        stage=stage * 1.0,
+        steps=jnp.where(stage == state.stage, state.steps + 1, 0.0),
+        window=window,
+        log_error=log_error,
+    )
+
+
+def _next_window(
+    law: Law, state: Overlap, tails: Tails, log_failure: Array, plain: Array, first: Array, peak: Array
+) -> tuple[Window, Array]:
+    """The counts to ask for after Pr(failure) or after a step towards the peak, and their stage."""
+    goal = state.goal
+    logit, narrowing, arrived = refined_peak(law, goal.outputs, state.window, tails.log_success)
+    logit, narrowing = jnp.where(peak, logit, peak_logit(law, 0.0)), jnp.where(peak, narrowing, 1.0)
+    # Where success is rare it favours cheap protocols, and that moves the counts that matter.
+    moved = (state.whole.log_success < -3) & (goal.outputs >= ROWS) & ~law.outputs_alike
+    seeking = jnp.where(first, moved, ~arrived)
+    log_scale = jnp.where(goal.allowed > 0, log_infidelity(goal.allowed), safe_log(plain))
+    log_failure = jnp.where(goal.allowed > 0, LOG_ZERO, log_failure)
+    window = window_of(law, goal.outputs, logit, narrowing, (log_scale, log_failure), state.log_accuracy, state.close)
+    return choose(seeking, probe_window(goal.outputs, logit), window), jnp.where(seeking, _PEAK, _WINDOW)
+
+
+def _bounds_from_failure(law: Law, outputs: Array, whole: Tails, plain: Array, log_separable: Array) -> _Estimate:
+    """The paper's two bounds, and Σ √(P Q) ≤ √Pr(success) + √Pr(failure) × the separable state's overlap."""
+    failure, error = jnp.exp(whole.log_failure), jnp.exp(whole.log_error)
+    least, most = jnp.maximum(failure - error, 0), jnp.minimum(failure + error, 1)
+    # Hellinger distances add up, from the output to its own mean and on to the target.
+    distance = jnp.sqrt(most) + jnp.sqrt(-jnp.expm1(-plain / 2))
+    highest = -2 * jnp.log1p(-jnp.minimum(distance**2, 1))
+    log_success = jnp.where(whole.is_failure, jnp.log1p(-least), log_add(whole.log_success, whole.log_error))
+    lowest = -2 * log_add(log_success / 2, safe_log(most) / 2 + log_separable)
+    last_pair = werner_loss(law.target_error, law.shortfall + least * (0.5 - law.worst_error))
+    lowest = jnp.maximum(lowest, jnp.where(law.worst_error <= 0.5, last_pair, 0.0))
+    log_failure = jnp.maximum(whole.log_failure, whole.log_error - 5)
+    log_guess = log_failure + jnp.minimum(log_failure + log_contrast(law.target_error, outputs) - math.log(4), 0)
+    return _Estimate(jnp.clip(plain + jnp.exp(log_guess), lowest, highest), lowest, highest)
+
+
+def _add_block(law: Law, state: Overlap, tails: Tails) -> tuple[Array, Array]:
+    """The sum and the logarithm of its error, with this block's terms.
+
+    The sum is Σ (√P - √Q)² less the failed part of P if it is `close`, and else log Σ √Q (√P - √(that part)).
+    """
+    outputs, whole, close = state.goal.outputs, state.whole, state.close
+    counts, log_stride = _counts(state)
+    log_target, log_mean = _log_weights(law, outputs, counts)
+    log_even = log_binomial(counts, outputs, jnp.asarray(0.5)) - log_target
+    # Both parts of P are taken over Q, so that P - Q never cancels.
+    succeeded, failed = log_mean + tails.log_success, whole.log_failure + log_even
+    ratio = log_add(succeeded, failed)
+    log_target += log_stride
+    log_larger, gap = jnp.maximum(ratio, 0), -jnp.expm1(-jnp.abs(ratio) / 2)
+    squares = safe_exp(log_target + log_larger) * gap**2
+    squares -= jnp.where(state.window.holds_failures, 0.0, safe_exp(log_target + failed))
+    log_overlaps = log_target + succeeded - log_add(ratio / 2, failed / 2)
+    begun = state.steps > 0
+    total = jnp.where(
+        close,
+        jnp.where(begun, state.value, 0.0) + squares.sum(axis=0),
+        log_add(jnp.where(begun & ~close, state.value, LOG_ZERO), log_sum(log_overlaps)),
+    )
+
+    # An error δ in P moves its root by at most min(√δ, δ / √P).
+    log_error = log_mean + tails.log_error
+    log_error = jnp.where(close, log_add(log_error, whole.log_error + log_even), log_error)
+    log_shift = jnp.minimum(log_error / 2, log_error - ratio / 2)
+    log_factor = jnp.where(close, log_add(safe_log(2 * gap) + log_larger / 2, log_shift), 0.0)
+    log_error = log_add(jnp.where(begun, state.log_error, LOG_ZERO), log_sum(log_target + log_shift + log_factor))
+    return total, jax.lax.stop_gradient(log_error)
+
+
+def _from_sum(state: Overlap, total: Array, log_error: Array, log_failed: Array, log_separable: Array) -> _Estimate:
+    whole, close, outside = state.whole, state.close, ~state.window.holds_failures
+    hellinger = jnp.where(close & (state.stage == _WINDOW), total + outside * jnp.exp(whole.log_failure), 0.0) / 2
+    hellinger = jnp.where(hellinger < 0.999, hellinger, 0.999)
+    log_overlap = log_add(jnp.where(close, 0.0, total), log_failed)
+    loss = -2 * jnp.where(close, jnp.log1p(-hellinger), log_overlap)
+
+    whole, hellinger, log_overlap, log_separable = jax.lax.stop_gradient((whole, hellinger, log_overlap, log_separable))
+    # Sampling the counts, and leaving out the far ones, each err by a twentieth of the accuracy.
+    sampling = jnp.exp(state.log_accuracy) / 10
+    error = (jnp.exp(log_error) + outside * jnp.exp(whole.log_error)) / 2 + sampling * hellinger
+    log_shift = jnp.minimum(whole.log_error / 2, whole.log_error - whole.log_failure / 2) + log_separable
+    log_error = log_add(log_add(log_error, log_shift), log_overlap + jnp.log(sampling))
+    lowest = jnp.where(close, jnp.log1p(error - hellinger), log_add(log_overlap, log_error))
+    highest = jnp.where(close, jnp.log1p(-jnp.minimum(hellinger + error, 1)), log_subtract(log_overlap, log_error))
+    return _Estimate(loss, -2 * lowest, -2 * highest)

@@ -1,247 +1,206 @@
-"""Pr(total > pool) and Pr(total ≤ pool) for sums of independent costs, with a bound on their error."""
+"""Pr(total > pool) and Pr(total ≤ pool) for sums of independent costs, with a bound on their error.
+
+One loop takes a part in every lane, starting with the whole sums. A Chernoff bound settles it, or a contour does,
+or it is split into parts that later turns of the loop take.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.loops import repeat_while
+from jaxpur._core.lanes import column, pick, take_lanes
 from jaxpur._core.pytree import choose
-from jaxpur._tails.circle import Circle, circle_sum
-from jaxpur._tails.lattice import Choices, Lattice, lattice_of
-from jaxpur._tails.series import series_tails
-from jaxpur._tails.tilting import (
-    Peel,
-    Saddle,
-    find_saddle,
-    log_chernoff,
-    log_peeled,
-    log_without,
-    power_sum,
-    tilt,
+from jaxpur._tails import splitting
+from jaxpur._tails.arcs import Budget
+from jaxpur._tails.contour import Tolerance, place
+from jaxpur._tails.logs import (
+    LOG_INFINITESIMAL,
+    LOG_UNDERFLOW,
+    LOG_ZERO,
+    is_positive,
+    log_subtract,
+    safe_exp,
 )
+from jaxpur._tails.parts import Part, Sum, event_numbers, log_chances, sum_of, whole
+from jaxpur._tails.quadrature import Quadrature, quadrature, tail, tail_gradient
+from jaxpur._tails.question import Gradient, Nodes, Question, Tails
 
-_LOG_FINEST = math.log(1e-14)
-LOG_TRUSTED = math.log(1e-8)
-LOG_UNDERFLOW = -720.0
-# Stands for log 0, and leaves sums and slopes free of NaN.
-LOG_ZERO = -1e300
-_MOST_BITS = 50
-_ROUNDING = 2.0**-51
-# How far above its tail a well-fitted Chernoff bound may lie.
-_LOG_LOOSENESS = math.log(1e3)
-_STEPS_A_CHOICE = 16
-
-
-class Effort(NamedTuple):
-    """How hard a kernel tries. The last three fields may be traced."""
-
-    block: int  # Angles summed at a time.
-    iterations: int  # For the saddle point.
-    peels: bool  # Whether it may take the choices apart, deepest first.
-    series: bool = False  # Whether it uses power series in place of contours.
-    slopes: bool = False  # Whether it is being differentiated, so that even the rarest choice counts.
-    steps: Array | int = 2**16  # Blocks and probes that one circle may take.
-    # Aliasing and pruning each stay below this share of a tail's Chernoff bound.
-    log_tolerance: Array | float = _LOG_FINEST
-    # A search needs only to know which side of a threshold it is on, and checks that it does.
-    log_search_tolerance: Array | float = _LOG_FINEST
-
-    def resolving(self, deviation: Array) -> "Effort":
-        """For a search: a tolerance that tells neighbours apart, where one deviation spans this many."""
-        log_tolerance = self.log_search_tolerance - 2 * jnp.log(jnp.fmax(deviation, 1))
-        return self._replace(log_tolerance=jnp.maximum(log_tolerance, _LOG_FINEST))
+# A sum may have many parts, so each gets this share of what is negligible in the whole.
+_LOG_SHARE = math.log(1e-2)
+_MOST_PARTS = 2**18
+# A count with a larger standard deviation has too many values to split by.
+_WIDEST_COUNT = 3000
+_MOST_BLOCKS, _MOST_PROBES = 2**18, 2**13
+# The blocks at which a circle takes as long as a split: for a whole sum, for a part, and more for a wide count.
+_BLOCKS_A_SUM, _BLOCKS_A_PART, _BLOCKS_A_DEVIATION = 2**12, 2**9, 200
+_BLOCKS_A_PROBE = 32
 
 
-class Question(NamedTuple):
-    """Q sums, each of `powers[q, c]` draws from mixture c. The contour is fitted to the first."""
+class _Loop(NamedTuple):
+    parts: Part
+    stack: splitting.Stack
+    logs: Array  # (3, Q) of failure, of success and of the error, from the parts that are settled.
+    visits: Array  # Parts so far.
 
-    mixtures: Array  # (C, S), each row summing to 1.
-    powers: Array  # (Q, C)
-    pool: Array
-    # Values below these need only absolute accuracy.
-    log_failure_floor: Array | float
-    log_success_floor: Array | float
-
-
-class Tails(NamedTuple):
-    log_failure: Array  # (Q,)
-    log_success: Array  # (Q,)
-    log_error: Array  # (Q,) of both.
+    @property
+    def going(self) -> Array:
+        return is_positive(self.parts.log_mass).any() | (self.stack.size > 0)
 
 
-def trusted(tails: Tails, question: Question, log_accuracy: Array | float = LOG_TRUSTED) -> Array:
-    """Which sums have both tails to a relative accuracy, by default 1e-8."""
-    failure = jnp.maximum(tails.log_failure, question.log_failure_floor)
-    success = jnp.maximum(tails.log_success, question.log_success_floor)
-    return tails.log_error <= log_accuracy + jnp.minimum(failure, success)
+class _Visit(NamedTuple):
+    """What one turn found, for its gradient."""
+
+    part: Part  # With only the rows that it settled.
+    nodes: Nodes
+    question: Question
+    total: Sum
+    rule: Quadrature
+    log_tail: Array  # (Q,) given the part.
+    is_failure: Array  # (Q,)
+    summed: Array  # (Q,)
 
 
-def tails_of(choices: Choices, lattice: Lattice, question: Question, effort: Effort, active: Array) -> Tails:
-    """Answer a question. `lattice` is that of all its choices."""
-    if effort.series:
-        *both, fits = series_tails(lattice, question.mixtures, question.powers, question.pool, active)
-        logs = jnp.maximum(jnp.log(jnp.stack(both)), LOG_ZERO)
-        tails = Tails(logs[0], logs[1], jnp.where(fits, LOG_UNDERFLOW + 2 * LOG_TRUSTED, 0.0))
-    elif effort.peels:
-        tails = _peel_all(choices, question, effort, active)
-    else:
-        tails = _layer(lattice, question, None, effort, jnp.where(active, effort.steps, 0)).tails
-    # The smaller tail holds the digits of the larger one's logarithm.
-    fails_less = tails.log_failure < tails.log_success
-    smaller = jnp.where(fails_less, tails.log_failure, tails.log_success)
-    larger = jnp.log1p(-jnp.exp(jnp.minimum(smaller, -0.5)))
-    return Tails(
-        jnp.where(fails_less, smaller, larger), jnp.where(fails_less, larger, smaller), tails.log_error
+def tails(nodes: Nodes, question: Question) -> Tails:
+    def turn(loop: _Loop) -> _Loop:
+        return _turn(nodes, question, loop, differentiating=False)[0]
+
+    return _smaller(jax.lax.while_loop(lambda loop: loop.going, turn, _start(nodes, question)).logs)
+
+
+def tails_and_gradient(
+    nodes: Nodes, question: Question, use: Callable[[Tails], tuple[Array, Any]]
+) -> tuple[Any, Gradient]:
+    """`cotangents, result = use(tails)`: the result, and the gradient of Σ cotangents × `log_tail`.
+
+    Cotangents are known only at the end. So if that takes more than one turn, the parts are gone through again.
+    """
+    start = _start(nodes, question)
+    use = jax.jit(use)
+
+    def pull(logs: Array, visit: _Visit, gradient: Gradient, _: Any) -> tuple[Gradient, Any]:
+        found = _smaller(logs)
+        # A tail of 0 may have a derivative, which its logarithm could not carry.
+        log_floor = jnp.where(found.is_failure, *question.log_floors)
+        lifted = (found.log_tail < LOG_UNDERFLOW) & (log_floor >= LOG_UNDERFLOW)
+        found = found._replace(log_tail=jnp.where(lifted, LOG_UNDERFLOW, found.log_tail))
+        cotangents, result = use(found)
+        terms = _gradient(visit, *take_lanes((found, cotangents), visit.part.lane))
+        return jax.tree.map(lambda old, new: old.at[..., visit.part.lane].add(new), gradient, terms), result
+
+    def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        loop, final, turns, again, _, found = state
+        loop, visit = _turn(nodes, question, loop, differentiating=True)
+        final = jnp.where(again, final, loop.logs)
+        known = again | (~loop.going & (turns == 0))
+        found = jax.lax.cond(known, pull, lambda _, __, *same: same, final, visit, *found)
+        restart = ~loop.going & ~known
+        fresh = choose(restart, (start.parts, start.logs, start.visits), (loop.parts, loop.logs, loop.visits))
+        loop = _Loop(fresh[0], loop.stack, *fresh[1:])
+        return loop, final, turns + 1, again | restart, loop.going, found
+
+    blank = jax.tree.map(jnp.zeros_like, use.eval_shape(_smaller(start.logs))[1])
+    zeros = Gradient(jnp.zeros_like(question.mixtures), jnp.zeros_like(nodes.odds))
+    state = start, start.logs, 0, False, True, (zeros, blank)
+    gradient, result = jax.lax.while_loop(lambda state: state[4], turn, state)[-1]
+    return result, gradient
+
+
+def _start(nodes: Nodes, question: Question) -> _Loop:
+    parts = whole(question)
+    stack = splitting.empty_stack(parts, nodes.inputs.shape[1])
+    return _Loop(parts, stack, jnp.full((3, *question.asked.shape), LOG_ZERO), jnp.zeros_like(question.pool))
+
+
+def _smaller(logs: Array) -> Tails:
+    return Tails(jnp.minimum(logs[0], logs[1]), logs[0] < logs[1], logs[2])
+
+
+def _negligible(question: Question, logs: Array) -> Array:
+    """(2, Q): the error that the failure and the success found so far can bear."""
+    return jax.lax.stop_gradient(question.log_accuracy + jnp.maximum(question.log_floors, logs[:2]))
+
+
+def _turn(every_node: Nodes, questions: Question, loop: _Loop, differentiating: bool) -> tuple[_Loop, _Visit]:
+    part = loop.parts
+    nodes, question, log_negligible, visits = take_lanes(
+        (every_node, questions, _negligible(questions, loop.logs), loop.visits), part.lane
     )
+    total = sum_of(part, nodes, question, differentiating)
+    is_whole, served = part.cut > event_numbers(part).max(), is_positive(part.log_mass)
+    log_weight = jax.lax.stop_gradient(part.log_mass) + total.log_gain
+    tolerance = Tolerance(log_negligible + jnp.where(is_whole, 0.0, _LOG_SHARE) - log_weight, question.log_accuracy)
+    need = -tolerance.log_absolute.min(axis=0)
+    fails = total.spare < 0
+    wanted = served & ~fails & (need > 0)
+    anchor = jnp.where(wanted & question.required, need, -1.0).argmax(axis=0)
+    leads = pick(wanted & question.required, anchor)
+
+    event = splitting.costliest_event(part, total, differentiating)
+    deviation = jax.lax.stop_gradient(event.moments(pick(event.trials, anchor))[1])
+    may_wait = loop.stack.has_room & (visits < _MOST_PARTS)
+    may_split = may_wait & (event.number >= 0) & (deviation < _WIDEST_COUNT)
+    blocks = jnp.where(is_whole, _BLOCKS_A_SUM, _BLOCKS_A_PART) + _BLOCKS_A_DEVIATION * deviation + 16 * total.depth
+    blocks = jnp.where(may_split | ~may_wait, jnp.minimum(blocks, _MOST_BLOCKS), _MOST_BLOCKS)
+    budget = Budget(blocks, jnp.minimum(blocks / _BLOCKS_A_PROBE, _MOST_PROBES))
+
+    contour = place(total, anchor, wanted & leads, tolerance, differentiating)
+    rule = quadrature(total, contour, anchor, budget)
+    log_tail, log_error, summed = tail(rule, differentiating)
+    log_error = jnp.where(fails, LOG_ZERO, jnp.where(wanted & leads, log_error, 0.0))
+    is_failure = (contour.s > 0) & ~fails
+    log_other = log_subtract(0.0, log_tail)
+    both = jnp.where(is_failure, jnp.stack([log_tail, log_other]), jnp.stack([log_other, log_tail]))
+
+    accurate = ~wanted | (log_error <= tolerance.given(*both))
+    splits = leads & may_split & ~pick(accurate, anchor)
+    waits = served & ~accurate & question.required & may_wait & (splits | (column(len(served)) != anchor))
+    # What falls short of its tolerance leaves the gradient in doubt too.
+    log_error += jnp.where(accurate, 0.0, total.log_gain)
+    settled = part._replace(log_mass=jnp.where(waits, LOG_ZERO, part.log_mass))
+    logs = _add_by_lane(loop.logs, part.lane, settled.log_mass + jnp.concatenate([both, log_error[None]]))
+
+    def next_parts(stack: splitting.Stack) -> tuple[splitting.Stack, Part]:
+        waiting = part._replace(log_mass=jnp.where(waits, part.log_mass, LOG_ZERO))
+        stack = splitting.push(stack, waiting, event, total.spare, anchor, splits)
+        return splitting.pop(stack, _negligible(questions, logs) + _LOG_SHARE)
+
+    def no_parts(stack: splitting.Stack) -> tuple[splitting.Stack, Part]:
+        return stack, part._replace(log_mass=jnp.full_like(part.log_mass, LOG_ZERO))
+
+    stack, parts = jax.lax.cond(waits.any() | (loop.stack.size > 0), next_parts, no_parts, loop.stack)
+    visit = _Visit(settled, nodes, question, total, rule, log_tail, is_failure, summed)
+    return _Loop(parts, stack, logs, loop.visits.at[part.lane].add(served.any(axis=0) * 1.0)), visit
 
 
-class _Layer(NamedTuple):
-    tails: Tails
-    is_last: Array  # Whether the tails cover the rest of the sum too.
-    depths: Array  # (S,) each choice's mean cost under the tilt.
+def _add_by_lane(logs: Array, lanes: Array, terms: Array) -> Array:
+    """Add probabilities that are given as logarithms, each to one of the lanes."""
+    highest = jax.lax.stop_gradient(logs).at[..., lanes].max(jax.lax.stop_gradient(terms))
+    sums = jnp.exp(logs - highest).at[..., lanes].add(jnp.exp(terms - take_lanes(highest, lanes)))
+    return highest + jnp.log(sums)
 
 
-class _Peeling(NamedTuple):
-    tails: Tails
-    mixtures: Array  # What is left, scaled to sum to 1.
-    log_mass: Array  # (Q,) of what is left.
-    whole: Array  # Whether this turn tries all that is left at once.
-    depths: Array
-    going: Array
+def _gradient(visit: _Visit, found: Tails, cotangents: Array) -> Gradient:
+    """A part's share of the gradient: through its own tail, and through its probability."""
+    part, nodes, total = visit.part, visit.nodes, visit.total
+    cotangents = jnp.where(is_positive(part.log_mass), cotangents, 0.0)
+    # Everything is scaled up by the gain, since the probability alone may underflow.
+    log_factors = part.log_mass + total.log_gain - found.log_tail
+    same_side = visit.is_failure == found.is_failure
+    inner = tail_gradient(visit.rule, jnp.where(same_side, cotangents, -cotangents) * visit.summed, log_factors)
 
-
-def _peel_all(choices: Choices, question: Question, effort: Effort, active: Array) -> Tails:
-    """Try all the choices at once. If that fails, split off the deepest, and go on with the rest."""
-    powers = question.powers
-    nothing = Tails(*jnp.full((3, len(powers)), LOG_ZERO))
-
-    def step(state: _Peeling, active: Array) -> _Peeling:
-        chosen = (state.mixtures > 0).any(axis=0)
-        deepest = jnp.arange(len(chosen)) == jnp.argmax(jnp.where(chosen, state.depths, -1.0))
-        several = chosen.sum() > 1
-        peel = Peel(deepest, several & ~state.whole)
-        log_mass = jax.lax.stop_gradient(state.log_mass)
-        known = nothing if effort.slopes else state.tails
-        part = question._replace(
-            mixtures=state.mixtures,
-            log_failure_floor=jnp.maximum(question.log_failure_floor, known.log_failure) - log_mass,
-            log_success_floor=jnp.maximum(question.log_success_floor, known.log_success) - log_mass,
-        )
-        trial = state.whole & several
-        # The error bound says nothing of a slope, so there a trial serves only to find the depths.
-        trial_steps = 1 if effort.slopes else effort.steps * jnp.minimum(chosen.sum(), 64) // 64
-        steps = jnp.where(active, jnp.where(trial, trial_steps, effort.steps), 0)
-        layer = _layer(lattice_of(choices, chosen, effort.slopes), part, peel, effort, steps)
-        tails = Tails(
-            *(log_add(old, new + state.log_mass) for old, new in zip(state.tails, layer.tails, strict=True))
-        )
-        # Splitting cannot beat the tolerance, and takes a circle for each choice.
-        good = trusted(tails, question, jnp.maximum(LOG_TRUSTED, effort.log_tolerance + _LOG_LOOSENESS))[0]
-        again = trial & (effort.slopes | (~good & (_STEPS_A_CHOICE * chosen.sum() <= effort.steps)))
-
-        rest = jnp.where(deepest, 0.0, state.mixtures)
-        left = rest.sum(axis=1, keepdims=True)
-        # A mixture with nothing left has no mass; any valid weights can stand in for it.
-        rest = jnp.where(left > 0, rest / left, (chosen & ~deepest) / jnp.maximum(chosen.sum() - 1, 1))
-        without = jnp.where(left[:, 0] > 0, log_without(state.mixtures, peel), LOG_ZERO / 1e20)
-        log_rest = state.log_mass + power_sum(powers, without)
-        going = ~layer.is_last & (log_rest[0] > LOG_ZERO / 1e21)
-        peeled = _Peeling(tails, rest, log_rest, jnp.ones((), bool), state.depths, going)
-        restart = state._replace(whole=jnp.zeros((), bool), depths=layer.depths)
-        return choose(again, restart, peeled)
-
-    depths = jnp.zeros(question.mixtures.shape[1])
-    start = _Peeling(nothing, question.mixtures, jnp.zeros(len(powers)), jnp.ones((), bool), depths, active)
-    return repeat_while(lambda state: state.going, step, start).tails
-
-
-def _layer(lattice: Lattice, question: Question, peel: Peel | None, effort: Effort, steps: Array) -> _Layer:
-    """The tails of the part that `peel` selects, from one contour."""
-    mixtures, powers = question.mixtures, question.powers
-    slack = lattice.slack(question.pool, powers.sum(axis=1))
-    impossible = _least_total(lattice, mixtures, powers, peel) > slack
-    log_floor = jnp.min(jnp.asarray(question.log_failure_floor))
-    saddle = find_saddle(
-        *jax.lax.stop_gradient((lattice, mixtures)),
-        lambda _: powers[0],
-        slack[0],
-        peel,
-        jax.lax.stop_gradient(jnp.minimum(log_floor, 0.0)) + 2 * _LOG_FINEST,
-        jnp.where((steps > 0) & ~impossible[0], effort.iterations, 0),
+    log_own = jnp.where(same_side, visit.log_tail, log_subtract(0.0, visit.log_tail))
+    own = (cotangents * safe_exp(log_factors + log_own)).sum(axis=0)
+    fixed = own * part.counts * safe_exp(-log_chances(nodes, visit.question) - total.log_gain)
+    masses = jnp.where(same_side, 0.0, cotangents * safe_exp(log_factors))
+    free = inner.mixtures + (masses[:, None] * total.powers).sum(axis=0)[:, None]
+    free *= safe_exp(-total.log_rest - total.log_gain)[:, None]
+    attempts = jnp.where(event_numbers(part)[:, 0] >= part.cut, part.draws + part.counts[:, 0], 0.0)
+    odds = (inner.odds - own * attempts / (1 + nodes.odds)) * jnp.exp(-total.log_gain)
+    return Gradient(
+        jnp.where(total.choices.swapaxes(0, 1), free, 0.0) + fixed[:, 1:].swapaxes(0, 1),
+        jnp.where(total.log_gain < -LOG_INFINITESIMAL / 2, odds, 0.0) + fixed[:, 0],
     )
-    upper = saddle.s > 0
-    edges = slack + upper
-    shifts = _trial_shifts(saddle, effort)
-    tilts = jax.vmap(lambda s: tilt(lattice, mixtures, s, peel))(saddle.s + jnp.where(upper, shifts, -shifts))
-    log_bounds = jax.vmap(lambda tilted: log_chernoff(tilted, powers, edges, peel))(tilts)
-    tilted, log_bound = jax.tree.map(lambda leaf: leaf[0], (tilts, log_bounds))
-
-    log_mass = log_peeled(mixtures, powers, peel)
-    empty = jnp.isneginf(log_mass)
-    failure_scale = jnp.maximum(question.log_failure_floor, jnp.where(upper, LOG_ZERO, log_mass))
-    success_scale = jnp.maximum(question.log_success_floor, jnp.where(upper, log_mass, LOG_ZERO))
-    negligible = log_bound < effort.log_tolerance + jnp.minimum(failure_scale, success_scale)
-    wanted = ~(impossible | empty | negligible)
-    length = _circle_length(jax.lax.stop_gradient(log_bounds), shifts, wanted, effort)
-    if effort.slopes:
-        # A slope adds one more retry, however unlikely that is now.
-        length += 4 * jnp.max(jnp.where(mixtures > 0, lattice.choices.pick(lattice.choices.least), 0.0))
-    fits = (length < 2.0**_MOST_BITS) & (saddle.s != 0)
-    bits = jnp.where(fits, jnp.ceil(jnp.log2(jnp.maximum(length, 4.0))), 2.0).astype(jnp.int64)
-    circle = Circle(lattice, tilted, powers, edges, wanted, bits, peel, effort.log_tolerance)
-    share, finished = circle_sum(circle, effort.block, jnp.where(fits & wanted.any(), steps, 0))
-
-    summed = wanted & finished & (share > 0)
-    log_tail = jnp.where(summed, jnp.minimum(log_bound + jnp.log(share), log_mass), LOG_ZERO)
-    log_error = jnp.where(wanted & finished, log_bound + effort.log_tolerance + math.log(3), log_bound)
-    # A draw far from the pivot has a huge exponent, which cancels only to within its rounding.
-    exponent = tilted.log_lift + power_sum(jnp.sign(powers), jnp.abs(tilted.log_mgfs))
-    log_error = jnp.where(summed, jnp.maximum(log_error, log_tail + jnp.log(_ROUNDING * exponent)), log_error)
-    is_last = jnp.ones((), bool)
-    if peel is not None:
-        # The rest lies on the far side of the edge if its own Chernoff bound is negligible.
-        absent = power_sum(powers, log_without(tilted.shares, peel))
-        settled = (absent < 2 * _LOG_FINEST) & (powers.sum(axis=1) > 1) & ~impossible & (saddle.s != 0)
-        is_last = ~peel.applies | settled.all()
-        log_mass = jnp.where(is_last, 0.0, jnp.where(empty, LOG_ZERO, log_mass))
-    gap = log_tail - log_mass
-    log_other = jnp.where(gap < 0, log_mass + jnp.log(-jnp.expm1(gap)), LOG_ZERO)
-    is_failure = upper & ~impossible
-    tails = Tails(
-        jnp.where(is_failure, log_tail, log_other),
-        jnp.where(is_failure, log_other, log_tail),
-        jax.lax.stop_gradient(jnp.where(impossible | empty, LOG_ZERO, jnp.nan_to_num(log_error, nan=0.0))),
-    )
-    return _Layer(tails, is_last, jax.lax.stop_gradient(tilted.choice_means))
-
-
-def _least_total(lattice: Lattice, mixtures: Array, powers: Array, peel: Peel | None) -> Array:
-    least = jnp.min(jnp.where(mixtures > 0, lattice.offsets, jnp.inf), axis=1)
-    total = power_sum(powers, least)
-    if peel is None:
-        return total
-    swaps = jnp.min(jnp.where(peel.choice & (mixtures > 0), lattice.offsets, jnp.inf), axis=1) - least
-    return total + jnp.where(peel.applies, jnp.min(jnp.where(powers > 0, swaps, jnp.inf), axis=1), 0.0)
-
-
-def _trial_shifts(saddle: Saddle, effort: Effort) -> Array:
-    """Changes to |s| for bounding the aliases: none, one inwards, then ever smaller ones outwards."""
-    ideal = jnp.minimum(jnp.sqrt(-2 * effort.log_tolerance / saddle.variance), 16.0)
-    outwards = ideal * 0.3 ** jnp.arange(16.0 if effort.peels else 5.0)
-    return jnp.concatenate([jnp.stack([0.0, -jnp.minimum(ideal, jnp.abs(saddle.s))]), outwards])
-
-
-def _circle_length(log_bounds: Array, shifts: Array, wanted: Array, effort: Effort) -> Array:
-    """How many angles make both aliases negligible, by Chernoff bounds on either side of the saddle."""
-    lengths = (log_bounds[1:] - log_bounds[0] - effort.log_tolerance) / jnp.abs(shifts[1:, None])
-    lengths = jnp.where(jnp.isnan(lengths), jnp.inf, lengths)
-    return jnp.max(jnp.where(wanted, jnp.maximum(lengths[0], lengths[1:].min(axis=0)), 0.0))
-
-
-def log_add(a: Array, b: Array) -> Array:
-    """log(e^a + e^b) for finite arguments, with a slope that stays right however large they are."""
-    high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
-    return jnp.where(high > LOG_ZERO, high + jnp.log1p(jnp.exp(low - high)), LOG_ZERO)

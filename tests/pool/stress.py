@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 import jaxpur as jp
-from jaxpur._pool import tiers
+from jaxpur._pool import solver
 from tests.pool.oracle import Oracle, tables
 
 KINDS = ("dejmps", "joined", "triple", "searched")
@@ -232,13 +232,13 @@ def two_scale_faults(seed, size, refused=()):
 
 
 def noting_refusals(notes):
-    """A stand-in for `tiers._attempt` that lists the cases that would be refused, and goes on."""
-    attempt = tiers._attempt
+    """A stand-in for `solver.attempt` that lists the cases that would be refused, and goes on."""
+    attempt = solver.attempt
 
-    def lenient(core, flat):
-        results, trusted = attempt(core, flat)
+    def lenient(task, flat):
+        results, trusted = attempt(task, flat)
         for i in np.flatnonzero(~trusted):
-            notes.append(describe(f"refused {core.__name__}", i, *(argument[i] for argument in flat)))
+            notes.append(describe(f"refused {task.update.__module__}", i, *(argument[i] for argument in flat)))
         return results, np.ones_like(trusted)
 
     return lenient
@@ -247,7 +247,7 @@ def noting_refusals(notes):
 def main(cases, seed=0, size=1250):
     done = faults = refusals = 0
     warnings.filterwarnings("ignore", ".*fidelity below 1/2")
-    tiers._attempt = noting_refusals(refused := [])
+    solver.attempt = noting_refusals(refused := [])
     while done < cases:
         kind, per_pair, start = KINDS[seed % 4], seed // 4 % 2 == 1, time.time()
         found = two_scale_faults(seed, size // 10, refused)

@@ -8,6 +8,8 @@ import numpy as np
 from jaxpur._core.boundary import Array
 
 _LISTED = 16
+# Below this, the law depends on the chance only through chance^count.
+_LOG_RAREST = -200.0
 _STIRLING_ERRORS = np.array(
     [math.lgamma(n) - (n - 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2 for n in range(1, _LISTED + 1)]
 )
@@ -19,6 +21,14 @@ def log_binomial(count: Array, trials: Array, chance: Array) -> Array:
     expected, others = trials * chance, trials * (1 - chance)
     gap = count - expected
     return at_mean - _times_log1p(count, gap / expected) - _times_log1p(trials - count, -gap / others)
+
+
+def log_binomial_from_logs(count: Array, trials: Array, log_chance: Array, log_miss: Array) -> Array:
+    """The same, for a chance that may be too near to 0 or to 1 for a float."""
+    count = jnp.where(log_chance < log_miss, count, trials - count)
+    log_rarer = jnp.minimum(log_chance, log_miss)
+    log_stand_in = jnp.maximum(log_rarer, _LOG_RAREST)
+    return log_binomial(count, trials, jnp.exp(log_stand_in)) + count * (log_rarer - log_stand_in)
 
 
 def log_likelihood_ratio(count: Array, trials: Array, chance: Array, excess: Array) -> Array:

@@ -1,0 +1,68 @@
+"""Arrays whose last axis runs over *lanes*: independent problems that a kernel works on side by side."""
+
+import dataclasses
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array
+
+T = TypeVar("T")
+
+
+def take_lanes(tree: T, lanes: Array) -> T:
+    """Lane i of the result is lane `lanes[i]` of `tree`. One beyond the end gets the last."""
+    return jax.tree.map(lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip"), tree)
+
+
+def pick(rows: Array, index: Array) -> Array:
+    """Row `index[i]` of the first axis, for each lane i."""
+    index = jax.lax.expand_dims(index, range(rows.ndim - 1))
+    return jnp.take_along_axis(rows, index, axis=0, mode="clip")[0]
+
+
+def column(count: int) -> np.ndarray:
+    """0 to `count` - 1, the same in every lane."""
+    return np.arange(count)[:, None]
+
+
+def last_where(mask: Array) -> Array:
+    """The last row in which each lane's `mask` is true, or -1."""
+    return jnp.max(jnp.where(mask, column(len(mask)), -1), axis=0)
+
+
+def first_where(mask: Array) -> Array:
+    """The first row in which each lane's `mask` is true, or the number of rows."""
+    return jnp.min(jnp.where(mask, column(len(mask)), len(mask)), axis=0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree as one float array of shape (numbers, lanes), so that moving lanes is a single operation."""
+
+    numbers: Array
+    layout: Any = dataclasses.field(metadata={"static": True})
+
+    def holding(self, numbers: Array) -> "Packed":
+        return Packed(numbers, self.layout)
+
+    def unpack(self) -> Any:
+        structure, kinds = self.layout
+        leaves, start = [], 0
+        for shape, dtype in kinds:
+            rows = self.numbers[start : start + math.prod(shape)]
+            leaves.append(rows.reshape(*shape, rows.shape[-1]).astype(dtype))
+            start += len(rows)
+        return jax.tree.unflatten(structure, leaves)
+
+
+def pack(tree: Any, like: Packed | None = None) -> Packed:
+    """With `like`, the leaves are unpacked to its types."""
+    leaves, structure = jax.tree.flatten(tree)
+    rows = [leaf.astype(float).reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]) for leaf in leaves]
+    kinds = tuple((leaf.shape[:-1], leaf.dtype.name) for leaf in leaves)
+    return Packed(jnp.concatenate(rows), like.layout if like else (structure, kinds))

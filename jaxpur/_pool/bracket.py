@@ -1,0 +1,83 @@
+"""The largest whole number that passes a test, in very few trials."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array, is_traced
+from jaxpur._core.checks import at_index, first_index
+
+# Secant steps that fail to halve the distance, before it takes to galloping and bisecting.
+_STRIKES = 2
+MOST_TRIALS = 400
+
+
+class Verdicts(NamedTuple):
+    """The test at a few neighbouring numbers, along the first axis. The first is the one that was aimed at."""
+
+    numbers: Array
+    passes: Array
+    trusted: Array
+    excess: Array  # A rough distance past the boundary, in standard deviations. It only guides the search.
+    fails_until: Array | float = jnp.inf  # After a failure, the first number that might pass again.
+
+
+class Bracket(NamedTuple):
+    low: Array  # Passes, or is 0.
+    high: Array  # Fails, and so does all from it up to `frontier`.
+    frontier: Array
+    top: Array
+    aim: Array  # The number to test next.
+    deviation: Array  # How far the number moves `excess` by 1.
+    last_aim: Array
+    last_excess: Array
+    strikes: Array
+    trials: Array
+
+    @property
+    def closed(self) -> Array:
+        return (self.high <= self.low + 1) & (self.frontier > self.top)
+
+
+def open_bracket(top: Array, guess: Array, deviation: Array) -> Bracket:
+    """For a search of 1 to `top`."""
+    zero = jnp.zeros_like(top)
+    aim = jnp.clip(jnp.floor(jnp.nan_to_num(guess)), 1, jnp.maximum(top, 1))
+    return Bracket(zero, top + 1, top + 2, top, aim, deviation, aim, zero + jnp.nan, zero, zero)
+
+
+def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
+    numbers = verdicts.numbers
+    low = jnp.maximum(old.low, jnp.where(verdicts.trusted & verdicts.passes, numbers, 0).max(axis=0))
+    fails = verdicts.trusted & ~verdicts.passes & (numbers > low)
+    high = jnp.where(old.high > low, old.high, old.top + 1)
+    high = jnp.minimum(high, jnp.where(fails, numbers, jnp.inf).min(axis=0))
+    frontier = jnp.maximum(
+        jnp.where(high == old.high, old.frontier, high + 1),
+        jnp.where(fails, jnp.maximum(verdicts.fails_until, numbers + 1), 0).max(axis=0),
+    )
+
+    here, excess = old.aim, verdicts.excess[0]
+    strikes = old.strikes + ((old.trials > 0) & ~(jnp.abs(excess) < jnp.abs(old.last_excess) / 2))
+    secant = (here - old.last_aim) / (excess - old.last_excess)
+    aim = jnp.floor(here - excess * jnp.where(jnp.isfinite(secant) & (secant > 0), secant, old.deviation))
+    stride = 4 * jnp.maximum(jnp.abs(here - old.last_aim), 1)
+    # A bracket that spans orders of magnitude is halved in those.
+    middle = jnp.floor(jnp.where(high > 16 * (low + 1), jnp.sqrt(high * (low + 1)), (low + high) / 2))
+    gallop = jnp.where(verdicts.passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle))
+    gallop = jnp.where((low == 0) & (old.trials > 2 * _STRIKES), middle, gallop)
+    aim = jnp.where(jnp.isfinite(aim) & (strikes <= _STRIKES), aim, gallop)
+    aim = jnp.where(high > low + 1, jnp.clip(aim, low + 1, high - 1), frontier)
+    return Bracket(low, high, frontier, old.top, aim, old.deviation, here, excess, strikes, old.trials + 1)
+
+
+def warn_if_unsure(unsure: Any) -> None:
+    """A search takes more outputs, or a smaller pool, to be worse. `unsure` is where that may not hold."""
+    if not is_traced(unsure) and np.any(unsure := np.asarray(unsure)):
+        warnings.warn(
+            f"the plan{at_index(first_index(unsure))} uses a protocol with a fidelity below 1/2, which "
+            "running out of pairs improves: its count passes the criterion, but may not be the best that does",
+            stacklevel=4,
+        )

@@ -1,0 +1,105 @@
+"""One step of a task for a kernel's width of lanes: ask, answer, update. Here alone it is differentiated."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import Packed, pack
+from jaxpur._core.pytree import choose
+from jaxpur._pool.law import Law
+from jaxpur._pool.task import Task
+from jaxpur._tails.question import Nodes, Question, Tails
+from jaxpur._tails.tails import tails, tails_and_gradient
+
+
+class Parameters(NamedTuple):
+    """All that an answer depends on smoothly."""
+
+    odds: Array
+    weights: Array
+    errors: Array
+    shares: Array
+    target_error: Array
+    shortfall: Array
+
+
+def parameters_of(law: Law) -> Parameters:
+    return Parameters(law.nodes.odds, *(getattr(law, name) for name in Parameters._fields[1:]))
+
+
+def with_parameters(law: Law, parameters: Parameters) -> Law:
+    fields = parameters._asdict()
+    return law._replace(nodes=law.nodes._replace(odds=fields.pop("odds")), **fields)
+
+
+class Tracked(NamedTuple):
+    """A state with the gradients of its `value`, and of the one number that it has `held` from a step before."""
+
+    state: Any
+    gradient: Parameters
+    held_gradient: Parameters
+
+    @property
+    def done(self) -> Array:
+        return self.state.done
+
+
+def begin(law: Law, variant: Array, *numbers: Array, task: Task, differentiating: bool = False) -> Any:
+    """A bad traced number is NaN, which makes its element infeasible."""
+    state = task.begin(law._replace(runs=law.runs & ~jnp.isnan(sum(numbers))), variant, *numbers)
+    zeros = jax.tree.map(jnp.zeros_like, parameters_of(law))
+    return Tracked(state, zeros, zeros) if differentiating else state
+
+
+def ask(law: Packed, state: Packed, active: Array, *, task: Task) -> tuple[Nodes, Question]:
+    question = task.ask(law.unpack(), state.unpack(), False)
+    return law.unpack().nodes, question._replace(asked=question.asked & active)
+
+
+def update(law: Packed, state: Packed, found: Tails, *, task: Task) -> tuple[Packed, Array]:
+    new = task.update(law.unpack(), state.unpack(), found, False)
+    return pack(new, like=state), new.done
+
+
+_shared_tails = jax.jit(tails)
+
+
+@functools.partial(jax.jit, static_argnames=("task", "differentiating"))
+def step(law: Packed, state: Packed, active: Array, *, task: Task, differentiating: bool) -> tuple[Packed, Array]:
+    """The new state, and whether it is done. Lanes that are not `active` take no work, and hold nonsense."""
+    if not differentiating:
+        return update(law, state, _shared_tails(*ask(law, state, active, task=task)), task=task)
+    new = _tracked_step(law.unpack(), state.unpack(), active, task)
+    return pack(new, like=state), new.done
+
+
+def _tracked_step(law: Law, old: Tracked, active: Array, task: Task) -> Tracked:
+    """The chain rule for one step, in reverse mode. Its cost does not depend on the number of parameters."""
+    parameters, state = parameters_of(law), old.state
+    holds = hasattr(state, "held")
+
+    def asking(parameters: Parameters) -> tuple[Array, Question]:
+        question = task.ask(with_parameters(law, parameters), state, True)
+        return question.mixtures, question._replace(asked=question.asked & active)
+
+    def use(found: Tails) -> tuple[Array, Any]:
+        def updating(parameters: Parameters, log_tail: Array, earlier: dict[str, Array]) -> tuple[Array, Any]:
+            arguments = with_parameters(law, parameters), state._replace(**earlier), found._replace(log_tail=log_tail)
+            new = task.update(*arguments, True)
+            return new.value, new
+
+        earlier = {name: getattr(state, name) for name in ("value", "held")[: 1 + holds]}
+        value, pull_back, new = jax.vjp(updating, parameters, found.log_tail, earlier, has_aux=True)
+        direct, cotangents, by = pull_back(jnp.ones_like(value))
+        for factor, gradient in zip((by[name] for name in earlier), old[1:], strict=False):
+            direct = jax.tree.map(lambda a, b, factor=factor: a + jnp.where(factor != 0, factor * b, 0.0), direct, gradient)
+        return cotangents, (new, direct)
+
+    _, pull_back, question = jax.vjp(asking, parameters, has_aux=True)
+    (new, direct), through_tails = tails_and_gradient(law.nodes, question, use)
+    gradient = jax.tree.map(jnp.add, direct, pull_back(through_tails.mixtures)[0])
+    gradient = gradient._replace(odds=gradient.odds + through_tails.odds)
+    return Tracked(new, gradient, choose(state.makes_held, gradient, old.held_gradient) if holds else old.held_gradient)

@@ -1,0 +1,182 @@
+"""Place a contour: the tilt s and the number L of angles. Any contour gives a true sum, so nothing here has a
+derivative.
+
+Both follow from the Chernoff bound B(s) = G(e^s) e^(-s edge) on a grid of s. The terms of the sum are of the size
+B(s), and its aliases are at most B(s') e^(-|s - s'| L), for one s' on either side of s.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import column, first_where, last_where, pick
+from jaxpur._core.pytree import choose
+from jaxpur._tails.generating import PAST_POLE, log_mgfs
+from jaxpur._tails.logs import LOG_INFINITESIMAL
+from jaxpur._tails.parts import Sum
+
+BLOCK = 16
+ROUNDING = 2.0**-53
+_POINTS = 16
+_MOST_ZOOMS = 40
+_LONGEST = 2.0**49
+# How far above its tail a well-fitted Chernoff bound may lie.
+_LOG_LOOSENESS = math.log(1e3)
+# Each alias, and the arcs that are left out, stay this far below the tolerance.
+LOG_MARGIN = math.log(10)
+# A derivative may have a hundred times the relative error of a value.
+_LOG_DERIVATIVE_ALLOWANCE = math.log(100)
+
+
+class Tolerance(NamedTuple):
+    """The error that a part may have in each row, as a share of its probability."""
+
+    log_absolute: Array  # (2, Q) what is negligible in failure, and in success.
+    log_relative: Array
+
+    def given(self, log_failure: Array, log_success: Array) -> Array:
+        """(Q,): for a part that has these tails."""
+        return jnp.minimum(
+            jnp.maximum(self.log_absolute[0], self.log_relative + log_failure),
+            jnp.maximum(self.log_absolute[1], self.log_relative + log_success),
+        )
+
+    def expecting(self, upper: Array, log_bound: Array) -> Array:
+        """The same, while the tail on one side is known only by its Chernoff bound."""
+        log_tail = log_bound - _LOG_LOOSENESS
+        return self.given(jnp.where(upper, log_tail, -1.0), jnp.where(upper, -1.0, log_tail))
+
+
+class Contour(NamedTuple):
+    s: Array  # Positive for Pr(total > slack), negative for Pr(total ≤ slack).
+    blocks: Array  # L = 2 × BLOCK × blocks. The lower half of the circle mirrors the upper.
+    summed: Array  # (Q,) the rows that need the sum, and that it serves.
+    log_bound: Array  # (Q,) on the tail.
+    log_error: Array  # (Q,) that each alias stays below, and so must the arcs that are left out.
+    log_cutoff: Array  # Terms with a smaller log |Π φ| are negligible.
+    log_spread: Array  # How much larger than the terms those of a derivative can be.
+
+
+class _Grid(NamedTuple):
+    low: Array  # The range of |s| to try next.
+    high: Array
+    going: Array
+    zooms: Array
+    sizes: Array  # (points,) of s.
+    log_mgfs: Array  # (C + 1, points)
+    log_spreads: Array  # (points,)
+
+
+def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differentiating: bool) -> Contour:
+    """A contour that suits the row `anchor`, and serves as many of the `wanted` rows as it can."""
+    total, tolerance = jax.lax.stop_gradient((total, tolerance))
+    every_power = jnp.concatenate([jnp.ones_like(total.powers[:, :1]), total.powers], axis=1)
+    powers, slack = pick(every_power, anchor), pick(total.slack, anchor)
+    mean, variance = (powers * total.means).sum(axis=0), (powers * total.variances).sum(axis=0)
+    upper = mean <= slack + 0.5
+    sign = jnp.where(upper, 1.0, -1.0)
+    own = Tolerance(pick(tolerance.log_absolute.swapaxes(0, 1), anchor), tolerance.log_relative)
+
+    def log_bounds(grid: _Grid, edge: Array) -> Array:
+        return (powers[:, None] * grid.log_mgfs).sum(axis=0) + grid.log_spreads - sign * grid.sizes * edge
+
+    def zoom(grid: _Grid) -> _Grid:
+        sizes = grid.low + (grid.high - grid.low) * (column(_POINTS) + 1) / _POINTS
+        logs, largest = log_mgfs(total, sign * sizes)
+        spreads = _log_spreads(total, upper, logs, largest) if differentiating else grid.log_spreads
+        new = grid._replace(sizes=sizes, log_mgfs=logs, log_spreads=spreads)
+        lowest = jnp.minimum(log_bounds(new, slack + upper).min(axis=0), 0.0)
+        depth = lowest - own.expecting(upper, lowest) + LOG_MARGIN
+        # Half a step inside the edge, so that there is a minimum even for the cheapest outcome.
+        low, high, fits = _next_range(grid, sizes, log_bounds(new, slack + 0.5), jnp.maximum(depth, 6.0))
+        going = ~fits & (depth > 0) & (grid.zooms < _MOST_ZOOMS)
+        return choose(grid.going, new._replace(low=low, high=high, going=going, zooms=grid.zooms + 1), grid)
+
+    low, high = _first_range(mean, variance, slack + 0.5, -tolerance.log_relative + _LOG_LOOSENESS)
+    blank = jnp.zeros((_POINTS, len(low)))
+    start = _Grid(low, high, wanted.any(axis=0), 0 * low, blank + 1, blank + jnp.zeros_like(powers[:, None]), blank)
+    grid = jax.lax.while_loop(lambda grid: grid.going.any(), zoom, start)
+
+    bounds = log_bounds(grid, slack + upper)
+    lowest = bounds.min(axis=0)
+    log_tolerance = own.expecting(upper, jnp.minimum(lowest, 0.0))
+    # Rounding grows with the terms, and with their phases.
+    log_rounding = jnp.log(ROUNDING * (10 + mean / jnp.sqrt(variance + 1) / 10))
+    allowed = bounds <= lowest + jnp.clip(log_tolerance - lowest - log_rounding, 1.0, 8.0)
+    heights = bounds - jnp.minimum(log_tolerance - LOG_MARGIN, lowest - 4)
+    places, length = _shortest(grid.sizes, heights, heights[0] - bounds[0], allowed, jnp.where(upper, _LONGEST, slack + 1))
+
+    # Every row's bound at the tilt, inside it, outside it, and where the anchor's is least.
+    places = jnp.concatenate([places, first_where(bounds == lowest)[None]])
+    sizes, spreads = (jnp.take_along_axis(part, places, axis=0, mode="clip") for part in (grid.sizes, grid.log_spreads))
+    logs = jnp.take_along_axis(grid.log_mgfs, places[None], axis=1, mode="clip")
+    rows = sum(every_power[:, c] * logs[c, :, None] for c in range(len(logs)))
+    at_tilt, inside, outside, least = rows + spreads[:, None] - sign * sizes[:, None] * (total.slack + upper)
+    log_bound = jnp.minimum(jnp.minimum(least, at_tilt), 0.0)
+    log_error = tolerance.expecting(upper, log_bound) - LOG_MARGIN
+    inner = jnp.fmin(-log_error / sizes[0], _length(inside - log_error, sizes[0] - sizes[1]))
+    outer = jnp.fmin(jnp.where(upper, jnp.inf, total.slack + 1), _length(outside - log_error, sizes[2] - sizes[0]))
+    lengths = jnp.maximum(inner, outer)
+    summed = wanted & (log_bound > log_error) & (at_tilt < log_bound + 30)
+    summed &= lengths <= jnp.minimum(3 * length + 2 * BLOCK, _LONGEST)
+    blocks = jnp.ceil(jnp.where(summed, lengths, 1.0).max(axis=0) / (2 * BLOCK))
+    log_cutoff = jnp.where(summed, log_error - at_tilt, 0.0).min(axis=0)
+    # Past a pole nothing is summed, and any tilt below it will do.
+    s = sign * jnp.where(summed.any(axis=0), sizes[0], 1e-100)
+    return Contour(s, jnp.maximum(blocks, 1), summed, log_bound, log_error, log_cutoff, spreads[0])
+
+
+def _log_spreads(total: Sum, upper: Array, logs: Array, largest: Array) -> Array:
+    """A derivative's law has one more attempt at a node, or one draw replaced by any other choice."""
+    spreads = jnp.where(upper, largest, -logs[1:].min(axis=0)) - _LOG_DERIVATIVE_ALLOWANCE - total.log_gain
+    # A part that exists only as a derivative needs none of its own.
+    return jnp.where(total.log_gain < -LOG_INFINITESIMAL / 2, jnp.maximum(spreads, 0.0), 0.0)
+
+
+def _first_range(mean: Array, variance: Array, edge: Array, depth: Array) -> tuple[Array, Array]:
+    """Where a gamma law with these moments would have its bound within e^depth of the least."""
+    mean, variance = mean + 1e-100, variance + 1e-100
+    pole = mean / variance
+    saddle = jnp.abs(1 - mean / edge) * pole
+    reach = 1.2 * jnp.sqrt(2 * depth / variance) * mean / edge
+    high = jnp.where(mean <= edge, jnp.minimum(saddle + 2 * reach, jnp.maximum(1.2 * pole, saddle + reach)), saddle + reach)
+    high = jnp.where(reach < pole / 8, saddle + reach, high)
+    return jnp.where(high < 64, jnp.maximum(saddle - reach - depth / edge, 0.0), 0.0), jnp.minimum(high, 64.0)
+
+
+def _next_range(grid: _Grid, sizes: Array, bounds: Array, depth: Array) -> tuple[Array, Array, Array]:
+    """The range in which the convex `bounds` lie within `depth` of their least, and whether the grid fits it."""
+    lowest = bounds.min(axis=0)
+    heights = jnp.where(bounds < PAST_POLE / 1e20, bounds - jnp.minimum(lowest, 0.0), jnp.inf)
+    # If all lie above the bound at s = 0, the least is before the first.
+    beyond = column(_POINTS) > jnp.where(lowest < 0, first_where(bounds == lowest), -1)
+    before, after = last_where(~beyond & (heights > depth)), first_where(beyond & (heights > depth))
+    width = grid.high - grid.low
+    open_below = (before < 0) & (grid.low > 0) & ((heights[0] < 0.6 * depth) | beyond[0])
+    open_above = (after == _POINTS) & ((heights[-1] < 0.6 * depth) | ~beyond[-1])
+    low = jnp.where(open_below, jnp.maximum(grid.low - 7 * width, 0.0), grid.low + width * (before + 1) / _POINTS)
+    high = jnp.where(open_above, grid.high + 7 * width, grid.low + width * jnp.minimum(after + 1, _POINTS) / _POINTS)
+    return low, high, ~open_below & ~open_above & (after - before >= _POINTS // 2)
+
+
+def _shortest(sizes: Array, heights: Array, at_zero: Array, allowed: Array, enough: Array) -> tuple[Array, Array]:
+    """The places of the tilt, and of the inner and the outer s', that make L least; and that L.
+
+    `heights` are those of the bounds above the tolerance. A circle of length `enough` has no outer alias.
+    """
+    gaps = sizes - sizes[:, None]
+    inner, outer = _length(heights, -gaps), _length(heights, gaps)
+    lengths = jnp.maximum(jnp.minimum(inner.min(axis=1), at_zero / sizes), jnp.minimum(outer.min(axis=1), enough))
+    lengths = jnp.where(allowed, lengths, jnp.inf)
+    length = lengths.min(axis=0)
+    best = first_where(lengths == length)
+    gaps = sizes - pick(sizes, best)
+    sides = [first_where(side == side.min(axis=0)) for side in (_length(heights, -gaps), _length(heights, gaps))]
+    return jnp.stack([best, *sides]), length
+
+
+def _length(height: Array, gap: Array) -> Array:
+    return jnp.where(gap > 0, height / gap, jnp.inf)

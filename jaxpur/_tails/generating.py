@@ -1,0 +1,283 @@
+"""The generating functions of a graph's nodes, and all that a contour needs to know of them.
+
+An attempt at a node has the generating function P = z^least × Π G_input, and with the odds o against success
+
+    G = P / (1 + o - o P).
+
+Weighting each cost n by e^(sn) gives a *tilted* law of the same kind, with other odds and other weights. On the
+circle z = e^(s + iθ), G(z) / G(e^s) is that law's characteristic function φ(θ). Each node's least cost is left
+out and φ is kept as φ - 1, so that nearly certain costs and powers up to 1e12 keep their digits.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core import phases
+from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import first_where, pick
+from jaxpur._core.phases import Complex, compound
+from jaxpur._tails.logs import LARGEST_EXPONENT, LOG_ZERO, log_add, safe_exp, safe_log
+from jaxpur._tails.parts import Sum
+from jaxpur._tails.question import Gradient
+
+# The logarithm of a generating function at or beyond its pole.
+PAST_POLE = 1e100
+# (whole numbers) -> (A,) each of the angles times that number, in turns from -1/2 to 1/2.
+Turns = Callable[[Array], Array]
+
+
+class Tilted(NamedTuple):
+    """A sum's law under the tilt s."""
+
+    inputs: Array  # (N, slots)
+    least: Array  # (N,)
+    offsets: Array  # (N,) from the pivot.
+    odds: Array  # (N,)
+    weights: Array  # (N, C)
+    draws: Array  # (N,)
+    depth: Array
+
+
+class Cumulants(NamedTuple):
+    """Of a tilted law. A leading axis of C + 1 runs over all the `draws`, then one draw from each mixture."""
+
+    pivot: Array  # The likeliest choice's offset. Counting from it keeps large exponents exact.
+    log_mgfs: Array  # (C + 1,) log E e^(s (cost - pivot)), before the tilt.
+    variances: Array  # (C + 1,)
+    node_variances: Array  # (N,)
+
+
+class Sensitivity(NamedTuple):
+    """How a tilted law hangs on the parameters, at θ = 0."""
+
+    ratios: Array  # (N, C) G_node / G_mixture.
+    log_attempts: Array  # (N,) log P.
+    odds: Array  # (N,) before the tilt.
+
+
+def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
+    """(C + 1, points): log G(e^s) to an absolute accuracy; and the largest that any one node has, all told."""
+    log_weights = safe_log(total.weights)
+
+    def node(k: Array, inputs: list[Array], sums: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        drawn, mixed, largest = sums
+        log_mgf, _ = _retried(sum(inputs), total.least[k] * s, total.odds[k])
+        in_use = total.choices[k].any(axis=0) | (total.draws[k] > 0)
+        return log_mgf, (
+            drawn + total.draws[k] * log_mgf,
+            log_add(mixed, log_weights[k][:, None] + log_mgf + total.offsets[k] * s),
+            jnp.where(in_use, jnp.maximum(largest, log_mgf + total.least[k] * s), largest),
+        )
+
+    zero = jnp.zeros_like(s)
+    nothing = jnp.full((total.weights.shape[1], *s.shape), LOG_ZERO)
+    drawn, mixed, largest = _fold(total.inputs, total.depth, node, zero, (zero, nothing, zero))[1]
+    return jnp.concatenate([drawn[None], jnp.where(total.choices.any(axis=0)[:, None], mixed, 0.0)]), largest
+
+
+def _retried(log_inputs: Array, log_least: Array, odds: Array) -> tuple[Array, Array]:
+    """log G less the least cost's share, and log P."""
+    log_attempt = jnp.minimum(log_inputs + log_least, LARGEST_EXPONENT)
+    growth = odds * jnp.expm1(log_attempt)
+    return jnp.where(growth < 1, log_inputs - jnp.log1p(-growth), PAST_POLE), log_attempt
+
+
+def _tilted_odds(odds: Array, log_attempt: Array) -> Array:
+    growth = odds * jnp.expm1(log_attempt)
+    return jnp.where(growth < 1, odds * jnp.exp(log_attempt) / (1 - growth), 0.0)
+
+
+def tilt(total: Sum, s: Array, leading: Array) -> tuple[Tilted, Cumulants, Sensitivity]:
+    """The pivot is that of the mixture with the index `leading`."""
+
+    def node(k: Array, inputs: list[Array], _: None) -> tuple[Array, None]:
+        log_inputs, excess, variance, _ = sum(inputs)
+        log_mgf, log_attempt = _retried(log_inputs, total.least[k] * s, total.odds[k])
+        odds, attempt = _tilted_odds(total.odds[k], log_attempt), total.least[k] + excess
+        variance = (1 + odds) * (variance + odds * attempt**2)
+        return jnp.stack([log_mgf, excess + odds * attempt, variance, log_attempt]), None
+
+    table, _ = _fold(total.inputs, total.depth, node, jnp.zeros((4, len(s))), None)
+    # No contour is placed beyond the pole of a node that it uses.
+    logs, excesses, variances, log_attempts = jnp.where(table[:, :1] < PAST_POLE, table, 0.0).swapaxes(0, 1)
+
+    likelihood = jax.lax.stop_gradient(safe_log(total.weights) + (logs + total.offsets * s)[:, None])
+    highest = likelihood.max(axis=0)
+    likeliest = (likelihood >= highest - 1e-6 - 1e-12 * jnp.abs(highest)) & total.choices
+    pivot = pick(jnp.max(jnp.where(likeliest, total.offsets[:, None], 0.0), axis=0), leading)
+    exponents = (logs + (total.offsets - pivot) * s)[:, None]
+    shift = jnp.max(jnp.where(likeliest, jax.lax.stop_gradient(exponents), LOG_ZERO), axis=0)
+    shift = jnp.where(total.choices.any(axis=0), shift, 0.0)
+    relative = jnp.minimum(exponents - shift, LARGEST_EXPONENT)
+    mass = (total.weights * jnp.exp(relative)).sum(axis=0)
+    # Powers up to 1e12 need the logarithm to relative accuracy where it is near 0.
+    growth = (total.weights * jnp.expm1(relative)).sum(axis=0)
+    log_mass = jnp.where(mass > 0.01, jnp.log1p(growth), safe_log(mass, 0.0))
+    ratios = jnp.where(total.choices, safe_exp(relative - log_mass), 0.0)
+
+    weights, costs = total.weights * ratios, (total.offsets + excesses)[:, None]
+    spreads = (weights * (variances[:, None] + (costs - (weights * costs).sum(axis=0)) ** 2)).sum(axis=0)
+    odds = _tilted_odds(total.odds, log_attempts)
+    return (
+        Tilted(total.inputs, total.least, total.offsets - pivot, odds, weights, total.draws, total.depth),
+        Cumulants(
+            pivot,
+            jnp.concatenate([(total.draws * logs).sum(axis=0)[None], shift + log_mass]),
+            jnp.concatenate([(total.draws * variances).sum(axis=0)[None], spreads]),
+            variances,
+        ),
+        Sensitivity(ratios, log_attempts, total.odds),
+    )
+
+
+class Spectrum(NamedTuple):
+    """A tilted law at some angles."""
+
+    nodes: Complex  # (N, A) φ - 1.
+    mixtures: Complex  # (C, A) φ - 1.
+    log_draws: Complex  # (A,) log Π φ^draws, with the imaginary part in turns.
+
+
+def spectrum(law: Tilted, turns: Turns, angles: int) -> Spectrum:
+    def node(k: Array, inputs: list[Complex], mixed: Complex) -> tuple[Complex, Complex]:
+        value = _node_value(law, turns, k, inputs)
+        return value, _add_choice(law, turns, k, value, mixed)
+
+    zero = _zeros((angles, len(law.depth)))
+    nodes, mixtures = _fold(law.inputs, law.depth, node, zero, _zeros((law.weights.shape[1], *zero.real.shape)))
+
+    def add_draws(k: Array, logs: Complex) -> Complex:
+        return logs.plus(phases.log_one_plus(_row(nodes, k)).scaled(law.draws[k]))
+
+    log_draws = jax.lax.fori_loop(first_where(law.draws > 0).min(), law.depth.max(), add_draws, zero)
+    return Spectrum(nodes, mixtures, log_draws)
+
+
+def _attempt(law: Tilted, turns: Turns, k: Array, inputs: list[Complex]) -> tuple[Complex, Complex]:
+    """φ - 1 of one attempt, without and with its least cost."""
+    once = functools.reduce(compound, inputs)
+    return once, compound(once, phases.rotation_minus_one(turns(law.least[k])))
+
+
+def _node_value(law: Tilted, turns: Turns, k: Array, inputs: list[Complex]) -> Complex:
+    once, attempt = _attempt(law, turns, k, inputs)
+    retry = attempt.scaled(law.odds[k])
+    return once.plus(retry).over(Complex(1 - retry.real, -retry.imag))
+
+
+def _as_choice(law: Tilted, turns: Turns, k: Array, value: Complex) -> Complex:
+    return compound(value, phases.rotation_minus_one(turns(law.offsets[k])))
+
+
+def _add_choice(law: Tilted, turns: Turns, k: Array, value: Complex, mixed: Complex) -> Complex:
+    return mixed.plus(_as_choice(law, turns, k, value).scaled(law.weights[k][:, None]))
+
+
+def log_moduli(
+    law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Array
+) -> tuple[Array, Array]:
+    """(C + 1, A): log |φ| at the middles of some arcs, and a bound on it within `half_widths` radians."""
+
+    def node(k: Array, inputs: list[tuple[Complex, Array]], sums: tuple[Any, ...]) -> tuple[Any, Any]:
+        mixed, mixed_bound, drawn = sums
+        value = _node_value(law, turns, k, [value for value, _ in inputs])
+        # The inputs' bounds carry the damping of shallow rounds up to deep ones.
+        inherited = math.prod(bound for _, bound in inputs)
+        inherited /= 1 + law.odds[k] * (1 - inherited)
+        bound = jnp.minimum(_modulus_bound(value, cumulants.node_variances[k], half_widths), inherited)
+        drawn = jax.lax.cond(
+            (law.draws[k] > 0).any(), lambda: drawn + law.draws[k] * _both_logs(value, bound), lambda: drawn
+        )
+        mixed_bound += law.weights[k][:, None] * bound
+        return (value, bound), (_add_choice(law, turns, k, value, mixed), mixed_bound, drawn)
+
+    zero, zeros = _zeros(half_widths.shape), _zeros((law.weights.shape[1], *half_widths.shape))
+    start = zeros, zeros.real, jnp.stack(zero)
+    mixed, bound, drawn = _fold(law.inputs, law.depth, node, (zero, zero.real + 1), start)[1]
+    bound = jnp.minimum(bound, _modulus_bound(mixed, cumulants.variances[1:, None], half_widths))
+    middle, most = jnp.concatenate([drawn[:, None], _both_logs(mixed, bound)], axis=1)
+    return middle, most
+
+
+def _modulus_bound(value: Complex, variance: Array, half_width: Array) -> Array:
+    """The most |φ| can be on an arc, from φ - 1 at its middle: sqrt(1 - |φ|²) has slope at most σ."""
+    distance = jnp.sqrt(jnp.maximum(-phases.squared_modulus_minus_one(value), 0.0))
+    return jnp.sqrt(jnp.maximum(1 - jnp.maximum(distance - jnp.sqrt(variance) * half_width, 0.0) ** 2, 0.0))
+
+
+def _both_logs(value: Complex, bound: Array) -> Array:
+    return jnp.log(jnp.stack([(1 + value.real) ** 2 + value.imag**2, bound**2]) + 1e-300) / 2
+
+
+def pull_back(
+    law: Tilted, sensitivity: Sensitivity, turns: Turns, values: Spectrum, draws: Complex, mixtures: Complex
+) -> Gradient:
+    """The gradient of Σ_angles Re(draws × log Π G^draws + Σ_c mixtures[c] × φ_c), for unnormalised weights.
+
+    It is the adjoint of `spectrum`: one pass down the nodes, with the cotangent of each node's log G.
+
+        ∂ log G / ∂o = (P - 1) / (1 + o - o P),    ∂ log G / ∂ log P = (1 + o) / (1 + o - o P).
+    """
+    nodes, slots, lanes = law.inputs.shape
+    depth = law.depth.max()
+    table = jax.tree.map(lambda rows: jnp.pad(rows, ((1, 0), (0, 0), (0, 0))), values.nodes)
+
+    def node(back: Array, state: tuple[Complex, Gradient]) -> tuple[Complex, Gradient]:
+        cotangents, gradient = state
+        k = depth - 1 - back
+        choice = _as_choice(law, turns, k, _row(table, k + 1))
+        chosen = mixtures.times(Complex(1 + choice.real, choice.imag))
+        own = jax.tree.map(lambda part: (law.weights[k][:, None] * part).sum(axis=0), chosen)
+        cotangent = _row(cotangents, k + 1).plus(own).plus(draws.scaled(law.draws[k]))
+
+        _, attempt = _attempt(law, turns, k, _inputs(table, law.inputs[k]))
+        odds, log_attempt = sensitivity.odds[k], sensitivity.log_attempts[k]
+        grown = attempt.scaled(jnp.exp(log_attempt))
+        grown = Complex(grown.real + jnp.expm1(log_attempt), grown.imag)
+        quotient = cotangent.over(Complex(1 - odds * grown.real, -odds * grown.imag))
+        places = law.inputs[k] + 1, slice(None), jnp.arange(lanes)
+        passed = jax.tree.map(lambda part: jnp.broadcast_to(part.T, (slots, *part.T.shape)), quotient.scaled(1 + odds))
+        return jax.tree.map(lambda rows, part: rows.at[places].add(part), cotangents, passed), Gradient(
+            gradient.mixtures.at[:, k].set(sensitivity.ratios[k] * chosen.real.sum(axis=1)),
+            gradient.odds.at[k].set(quotient.times(grown).real.sum(axis=0)),
+        )
+
+    gradient = Gradient(jnp.zeros((law.weights.shape[1], nodes, lanes)), jnp.zeros((nodes, lanes)))
+    return jax.lax.fori_loop(0, depth, node, (_zeros(table.real.shape), gradient))[1]
+
+
+def _fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, carry: Any) -> tuple[Any, Any]:
+    """`value, carry = node(k, values of its inputs, carry)` for each node in use. Returns both at the end.
+
+    An empty input slot has the value `empty`.
+    """
+
+    def store(table: Any, value: Any, row: Array) -> Any:
+        return jax.tree.map(lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, row, 0), table, value)
+
+    def step(k: Array, state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        # Each value is stored a step late, so that XLA updates the table in place.
+        table = store(state[0], state[1], k)
+        return table, *node(k, _inputs(table, inputs[k]), state[2])
+
+    # Node k goes in row k + 1, so an empty slot's -1 finds `empty` in row 0.
+    table = jax.tree.map(lambda leaf: jnp.zeros((len(inputs) + 1, *leaf.shape)), empty)
+    table, last, carry = jax.lax.fori_loop(0, depth.max(), step, (table, empty, carry))
+    return jax.tree.map(lambda rows: rows[1:], store(table, last, depth.max())), carry
+
+
+def _inputs(table: Any, slots: Array) -> list[Any]:
+    return [jax.tree.map(functools.partial(pick, index=source + 1), table) for source in slots]
+
+
+def _row(table: Complex, k: Array) -> Complex:
+    return Complex(table.real[k], table.imag[k])
+
+
+def _zeros(shape: tuple[int, ...]) -> Complex:
+    return Complex(jnp.zeros(shape), jnp.zeros(shape))

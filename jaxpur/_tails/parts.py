@@ -1,0 +1,135 @@
+"""A part of a sum: the outcomes in which its costliest events happen a given number of times.
+
+A node has C + 1 kinds of event: kind 0 is a failed attempt, and kind c + 1 is being drawn from mixture c. Event
+number node × (C + 1) + kind is *fixed* in a part if it is at or above the part's `cut`, and otherwise free. What
+is left to chance is again a product of generating functions, Π_c G_c^powers × Π_k G_k^draws.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import column, last_where
+from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
+from jaxpur._tails.question import Nodes, Question
+
+_BEYOND_ANY_COST = 2.0**60
+
+
+class Part(NamedTuple):
+    lane: Array  # Of its question.
+    log_mass: Array  # (Q,) its probability in each row that it serves.
+    cut: Array
+    counts: Array  # (N, C + 1) of the fixed events.
+    draws: Array  # (N,) outputs of each node that the fixed events call for.
+
+
+class Sum(NamedTuple):
+    """What a part leaves to chance. Costs are in steps of their lattice, above the least that they can be."""
+
+    inputs: Array  # (N, slots)
+    least: Array  # (N,) what one more attempt adds.
+    odds: Array  # (N,)
+    offsets: Array  # (N,) the least that drawing the node from a mixture adds.
+    weights: Array  # (N, C)
+    choices: Array  # (N, C) where the weight is positive or has a derivative.
+    draws: Array  # (N,)
+    depth: Array  # The nodes from here on play no part.
+    powers: Array  # (Q, C)
+    slack: Array  # (Q,) the most that the pool can hold.
+    spare: Array  # (Q,) the same above the cheapest outcome. If negative, failure is certain.
+    means: Array  # (C + 1,) of all the `draws`, then of one draw from each mixture.
+    variances: Array  # (C + 1,)
+    log_rest: Array  # (C,) the weight of each mixture's free choices.
+    # How much larger than the part's probability a derivative of that can be. 0 without a gradient.
+    log_gain: Array
+
+
+def whole(question: Question) -> Part:
+    """The part in which nothing is fixed."""
+    mixtures, nodes, lanes = question.mixtures.shape
+    return Part(
+        lane=jnp.arange(lanes),
+        log_mass=jnp.where(question.asked, 0.0, LOG_ZERO),
+        cut=jnp.full(lanes, nodes * (mixtures + 1), int),
+        counts=jnp.zeros((nodes, mixtures + 1, lanes)),
+        draws=jnp.zeros((nodes, lanes)),
+    )
+
+
+def event_numbers(part: Part) -> np.ndarray:
+    nodes, kinds, _ = part.counts.shape
+    return np.arange(nodes * kinds).reshape(nodes, kinds, 1)
+
+
+def log_chances(nodes: Nodes, question: Question) -> Array:
+    """(N, C + 1): the parameter of each event, which is odds or a weight."""
+    chances = jnp.concatenate([nodes.odds[:, None], question.mixtures.swapaxes(0, 1)], axis=1)
+    return safe_log(chances, LOG_INFINITESIMAL)
+
+
+def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) -> Sum:
+    free = event_numbers(part) < part.cut
+    powers = jnp.maximum(question.powers - part.counts[:, 1:].sum(axis=0), 0)
+    drawn = (is_positive(part.log_mass)[:, None] & (powers > 0)).any(axis=0)
+    mixtures = question.mixtures.swapaxes(0, 1)
+    choices = free[:, 1:] & drawn & ((mixtures > 0) | (differentiating & nodes.weights_vary[:, None]))
+    weights = jnp.where(choices, mixtures, 0.0)
+    rest, options = weights.sum(axis=0), choices.sum(axis=0)
+    weights = jnp.where(rest > 0, weights / jnp.where(rest > 0, rest, 1.0), choices / jnp.maximum(options, 1))
+    log_rest = safe_log(rest, LOG_INFINITESIMAL + jnp.log(jnp.maximum(options, 1.0)))
+    draws = jnp.where(free[:, 0], part.draws, 0.0)
+    chosen = choices.any(axis=1)
+    depth = last_where(chosen | (draws > 0)) + 1
+
+    least = jax.lax.stop_gradient(nodes.least)
+    cheapest = jnp.min(jnp.where(choices, least[:, None], _BEYOND_ANY_COST), axis=0)
+    base = cheapest.min(axis=0)
+    gaps = jnp.where(chosen, least - base, 0.0)
+    may_fail = (column(len(least)) < depth) & ((nodes.odds > 0) | (differentiating & nodes.odds_vary))
+    step = _common_divisor(jnp.concatenate([gaps, jnp.where(may_fail, least, 0.0)]))
+    left = question.pool - (part.counts.sum(axis=1) * least).sum(axis=0)
+    slack = jnp.floor((left - powers.sum(axis=1) * base) / step)
+
+    excess = jnp.maximum(nodes.mean - least, 0.0)
+    means = (weights * (gaps + excess)[:, None]).sum(axis=0)
+    spreads = nodes.variance[:, None] + ((gaps + excess)[:, None] - means) ** 2
+    log_gain = jnp.zeros_like(base)
+    if differentiating:
+        rarest = jnp.where(part.counts > 0, log_chances(nodes, question), 0.0).min(axis=(0, 1))
+        log_gain = -jnp.minimum(rarest, jnp.where(drawn, log_rest, 0.0).min(axis=0))
+    return Sum(
+        inputs=nodes.inputs,
+        least=jnp.round(least / step),
+        odds=nodes.odds,
+        offsets=jnp.round(gaps / step),
+        weights=weights,
+        choices=choices,
+        draws=draws,
+        depth=depth,
+        powers=powers,
+        slack=slack,
+        spare=slack - (powers * jnp.round((cheapest - base) / step)).sum(axis=1),
+        means=jnp.concatenate([(draws * excess).sum(axis=0)[None], means]) / step,
+        variances=jnp.concatenate([(draws * nodes.variance).sum(axis=0)[None], (weights * spreads).sum(axis=0)])
+        / step**2,
+        log_rest=log_rest,
+        log_gain=jax.lax.stop_gradient(log_gain),
+    )
+
+
+def _common_divisor(numbers: Array) -> Array:
+    """Euclid's algorithm on all the rows at once. It gives 1 if all are 0."""
+
+    def reduce(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        divisor, rest = state
+        smallest = jnp.min(jnp.where(rest > 0, rest, _BEYOND_ANY_COST), axis=0)
+        rest = jnp.where(rest == smallest, divisor, rest)
+        rest = jnp.abs(rest - smallest * jnp.round(rest / smallest))
+        return jnp.where(smallest < _BEYOND_ANY_COST, smallest, divisor), rest
+
+    start = jnp.zeros_like(numbers[0]), numbers
+    return jnp.maximum(jax.lax.while_loop(lambda state: state[1].max() > 0, reduce, start)[0], 1.0)

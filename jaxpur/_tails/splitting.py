@@ -1,0 +1,187 @@
+"""Split a part that no contour fits, by the number of times that its costliest free event happens.
+
+That number is binomial for a choice and negative binomial for failures. Its values are taken from the mode
+outwards, until the probability that is left is negligible. Splits wait on a stack that all the lanes share.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import Packed, column, last_where, pack, pick, take_lanes
+from jaxpur._core.pytree import choose
+from jaxpur._tails.binomial import log_binomial_from_logs
+from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
+from jaxpur._tails.parts import Part, Sum, event_numbers
+
+# Values of its count that a split hands out at a time.
+FAN = 8
+# Room on the stack for going deep, beyond which it takes one split at a time.
+_RESERVE = 1024
+# The probability that a split leaves out stays this far below what is negligible in one part.
+_LOG_LEFT_OUT = -5.0
+
+
+class Event(NamedTuple):
+    """A part's costliest free event, and the law of its count."""
+
+    number: Array  # -1 if the cost is certain.
+    is_failure: Array
+    trials: Array  # (Q,) draws from the mixture, or outputs of the node.
+    log_chance: Array  # Of the event in one trial, or in one attempt.
+    log_miss: Array
+    least: Array  # The steps that each occurrence adds for certain.
+    inputs: Array  # (slots,) of its node.
+    log_gain: Array  # That of `Sum`, for the parts that come of it.
+
+    def moments(self, trials: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation of the count."""
+        scale = jnp.where(self.is_failure, -self.log_miss, 0.0)
+        mean = trials * jnp.exp(self.log_chance + scale)
+        return mean, jnp.sqrt(mean * jnp.exp(jnp.where(self.is_failure, scale, self.log_miss)))
+
+
+class Split(NamedTuple):
+    part: Part
+    event: Event
+    spare: Array  # (Q,)
+    down: Array  # The next count below the mode, or -1.
+    up: Array  # The next count from the mode on, or -1.
+
+
+class Stack(NamedTuple):
+    splits: Packed
+    size: Array
+
+    @property
+    def has_room(self) -> Array:
+        """Whether every lane could push its two splits."""
+        capacity = self.splits.numbers.shape[1]
+        return self.size <= capacity - 2 * (capacity - _RESERVE) // 5
+
+
+def costliest_event(part: Part, total: Sum, differentiating: bool) -> Event:
+    kinds, lanes = part.counts.shape[1:]
+    number = last_where(jnp.concatenate([total.draws[:, None] > 0, total.choices], axis=1).reshape(-1, lanes))
+    node, mixture = jnp.maximum(number, 0) // kinds, jnp.maximum(number, 0) % kinds - 1
+    is_failure, index = mixture < 0, column(len(total.odds))
+    weights, choices = (pick(table.swapaxes(0, 1), mixture) for table in (total.weights, total.choices))
+    odds, others = pick(total.odds, node), choices & (index < node)
+    log_zero = LOG_INFINITESIMAL if differentiating else LOG_ZERO / 1e20
+    log_odds, log_weight = safe_log(jnp.stack([odds, pick(weights, node)]), log_zero)
+    log_rest = pick(total.log_rest, mixture)
+    log_others = safe_log(
+        jnp.where(others, weights, 0.0).sum(axis=0),
+        jnp.where(others.any(axis=0), LOG_INFINITESIMAL + jnp.log(others.sum(axis=0) + 1e-300), LOG_ZERO / 1e20),
+    )
+    # An infinitesimal weight is so before the free choices are scaled to sum to 1.
+    log_weight, log_others = (jnp.where(log < LOG_INFINITESIMAL / 2, log - log_rest, log) for log in (log_weight, log_others))
+    rarest = jnp.where(
+        is_failure, log_odds, log_rest + jnp.minimum(log_weight, jnp.where(others.any(axis=0), log_others, 0.0))
+    )
+    cheapest = jnp.where(choices, total.offsets, jnp.inf).min(axis=0)
+    return Event(
+        number=number,
+        is_failure=is_failure,
+        trials=jnp.where(is_failure, pick(total.draws, node), pick(total.powers.swapaxes(0, 1), mixture)),
+        log_chance=jnp.where(is_failure, log_odds - jnp.log1p(odds), log_weight),
+        log_miss=jnp.where(is_failure, -jnp.log1p(odds), log_others),
+        least=jnp.where(is_failure, pick(total.least, node), pick(total.offsets, node) - cheapest),
+        inputs=pick(total.inputs, node),
+        log_gain=jnp.maximum(total.log_gain, -rarest) if differentiating else total.log_gain,
+    )
+
+
+def empty_stack(part: Part, slots: int) -> Stack:
+    lanes = len(part.lane)
+    zero, rows = jnp.zeros(lanes), part.log_mass
+    event = Event(part.cut, zero > 0, rows, zero, zero, zero, jnp.zeros((slots, lanes), jnp.int32), zero)
+    packed = pack(Split(part, event, rows, zero, zero))
+    return Stack(packed.holding(jnp.zeros((len(packed.numbers), 5 * lanes + _RESERVE))), jnp.zeros((), int))
+
+
+def push(stack: Stack, part: Part, event: Event, spare: Array, anchor: Array, splits: Array) -> Stack:
+    """Split the lanes marked by `splits`, for the rows whose counts lie near the anchor's.
+
+    The other rows of each part wait as a split with one outcome, to be tried again with an anchor of their own.
+    """
+    means, deviations = event.moments(event.trials)
+    mean, deviation = pick(means, anchor), pick(deviations, anchor)
+    near = splits & (jnp.abs(means - mean) <= FAN + 4 * deviation)
+    mode = jnp.round(jnp.where(event.is_failure, mean - mean / pick(event.trials, anchor), mean))
+    zero = jnp.zeros_like(mode)
+    nothing = event._replace(number=part.cut, is_failure=zero > 0, trials=0 * event.trials, log_gain=zero)
+    again = Split(part._replace(log_mass=jnp.where(near, LOG_ZERO, part.log_mass)), nothing, spare, zero - 1, zero)
+    split = Split(part._replace(log_mass=jnp.where(near, part.log_mass, LOG_ZERO)), event, spare, mode - 1, mode)
+    both = jax.tree.map(lambda *halves: jnp.concatenate(halves, axis=-1), again, split)
+    return _push(stack, both, is_positive(both.part.log_mass).any(axis=0))
+
+
+def _push(stack: Stack, splits: Split, wanted: Array) -> Stack:
+    numbers = stack.splits.numbers
+    places = jnp.where(wanted, stack.size + jnp.cumsum(wanted) - 1, numbers.shape[1])
+    numbers = numbers.at[:, places].set(pack(splits).numbers, mode="drop")
+    return Stack(stack.splits.holding(numbers), stack.size + wanted.sum())
+
+
+def pop(stack: Stack, log_negligible: Array) -> tuple[Stack, Part]:
+    """A lane for each of the next parts. `log_negligible`, of shape (2, Q), is by question."""
+    lanes = log_negligible.shape[-1]
+    count = jnp.minimum(jnp.clip((3 * lanes - stack.size) // FAN, 1, lanes // FAN), stack.size)
+    place, turn = jnp.arange(lanes) // FAN, jnp.arange(lanes) % FAN
+    split: Split = take_lanes(stack.splits, stack.size - count + place).unpack()
+    part, event = split.part, split.event
+
+    downwards = jnp.minimum(split.down + 1, jnp.where(split.up < 0, FAN, FAN // 2))
+    goes_down = turn < downwards
+    value = jnp.where(goes_down, split.down - turn, split.up + turn - downwards)
+    exists = (place < count) & (goes_down | (split.up >= 0))
+    value = jnp.where(exists, value, 0.0)
+    log_mass = jnp.where(exists, jnp.maximum(part.log_mass + _log_probability(event, value), LOG_ZERO), LOG_ZERO)
+
+    # Both laws are log-concave, so what lies further out is less than a geometric series.
+    log_ratio = jnp.where(goes_down, -_log_rise(event, value - 1), _log_rise(event, value))
+    log_left = log_mass + log_ratio - safe_log(-jnp.expm1(jnp.minimum(log_ratio, 0.0)))
+    log_left = jnp.where(log_ratio < 0, jnp.minimum(log_left, part.log_mass), part.log_mass)
+    in_failure, in_success = take_lanes(log_negligible, part.lane)
+    all_fail = ~goes_down & ((value + 1) * event.least > split.spare)
+    limit = jnp.where(all_fail, in_failure, jnp.minimum(in_failure, in_success)) + _LOG_LEFT_OUT
+    more = exists & (log_left + event.log_gain > limit).any(axis=0)
+
+    def at_turn(last: Array) -> Array:
+        return (more & (turn == last)).reshape(-1, FAN).any(axis=1)
+
+    rest = jax.tree.map(lambda leaf: leaf[..., ::FAN], split)
+    downwards, below = downwards[::FAN], at_turn(downwards - 1)
+    rest = rest._replace(
+        down=jnp.where(below, rest.down - downwards, -1.0),
+        up=jnp.where(at_turn(FAN - 1) & (rest.up >= 0), rest.up + FAN - downwards, -1.0),
+    )
+    stack = _push(stack._replace(size=stack.size - count), rest, (rest.down >= 0) | (rest.up >= 0))
+    return stack, _with_count(part, event, value)._replace(log_mass=log_mass)
+
+
+def _log_probability(event: Event, count: Array) -> Array:
+    """Binom(count; n), or n / (n + count) × Binom(count; n + count) for the failures before n successes."""
+    attempts = event.trials + jnp.where(event.is_failure, count, 0.0)
+    log = log_binomial_from_logs(jnp.minimum(count, attempts), attempts, event.log_chance, event.log_miss)
+    log += jnp.where(event.is_failure, safe_log(event.trials / jnp.maximum(attempts, 1)), 0.0)
+    return jnp.where(count <= attempts, log, LOG_ZERO)
+
+
+def _log_rise(event: Event, count: Array) -> Array:
+    """log Pr(count + 1) / Pr(count)."""
+    ways = jnp.where(event.is_failure, event.trials + count, event.trials - count)
+    log_rise = safe_log(ways / jnp.maximum(count + 1, 1e-300)) + event.log_chance
+    return log_rise - jnp.where(event.is_failure, 0.0, event.log_miss)
+
+
+def _with_count(part: Part, event: Event, count: Array) -> Part:
+    nodes, kinds, _ = part.counts.shape
+    index = column(nodes)
+    calls = (index[:, None] == event.inputs).sum(axis=1) * (event.trials[0] + count)
+    draws = choose(event.is_failure, calls, (index == event.number // kinds) * count)
+    counts = part.counts + (event_numbers(part) == event.number) * count
+    return part._replace(cut=event.number, counts=counts, draws=part.draws + draws)
