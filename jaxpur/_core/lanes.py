@@ -11,11 +11,20 @@ import numpy as np
 from jaxpur._core.boundary import Array
 
 T = TypeVar("T")
+_SHORT = 256
 
 
 def take_lanes(tree: T, lanes: Array) -> T:
-    """Lane i of the result is lane `lanes[i]` of `tree`. One beyond the end gets the last."""
-    return jax.tree.map(lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip"), tree)
+    """Lane i of the result is lane `lanes[i]` of `tree`. One beyond the end gets the last. Scalars serve all."""
+    return jax.tree.map(lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip") if leaf.ndim else leaf, tree)
+
+
+def most_over_lanes(values: Array) -> Array:
+    return values.max()
+
+
+def any_lane(mask: Array) -> Array:
+    return mask.any()
 
 
 def pick(rows: Array, index: Array) -> Array:
@@ -37,6 +46,12 @@ def last_where(mask: Array) -> Array:
 def first_where(mask: Array) -> Array:
     """The first row in which each lane's `mask` is true, or the number of rows."""
     return jnp.min(jnp.where(mask, column(len(mask)), len(mask)), axis=0)
+
+
+def running_total(values: Array) -> Array:
+    """`cumsum` of whole numbers, as floats. A short one is a matrix product, which takes no time to compile."""
+    values = values.astype(float)
+    return jnp.cumsum(values, axis=0) if len(values) > _SHORT else np.tri(len(values)) @ values
 
 
 @jax.tree_util.register_dataclass

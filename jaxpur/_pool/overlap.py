@@ -109,8 +109,13 @@ def ask(law: Law, state: Overlap, differentiating: bool) -> Question:
     # By Cauchy and Schwarz, errors of δ / √Q(w) in the rows move the root of the loss by δ.
     log_target, log_mean = _log_weights(law, goal.outputs, counts)
     log_weight = log_target + jnp.maximum(log_mean, 0) + jnp.log(state.window.stride)
-    relative = state.window.log_scale - log_weight
-    failure_floor = jnp.where(first, whole_floor, jnp.where(state.close, jnp.maximum(relative / 2, relative), 0.0))
+    log_scale = state.window.log_scale
+    # Away from the failed part of P, a row enters only through its square, or beside a shortfall.
+    log_gap = jnp.maximum(jax.lax.stop_gradient(state.whole.log_failure) + 2, safe_log(shortfall_loss(law, goal.outputs)) / 2)
+    log_gap = jnp.clip(log_gap, (state.log_accuracy + log_scale) / 2, log_scale / 2)
+    log_gap = jnp.where(state.window.holds_failures, log_scale / 2, log_gap)
+    row_floor = log_scale - jnp.minimum(log_gap + log_weight / 2, log_weight)
+    failure_floor = jnp.where(first, whole_floor, jnp.where(state.close, row_floor, 0.0))
     success_floor = _log_success_floor(law, state) - jnp.where(first, 0.0, log_weight + log_target + jnp.minimum(log_mean, 0) + jnp.log(state.window.stride))
     floors = jnp.minimum(failure_floor, 0), jnp.where(peak, LOG_ZERO / 1e20, jnp.minimum(success_floor, 0))
     asked = jnp.where(first, first_row(), (log_stride >= 0) & (differentiating | ~law.outputs_alike))

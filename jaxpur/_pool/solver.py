@@ -17,7 +17,7 @@ from jaxpur._core.batching import cores, flatten, run_flat, unflatten
 from jaxpur._core.boundary import Array, is_traced, without_slopes
 from jaxpur._core.checks import at_index, first_index
 from jaxpur._core.kernels import compiled, take_rows
-from jaxpur._core.lanes import Packed, pack, take_lanes
+from jaxpur._core.lanes import Packed, pack, running_total, take_lanes
 from jaxpur._plans.plan import Plan, has_fixed_protocols
 from jaxpur._pool import steps
 from jaxpur._pool.law import COMMON_SIZE, Law, law_of, padded_size
@@ -155,7 +155,7 @@ def _loop(task: Task, widest: int, differentiating: bool, law: Law, numbers: tup
 
     def advance(loop: tuple[Packed, Array]) -> tuple[Packed, Array]:
         states, done = loop
-        rows = jnp.full(lanes, total).at[jnp.where(done, lanes, jnp.cumsum(~done) - 1)].set(jnp.arange(total), mode="drop")
+        rows = jnp.full(lanes, total).at[jnp.where(done, lanes, running_total(~done).astype(int) - 1)].set(jnp.arange(total), mode="drop")
         state, finished = steps.step(
             take_lanes(laws, rows % size), take_lanes(states, rows), rows < total, task=task, differentiating=differentiating
         )

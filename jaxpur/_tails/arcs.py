@@ -1,6 +1,7 @@
 """Add up a function over the circle's blocks of angles, but for arcs that a bound shows to be negligible.
 
-The blocks of all the lanes go in one flat list, so a lane with a long circle gets the whole width of the kernel.
+An arc is cut into smaller ones, each of which is dropped, summed, or kept to be cut again. The arcs and the blocks
+of all the lanes go in flat lists, so a lane with a long circle gets the whole width of the kernel.
 """
 
 from collections.abc import Callable
@@ -8,98 +9,107 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, first_where, pick, take_lanes
+from jaxpur._core.lanes import column, running_total, take_lanes
 
-ARCS = 32
+_ARCS = 32
+# The work of cutting an arc, in blocks. A shorter arc than this is simply summed.
+_CUT = 3
+# Room on the stack for going deep, beyond which it takes one arc at a time.
+_RESERVE = 16 * _ARCS
 # Up to here, comparing every pair of lanes is quicker than a binary search.
 _FEW_LANES = 256
 
 
-class Budget(NamedTuple):
-    """The work after which a circle is given up."""
-
-    blocks: Array
-    probes: Array
-
-
-class _Walk(NamedTuple):
-    position: Array  # The first block that is neither summed nor ruled out.
-    head: Array  # This many blocks from there are summed without a test.
-    reach: Array  # How many more the next arcs cover.
-    spent: Array  # Blocks.
-    probes: Array
+class _Search(NamedTuple):
+    stack: Array  # (4, room): each arc's lane, first block and width, and how many like it there may be.
+    size: Array
+    spent: Array  # In blocks; infinite once a circle is given up.
     sums: Any
 
 
 def integrate(
     integrand: Callable[[Any, Array], Any],
-    operands: Any,
+    probe: Callable[[Any, Array, Array], tuple[Array, Array]],
+    operands: tuple[Any, Any],
     zeros: Any,
-    probe: Callable[[Array, Array], tuple[Array, Array]],
     blocks: Array,
-    head: Array,
-    budget: Budget,
+    budget: Array,
 ) -> tuple[Any, Array]:
-    """`zeros` + Σ `integrand(a lane's operands, block)` over its `blocks`, and whether that was finished.
+    """`zeros` + Σ `integrand(operands[0], block)` over each lane's `blocks`, and whether that was within `budget`.
 
-    `probe(starts, widths)` says of some arcs whether they are negligible throughout, and at their middles.
+    `probe(operands[1], starts, widths)` says of some arcs whether they are negligible throughout, and whether
+    they are so at their middles.
     """
+    lanes = len(blocks)
+    room = (_ARCS + 1) * lanes + _RESERVE
 
-    def going(walk: _Walk) -> Array:
-        return (walk.position < blocks) & (walk.probes < budget.probes)
-
-    def advance(walk: _Walk) -> _Walk:
-        ends = jnp.minimum(_arc_ends(walk.position + walk.head, walk.reach, blocks), blocks)
+    def advance(search: _Search) -> _Search:
+        count = jnp.minimum(jnp.clip((room - _RESERVE - search.size) // _ARCS, 1, lanes), search.size)
+        size = search.size - count
+        lane, start, width, alike = jax.lax.dynamic_slice_in_dim(search.stack, size, lanes, axis=1)
+        lane = lane.astype(int)
+        probed, left = take_lanes((operands[1], budget - search.spent), lane)
+        ends = start + _cuts(jnp.where((jnp.arange(lanes) < count) & (left >= 0), width, 0.0), start == 0)
         starts, widths = ends[:-1], jnp.diff(ends, axis=0)
-        negligible, quiet = probe(starts, widths)
-        # A wide arc that is quiet in the middle may hide a narrow peak, so it gets arcs of its own.
-        doubtful = ~negligible & quiet & (widths > 2 + (walk.spent + walk.head) / 8)
-        stop = first_where(doubtful)
+        negligible, quiet = probe(probed, starts, widths)
+        # A wide arc that is quiet in the middle may hide a narrow peak.
+        doubtful = ~negligible & quiet & (widths > _CUT)
         lengths = jnp.where(negligible | doubtful, 0.0, widths)
-        affordable = going(walk) & (walk.spent + walk.head + lengths.sum(axis=0) <= budget.blocks)
-        lengths = jnp.concatenate([walk.head[None], jnp.where(column(ARCS) < stop, lengths, 0.0)]) * affordable
-        return _Walk(
-            position=jnp.where(affordable, pick(ends, stop), walk.position),
-            head=0 * walk.head,
-            reach=jnp.where(stop < ARCS, 8 * pick(widths, stop), jnp.minimum(64 * walk.reach, blocks)),
-            spent=walk.spent + lengths.sum(axis=0),
-            probes=jnp.where(affordable, walk.probes + 1, budget.probes),
-            sums=_add_runs(integrand, operands, walk.sums, jnp.concatenate([walk.position[None], starts]), lengths),
+        cuts = doubtful.sum(axis=0)
+        work = lengths.sum(axis=0) + _CUT * cuts
+        # Knuth's estimate of a tree's size tells a hopeless circle early.
+        affordable = work * jnp.maximum(alike / 8, 1) <= jnp.maximum(left, 0)
+
+        def push() -> Array:
+            kept = doubtful & affordable
+            places = size + (running_total(kept) + running_total(cuts * affordable) - cuts).astype(int) - 1
+            arcs = jnp.stack(jnp.broadcast_arrays(lane * 1.0, starts, widths, alike * cuts))
+            return search.stack.at[:, jnp.where(kept, places, room)].set(arcs, mode="drop")
+
+        pushed = (cuts * affordable).sum()
+        return _Search(
+            stack=jax.lax.cond(pushed > 0, push, lambda: search.stack),
+            size=size + pushed,
+            spent=search.spent.at[lane].add(jnp.where(affordable, work, jnp.inf)),
+            sums=_add_runs(integrand, operands[0], search.sums, lane, starts, lengths * affordable),
         )
 
-    zero = jnp.zeros_like(blocks)
-    start = _Walk(zero, jnp.minimum(head, blocks), blocks, zero, zero, zeros)
-    end = jax.lax.while_loop(lambda walk: going(walk).any(), advance, start)
-    return end.sums, end.position >= blocks
+    circles = jnp.stack([jnp.arange(lanes), 0 * blocks, blocks, 0 * blocks + 1])
+    start = _Search(jnp.pad(circles, ((0, 0), (0, room - lanes))), lanes * (blocks > 0).any(), 0 * blocks, zeros)
+    end = jax.lax.while_loop(lambda search: search.size > 0, advance, start)
+    return end.sums, end.spent <= budget
 
 
-def _arc_ends(start: Array, reach: Array, blocks: Array) -> Array:
-    """Arcs that widen geometrically from one block, and then keep their width."""
-    half, index = ARCS // 2, column(ARCS + 1)
-    widest = jnp.maximum(jnp.minimum(reach, blocks - start) - ARCS, 0) / (half + 1)
-    extra = jnp.where(index < half, jnp.exp(jnp.log(1 + widest) * (index / half)) - 1, widest * (index - half + 1))
-    # A step at a half could round differently in two copies that XLA makes of this.
-    return start + index + jnp.floor(extra + 0.4321)
+def _cuts(width: Array, from_peak: Array) -> Array:
+    """The ends of equal arcs; from the peak at angle 0, the first half of them widen geometrically instead."""
+    half, index = _ARCS // 2, column(_ARCS + 1)
+    spare = jnp.maximum(width - _ARCS, 0)
+    widest = spare / (half + 1)
+    widening = jnp.where(index < half, jnp.exp(jnp.log(1 + widest) * (index / half) ** 2) - 1, widest * (index - half + 1))
+    # A step at a round number could round differently in two copies that XLA makes of this.
+    return jnp.minimum(index + jnp.floor(jnp.where(from_peak, widening, spare * (index / _ARCS)) + 0.4321), width)
 
 
-def _add_runs(integrand: Callable[[Any, Array], Any], operands: Any, sums: Any, starts: Array, lengths: Array) -> Any:
-    """Add the runs of `lengths` blocks from `starts`, a kernel's width of blocks at a time."""
-    runs, lanes = lengths.shape
-    run_ends = np.tri(runs) @ lengths
-    lane_ends = jnp.cumsum(run_ends[-1])
-    run_ends += lane_ends - run_ends[-1]
+def _add_runs(
+    integrand: Callable[[Any, Array], Any], operands: Any, sums: Any, owners: Array, starts: Array, lengths: Array
+) -> Any:
+    """Add the runs of `lengths` blocks from `starts` to the lanes `owners`, a kernel's width of blocks at a time."""
+    lanes = len(owners)
+    run_ends = running_total(lengths)
+    arc_ends = running_total(run_ends[-1])
+    run_ends += arc_ends - run_ends[-1]
     shifts = starts + lengths - run_ends
     method = "compare_all" if lanes <= _FEW_LANES else "scan"
 
     def add_tile(tile: Array, sums: Any) -> Any:
         place = (tile * lanes + jnp.arange(lanes)).astype(float)
-        lane = jnp.searchsorted(lane_ends, place, side="right", method=method)
-        run = (take_lanes(run_ends, lane) <= place).sum(axis=0)
-        block = place + shifts.at[run, lane].get(mode="clip")
+        arc = jnp.searchsorted(arc_ends, place, side="right", method=method)
+        ends, lane = take_lanes((run_ends, owners), arc)
+        block = place + shifts.at[(ends <= place).sum(axis=0), arc].get(mode="clip")
         terms = integrand(take_lanes(operands, lane), block)
+        lane = jnp.where(arc < lanes, lane, lanes)
         return jax.tree.map(lambda old, new: old.at[..., lane].add(new, mode="drop"), sums, terms)
 
-    return jax.lax.fori_loop(0, jnp.ceil(lane_ends[-1] / lanes).astype(int), add_tile, sums)
+    return jax.lax.fori_loop(0, jnp.ceil(arc_ends[-1] / lanes).astype(int), add_tile, sums)

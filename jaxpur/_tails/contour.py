@@ -120,7 +120,7 @@ def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differ
     inner = jnp.fmin(-log_error / sizes[0], _length(inside - log_error, sizes[0] - sizes[1]))
     outer = jnp.fmin(jnp.where(upper, jnp.inf, total.slack + 1), _length(outside - log_error, sizes[2] - sizes[0]))
     lengths = jnp.maximum(inner, outer)
-    summed = wanted & (log_bound > log_error) & (at_tilt < log_bound + 30)
+    summed = wanted & (log_bound > log_error) & ((at_tilt + log_rounding < log_error + LOG_MARGIN) | (column(len(wanted)) == anchor))
     summed &= lengths <= jnp.minimum(3 * length + 2 * BLOCK, _LONGEST)
     blocks = jnp.ceil(jnp.where(summed, lengths, 1.0).max(axis=0) / (2 * BLOCK))
     log_cutoff = jnp.where(summed, log_error - at_tilt, 0.0).min(axis=0)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import first_where, pick
+from jaxpur._core.lanes import first_where, most_over_lanes, pick
 from jaxpur._core.phases import Complex, compound
 from jaxpur._tails.logs import LARGEST_EXPONENT, LOG_ZERO, log_add, safe_exp, safe_log
 from jaxpur._tails.parts import Sum
@@ -40,7 +40,8 @@ class Tilted(NamedTuple):
     odds: Array  # (N,)
     weights: Array  # (N, C)
     draws: Array  # (N,)
-    depth: Array
+    depth: Array  # For all the lanes at once, as is the first node with `draws`.
+    first_drawn: Array
 
 
 class Cumulants(NamedTuple):
@@ -76,7 +77,7 @@ def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
 
     zero = jnp.zeros_like(s)
     nothing = jnp.full((total.weights.shape[1], *s.shape), LOG_ZERO)
-    drawn, mixed, largest = _fold(total.inputs, total.depth, node, zero, (zero, nothing, zero))[1]
+    drawn, mixed, largest = _fold(total.inputs, total.deepest, node, zero, (zero, nothing, zero))[1]
     return jnp.concatenate([drawn[None], jnp.where(total.choices.any(axis=0)[:, None], mixed, 0.0)]), largest
 
 
@@ -92,8 +93,8 @@ def _tilted_odds(odds: Array, log_attempt: Array) -> Array:
     return jnp.where(growth < 1, odds * jnp.exp(log_attempt) / (1 - growth), 0.0)
 
 
-def tilt(total: Sum, s: Array, leading: Array) -> tuple[Tilted, Cumulants, Sensitivity]:
-    """The pivot is that of the mixture with the index `leading`."""
+def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensitivity]:
+    """The pivot is that of the mixture with the largest of the `powers`."""
 
     def node(k: Array, inputs: list[Array], _: None) -> tuple[Array, None]:
         log_inputs, excess, variance, _ = sum(inputs)
@@ -102,14 +103,15 @@ def tilt(total: Sum, s: Array, leading: Array) -> tuple[Tilted, Cumulants, Sensi
         variance = (1 + odds) * (variance + odds * attempt**2)
         return jnp.stack([log_mgf, excess + odds * attempt, variance, log_attempt]), None
 
-    table, _ = _fold(total.inputs, total.depth, node, jnp.zeros((4, len(s))), None)
+    table, _ = _fold(total.inputs, total.deepest, node, jnp.zeros((4, len(s))), None)
     # No contour is placed beyond the pole of a node that it uses.
     logs, excesses, variances, log_attempts = jnp.where(table[:, :1] < PAST_POLE, table, 0.0).swapaxes(0, 1)
 
     likelihood = jax.lax.stop_gradient(safe_log(total.weights) + (logs + total.offsets * s)[:, None])
     highest = likelihood.max(axis=0)
     likeliest = (likelihood >= highest - 1e-6 - 1e-12 * jnp.abs(highest)) & total.choices
-    pivot = pick(jnp.max(jnp.where(likeliest, total.offsets[:, None], 0.0), axis=0), leading)
+    leading = powers == functools.reduce(jnp.maximum, powers)
+    pivot = jnp.where(likeliest & leading, total.offsets[:, None], 0.0).max(axis=0).max(axis=0)
     exponents = (logs + (total.offsets - pivot) * s)[:, None]
     shift = jnp.max(jnp.where(likeliest, jax.lax.stop_gradient(exponents), LOG_ZERO), axis=0)
     shift = jnp.where(total.choices.any(axis=0), shift, 0.0)
@@ -123,8 +125,9 @@ def tilt(total: Sum, s: Array, leading: Array) -> tuple[Tilted, Cumulants, Sensi
     weights, costs = total.weights * ratios, (total.offsets + excesses)[:, None]
     spreads = (weights * (variances[:, None] + (costs - (weights * costs).sum(axis=0)) ** 2)).sum(axis=0)
     odds = _tilted_odds(total.odds, log_attempts)
+    first_drawn = -most_over_lanes(-first_where(total.draws > 0))
     return (
-        Tilted(total.inputs, total.least, total.offsets - pivot, odds, weights, total.draws, total.depth),
+        Tilted(total.inputs, total.least, total.offsets - pivot, odds, weights, total.draws, total.deepest, first_drawn),
         Cumulants(
             pivot,
             jnp.concatenate([(total.draws * logs).sum(axis=0)[None], shift + log_mass]),
@@ -148,13 +151,13 @@ def spectrum(law: Tilted, turns: Turns, angles: int) -> Spectrum:
         value = _node_value(law, turns, k, inputs)
         return value, _add_choice(law, turns, k, value, mixed)
 
-    zero = _zeros((angles, len(law.depth)))
+    zero = _zeros((angles, law.odds.shape[-1]))
     nodes, mixtures = _fold(law.inputs, law.depth, node, zero, _zeros((law.weights.shape[1], *zero.real.shape)))
 
     def add_draws(k: Array, logs: Complex) -> Complex:
         return logs.plus(phases.log_one_plus(_row(nodes, k)).scaled(law.draws[k]))
 
-    log_draws = jax.lax.fori_loop(first_where(law.draws > 0).min(), law.depth.max(), add_draws, zero)
+    log_draws = jax.lax.fori_loop(law.first_drawn, law.depth, add_draws, zero)
     return Spectrum(nodes, mixtures, log_draws)
 
 
@@ -180,8 +183,8 @@ def _add_choice(law: Tilted, turns: Turns, k: Array, value: Complex, mixed: Comp
 
 def log_moduli(
     law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Array
-) -> tuple[Array, Array]:
-    """(C + 1, A): log |φ| at the middles of some arcs, and a bound on it within `half_widths` radians."""
+) -> Array:
+    """(C + 1, 2, A): log |φ| at the middles of some arcs, and a bound on it within `half_widths` radians."""
 
     def node(k: Array, inputs: list[tuple[Complex, Array]], sums: tuple[Any, ...]) -> tuple[Any, Any]:
         mixed, mixed_bound, drawn = sums
@@ -191,7 +194,7 @@ def log_moduli(
         inherited /= 1 + law.odds[k] * (1 - inherited)
         bound = jnp.minimum(_modulus_bound(value, cumulants.node_variances[k], half_widths), inherited)
         drawn = jax.lax.cond(
-            (law.draws[k] > 0).any(), lambda: drawn + law.draws[k] * _both_logs(value, bound), lambda: drawn
+            k >= law.first_drawn, lambda: drawn + law.draws[k] * _both_logs(value, bound), lambda: drawn
         )
         mixed_bound += law.weights[k][:, None] * bound
         return (value, bound), (_add_choice(law, turns, k, value, mixed), mixed_bound, drawn)
@@ -200,8 +203,7 @@ def log_moduli(
     start = zeros, zeros.real, jnp.stack(zero)
     mixed, bound, drawn = _fold(law.inputs, law.depth, node, (zero, zero.real + 1), start)[1]
     bound = jnp.minimum(bound, _modulus_bound(mixed, cumulants.variances[1:, None], half_widths))
-    middle, most = jnp.concatenate([drawn[:, None], _both_logs(mixed, bound)], axis=1)
-    return middle, most
+    return jnp.concatenate([drawn[None], _both_logs(mixed, bound)])
 
 
 def _modulus_bound(value: Complex, variance: Array, half_width: Array) -> Array:
@@ -211,7 +213,7 @@ def _modulus_bound(value: Complex, variance: Array, half_width: Array) -> Array:
 
 
 def _both_logs(value: Complex, bound: Array) -> Array:
-    return jnp.log(jnp.stack([(1 + value.real) ** 2 + value.imag**2, bound**2]) + 1e-300) / 2
+    return jnp.log(jnp.stack([(1 + value.real) ** 2 + value.imag**2, bound**2], axis=-3) + 1e-300) / 2
 
 
 def pull_back(
@@ -224,7 +226,7 @@ def pull_back(
         ∂ log G / ∂o = (P - 1) / (1 + o - o P),    ∂ log G / ∂ log P = (1 + o) / (1 + o - o P).
     """
     nodes, slots, lanes = law.inputs.shape
-    depth = law.depth.max()
+    depth = law.depth
     table = jax.tree.map(lambda rows: jnp.pad(rows, ((1, 0), (0, 0), (0, 0))), values.nodes)
 
     def node(back: Array, state: tuple[Complex, Gradient]) -> tuple[Complex, Gradient]:
@@ -267,8 +269,8 @@ def _fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, car
 
     # Node k goes in row k + 1, so an empty slot's -1 finds `empty` in row 0.
     table = jax.tree.map(lambda leaf: jnp.zeros((len(inputs) + 1, *leaf.shape)), empty)
-    table, last, carry = jax.lax.fori_loop(0, depth.max(), step, (table, empty, carry))
-    return jax.tree.map(lambda rows: rows[1:], store(table, last, depth.max())), carry
+    table, last, carry = jax.lax.fori_loop(0, depth, step, (table, empty, carry))
+    return jax.tree.map(lambda rows: rows[1:], store(table, last, depth)), carry
 
 
 def _inputs(table: Any, slots: Array) -> list[Any]:

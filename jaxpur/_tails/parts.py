@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, last_where
+from jaxpur._core.lanes import any_lane, column, last_where, most_over_lanes
 from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
 from jaxpur._tails.question import Nodes, Question
 
@@ -38,6 +38,7 @@ class Sum(NamedTuple):
     choices: Array  # (N, C) where the weight is positive or has a derivative.
     draws: Array  # (N,)
     depth: Array  # The nodes from here on play no part.
+    deepest: Array  # The same for all the lanes at once.
     powers: Array  # (Q, C)
     slack: Array  # (Q,) the most that the pool can hold.
     spare: Array  # (Q,) the same above the cheapest outcome. If negative, failure is certain.
@@ -90,7 +91,7 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
     base = cheapest.min(axis=0)
     gaps = jnp.where(chosen, least - base, 0.0)
     may_fail = (column(len(least)) < depth) & ((nodes.odds > 0) | (differentiating & nodes.odds_vary))
-    step = _common_divisor(jnp.concatenate([gaps, jnp.where(may_fail, least, 0.0)]))
+    step = _common_divisor(jnp.stack([gaps, jnp.where(may_fail, least, 0.0)]))
     left = question.pool - (part.counts.sum(axis=1) * least).sum(axis=0)
     slack = jnp.floor((left - powers.sum(axis=1) * base) / step)
 
@@ -99,7 +100,7 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
     spreads = nodes.variance[:, None] + ((gaps + excess)[:, None] - means) ** 2
     log_gain = jnp.zeros_like(base)
     if differentiating:
-        rarest = jnp.where(part.counts > 0, log_chances(nodes, question), 0.0).min(axis=(0, 1))
+        rarest = jnp.where(part.counts > 0, log_chances(nodes, question), 0.0).min(axis=0).min(axis=0)
         log_gain = -jnp.minimum(rarest, jnp.where(drawn, log_rest, 0.0).min(axis=0))
     return Sum(
         inputs=nodes.inputs,
@@ -110,6 +111,7 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
         choices=choices,
         draws=draws,
         depth=depth,
+        deepest=most_over_lanes(depth),
         powers=powers,
         slack=slack,
         spare=slack - (powers * jnp.round((cheapest - base) / step)).sum(axis=1),
@@ -126,10 +128,10 @@ def _common_divisor(numbers: Array) -> Array:
 
     def reduce(state: tuple[Array, Array]) -> tuple[Array, Array]:
         divisor, rest = state
-        smallest = jnp.min(jnp.where(rest > 0, rest, _BEYOND_ANY_COST), axis=0)
+        smallest = jnp.min(jnp.where(rest > 0, rest, _BEYOND_ANY_COST), axis=0).min(axis=0)
         rest = jnp.where(rest == smallest, divisor, rest)
         rest = jnp.abs(rest - smallest * jnp.round(rest / smallest))
         return jnp.where(smallest < _BEYOND_ANY_COST, smallest, divisor), rest
 
-    start = jnp.zeros_like(numbers[0]), numbers
-    return jnp.maximum(jax.lax.while_loop(lambda state: state[1].max() > 0, reduce, start)[0], 1.0)
+    start = jnp.zeros(numbers.shape[-1]), numbers
+    return jnp.maximum(jax.lax.while_loop(lambda state: any_lane((state[1] > 0).any(axis=0).any(axis=0)), reduce, start)[0], 1.0)

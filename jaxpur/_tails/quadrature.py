@@ -8,7 +8,7 @@ With z_j = e^(s + iθ_j) at the L angles θ_j = π (2j + 1) / L, and up to alias
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,20 @@ from jaxpur._core import phases
 from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import column, pick
 from jaxpur._core.phases import Complex, compound
-from jaxpur._tails.arcs import Budget, integrate
+from jaxpur._tails.arcs import integrate
 from jaxpur._tails.contour import BLOCK, LOG_MARGIN, ROUNDING, Contour
 from jaxpur._tails.generating import (
     Cumulants,
     Sensitivity,
     Spectrum,
     Tilted,
+    Turns,
     log_moduli,
     pull_back,
     spectrum,
     tilt,
 )
-from jaxpur._tails.logs import LOG_ZERO, log_add, safe_exp, safe_log
+from jaxpur._tails.logs import LOG_ZERO, safe_exp, safe_log
 from jaxpur._tails.parts import Sum
 from jaxpur._tails.question import Gradient
 
@@ -43,80 +44,69 @@ class Integrand(NamedTuple):
     fewest: Array  # (C + 1,) over the rows: the least power of each mixture, then how many more draws in all.
 
 
-class Quadrature(NamedTuple):
-    contour: Contour
-    integrand: Integrand
-    cumulants: Cumulants
-    sensitivity: Sensitivity
-    log_scale: Array  # (Q,) the Chernoff bound at s, of which the terms are shares.
-    budget: Budget
+class Pull(NamedTuple):
+    """Asks for the gradient of Σ_q cotangents × e^log_factors × (the tail if on the `same_side`, else the other)."""
+
+    cotangents: Array  # (Q,)
+    log_factors: Array  # (Q,)
+    same_side: Array  # (Q,)
+    wanted: Array  # For all the lanes at once.
 
 
-def quadrature(total: Sum, contour: Contour, anchor: Array, budget: Budget) -> Quadrature:
-    law, cumulants, sensitivity = tilt(total, contour.s, pick(total.powers, anchor).argmax(axis=0))
-    law = law._replace(depth=jnp.where(contour.summed.any(axis=0), law.depth, 0))
+def tail(
+    total: Sum, contour: Contour, anchor: Array, budget: Array, pull: Pull | None
+) -> tuple[Array, Array, Gradient | None]:
+    """(Q,): the logarithms of the tail and of a bound on its error. Then the gradient in what `total` leaves free."""
+    law, cumulants, sensitivity = tilt(total, contour.s, pick(total.powers, anchor))
     edges = total.slack + (contour.s > 0) - total.powers.sum(axis=1) * cumulants.pivot
+    # The terms are shares of the Chernoff bound at s.
     log_scale = cumulants.log_mgfs[0] + (total.powers * cumulants.log_mgfs[1:]).sum(axis=1) - contour.s * edges
-    powers = jnp.where(contour.summed[:, None], total.powers, 1e15)
-    fewest = powers.min(axis=0)
-    fewest = jnp.concatenate([fewest, (powers.sum(axis=1).min(axis=0) - fewest.sum(axis=0))[None]])
+    powers = jnp.concatenate([total.powers, total.powers.sum(axis=1, keepdims=True)], axis=1)
+    fewest = jnp.where(contour.summed[:, None], powers, 1e15).min(axis=0)
+    fewest = jnp.concatenate([fewest[:-1], (fewest[-1] - sum(fewest[:-1]))[None]])
     integrand = Integrand(law, contour.s, 2 * BLOCK * contour.blocks, total.powers, edges, fewest)
-    return Quadrature(contour, integrand, cumulants, sensitivity, log_scale, budget)
 
-
-def tail(rule: Quadrature, differentiating: bool) -> tuple[Array, Array, Array]:
-    """(Q,): the logarithms of the tail and of a bound on its error, and whether that came from the sum."""
-    contour, zeros = rule.contour, jnp.zeros((len(rule.log_scale) + 1, len(rule.contour.s)))
-    sums, finished = _over_circle(rule, _block_sums, rule.integrand, zeros, differentiating)
-    summed = contour.summed & finished
-    log_tail = jnp.where(summed, jnp.minimum(rule.log_scale + safe_log(sums[:-1]), 0.0), LOG_ZERO)
-    log_rounding = rule.log_scale + safe_log(ROUNDING * sums[-1]) + contour.log_spread
-    # A draw far from the pivot has a huge exponent, which cancels only to within its rounding.
-    exponent = (jnp.sign(rule.integrand.powers) * jnp.abs(rule.cumulants.log_mgfs[1:])).sum(axis=1)
-    log_rounding = jnp.maximum(log_rounding, log_tail + safe_log(4 * ROUNDING * exponent))
-    log_error = jnp.where(summed, log_add(contour.log_error + math.log(3), log_rounding), contour.log_bound)
-    return jnp.maximum(log_tail, LOG_ZERO), jax.lax.stop_gradient(jnp.fmin(log_error, 0.0)), summed
-
-
-def tail_gradient(rule: Quadrature, cotangents: Array, log_factors: Array) -> Gradient:
-    """The gradient of Σ_q cotangents × e^log_factors × tail, in the odds and the weights of the free choices."""
-    weights = jnp.where(rule.contour.summed, cotangents * safe_exp(log_factors + rule.log_scale), 0.0)
-    rule = rule._replace(contour=rule.contour._replace(summed=rule.contour.summed & (cotangents != 0)))
-    law = rule.integrand.law
-    zeros = Gradient(jnp.zeros_like(law.weights.swapaxes(0, 1)), jnp.zeros_like(law.odds))
-    return _over_circle(rule, _block_gradient, (rule.integrand, rule.sensitivity, weights), zeros, True)[0]
-
-
-def _over_circle(
-    rule: Quadrature, block_function: Array, operands: Array, zeros: Array, differentiating: bool
-) -> tuple[Array, Array]:
-    contour, integrand, cumulants = jax.lax.stop_gradient(rule[:3])
-    # The terms that are left out add up to at most ten times the largest |Π φ| among them.
-    log_cutoff = contour.log_cutoff - LOG_MARGIN
-
-    def probe(starts: Array, widths: Array) -> tuple[Array, Array]:
-        turns = functools.partial(_turns, (2 * starts + widths) * BLOCK, integrand.length)
-        half_widths = (BLOCK * widths - 1) * (math.pi / integrand.length)
-        middle, most = (
-            _log_product(integrand.fewest, logs, differentiating)
-            for logs in log_moduli(integrand.law, cumulants, turns, half_widths)
-        )
-        return most < log_cutoff, middle < log_cutoff
-
-    # A normal law's terms would reach this far.
-    variance = cumulants.variances[0] + (integrand.fewest[:-1] * cumulants.variances[1:]).sum(axis=0)
-    variance += integrand.fewest[-1] * cumulants.variances[1:].max(axis=0)
-    head = jnp.ceil(jnp.sqrt(-2 * log_cutoff / (variance + 1e-300)) * contour.blocks / math.pi)
+    adjoint, zeros = None, (jnp.zeros((len(edges) + 1, len(contour.s))), None)
+    if pull:
+        weights = jnp.where(pull.same_side, pull.cotangents, -pull.cotangents) * safe_exp(pull.log_factors + log_scale)
+        adjoint = sensitivity, jnp.where(contour.summed, weights, 0.0), pull.wanted
+        zeros = zeros[0], Gradient(jnp.zeros_like(law.weights.swapaxes(0, 1)), jnp.zeros_like(law.odds))
+    probed = jax.lax.stop_gradient((integrand, cumulants, contour.log_cutoff))
     blocks = jnp.where(contour.summed.any(axis=0), contour.blocks, 0.0)
-    return integrate(block_function, operands, zeros, probe, blocks, jnp.clip(jnp.nan_to_num(head), 1, 4), rule.budget)
+    probe = functools.partial(_probe, differentiating=pull is not None)
+    (sums, gradient), finished = integrate(_block, probe, ((integrand, adjoint), probed), zeros, blocks, budget)
+
+    summed, log_sums = contour.summed & finished, safe_log(sums)
+    log_tail = jnp.where(summed, jnp.clip(log_scale + log_sums[:-1], LOG_ZERO, 0.0), LOG_ZERO)
+    log_rounding = log_scale + log_sums[-1] + contour.log_spread
+    # A draw far from the pivot has a huge exponent, which cancels only to within its rounding.
+    exponent = (jnp.sign(total.powers) * jnp.abs(cumulants.log_mgfs[1:])).sum(axis=1)
+    log_rounding = math.log(ROUNDING) + jnp.maximum(log_rounding, log_tail + safe_log(4 * exponent))
+    # Two aliases, the arcs that are left out, and rounding.
+    log_error = jnp.maximum(contour.log_error + math.log(4), log_rounding + math.log(2))
+    log_error = jnp.fmin(jnp.where(summed, log_error, contour.log_bound), 0.0)
+    return log_tail, jax.lax.stop_gradient(log_error), gradient
+
+
+def _probe(
+    operands: tuple[Integrand, Cumulants, Array], starts: Array, widths: Array, differentiating: bool
+) -> tuple[Array, Array]:
+    """Whether the terms are negligible all over each arc of blocks, and at its middle."""
+    integrand, cumulants, log_cutoff = operands
+    turns = functools.partial(_turns, (2 * starts + widths) * BLOCK, integrand.length)
+    logs = log_moduli(integrand.law, cumulants, turns, (BLOCK * widths - 1) * (math.pi / integrand.length))
+    # The terms that are left out add up to at most ten times the largest |Π φ| among them.
+    middle, most = _log_product(integrand.fewest, logs, differentiating) < log_cutoff - LOG_MARGIN
+    return most, middle
 
 
 def _log_product(fewest: Array, logs: Array, differentiating: bool = False) -> Array:
     """The most that log |Π φ| is in any row. A derivative in a weight lacks one draw's damping."""
-    mixtures = logs[1:]
-    log_product = logs[0] + (fewest[:-1, None] * mixtures).sum(axis=0) + fewest[-1] * mixtures.max(axis=0)
+    drawn, *mixtures = logs
+    log_product = drawn + sum(map(jnp.multiply, fewest, [*mixtures, functools.reduce(jnp.maximum, mixtures)]))
     if differentiating:
-        log_product -= jnp.where(fewest[:-1, None] + fewest[-1] > 0, mixtures, 0.0).min(axis=0)
+        lacking = (jnp.where(power + fewest[-1] > 0, log, 0.0) for power, log in zip(fewest, mixtures, strict=False))
+        log_product -= functools.reduce(jnp.minimum, lacking)
     return log_product
 
 
@@ -138,7 +128,7 @@ class _Terms(NamedTuple):
     spectrum: Spectrum
 
 
-def _terms(integrand: Integrand, turns: Array) -> _Terms:
+def _terms(integrand: Integrand, turns: Turns) -> _Terms:
     values = spectrum(integrand.law, turns, BLOCK)
     logs = jax.tree.map(
         lambda drawn, mixed: jnp.concatenate([drawn[None], mixed]),
@@ -156,23 +146,23 @@ def _terms(integrand: Integrand, turns: Array) -> _Terms:
     return _Terms(size, powered(logs.real), phase, logs, values)
 
 
-def _block_turns(integrand: Integrand, block: Array) -> Array:
-    return functools.partial(_turns, 2 * (BLOCK * block + column(BLOCK)) + 1, integrand.length)
-
-
-def _block_sums(integrand: Integrand, block: Array) -> Array:
-    """(Q + 1,): each row's sum, then the sum of the terms' rounding errors in units of ROUNDING."""
-    terms = _terms(integrand, _block_turns(integrand, block))
+def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Array, Gradient | None]:
+    """(Q + 1,): each row's sum, then the sum of the terms' rounding errors in units of ROUNDING. Then the gradient."""
+    integrand, adjoint = operands
+    turns = functools.partial(_turns, 2 * (BLOCK * block + column(BLOCK)) + 1, integrand.length)
+    terms = _terms(integrand, turns)
     sums = (terms.size * jnp.exp(terms.log_moduli) * phases.cos_turns(terms.turns)).sum(axis=1)
     phase = _log_product(integrand.fewest, jnp.abs(terms.logs.imag))
     rounding = terms.size * jnp.exp(_log_product(integrand.fewest, terms.logs.real)) * (8 + 2 * phase)
-    return jnp.concatenate([sums, rounding.sum(axis=0)[None]])
+    sums = jnp.concatenate([sums, rounding.sum(axis=0)[None]])
+    if adjoint is None:
+        return sums, None
+    sensitivity, weights, wanted = adjoint
+    zeros = Gradient(jnp.zeros_like(sensitivity.ratios.swapaxes(0, 1)), jnp.zeros_like(sensitivity.odds))
+    return sums, jax.lax.cond(wanted, lambda: _gradient(integrand, sensitivity, weights, turns, terms), lambda: zeros)
 
 
-def _block_gradient(operands: tuple[Integrand, Sensitivity, Array], block: Array) -> Gradient:
-    integrand, sensitivity, weights = operands
-    turns = _block_turns(integrand, block)
-    terms = _terms(integrand, turns)
+def _gradient(integrand: Integrand, sensitivity: Sensitivity, weights: Array, turns: Turns, terms: _Terms) -> Gradient:
     moduli = jnp.where(weights[:, None] != 0, weights[:, None] * terms.size * jnp.exp(terms.log_moduli), 0.0)
     rows = Complex(phases.cos_turns(terms.turns), phases.cos_turns(terms.turns - 0.25)).scaled(moduli)
     powers = jnp.concatenate([jnp.ones_like(integrand.powers[:, :1]), integrand.powers], axis=1)

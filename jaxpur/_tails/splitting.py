@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import Packed, column, last_where, pack, pick, take_lanes
+from jaxpur._core.lanes import Packed, column, last_where, pack, pick, running_total, take_lanes
 from jaxpur._core.pytree import choose
 from jaxpur._tails.binomial import log_binomial_from_logs
 from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
@@ -18,6 +18,8 @@ from jaxpur._tails.parts import Part, Sum, event_numbers
 
 # Values of its count that a split hands out at a time.
 FAN = 8
+# Standard deviations of a count that its values span.
+_SPAN = 14
 # Room on the stack for going deep, beyond which it takes one split at a time.
 _RESERVE = 1024
 # The probability that a split leaves out stays this far below what is negligible in one part.
@@ -94,6 +96,14 @@ def costliest_event(part: Part, total: Sum, differentiating: bool) -> Event:
     )
 
 
+def outcomes(event: Event, total: Sum, anchor: Array) -> Array:
+    """About how many parts it takes to fix the event; for a choice, in every mixture."""
+    node = event.number // (total.weights.shape[1] + 1)
+    weights = pick(total.weights, node)
+    choices = jnp.prod(1 + _SPAN * jnp.sqrt(jnp.abs(pick(total.powers, anchor) * weights * (1 - weights))), axis=0)
+    return jnp.where(event.is_failure, 1 + 2 * _SPAN * event.moments(event.trials[0])[1], choices)
+
+
 def empty_stack(part: Part, slots: int) -> Stack:
     lanes = len(part.lane)
     zero, rows = jnp.zeros(lanes), part.log_mass
@@ -121,7 +131,7 @@ def push(stack: Stack, part: Part, event: Event, spare: Array, anchor: Array, sp
 
 def _push(stack: Stack, splits: Split, wanted: Array) -> Stack:
     numbers = stack.splits.numbers
-    places = jnp.where(wanted, stack.size + jnp.cumsum(wanted) - 1, numbers.shape[1])
+    places = jnp.where(wanted, stack.size + running_total(wanted).astype(int) - 1, numbers.shape[1])
     numbers = numbers.at[:, places].set(pack(splits).numbers, mode="drop")
     return Stack(stack.splits.holding(numbers), stack.size + wanted.sum())
 
