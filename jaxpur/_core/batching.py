@@ -1,25 +1,28 @@
 """Run a core that is written for one instance over a broadcast batch.
 
 A concrete batch runs in chunks of a few fixed sizes, so memory is bounded and a new batch size seldom
-compiles. A traced batch runs in a compiled loop, inside the user's own transformation.
+compiles. The layout decides which sizes. A traced batch runs in a compiled loop, inside the user's own
+transformation.
 """
 
 import math
-import os
-import threading
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpur._core.boundary import Array, is_traced, namespace
+from jaxpur._core.boundary import Array, is_traced, namespace, one_launch, settled
 from jaxpur._core.checks import broadcast_shape, check_fits
+from jaxpur._core.cpu_chunks import run_cpu_chunks
 from jaxpur._core.kernels import kernel, take_rows
+from jaxpur._core.layout import is_accelerator, widest_chunk
 from jaxpur._core.pytree import Batched, pytree
+from jaxpur._core.wide_chunks import chunk_width, run_wide_chunks
 
 LIGHT_CHUNKS = (1, 256, 8192)
+# The working memory of a light kernel's element, and what each number in its arguments adds.
+LIGHT_BYTES, _LIGHT_BYTES_A_NUMBER = 4096, 128
 
 
 @pytree
@@ -35,8 +38,11 @@ class Rows(Batched):
 
 def broadcast_to(argument: Any, shape: tuple[int, ...]) -> Any:
     """An array, link, menu or plan, spread over the batch `shape`."""
-    if argument.shape == shape:
-        return argument
+    return argument if argument.shape == shape else _spread(argument, shape=shape)
+
+
+@one_launch
+def _spread(argument: Any, *, shape: tuple[int, ...]) -> Any:
     batch_axes = len(argument.shape)
     xp = namespace(argument)
     return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, shape + leaf.shape[batch_axes:]), argument)
@@ -46,21 +52,37 @@ def flatten(arguments: dict[str, Any]) -> tuple[tuple[int, ...], tuple[Any, ...]
     """The common batch shape, and the arguments broadcast to it and laid along one axis."""
     shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
     if not is_traced(arguments):
-        arguments = dict(zip(arguments, jax.tree.map(np.asarray, list(arguments.values())), strict=True))
+        arguments = dict(zip(arguments, settled(list(arguments.values())), strict=True))
         # Laying a broadcast array along one axis copies it.
         numbers = sum(
             math.prod(leaf.shape[len(argument.shape) :])
             for argument in arguments.values()
             for leaf in jax.tree.leaves(argument)
-            if len(shape) > 1 and (argument.shape != shape or not leaf.flags.c_contiguous)
+            if len(shape) > 1 and (argument.shape != shape or _is_strided(leaf))
         )
         check_fits("a batch", shape, 8 * numbers)
-    spread = tuple(broadcast_to(argument, shape) for argument in arguments.values())
+    if len(shape) == 1:
+        return shape, tuple(broadcast_to(argument, shape) for argument in arguments.values())
+    return shape, _along_one_axis(tuple(arguments.values()), shape=shape)
+
+
+def _is_strided(leaf: Array) -> bool:
+    return isinstance(leaf, np.ndarray) and not leaf.flags.c_contiguous
+
+
+@one_launch
+def _along_one_axis(arguments: tuple[Any, ...], *, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    spread = tuple(broadcast_to(argument, shape) for argument in arguments)
     size = math.prod(shape)
-    return shape, jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(shape) :]), spread)
+    return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[len(shape) :]), spread)
 
 
 def unflatten(results: Any, shape: tuple[int, ...]) -> Any:
+    return results if len(shape) == 1 else _in_shape(results, shape=shape)
+
+
+@one_launch
+def _in_shape(results: Any, *, shape: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
 
 
@@ -68,18 +90,32 @@ def map_batch(
     core: Callable[..., Any],
     arguments: dict[str, Any],
     chunks: Sequence[int] = LIGHT_CHUNKS,
+    *,
+    bytes_each: float | None = None,
     **options: Hashable,
 ) -> Any:
     """`core(*arguments.values(), **options)` for each batch element. The keys name arguments in errors."""
     shape, flat = flatten(arguments)
     hasty = chunks is LIGHT_CHUNKS and math.prod(shape) == 1
-    return unflatten(run_flat(kernel(core, hasty=hasty, **options), flat, chunks), shape)
+    compiled = kernel(core, hasty=hasty, **options)
+    return unflatten(run_flat(compiled, flat, chunks, bytes_each=bytes_each), shape)
 
 
-def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order: Array = None) -> Any:
-    """Run a kernel over arguments with one batch axis, in chunks of one of the given sizes.
+def run_flat(
+    compiled: Any,
+    flat: tuple[Any, ...],
+    chunks: Sequence[int],
+    order: Array = None,
+    *,
+    bytes_each: float | None = None,
+) -> Any:
+    """Run a kernel, `compiled(count, *arguments)`, over arguments with one batch axis.
 
-    A concrete batch is dealt into chunks in the given `order`; the results keep the order of the arguments.
+    The CPU layout takes chunks of one of the given sizes, and returns NumPy arrays. It deals a concrete batch
+    into them in the given `order`; the results keep the order of the arguments.
+
+    The accelerator layout returns JAX arrays. Its chunks are as wide as the device allows, if one element
+    works in `bytes_each` of memory. Without that figure, only a light kernel goes beyond the given sizes.
     """
     size = len(jax.tree.leaves(flat)[0])
     if size == 0:
@@ -87,47 +123,25 @@ def run_flat(compiled: Any, flat: tuple[Any, ...], chunks: Sequence[int], order:
         return jax.tree.map(
             lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(compiled, 0, *one)
         )
+    if not is_accelerator():
+        if is_traced(flat):
+            return _run_traced(compiled, flat, size, chunks[-1])
+        return run_cpu_chunks(compiled, flat, size, chunks, order)
+    most = _most_at_once(flat, chunks, bytes_each)
     if is_traced(flat):
-        return _run_traced(compiled, flat, size, chunks[-1])
-    chunk = _chunk_size(size, chunks)
-    device = jax.default_device.value
-
-    def run(start: int) -> Any:
-        count = min(chunk, size - start)
-        rows = slice(start, start + chunk) if count == chunk else start + np.arange(chunk) % count
-        rows = rows if order is None else order[rows]
-        # These settings belong to a thread.
-        with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
-            results = compiled(np.int64(count), *take_rows(flat, rows))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
-
-    if size <= chunk and order is None:
-        return jax.tree.map(np.array, run(0))
-    whole: list[Any] = []
-    making_room = threading.Lock()
-
-    def fill(start: int) -> None:
-        results = run(start)
-        with making_room:
-            if not whole:
-                whole.append(_room_for(results, size))
-        rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
-        for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
-            destination[rows] = part
-
-    # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
-    # Each spends some of its time waiting on XLA, hence two for each core.
-    workers = ThreadPoolExecutor(2 * _cores())
-    try:
-        list(workers.map(fill, range(0, size, chunk)))
-    finally:
-        workers.shutdown(cancel_futures=True)
-    return whole[0]
+        # Any width compiles here, so the chunks are made even.
+        return _run_traced(compiled, flat, size, math.ceil(size / math.ceil(size / most)))
+    least = chunks[0] if size == 1 else max(chunks[:2])
+    return run_wide_chunks(compiled, flat, size, chunk_width(size, least, most))
 
 
-def _room_for(results: Any, size: int) -> Any:
-    check_fits("a result", (size,), sum(leaf[:1].nbytes for leaf in jax.tree.leaves(results)))
-    return jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), results)
+def _most_at_once(flat: tuple[Any, ...], chunks: Sequence[int], bytes_each: float | None) -> int:
+    if bytes_each is not None:
+        return widest_chunk(bytes_each)
+    if chunks is not LIGHT_CHUNKS:
+        return chunks[-1]
+    numbers = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(flat))
+    return widest_chunk(LIGHT_BYTES + _LIGHT_BYTES_A_NUMBER * numbers)
 
 
 def _run_traced(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int) -> Any:
@@ -136,14 +150,3 @@ def _run_traced(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int) -> 
     rows = np.arange(-(-size // chunk) * chunk).reshape(-1, chunk) % size
     parts = jax.lax.map(lambda part: compiled(chunk, *part), take_rows(flat, rows))
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:size], parts)
-
-
-def _chunk_size(size: int, chunks: Sequence[int]) -> int:
-    """The first size serves a lone element; a batch takes the largest that it fills, or else the second."""
-    if size == 1:
-        return chunks[0]
-    return max([*chunks[:2], *(chunk for chunk in chunks if chunk <= size)])
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

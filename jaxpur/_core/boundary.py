@@ -1,6 +1,7 @@
-"""The precision boundary: float64 inside every call, whatever the user's JAX settings."""
+"""The boundary of a call: float64 inside, whatever the user's JAX settings, and where its arrays live."""
 
 import functools
+import inspect
 import threading
 from collections.abc import Callable
 from types import ModuleType
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.labels import warn_of_clashing_labels
+from jaxpur._core.layout import default_device, is_accelerator
+from jaxpur._core.memory import explain_out_of_memory
 
 # A NumPy array, a JAX array or a tracer: which one depends on the user's flag and transformations.
 Array: TypeAlias = Any
@@ -28,9 +31,40 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def on_device(*trees: Any) -> bool:
+    """Whether any value is a JAX array that the accelerator layout leaves where it is."""
+    return any(map(_stays_on_device, jax.tree.leaves(trees)))
+
+
+def _stays_on_device(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return False
+    # Inside the user's jit, only NumPy can check a concrete value: JAX would trace the check.
+    return not getattr(_call, "traced", False) and is_accelerator() and leaf.devices() == {default_device()}
+
+
+def settled(tree: R) -> R:
+    """Concrete values as NumPy arrays, but for those that stay on the device."""
+    return jax.tree.map(lambda leaf: leaf if _stays_on_device(leaf) else np.asarray(leaf), tree)
+
+
 def namespace(*trees: Any) -> ModuleType:
     """The array module for light bookkeeping: NumPy where it can serve, since it compiles nothing."""
-    return jnp if is_traced(trees) else np
+    return jnp if is_traced(trees) or on_device(trees) else np
+
+
+def one_launch(function: Callable[..., R]) -> Callable[..., R]:
+    """Compile bookkeeping for arrays on the device, where each of its operations would be a launch.
+
+    Other arrays go through `function` as it stands. Its keyword-only arguments are static.
+    """
+    compiled = jax.jit(function, static_argnames=inspect.getfullargspec(function).kwonlyargs)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> R:
+        return (compiled if on_device(arguments) else function)(*arguments, **options)
+
+    return call
 
 
 def without_slopes(tree: R) -> R:
@@ -38,7 +72,7 @@ def without_slopes(tree: R) -> R:
     if not is_traced(tree):
         return tree
     tree = jax.lax.stop_gradient(tree)
-    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+    return tree if is_traced(tree) else settled(tree)
 
 
 def public(function: Callable[P, R]) -> Callable[P, R]:
@@ -62,21 +96,25 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
         # The axes of a sweep are not paired: it takes every combination.
         if function.__name__ != "sweep":
             warn_of_clashing_labels(function.__name__, (*args, *kwargs.values()))
-        _call.inside = True
+        _call.inside, _call.traced = True, traced
         try:
-            if traced:
-                return function(*args, **kwargs)
-            # Concrete arguments get a concrete answer, even inside the user's own jit.
-            with jax.enable_x64(True), jax.core.eval_context():
-                return jax.tree.map(_to_device if user_x64 else _to_host, function(*args, **kwargs))
+            with explain_out_of_memory(function.__name__):
+                if traced:
+                    return function(*args, **kwargs)
+                # Concrete arguments get a concrete answer, even inside the user's own jit.
+                with jax.enable_x64(True), jax.core.eval_context():
+                    result = jax.tree.map(_to_device if user_x64 else _to_host, function(*args, **kwargs))
+                # A device reports a lack of memory only to whoever waits for the result.
+                return jax.block_until_ready(result) if user_x64 and on_device(result) else result
         finally:
-            _call.inside = False
+            _call.inside = _call.traced = False
 
     return call
 
 
 def _to_host(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, jax.Array | np.generic) else leaf
+    # A copy, since NumPy's view of a JAX array is read-only.
+    return np.array(leaf) if isinstance(leaf, jax.Array | np.generic) else leaf
 
 
 def _to_device(leaf: Any) -> Any:

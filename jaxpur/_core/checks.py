@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, on_device, one_launch
+from jaxpur._core.memory import available_memory
 
 MAX_POOL = 1e12
 MAX_ROUNDS = 40
@@ -48,11 +49,11 @@ class Range:
     def check(self, name: str, value: ArrayLike) -> Array:
         """`value` as a float64 array of its own, with NaN for bad values under tracing."""
         values = as_real(name, value)
-        good = self.holds(values)
         if is_traced(values):
-            return jnp.where(good, values, jnp.nan)
-        if not good.all():
-            index = first_index(~good)
+            return jnp.where(self.holds(values), values, jnp.nan)
+        if not _all_hold(values, allowed=self):
+            values = np.asarray(values)
+            index = first_index(~self.holds(values))
             bad = float(values[index])
             percentage = self.high == 1 and 2 <= bad <= 100
             hint = f" (for {bad:g}%, write {bad / 100:g})" if percentage else ""
@@ -61,6 +62,11 @@ class Range:
             shown = int(bad) if bad.is_integer() and abs(bad) < 1e15 else bad
             raise ValueError(f"{name} must be {self}, got {shown}{at_index(index)}{hint}")
         return values
+
+
+@one_launch
+def _all_hold(values: Array, *, allowed: Range) -> Array:
+    return allowed.holds(values).all()
 
 
 PROBABILITY = Range(0, 1)
@@ -72,9 +78,9 @@ INFIDELITY = Range(1e-30, 1, open_high=True)
 
 def as_real(name: str, value: ArrayLike) -> Array:
     """Convert to float64, refusing what NumPy would convert by dropping or inventing something."""
-    traced = is_traced(value)
+    with_jax = is_traced(value) or (isinstance(value, jax.Array) and on_device(value))
     try:
-        values: Array = jnp.asarray(value) if traced else np.asarray(value)
+        values: Array = jnp.asarray(value) if with_jax else np.asarray(value)
         if values.dtype == object and not any(isinstance(item, _NOT_REAL) for item in values.flat):
             values = values.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
@@ -128,13 +134,19 @@ def exactly_one(**arguments: Any) -> str:
 
 def normalised(name: str, probabilities: Array) -> Array:
     """Probabilities along the last axis, scaled to sum to 1. Bad rows under tracing become all zero."""
+    scaled, total, good, all_good = _scaled_to_one(probabilities)
+    if not is_traced(probabilities) and not all_good:
+        index = first_index(~np.asarray(good)[..., 0])
+        raise ValueError(f"{name} must sum to 1, got {total[index].item():.9g}{at_index(index)}")
+    return scaled
+
+
+@one_launch
+def _scaled_to_one(probabilities: Array) -> tuple[Array, Array, Array, Array]:
     xp = namespace(probabilities)
     total = probabilities.sum(axis=-1, keepdims=True)
     good = xp.abs(total - 1) <= SUM_TOLERANCE
-    if xp is np and not good.all():
-        index = first_index(~good[..., 0])
-        raise ValueError(f"{name} must sum to 1, got {total[index].item():.9g}{at_index(index)}")
-    return xp.where(good, probabilities, 0.0) / xp.where(good, total, 1.0)
+    return xp.where(good, probabilities, 0.0) / xp.where(good, total, 1.0), total, good, good.all()
 
 
 def broadcast_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
@@ -151,26 +163,11 @@ def broadcast_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 def check_fits(what: str, shape: tuple[int, ...], bytes_each: float) -> None:
     """Refuse a result that cannot fit in memory, before any of it is made."""
     needed = math.prod(shape) * bytes_each
-    if needed > 2**26 and needed > (available := _available_memory()):
+    if needed > 2**26 and needed > (available := available_memory()):
         raise ValueError(
             f"{what} of shape {shape} needs about {needed / 1e9:,.1f} GB of memory and "
             f"{available / 1e9:,.1f} GB is available; ask for less at a time"
         )
-
-
-def _available_memory() -> float:
-    import psutil
-
-    limits = [psutil.virtual_memory().available]
-    process = psutil.Process()
-    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(cap - process.memory_info().vms)
-    try:
-        with open("/sys/fs/cgroup/memory.max") as container:
-            limits.append(int(container.read()) - process.memory_info().rss)
-    except (OSError, ValueError):
-        pass  # No container limit.
-    return max(0, min(limits))
 
 
 def first_index(mask: np.ndarray) -> tuple[int, ...]:

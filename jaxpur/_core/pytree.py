@@ -1,6 +1,7 @@
 """The base of links, menus and plans: immutable pytrees whose leaves share leading batch axes."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, is_traced, namespace, public
+from jaxpur._core.boundary import Array, is_traced, namespace, on_device, public, settled
 
 T = TypeVar("T")
 
@@ -64,6 +65,8 @@ class Batched:
                     f"indexing a {type(self).__name__} picks elements of its batch, which has shape "
                     f"{self.shape}: {error}"
                 ) from None
+        if not traced and on_device(self):
+            return _take(settled(self), np.arange(math.prod(self.shape)).reshape(self.shape)[parts])
         if not any(part is Ellipsis for part in parts):
             parts = (*parts, Ellipsis)
         convert: Any = jnp.asarray if traced else np.asarray
@@ -82,6 +85,13 @@ class Batched:
 
     def __iter__(self) -> Iterator[Self]:
         return (self[i] for i in range(len(self)))
+
+
+@jax.jit
+def _take(batch: Any, elements: Array) -> Any:
+    """Elements by their number in the flattened batch. One launch serves every leaf and kind of index."""
+    size, axes = math.prod(batch.shape), len(batch.shape)
+    return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[axes:])[elements], batch)
 
 
 def _as_index(items: list[Any]) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, one_launch, public
 from jaxpur._core.checks import (
     PROBABILITY,
     SUM_TOLERANCE,
@@ -75,12 +75,17 @@ def pauli(px: ArrayLike = 0.0, py: ArrayLike = 0.0, pz: ArrayLike = 0.0) -> Link
     px, py, pz = PROBABILITY.check("px", px), PROBABILITY.check("py", py), PROBABILITY.check("pz", pz)
     broadcast_shape(px=px.shape, py=py.shape, pz=pz.shape)
     total = _TOTAL_ERROR.check("px + py + pz", px + py + pz)
+    return Link(_weights_of_errors(px, py, pz, total))
+
+
+@one_launch
+def _weights_of_errors(px: Array, py: Array, pz: Array, total: Array) -> Array:
     xp = namespace(total)
     weights = stack_weights(
         phi_plus=xp.where(total > 1, 0.0, 1 - total), psi_plus=px, psi_minus=py, phi_minus=pz
     )
     weights = xp.where(xp.isnan(total)[..., None], 0.0, weights)
-    return Link(weights / xp.where(total > 1, total, 1.0)[..., None])
+    return weights / xp.where(total > 1, total, 1.0)[..., None]
 
 
 @public
@@ -100,25 +105,37 @@ def link(channel: str, fidelity: ArrayLike | None = None, *, noise: ArrayLike | 
 
 
 def _from_fidelity(channel: str, fidelity: ArrayLike) -> Link:
-    if channel == "amplitude_damping":
-        return _build(_damped_weights_at_fidelity, _DAMPED_FIDELITY.check("fidelity", fidelity))
-    return _build(lambda f: _pauli_weights(channel, f, 1 - f), PROBABILITY.check("fidelity", fidelity))
+    allowed = _DAMPED_FIDELITY if channel == "amplitude_damping" else PROBABILITY
+    return _build(_weights_at_fidelity, channel, allowed.check("fidelity", fidelity))
 
 
 def _from_noise(channel: str, noise: Array) -> Link:
-    if channel == "amplitude_damping":
-        return _build(lambda gamma: _damped_weights((1 + (1 - gamma) ** 0.5) ** 2 / 4, gamma), noise)
-    error = 0.75 * noise if channel == "depolarizing" else noise
-    return _build(lambda error: _pauli_weights(channel, 1 - error, error), error)
+    return _build(_weights_at_noise, channel, noise)
 
 
-def _build(weights: Callable[[Array], Array], parameter: Array) -> Link:
+def _build(weights: Callable[..., Array], channel: str, parameter: Array) -> Link:
     broadcast_shape(parameter=parameter.shape)  # Refuses a batch that cannot fit in memory.
     xp = namespace(parameter)
     if not is_traced(parameter):
-        return Link(weights(parameter))
+        return Link(weights(parameter, channel=channel))
     bad = xp.isnan(parameter)
-    return Link(xp.where(bad[..., None], 0.0, weights(xp.where(bad, 0.5, parameter))))
+    return Link(xp.where(bad[..., None], 0.0, weights(xp.where(bad, 0.5, parameter), channel=channel)))
+
+
+@one_launch
+def _weights_at_fidelity(fidelity: Array, *, channel: str) -> Array:
+    if channel == "amplitude_damping":
+        root = fidelity**0.5
+        return _damped_weights(fidelity, 4 * root * (1 - fidelity) / (1 + root))
+    return _pauli_weights(channel, fidelity, 1 - fidelity)
+
+
+@one_launch
+def _weights_at_noise(noise: Array, *, channel: str) -> Array:
+    if channel == "amplitude_damping":
+        return _damped_weights((1 + (1 - noise) ** 0.5) ** 2 / 4, noise)
+    error = 0.75 * noise if channel == "depolarizing" else noise
+    return _pauli_weights(channel, 1 - error, error)
 
 
 def _pauli_weights(channel: str, fidelity: Array, error: Array) -> Array:
@@ -130,8 +147,3 @@ def _damped_weights(fidelity: Array, gamma: Array) -> Array:
     # Φ- is (1 - sqrt(1 - γ))² / 4, written so that a small γ does not cancel.
     flip = gamma / 4
     return stack_weights(phi_plus=fidelity, psi_plus=flip, psi_minus=flip, phi_minus=flip**2 / fidelity)
-
-
-def _damped_weights_at_fidelity(fidelity: Array) -> Array:
-    root = fidelity**0.5
-    return _damped_weights(fidelity, 4 * root * (1 - fidelity) / (1 + root))

@@ -53,6 +53,7 @@ def measured_link(name: str, matrices: Array, align: bool) -> Link:
     rows = Rows(matrices.reshape(*matrices.shape[:-2], 16))
     link, faults = map_batch(_measure, {name: rows}, align=align)
     if not is_traced(matrices):
+        faults = jax.device_get(faults)
         _refuse_beyond_repair(name, matrices, faults)
         if repairs := _repairs(faults):
             warnings.warn(f"{name} is slightly unphysical: {'; '.join(repairs)}", stacklevel=4)

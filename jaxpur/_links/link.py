@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, one_launch, public
 from jaxpur._core.checks import PROBABILITY, broadcast_shape, check_type, normalised
 from jaxpur._core.display import batch_table, number, span
 from jaxpur._core.pytree import Batched, pytree
@@ -79,8 +79,13 @@ def check_link(name: str, link: Link) -> None:
 def stack_weights(*, phi_plus: Array, psi_minus: Array, psi_plus: Array, phi_minus: Array) -> Array:
     """Bell weights along a last axis, in the paper's order."""
     weights = (phi_plus, psi_minus, psi_plus, phi_minus)
-    xp = namespace(weights)
     broadcast_shape(**{name: weight.shape for name, weight in zip(BELL_NAMES, weights, strict=True)})
+    return _stacked(weights)
+
+
+@one_launch
+def _stacked(weights: tuple[Array, ...]) -> Array:
+    xp = namespace(weights)
     return xp.stack(xp.broadcast_arrays(*weights), axis=-1)
 
 

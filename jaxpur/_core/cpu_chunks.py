@@ -1,0 +1,69 @@
+"""A concrete batch in the CPU layout: chunks that fit the cache, side by side on threads, in NumPy."""
+
+import os
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.checks import check_fits
+from jaxpur._core.kernels import take_rows
+
+
+def run_cpu_chunks(
+    compiled: Any, flat: tuple[Any, ...], size: int, chunks: Sequence[int], order: Array
+) -> Any:
+    chunk = _chunk_size(size, chunks)
+    device = jax.default_device.value
+
+    def run(start: int) -> Any:
+        count = min(chunk, size - start)
+        rows = slice(start, start + chunk) if count == chunk else start + np.arange(chunk) % count
+        rows = rows if order is None else order[rows]
+        # These settings belong to a thread.
+        with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
+            results = compiled(np.int64(count), *take_rows(flat, rows))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
+
+    if size <= chunk and order is None:
+        return jax.tree.map(np.array, run(0))
+    whole: list[Any] = []
+    allocating = threading.Lock()
+
+    def fill(start: int) -> None:
+        results = run(start)
+        with allocating:
+            if not whole:
+                whole.append(_allocate(results, size))
+        rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
+        for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
+            destination[rows] = part
+
+    # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
+    # Each spends some of its time waiting on XLA, hence two for each core.
+    workers = ThreadPoolExecutor(2 * _cores())
+    try:
+        list(workers.map(fill, range(0, size, chunk)))
+    finally:
+        workers.shutdown(cancel_futures=True)
+    return whole[0]
+
+
+def _allocate(results: Any, size: int) -> Any:
+    check_fits("a result", (size,), sum(leaf[:1].nbytes for leaf in jax.tree.leaves(results)))
+    return jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), results)
+
+
+def _chunk_size(size: int, chunks: Sequence[int]) -> int:
+    """The first size serves a lone element; a batch takes the largest that it fills, or else the second."""
+    if size == 1:
+        return chunks[0]
+    return max([*chunks[:2], *(chunk for chunk in chunks if chunk <= size)])
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,44 @@
+"""How much memory the host has left, and what to tell the user when a device has none."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+WAYS_OUT = (
+    "Ask for less at a time, free the arrays that you hold on the device, "
+    "or run on the host with JAX_PLATFORMS=cpu"
+)
+
+
+def available_memory() -> float:
+    """In bytes, within the limits of the process and its container."""
+    import psutil
+
+    limits = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(cap - process.memory_info().vms)
+    try:
+        with open("/sys/fs/cgroup/memory.max") as container:
+            limits.append(int(container.read()) - process.memory_info().rss)
+    except (OSError, ValueError):
+        pass  # No container limit.
+    return max(0, min(limits))
+
+
+@contextlib.contextmanager
+def explain_out_of_memory(work: str) -> Iterator[None]:
+    """Turn XLA's error into a MemoryError. Devices run asynchronously, so wait for the results inside."""
+    try:
+        yield
+    # Some of JAX's dispatch paths raise XLA's status as a ValueError.
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        text = str(error)
+        from_xla = isinstance(error, jax.errors.JaxRuntimeError)
+        # A result that depends on a failed one has another status, and quotes the first error.
+        if not (text.startswith("RESOURCE_EXHAUSTED") or (from_xla and "out of memory" in text.lower())):
+            raise
+        raise MemoryError(
+            f"the device ran out of memory in {work} ({text.splitlines()[0]}). {WAYS_OUT}"
+        ) from error
