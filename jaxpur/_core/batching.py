@@ -125,12 +125,12 @@ def run_flat(
         )
     if not is_accelerator():
         if is_traced(flat):
-            return _run_traced(compiled, flat, size, chunks[-1])
+            return run_traced(compiled, flat, size, chunks[-1])
         return run_cpu_chunks(compiled, flat, size, chunks, order)
     most = _most_at_once(flat, chunks, bytes_each)
     if is_traced(flat):
         # Any width compiles here, so the chunks are made even.
-        return _run_traced(compiled, flat, size, math.ceil(size / math.ceil(size / most)))
+        return run_traced(compiled, flat, size, math.ceil(size / math.ceil(size / most)))
     least = chunks[0] if size == 1 else max(chunks[:2])
     return run_wide_chunks(compiled, flat, size, chunk_width(size, least, most))
 
@@ -144,7 +144,8 @@ def _most_at_once(flat: tuple[Any, ...], chunks: Sequence[int], bytes_each: floa
     return widest_chunk(LIGHT_BYTES + _LIGHT_BYTES_A_NUMBER * numbers)
 
 
-def _run_traced(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int) -> Any:
+def run_traced(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int) -> Any:
+    """Run a kernel over a traced batch, in a compiled loop over chunks."""
     if size <= chunk:
         return compiled(size, *flat)
     rows = np.arange(-(-size // chunk) * chunk).reshape(-1, chunk) % size

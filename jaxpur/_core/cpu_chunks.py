@@ -45,7 +45,7 @@ def run_cpu_chunks(
 
     # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
     # Each spends some of its time waiting on XLA, hence two for each core.
-    workers = ThreadPoolExecutor(2 * _cores())
+    workers = ThreadPoolExecutor(2 * cores())
     try:
         list(workers.map(fill, range(0, size, chunk)))
     finally:
@@ -65,5 +65,5 @@ def _chunk_size(size: int, chunks: Sequence[int]) -> int:
     return max([*chunks[:2], *(chunk for chunk in chunks if chunk <= size)])
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -36,11 +36,10 @@ def run_wide_chunks(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int)
 
 def _cut(flat: tuple[Any, ...], start: int, count: int, chunk: int) -> Any:
     """`count` rows from `start` on, repeated to fill a chunk. Rows on the host are cut there."""
-    leaves, structure = jax.tree.flatten(flat)
-    resident = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    resident = [leaf for leaf in jax.tree.leaves(flat) if isinstance(leaf, jax.Array)]
     cut = iter(_cut_on_device(resident, start, count, chunk) if resident else ())
     rows = slice(start, start + chunk) if count == chunk else start + np.arange(chunk) % count
-    return structure.unflatten(next(cut) if isinstance(leaf, jax.Array) else leaf[rows] for leaf in leaves)
+    return jax.tree.map(lambda leaf: next(cut) if isinstance(leaf, jax.Array) else leaf[rows], flat)
 
 
 @functools.partial(jax.jit, static_argnames="chunk")

@@ -34,10 +34,6 @@ def transform_length(padded: int) -> int:
     return max(2 * padded, min(8 * padded, 2**18))
 
 
-def chunk_sizes(padded: int) -> tuple[int, int]:
-    return 1, max(1, 2**14 // transform_length(padded))
-
-
 class Chernoff(NamedTuple):
     """log G(e^s) on the real axis, from which Chernoff bounds follow."""
 
@@ -59,39 +55,39 @@ def output_range(bounds: Chernoff, pool: Array) -> tuple[Array, Array]:
 
 
 def best_circle(
-    bounds: Chernoff, outputs: tuple[Array, Array], costs: tuple[Array, Array], length: int
+    bounds: Chernoff, outputs: tuple[Array, Array], costs: tuple[Array, Array], length: int, block: int
 ) -> Circle:
     """The circle on which a range of `outputs` and of `costs` has the least error.
 
     Damping suppresses the mass that wraps round, and undoing it magnifies the rounding error.
     """
-    (fewest, most), (cheapest, dearest) = outputs, costs
+    (fewest, most), (cheapest, costliest) = outputs, costs
     beyond = jnp.min(jnp.where(most > 0, most * bounds.above, 0.0) - _TILTS * (cheapest + length))
     mass = jnp.maximum(fewest - 1, 0) * jnp.maximum(bounds.damped, _LOG_ROUNDING)
-    return _balance(jnp.minimum(beyond, 0.0), mass, dearest, length)
+    return _balance(jnp.minimum(beyond, 0.0), mass, costliest, length, block)
 
 
-def safe_circle(dearest: Array, length: int) -> Circle:
-    """The circle for a law of which nothing is known. It serves slopes, which lead to other laws."""
-    return _balance(0.0, 0.0, dearest, length)
+def safe_circle(costliest: Array, length: int, block: int) -> Circle:
+    """The circle for a law of which nothing is known. It serves derivatives, which lead to other laws."""
+    return _balance(0.0, 0.0, costliest, length, block)
 
 
-def _balance(log_beyond: Array, log_mass: Array, dearest: Array, length: int) -> Circle:
+def _balance(log_beyond: Array, log_mass: Array, costliest: Array, length: int, block: int) -> Circle:
     dampings = jnp.asarray(_SUPPRESSIONS / length)
-    error = jnp.logaddexp(log_beyond - _SUPPRESSIONS, _LOG_ROUNDING + log_mass + dampings * dearest)
-    return Circle(dampings[jnp.argmin(error)], length)
+    error = jnp.logaddexp(log_beyond - _SUPPRESSIONS, _LOG_ROUNDING + log_mass + dampings * costliest)
+    return Circle(dampings[jnp.argmin(error)], length, block)
 
 
-def last_power(minus_one: Complex, circle: Circle, dearest: Array) -> Array:
-    """The M beyond which a block's G^M, and its slope, add nothing to the costs up to `dearest`."""
+def last_power(minus_one: Complex, circle: Circle, costliest: Array) -> Array:
+    """The M beyond which a block's G^M, and its derivative, add nothing to the costs up to `costliest`."""
     largest = jnp.clip(jnp.max(squared_modulus_minus_one(minus_one)), -1.0, -1e-300)
-    return jax.lax.stop_gradient(2 - 2 * (NEGLIGIBLE + circle.damping * dearest) / jnp.log1p(largest))
+    return jax.lax.stop_gradient(2 - 2 * (NEGLIGIBLE + circle.damping * costliest) / jnp.log1p(largest))
 
 
 def without_noise(values: Array) -> Array:
     """Zero the entries that rounding alone could explain, judging it by the most negative one.
 
-    Slopes pass through: an entry that is 0 at a zero weight may still grow with that weight.
+    Derivatives pass through: an entry that is 0 at a zero weight may still grow with that weight.
     """
     fixed = jax.lax.stop_gradient(values)
     return values - jnp.where(fixed <= -2 * jnp.minimum(fixed.min(), 0.0), fixed, 0.0)

@@ -11,9 +11,8 @@ from jaxpur._core.checks import COUNT, MAX_ENTRIES, broadcast_shape, check_size
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex
 from jaxpur._distributions import accuracy
-from jaxpur._distributions.room import check_distributions_fit
+from jaxpur._distributions.footprint import transform_footprint
 from jaxpur._distributions.spectrum import (
-    BLOCK,
     CostLaw,
     cost_law,
     on_nodes_in_use,
@@ -40,37 +39,37 @@ def consumption(plan: Plan, outputs: ArrayLike, size: int) -> Array:
     check_finite_plan(plan)
     outputs = COUNT.check("outputs", outputs)
     size = check_size("size", size, 1, MAX_ENTRIES)
-    check_distributions_fit(
-        plan, broadcast_shape(plan=plan.shape, outputs=outputs.shape), size, working_copies=10
-    )
-    padded = accuracy.padded_size(size)
+    shape = broadcast_shape(plan=plan.shape, outputs=outputs.shape)
+    padded, block, chunks, bytes_each = transform_footprint(plan, shape, size, working_copies=10)
     arguments = {"plan": plan, "outputs": outputs}
-    return map_batch(_consumption, arguments, accuracy.chunk_sizes(padded), size=padded)[..., :size]
+    laws = map_batch(_consumption, arguments, chunks, bytes_each=bytes_each, size=padded, block=block)
+    return laws[..., :size]
 
 
-def _consumption(plan: Plan, outputs: Array, *, size: int) -> Array:
+def _consumption(plan: Plan, outputs: Array, *, size: int, block: int) -> Array:
     works = runs(plan) & (outputs > 0)
     law = on_nodes_in_use(
-        functools.partial(_invert, size=size), cost_law(plan), jnp.where(works, outputs, 1.0)
+        functools.partial(_invert, size=size, block=block), cost_law(plan), jnp.where(works, outputs, 1.0)
     )
     return jnp.where(works, law, (outputs == 0) & (jnp.arange(size) == 0))
 
 
-def _invert(law: CostLaw, outputs: Array, *, size: int) -> Array:
+def _invert(law: CostLaw, outputs: Array, *, size: int, block: int) -> Array:
     length = accuracy.transform_length(size)
     if law.in_use is None:
-        circle = accuracy.safe_circle(size, length)
+        circle = accuracy.safe_circle(size, length, block)
     else:
-        circle = accuracy.best_circle(accuracy.chernoff(law, length), (outputs, outputs), (0, size), length)
+        bounds = accuracy.chernoff(law, length)
+        circle = accuracy.best_circle(bounds, (outputs, outputs), (0, size), length, block)
 
     @jax.checkpoint
-    def block(first: Array) -> Complex:
+    def block_from(first: Array) -> Complex:
         minus_one = spectrum_minus_one(law, circle, first)
         matters = outputs <= accuracy.last_power(minus_one, circle, size)
-        zero = Complex(jnp.zeros(BLOCK), jnp.zeros(BLOCK))
+        zero = Complex(jnp.zeros(block), jnp.zeros(block))
         values = jax.lax.cond(chunk_max(matters), lambda: power(minus_one, outputs), lambda: zero)
         return values.scaled(matters)
 
-    spectrum = circle.join(jax.lax.complex(*jax.lax.map(block, circle.block_starts())))
+    spectrum = circle.join(jax.lax.complex(*jax.lax.map(block_from, circle.block_starts())))
     damped = accuracy.without_noise(jnp.fft.irfft(spectrum, length))[:size]
     return accuracy.at_most_one(damped * jnp.exp(circle.damping * jnp.arange(float(size))))

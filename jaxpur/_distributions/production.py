@@ -9,6 +9,7 @@ at once, and a block of the spectrum takes part only until its G^m has died away
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,9 @@ from jaxpur._core.checks import MAX_ENTRIES, check_size
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex
 from jaxpur._distributions import accuracy
-from jaxpur._distributions.room import check_distributions_fit
+from jaxpur._distributions.footprint import transform_footprint
+from jaxpur._distributions.outliers import outliers_are_quicker, sum_over_outliers, usual_cost
 from jaxpur._distributions.spectrum import (
-    BLOCK,
     Circle,
     CostLaw,
     cost_law,
@@ -32,7 +33,6 @@ from jaxpur._distributions.spectrum import (
     rotation_at,
     spectrum_minus_one,
 )
-from jaxpur._distributions.surprises import sum_over_surprises, surprises_are_quicker, usual_cost
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan, runs
 
@@ -56,40 +56,43 @@ def production(plan: Plan, pool: int) -> Array:
     """
     check_finite_plan(plan)
     pool = check_size("pool", pool, 0, MAX_ENTRIES - 1)
-    check_distributions_fit(plan, plan.shape, pool + 1, working_copies=16)
-    size = accuracy.padded_size(pool + 1)
+    size, block, chunks, bytes_each = transform_footprint(plan, plan.shape, pool + 1, working_copies=16)
     arguments = {"plan": plan, "pool": np.asarray(float(pool))}
-    return map_batch(_production, arguments, accuracy.chunk_sizes(size), size=size)[..., : pool + 1]
+    laws = map_batch(_production, arguments, chunks, bytes_each=bytes_each, size=size, block=block)
+    return laws[..., : pool + 1]
 
 
-def _production(plan: Plan, pool: Array, *, size: int) -> Array:
-    law = on_nodes_in_use(functools.partial(_invert, size=size), cost_law(plan), pool)
+def _production(plan: Plan, pool: Array, *, size: int, block: int) -> Array:
+    law = on_nodes_in_use(functools.partial(_invert, size=size, block=block), cost_law(plan), pool)
     return jnp.where(runs(plan), law, jnp.arange(size) == 0)
 
 
-def _invert(law: CostLaw, pool: Array, *, size: int) -> Array:
+def _invert(law: CostLaw, pool: Array, *, size: int, block: int) -> Array:
     length = accuracy.transform_length(size)
     if law.in_use is None:
-        return _sum_every_tile(law, accuracy.safe_circle(pool, length), pool, size)
+        return _sum_every_tile(law, accuracy.safe_circle(pool, length, block), pool, size)
     bounds = accuracy.chernoff(law, length)
     fewest, most = accuracy.output_range(bounds, pool)
-    circle = accuracy.best_circle(bounds, (fewest, most + 1), (pool, pool), length)
+    circle = accuracy.best_circle(bounds, (fewest, most + 1), (pool, pool), length, block)
     outputs = fewest + jnp.arange(float(size))
 
-    def by_tiles() -> Array:
-        return _sum_live_tiles(law, circle, pool, fewest, most, size)
-
     if size <= _ALWAYS_QUICK:
-        window = by_tiles()
+        window = _sum_live_tiles(law, circle, pool, fewest, most, size)
     else:
         usual = usual_cost(law)
-        window = jax.lax.cond(
-            chunk_max(~surprises_are_quicker(usual, fewest, most)),
-            by_tiles,
-            lambda: sum_over_surprises(law, usual, circle, pool, jnp.minimum(outputs, most)),
+        few = outliers_are_quicker(usual, fewest, most)
+        # In a wide chunk both sums may run, and neither must wait for the elements of the other.
+        window = _only_where(
+            few, lambda: sum_over_outliers(law, usual, circle, pool, jnp.minimum(outputs, most) * few), size
+        ) + _only_where(
+            ~few, lambda: _sum_live_tiles(law, circle, pool, fewest, jnp.where(few, -1.0, most), size), size
         )
     window = accuracy.at_most_one(accuracy.without_noise(jnp.where(outputs <= most, window, 0.0)))
     return jnp.roll(window, fewest.astype(jnp.int64))
+
+
+def _only_where(wanted: Array, window: Callable[[], Array], size: int) -> Array:
+    return jax.lax.cond(chunk_max(wanted), lambda: jnp.where(wanted, window(), 0.0), lambda: jnp.zeros(size))
 
 
 def _sum_live_tiles(
@@ -144,7 +147,7 @@ def _factors(
     """The terms of the sum times G^0, G^SIDE, G^(2 SIDE), ..., and G^0, G^1, G^2, ... to go between."""
 
     def make() -> tuple[Complex, Complex]:
-        j = first + jnp.arange(BLOCK)
+        j = first + jnp.arange(circle.block)
         # The other half of the circle is the mirror image of this one.
         copies = jnp.where(
             2 * j > circle.length, 0.0, jnp.where((j == 0) | (2 * j == circle.length), 1.0, 2.0)
@@ -153,12 +156,12 @@ def _factors(
         terms = minus_one.over(monomial_minus_one(circle, jnp.ones(()), first))
         terms = terms.times(Complex(1 + back.real, back.imag))
         terms = terms.scaled(copies * jnp.exp(circle.damping * pool) / circle.length)
-        one = Complex(jnp.ones(BLOCK), jnp.zeros(BLOCK))
+        one = Complex(jnp.ones(circle.block), jnp.zeros(circle.block))
         stride, fine = _progression(one, Complex(1 + minus_one.real, minus_one.imag))
         return _progression(terms, stride)[1], fine
 
     def skip() -> tuple[Complex, Complex]:
-        zero = Complex(*jnp.zeros((2, _SIDE, BLOCK)))
+        zero = Complex(*jnp.zeros((2, _SIDE, circle.block)))
         return zero, zero
 
     return jax.lax.cond(needed, make, skip)
@@ -171,9 +174,9 @@ def _progression(start: Complex, ratio: Complex) -> tuple[Complex, Complex]:
 
 def _tile(minus_one: Complex, factors: tuple[Complex, Complex], outputs: Array) -> Array:
     """One block's part in the probabilities of `outputs` and the numbers after it."""
-    coarse, fine = factors
+    (coarse, fine), block = factors, len(minus_one.real)
     start = jax.lax.cond(
-        outputs > 0, power, lambda *_: Complex(jnp.ones(BLOCK), jnp.zeros(BLOCK)), minus_one, outputs
+        outputs > 0, power, lambda *_: Complex(jnp.ones(block), jnp.zeros(block)), minus_one, outputs
     )
     shifted = coarse.times(Complex(start.real[None], start.imag[None]))
     return (shifted.real @ fine.real.T - shifted.imag @ fine.imag.T).ravel()

@@ -18,7 +18,7 @@ from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, check_size
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.pytree import choose
-from jaxpur._distributions.room import check_sample_fits
+from jaxpur._distributions.footprint import sample_bytes
 from jaxpur._distributions.variates import binomial, gamma
 from jaxpur._menus.graph import Graph, node_weights
 from jaxpur._menus.menu import protocols
@@ -73,11 +73,11 @@ def simulate(plan: Plan, pool: ArrayLike, shots: int = 1000, seed: ArrayLike = 0
     shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
     lanes = _FEW_LANES if shots <= 4 * _FEW_LANES else _LANES
     groups, chunk = -(-shots // lanes), _LANES // lanes
-    check_sample_fits(plan, shape, groups, lanes, chunk)
+    bytes_each = sample_bytes(plan, shape, groups, lanes, chunk)
     arguments = {name: broadcast_to(argument, shape)[..., None] for name, argument in arguments.items()}
     arguments["element"] = np.arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
     arguments["group"] = np.arange(groups, dtype=np.uint32)
-    made = map_batch(_simulate, arguments, (1, chunk), lanes=lanes)
+    made = map_batch(_simulate, arguments, (1, chunk), bytes_each=bytes_each, lanes=lanes)
     return made.reshape(*shape, groups * lanes)[..., :shots]
 
 

@@ -18,9 +18,7 @@ from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
 
-# Points of the circle that are worked out together, so that every node's values stay in the cache.
-BLOCK = 512
-# A node with worse odds delivers nothing from any pool; the cap keeps squares and slopes finite.
+# A node with worse odds delivers nothing from any pool; the cap keeps squares and derivatives finite.
 _WORST_ODDS = 1e50
 
 
@@ -40,10 +38,11 @@ class Circle(NamedTuple):
 
     damping: Array
     length: int
+    block: int  # The number of points that are worked out together.
 
     def block_starts(self) -> Array:
         """The first j of each block. Half the circle is enough: the rest is its mirror image."""
-        return jnp.arange(0, self.length // 2 + 1, BLOCK)
+        return jnp.arange(0, self.length // 2 + 1, self.block)
 
     def join(self, blocks: Array) -> Array:
         """The values from all the blocks, as an inverse real FFT takes them."""
@@ -61,7 +60,7 @@ def cost_law(plan: Plan) -> CostLaw:
 def on_nodes_in_use(distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array) -> Array:
     """`distribution(law, number)`, with values from the nodes in use and derivatives from all of them.
 
-    A protocol of zero weight adds nothing to a value, but there is a slope towards it.
+    A protocol of zero weight adds nothing to a value, but there is a derivative towards it.
     """
     order, count = _used_first(law)
     return _split_by_purpose(distribution, law, number, order, count)
@@ -78,16 +77,16 @@ def _split_by_purpose(
 
 
 @_split_by_purpose.defjvp
-def _slope(
+def _jvp_over_all_nodes(
     distribution: Callable[[CostLaw, Array], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     law, number, *_ = primals
-    _, slope = jax.jvp(
+    _, tangent = jax.jvp(
         lambda odds, weight: distribution(law._replace(odds=odds, weight=weight), number),
         (law.odds, law.weight),
         (tangents[0].odds, tangents[0].weight),
     )
-    return _split_by_purpose(distribution, *primals), slope
+    return _split_by_purpose(distribution, *primals), tangent
 
 
 def _used_first(law: CostLaw) -> tuple[Array, Array]:
@@ -115,14 +114,15 @@ def monomial_minus_one(circle: Circle, exponent: Array, first: Array) -> Complex
 def rotation_at(circle: Circle, exponent: Array, first: Array) -> Complex:
     """(z / |z|)^exponent - 1. The angle is reduced in whole numbers, so a large exponent loses nothing."""
     stride = exponent.astype(jnp.int64) % circle.length
-    steps = (stride * first % circle.length).astype(float) + stride.astype(float) * jnp.arange(float(BLOCK))
+    offsets = jnp.arange(float(circle.block))
+    steps = (stride * first % circle.length).astype(float) + stride.astype(float) * offsets
     return rotation_minus_one((circle.length * jnp.round(steps / circle.length) - steps) / circle.length)
 
 
 def spectrum_minus_one(law: CostLaw, circle: Circle, first: Array) -> Complex:
     """G - 1, at a block of points from j = `first` on."""
     nodes, slots = law.inputs.shape
-    zero = Complex(jnp.zeros(BLOCK), jnp.zeros(BLOCK))
+    zero = Complex(jnp.zeros(circle.block), jnp.zeros(circle.block))
 
     def add_node(k: Array, state: tuple[Complex, Complex, Complex]) -> tuple[Complex, Complex, Complex]:
         table, previous, total = state
@@ -138,7 +138,7 @@ def spectrum_minus_one(law: CostLaw, circle: Circle, first: Array) -> Complex:
         return table, value, total.plus(value.scaled(law.weight[k]))
 
     # Node k goes in row k + 1, so NO_NODE finds the zeros in row 0.
-    empty = Complex(*jnp.zeros((2, nodes, BLOCK))), zero, zero
+    empty = Complex(*jnp.zeros((2, nodes, circle.block))), zero, zero
     return jax.lax.fori_loop(0, nodes if law.in_use is None else law.in_use, add_node, empty)[2]
 
 
@@ -152,11 +152,11 @@ def power(minus_one: Complex, exponent: Array) -> Complex:
 
 
 @power.defjvp
-def _power_slope(primals: tuple[Complex, Array], tangents: tuple[Complex, Array]) -> tuple[Complex, Complex]:
-    # The slope of the logarithm is useless where G vanishes, as it does for deep protocols.
+def _power_jvp(primals: tuple[Complex, Array], tangents: tuple[Complex, Array]) -> tuple[Complex, Complex]:
+    # The derivative of the logarithm is useless where G vanishes, as it does for deep protocols.
     minus_one, exponent = primals
-    slope = power(minus_one, jnp.maximum(exponent - 1, 0)).scaled(exponent)
-    return power(minus_one, exponent), slope.times(tangents[0])
+    derivative = power(minus_one, jnp.maximum(exponent - 1, 0)).scaled(exponent)
+    return power(minus_one, exponent), derivative.times(tangents[0])
 
 
 def log_generating(law: CostLaw, s: Array) -> Array:

@@ -13,6 +13,8 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import MAX_ROUNDS, REACH
+from jaxpur._core.loops import chunk_max
+from jaxpur._core.pytree import choose
 from jaxpur._menus.graph import NO_NODE
 from jaxpur._menus.steps import bell_error, purify
 from jaxpur._menus.trees import PERMUTATIONS, Steps
@@ -27,8 +29,8 @@ _PRICES = np.array([(x * y, y, 1) for x in (1, 0.55, 0.2, 0.02) for y in (1, 0.5
 # The other hulls only supply parts. As places run out, a part must cut its priced error by up to this share.
 _LEAST_GAIN = 0.06
 # A part may cost this share of the first DEJMPS round that reaches the target.
-_DEAREST_PART = 0.8
-# Finite pools may prefer a dearer protocol, so hull 0 goes on to this multiple of the cost at the target.
+_COSTLIEST_PART = 0.8
+# Finite pools may prefer a costlier protocol, so hull 0 goes on to this multiple of the cost at the target.
 _MARGIN = 3
 # A longer climb starts with plain DEJMPS rounds, so that the result fits a menu.
 _SEARCHED_ROUNDS = 10
@@ -56,7 +58,7 @@ class _Walk(NamedTuple):
     partners: Array  # (_PARTNERS,)
     offers: Trees  # (..., _OFFERS, pairings)
     vertices: Array  # (hulls,) where the walk stands on each.
-    horizons: Array  # (hulls,) no dearer tree is of use. Infinite for hull 0 until it meets the target.
+    horizons: Array  # (hulls,) no costlier tree is of use. Infinite for hull 0 until it meets the target.
     running: Array
 
 
@@ -68,7 +70,7 @@ def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
     reaches = error <= limit + REACH
     needed = jnp.where(reaches.any(), reaches, error <= 1.001 * error.min()).argmax()
     start = jnp.maximum(needed - _SEARCHED_ROUNDS, 0).astype(jnp.int32)
-    horizons = jnp.full(len(_PRICES), jnp.where(reaches.any(), _DEAREST_PART * ladder.cost[needed], jnp.inf))
+    horizon = jnp.where(reaches.any(), _COSTLIEST_PART * ladder.cost[needed], jnp.inf)
     walk = _Walk(
         turn=jnp.int32(0),
         found=jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), ladder, _empty(_TREES)),
@@ -76,7 +78,7 @@ def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
         partners=jnp.full(_PARTNERS, start),
         offers=_empty(_OFFERS, 9 * _PARTNERS),
         vertices=jnp.full(len(_PRICES), start),
-        horizons=horizons.at[0].set(jnp.inf),
+        horizons=jnp.full(len(_PRICES), horizon).at[0].set(jnp.inf),
         running=(raw[0] > 0.5) & ~reaches[0],
     )
 
@@ -84,9 +86,15 @@ def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
         partners = _put(walk.partners, walk.latest, walk.turn % _PARTNERS)
         pairings = _pairings(walk.found, walk.latest, partners, *noise)
         offers = _put(walk.offers, pairings, walk.turn % _OFFERS, axis=-2)
-        return _take_next(walk._replace(partners=partners, offers=offers), limit)
+        new = _take_next(walk._replace(partners=partners, offers=offers), limit)
+        # Side by side, a finished walk goes on but keeps nothing, which spares vmap a copy of its offers.
+        found = choose(walk.running, new.found, walk.found)
+        return new._replace(found=found, running=walk.running & new.running)
 
-    return jax.lax.while_loop(lambda walk: walk.running & (walk.turn < _TREES), advance, walk).found
+    def going(walk: _Walk) -> Array:
+        return chunk_max(walk.running) & (walk.turn < _TREES)
+
+    return jax.lax.while_loop(going, advance, walk).found
 
 
 def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) -> Array:

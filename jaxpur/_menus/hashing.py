@@ -64,7 +64,7 @@ class Hashed(Family):
 
 
 def _entropy(states: Array) -> Array:
-    # An empty weight adds nothing, and gets the slope 0 in place of an infinite one.
+    # An empty weight adds nothing, and gets the derivative 0 in place of an infinite one.
     return -jnp.sum(states * jnp.log2(jnp.where(states > 1e-150, states, 1.0)), axis=-1)
 
 

@@ -1,13 +1,17 @@
 """A menu of the best trees of DEJMPS steps for a target fidelity."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import broadcast_to, map_batch
+from jaxpur._core.batching import broadcast_to, map_batch, run_traced
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, public
 from jaxpur._core.checks import REACH, TARGET
 from jaxpur._core.display import number
+from jaxpur._core.kernels import kernel
+from jaxpur._core.layout import is_accelerator, widest_chunk
 from jaxpur._core.pytree import pytree
 from jaxpur._links.link import Link, check_link
 from jaxpur._menus.family import Family, Protocols, from_graph
@@ -21,6 +25,8 @@ from jaxpur._menus.trees import Steps, flipped, recipes, replay
 # Room for every DEJMPS round, so that the search can always match them.
 _PROTOCOLS = LADDER
 _CHUNKS = (1, 4)
+# The working memory of one search, most of it for the slopes from each hull to each offer.
+_BYTES_EACH = 2**24
 
 
 @pytree
@@ -104,16 +110,38 @@ def search(
     frozen = {
         name: jax.lax.stop_gradient(value) if is_traced(value) else value for name, value in arguments.items()
     }
-    inputs, rotations, pauli = map_batch(_search, frozen, _CHUNKS)
+    width = widest_chunk(_BYTES_EACH) if is_accelerator() else 1
+    inputs, rotations, pauli = map_batch(_search, frozen, _CHUNKS, bytes_each=_BYTES_EACH, width=width)
     link, gate_error, readout_error, target = (
         broadcast_to(value, pauli.shape) for value in arguments.values()
     )
     return Menu((Searched(link, gate_error, readout_error, target, inputs, rotations, pauli),))
 
 
-# One search is wide enough to fill a device. In turn, each takes only its own time and one working memory.
-@jax.custom_batching.sequential_vmap
-def _search(*arguments: Array) -> tuple[Array, Array, Array]:
+def _search(*arguments: Array, width: int) -> tuple[Array, Array, Array]:
+    """One search. Under `vmap`, the user's own included, at most `width` of them run side by side."""
+    if width == 1:
+        # One search fills a core. In turn, each takes only its own time and one working memory.
+        return jax.custom_batching.sequential_vmap(_best_trees)(*arguments)
+    one = jax.custom_batching.custom_vmap(_best_trees)
+
+    @one.def_vmap
+    def many(size: int, batched: list[Any], *arguments: Array) -> tuple[Any, Any]:
+        spread = jax.tree.map(
+            lambda leaf, has_axis: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+            list(arguments),
+            batched,
+        )
+        # An outer vmap would multiply the memory, so its elements take turns.
+        in_groups = jax.custom_batching.sequential_vmap(
+            lambda flat: run_traced(kernel(_best_trees), flat, size, width)
+        )
+        return in_groups(tuple(spread)), (True, True, True)
+
+    return one(*arguments)
+
+
+def _best_trees(*arguments: Array) -> tuple[Array, Array, Array]:
     _, weights, *noise, target = usable(*arguments)
     pauli = weights.argmax()
     trees = grow(flipped(weights, pauli), 1 - target, *noise)

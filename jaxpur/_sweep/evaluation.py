@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from jaxpur._core.boundary import public
+from jaxpur._core.layout import is_accelerator, widest_chunk
+from jaxpur._core.memory import explain_out_of_memory
 from jaxpur._menus.named import named_menu
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.asymptotic import max_rate, uninterpolated
@@ -15,6 +17,9 @@ from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs
 from jaxpur._pool.failure import failure_probability
 from jaxpur._sweep.grid import POOL_AXES, Chunk, Grid
+
+# A point's menu, plan and results, with the copies that the calls make. Their kernels size their own chunks.
+_BYTES_A_POINT = 4096
 
 
 def local_devices() -> list[Any]:
@@ -25,10 +30,15 @@ def local_devices() -> list[Any]:
     return [None, *jax.local_devices()[1:]]
 
 
+def most_points() -> int:
+    """The most points for one call. In the CPU layout a call takes one stored chunk, whatever its size."""
+    return widest_chunk(_BYTES_A_POINT) if is_accelerator() else 1
+
+
 def evaluate_on(devices: list[Any], grid: Grid, chunks: list[Chunk]) -> list[dict[str, Any]]:
     def run(device: Any, chunk: Chunk) -> dict[str, Any]:
         try:
-            with jax.default_device(device):
+            with jax.default_device(device), explain_out_of_memory("sweep"):
                 return evaluate(grid, chunk)
         except ArithmeticError as error:
             raise ArithmeticError(_with_point(str(error), grid, chunk)) from None
@@ -41,7 +51,7 @@ def evaluate_on(devices: list[Any], grid: Grid, chunks: list[Chunk]) -> list[dic
 
 @public
 def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
-    """At least the grid's variables, with the chunk's points along their first axis."""
+    """The grid's variables on the host, with the chunk's points along their first axis."""
     positions = grid.positions(np.arange(chunk.start, chunk.stop))
     finite = {name: grid.values(name, positions.pop(name)) for name in POOL_AXES if name in positions}
     # Points that differ only in pool or infidelity share a menu, which may have cost a search.
@@ -71,7 +81,7 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
         results["exact"] = max_outputs(plan, **finite, per_pair=grid.per_pair)
     if "failure_probability" in wanted:
         results["failure_probability"] = failure_probability(plan, results["exact"], finite["pool"])
-    return results
+    return jax.device_get({name: results[name] for name in grid.variables})
 
 
 def _with_point(message: str, grid: Grid, chunk: Chunk) -> str:

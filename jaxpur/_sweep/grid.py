@@ -48,6 +48,8 @@ OPTIMIZED_CHUNK = (64, 256)
 SEARCHES_IN_A_CHUNK = 32
 # Enough to show progress and to occupy several devices.
 _CHUNKS_WANTED = 16
+# The most chunks in one call on an accelerator, since a kill loses them all.
+_CHUNKS_IN_A_GROUP = 32
 
 
 class Chunk(NamedTuple):
@@ -60,6 +62,24 @@ class Chunk(NamedTuple):
     @property
     def size(self) -> int:
         return self.stop - self.start
+
+
+def grouped(chunks: list[Chunk], points: int, devices: int) -> list[list[Chunk]]:
+    """Runs of adjacent chunks to compute in one call, with at most `points` points or else one chunk."""
+    longest = min(_CHUNKS_IN_A_GROUP, math.ceil(len(chunks) / devices))
+    groups: list[list[Chunk]] = []
+    for chunk in chunks:
+        last = groups[-1] if groups else []
+        adjacent = last and (last[-1].strategy, last[-1].stop) == (chunk.strategy, chunk.start)
+        if adjacent and len(last) < longest and chunk.stop - last[0].start <= points:
+            last.append(chunk)
+        else:
+            groups.append([chunk])
+    return groups
+
+
+def merged(group: list[Chunk]) -> Chunk:
+    return group[0]._replace(stop=group[-1].stop)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import os
 import sys
 from collections.abc import Sequence
@@ -12,8 +13,8 @@ import jax
 from jaxpur._core.boundary import ArrayLike, public
 from jaxpur._core.checks import check_flag
 from jaxpur._sweep.checkpoints import Checkpoints, fingerprint
-from jaxpur._sweep.evaluation import evaluate_on, local_devices
-from jaxpur._sweep.grid import Chunk, Grid, check_grid
+from jaxpur._sweep.evaluation import evaluate_on, local_devices, most_points
+from jaxpur._sweep.grid import Chunk, Grid, check_grid, grouped, merged
 from jaxpur._sweep.processes import together
 from jaxpur._sweep.results import Results
 from jaxpur._sweep.storage import as_path
@@ -90,9 +91,12 @@ def _run(grid: Grid, results: Results, store: Checkpoints | None) -> None:
     waiting = _resume(chunks, results, store)
     total = sum(chunk.size for chunk in chunks)
     width = len(devices) * jax.process_count()
+    # Every process must make the same groups, whatever memory its own devices have.
+    points = min(map(int, together(lambda: str(most_points()).encode())))
+    groups = grouped(waiting, points, width)
     with _progress_bar(total, total - sum(chunk.size for chunk in waiting)) as bar:
-        for start in range(0, len(waiting), width):
-            bar.update(_run_round(grid, waiting[start : start + width], devices, results, store))
+        for start in range(0, len(groups), width):
+            bar.update(_run_round(grid, groups[start : start + width], devices, results, store))
     together(lambda: store.finish() if store else None)
 
 
@@ -106,23 +110,23 @@ def _resume(chunks: list[Chunk], results: Results, store: Checkpoints | None) ->
 
 
 def _run_round(
-    grid: Grid, chunks: list[Chunk], devices: list[Any], results: Results, store: Checkpoints | None
+    grid: Grid, groups: list[list[Chunk]], devices: list[Any], results: Results, store: Checkpoints | None
 ) -> int:
-    """Compute and store at most one chunk on each device. Returns the number of points done."""
-    shares = [chunks[process :: jax.process_count()] for process in range(jax.process_count())]
-    own = shares[jax.process_index()]
+    """Compute and store at most one group of chunks on each device. Returns the number of points done."""
+    shares = [groups[process :: jax.process_count()] for process in range(jax.process_count())]
+    own = list(map(merged, shares[jax.process_index()]))
     computed = together(lambda: b"".join(map(results.pack, own, evaluate_on(devices, grid, own))))
 
     def keep() -> None:
         for share, stream in zip(shares, map(io.BytesIO, computed), strict=True):
-            for chunk in share:
+            for chunk in itertools.chain.from_iterable(share):
                 packed = stream.read(results.packed_size(chunk))
                 results.put(chunk, packed)
                 if store:
                     store.save(chunk, packed)
 
     together(keep)
-    return sum(chunk.size for chunk in chunks)
+    return sum(merged(group).size for group in groups)
 
 
 def _progress_bar(total: int, done: int) -> Any:

@@ -1,11 +1,11 @@
 """Production for a plan whose outputs nearly all cost the same, such as raw pairs with a rare deep protocol.
 
 There G^m dies away nowhere on the circle, and the outputs may still spread widely. But few of them are
-surprises, with a cost other than the usual c. With G = (1 - p) z^c + p R,
+outliers, with a cost other than the usual c. With G = (1 - p) z^c + p R,
 
     G^m = Σ_k Binom(k; m, p) z^(c (m - k)) R^k,
 
-so one inverse FFT for each number k of surprises serves every m.
+so one inverse FFT for each number k of outliers serves every m.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from jaxpur._menus.graph import fold
 
 # One inverse FFT takes about as long as this many values of m take in the sum over the circle.
 _FFT_COST = 100
-# With more surprises than this expected, the probability of none would underflow.
+# With more outliers than this expected, the probability of none would underflow.
 _MOST_EXPECTED = 600
 
 
@@ -29,7 +29,7 @@ class Usual(NamedTuple):
     """The cost of an output when nothing fails in the likeliest protocol."""
 
     cost: Array
-    surprise: Array  # The probability of any other course.
+    outlier: Array  # The probability of any other course.
     certain: Array  # (nodes,) whether the node always has this cost.
 
 
@@ -37,21 +37,21 @@ def usual_cost(law: CostLaw) -> Usual:
     own = jnp.stack([law.raw, -jnp.log1p(law.odds)], axis=-1)
     cost, log_clean = fold(law.inputs, lambda k, inputs: sum(inputs, own[k]), jnp.zeros(2), law.in_use).T
     usual = cost[jnp.argmax(law.weight * jnp.exp(log_clean))]
-    surprise = jnp.where(cost == usual, -jnp.expm1(log_clean), 1.0)
-    return Usual(usual, jnp.sum(law.weight * surprise), surprise == 0)
+    outlier = jnp.where(cost == usual, -jnp.expm1(log_clean), 1.0)
+    return Usual(usual, jnp.sum(law.weight * outlier), outlier == 0)
 
 
-def surprises_are_quicker(usual: Usual, fewest: Array, most: Array) -> Array:
-    expected = usual.surprise * most
+def outliers_are_quicker(usual: Usual, fewest: Array, most: Array) -> Array:
+    expected = usual.outlier * most
     transforms = expected + 9 * jnp.sqrt(expected) + 3
-    undamped = jnp.minimum(most, NEGLIGIBLE / usual.surprise) - fewest
+    undamped = jnp.minimum(most, NEGLIGIBLE / usual.outlier) - fewest
     return (undamped > _FFT_COST * transforms) & (expected < _MOST_EXPECTED)
 
 
-def sum_over_surprises(law: CostLaw, usual: Usual, circle: Circle, pool: Array, outputs: Array) -> Array:
+def sum_over_outliers(law: CostLaw, usual: Usual, circle: Circle, pool: Array, outputs: Array) -> Array:
     """Pr(the pool makes m outputs) for each m in `outputs`."""
-    chance = jnp.maximum(usual.surprise, 1e-300)
-    # Leaving out the nodes that hold no surprise spares R a cancellation.
+    chance = jnp.maximum(usual.outlier, 1e-300)
+    # Leaving out the nodes that hold no outlier spares R a cancellation.
     uncertain = law._replace(weight=jnp.where(usual.certain, 0.0, law.weight))
 
     def block(first: Array) -> tuple[Array, Array]:
@@ -63,7 +63,7 @@ def sum_over_surprises(law: CostLaw, usual: Usual, circle: Circle, pool: Array, 
         unfinished = minus_one.over(monomial_minus_one(circle, jnp.ones(()), first))
         return jax.lax.complex(1 + rest.real / chance, rest.imag / chance), jax.lax.complex(*unfinished)
 
-    surprise, unfinished = (circle.join(part) for part in jax.lax.map(block, circle.block_starts()))
+    outlier, unfinished = (circle.join(part) for part in jax.lax.map(block, circle.block_starts()))
 
     def add_term(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, spectrum, binomial, total = state
@@ -72,7 +72,7 @@ def sum_over_surprises(law: CostLaw, usual: Usual, circle: Circle, pool: Array, 
         total += jnp.where(left >= 0, binomial * damped * jnp.exp(circle.damping * left), 0.0)
         return (
             k + 1,
-            jnp.where(going(state), spectrum * surprise, 0.0),
+            jnp.where(going(state), spectrum * outlier, 0.0),
             binomial * (outputs - k) * (chance / (1 - chance) / (k + 1)),
             total,
         )

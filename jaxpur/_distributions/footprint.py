@@ -1,0 +1,83 @@
+"""The working memory of distributions and samples: how much runs at once, and what is refused."""
+
+import math
+import os
+from typing import NamedTuple
+
+import jax
+
+from jaxpur._core import layout
+from jaxpur._core.boundary import is_traced
+from jaxpur._core.checks import check_fits
+from jaxpur._distributions.accuracy import padded_size, transform_length
+from jaxpur._menus.menu import protocol_count
+from jaxpur._plans.plan import Plan
+
+# Points of the circle that are worked out together. On a CPU every node's values then stay in the cache.
+_CPU_BLOCK = 512
+# This many fill an accelerator. More would only add work, since a block is skipped where G^m has died away.
+_WIDEST_BLOCK = 2**15
+# As XLA lays them out: for each point of a block, and for each shot of a group.
+_NODE_BYTES_A_POINT, _NODE_BYTES_A_SHOT = 17, 60
+_BYTES_A_POINT, _BYTES_A_SHOT = 1200, 1000
+# Reverse mode keeps this many times as much of each node.
+_REVERSE_MODE = 16
+
+
+class Footprint(NamedTuple):
+    """How a batch of inverse transforms is run."""
+
+    size: int  # Of each result, padded.
+    block: int
+    chunks: tuple[int, int]  # For the CPU layout.
+    bytes_each: float
+
+
+def transform_footprint(plan: Plan, shape: tuple[int, ...], size: int, working_copies: int) -> Footprint:
+    """Refuses a batch of distributions that would not fit in memory, with the work on it."""
+    elements, padded = max(1, math.prod(shape)), padded_size(size)
+    length = transform_length(padded)
+    chunk = max(1, 2**14 // length)
+    results = 8 * padded * (elements + working_copies * min(elements, os.cpu_count() or 1))
+    tables = _NODE_BYTES_A_POINT * _CPU_BLOCK * _nodes_at_once(plan, elements, chunk)
+    check_fits(
+        _named("a distribution", tables > results), (*shape, size), (results + tables) / elements / size
+    )
+    a_point = _BYTES_A_POINT + _NODE_BYTES_A_POINT * _nodes(plan) * (_REVERSE_MODE if is_traced(plan) else 1)
+    block = _wide_block(length // 2 + 1, a_point) if layout.is_accelerator() else _CPU_BLOCK
+    return Footprint(padded, block, (1, chunk), 4 * length * working_copies + a_point * block)
+
+
+def _wide_block(points: int, bytes_a_point: float) -> int:
+    """Even shares of the points, as few as the device's memory allows."""
+    most = _WIDEST_BLOCK
+    while most > _CPU_BLOCK and most * bytes_a_point > layout.chunk_bytes():
+        most //= 2
+    return math.ceil(points / math.ceil((points - 1) / most))
+
+
+def sample_bytes(plan: Plan, shape: tuple[int, ...], groups: int, lanes: int, chunk: int) -> float:
+    """The working memory of one group of shots. Refuses a sample that would not fit."""
+    instances = max(1, math.prod(shape) * groups)
+    tables_a_shot = _NODE_BYTES_A_SHOT * _nodes_at_once(plan, instances, chunk) / instances
+    check_fits(_named("a sample", tables_a_shot > 8), (*shape, groups * lanes), 8 + tables_a_shot)
+    return lanes * (_BYTES_A_SHOT + _NODE_BYTES_A_SHOT * _nodes(plan))
+
+
+def _nodes(plan: Plan) -> int:
+    """At least the nodes of the graph: one for each protocol, or for each number in a cost table."""
+    return protocol_count(plan.menu) + _menu_numbers(plan)
+
+
+def _menu_numbers(plan: Plan) -> int:
+    return sum(math.prod(leaf.shape[len(plan.shape) :]) for leaf in jax.tree.leaves(plan.menu))
+
+
+def _nodes_at_once(plan: Plan, instances: int, chunk: int) -> int:
+    """On the host, where only a cost table has enough nodes to matter."""
+    chunks = min(math.ceil(instances / chunk), 2 * (os.cpu_count() or 1))
+    return _menu_numbers(plan) * (1 if instances == 1 else chunk * chunks)
+
+
+def _named(what: str, table_is_to_blame: bool) -> str:
+    return f"with so long a cost_distribution, {what}" if table_is_to_blame else what
