@@ -36,6 +36,8 @@ _MARGIN = 3
 _SEARCHED_ROUNDS = 10
 # Differences below this, relative to the value, are rounding.
 _SAME = 1e-9
+# And below this, between two ways to work out one tree.
+_TIED = 1e-12
 
 
 class Trees(NamedTuple):
@@ -117,10 +119,14 @@ def _take_next(walk: _Walk, limit: Array) -> _Walk:
         offers.cost[None], _priced(offers.state, prices), cost[:, None, None], error[:, None, None]
     )
     # XLA vectorises max but not argmax, so argmax sees only one row of offers.
-    rows = slopes.max(axis=2).argmax(axis=1)
-    steepest, columns = slopes[hulls, rows].max(axis=1), slopes[hulls, rows].argmax(axis=1)
+    steepest = (in_rows := slopes.max(axis=2)).max(axis=1)
+    # The first of a tie is taken, or rounding would choose, and differently on each device.
+    tied = steepest[:, None] * (1 - _TIED)
+    rows = (in_rows >= tied).argmax(axis=1)
+    columns = (slopes[hulls, rows] >= tied).argmax(axis=1)
     wanted = (steepest > 0) & (offers.cost[rows, columns] < walk.horizons)
-    leader = jnp.where(wanted, offers.cost[rows, columns], jnp.inf).argmin()
+    costs = jnp.where(wanted, offers.cost[rows, columns], jnp.inf)
+    leader = (costs <= costs.min() * (1 + _TIED)).argmax()
     tree = jax.tree.map(lambda leaf: leaf[..., rows[leader], columns[leader]], offers)
     found, index = _record(walk.found, tree, LADDER + walk.turn, wanted.any())
 
@@ -143,7 +149,7 @@ def _take_next(walk: _Walk, limit: Array) -> _Walk:
 def _record(found: Trees, tree: Trees, place: Array, wanted: Array) -> tuple[Trees, Array]:
     """Put a tree in `place` and give its index. One that is known already keeps its first recipe."""
     numbers = zip((found.cost, *_ranked(found.state)), (tree.cost, *_ranked(tree.state)), strict=True)
-    known = jnp.stack([jnp.abs(old - new) <= 1e-3 * _SAME * new for old, new in numbers]).all(axis=0)
+    known = jnp.stack([jnp.abs(old - new) <= _TIED * new for old, new in numbers]).all(axis=0)
     tree = tree._replace(cost=jnp.where(wanted & ~known.any(), tree.cost, jnp.inf))
     return _put(found, tree, place), jnp.where(known.any(), known.argmax().astype(jnp.int32), place)
 
@@ -155,7 +161,7 @@ def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Tr
     kept = found.state[:, latest][PERMUTATIONS[kept_turn].T]
     sacrificed = jnp.concatenate([found.state[:, partners][order] for order in PERMUTATIONS[:3]] * 3, axis=1)
     # Of the errors that the step sees, larger meets larger: the other way gives a more mixed output.
-    crossed = (kept[2] - kept[3]) * (sacrificed[2] - sacrificed[3]) < 0
+    crossed = _lean(kept) * _lean(sacrificed) < 0
     state, odds = purify(kept, jnp.where(crossed[None], sacrificed[PERMUTATIONS[3]], sacrificed), *noise)
     return Trees(
         state=state,
@@ -163,6 +169,12 @@ def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Tr
         inputs=jnp.stack([jnp.full_like(others, latest), others]),
         rotations=jnp.stack([kept_turn, jnp.where(crossed, turn + 3, turn)]),
     )
+
+
+def _lean(state: Array) -> Array:
+    """Which of the two errors that a step sees is the larger, as a sign. It is 0 for a tie."""
+    excess = state[2] - state[3]
+    return jnp.where(jnp.abs(excess) > _TIED * state[2], jnp.sign(excess), 0.0)
 
 
 def _ladder(raw: Array, *noise: Array) -> Trees:
