@@ -17,52 +17,18 @@ import numpy as np
 import jaxpur as jp
 from experiments.benchmarks import baselines
 from experiments.benchmarks.distributions import consumption_times, production_peak_memory
+from experiments.benchmarks.gradients import (
+    cold_gradient_seconds,
+    cold_optimize_seconds,
+    link_gradient_times,
+    weight_gradient_times,
+)
+from experiments.benchmarks.layouts import layout_figures
+from experiments.benchmarks.rows import Row, counted, duration, faster, in_starts, longer, memory, within
+from experiments.benchmarks.small_pools import small_pool_times
 from experiments.benchmarks.sweeps import sweep_figures
-from experiments.benchmarks.timing import peak_bytes, process_seconds, seconds, warm_seconds
-
-TARGET = 0.9
-# Work, jaxpur's figure, the figure it is held against, their ratio, and the goal with whether it is met.
-Row = tuple[str, str, str, str, str]
-
-
-def duration(time: float) -> str:
-    unit, scale = ("s", 1) if time >= 1 else ("ms", 1e3) if time >= 1e-3 else ("µs", 1e6)
-    return f"{time * scale:.3g} {unit}"
-
-
-def verdict(goal: str, met: bool) -> str:
-    return f"{goal}: {'met' if met else '**missed**'}"
-
-
-def faster(work: str, ours: float, theirs: float, goal: float | None = None) -> Row:
-    ratio = theirs / ours
-    factor = max(ratio, 1 / ratio)
-    shown = f"{factor:,.{0 if factor >= 100 else 1}f} times {'faster' if ratio >= 1 else 'slower'}"
-    wanted = "" if goal is None else verdict(f"≥ {goal:,}", ratio >= goal)
-    return work, duration(ours), duration(theirs), shown, wanted
-
-
-def longer(work: str, ours: float, other: float, goal: float) -> Row:
-    ratio = ours / other
-    return (
-        work,
-        duration(ours),
-        duration(other),
-        f"{ratio:.2f} times as long",
-        verdict(f"≤ {goal}", ratio <= goal),
-    )
-
-
-def memory(work: str, peak: float) -> Row:
-    return work, f"{peak / 1e9:.2f} GB", "", "", verdict("< 2 GB", peak < 2e9)
-
-
-def links(count: int) -> np.ndarray:
-    return np.linspace(0.7, 0.85, count)
-
-
-def best_plan(link_fidelity: np.ndarray | float, rounds: int = 16) -> jp.Plan:
-    return jp.max_rate(jp.dejmps(jp.werner(link_fidelity), rounds), TARGET)
+from experiments.benchmarks.timing import peak_bytes, process_seconds, seconds, start_seconds, warm_seconds
+from experiments.benchmarks.workloads import TARGET, best_plan, links, paper_links
 
 
 def per_link(answer: Callable[..., object], count: int, pool: float) -> float:
@@ -111,7 +77,7 @@ def scalar() -> Iterator[Row]:
 
 
 def grid() -> Iterator[Row]:
-    fidelities, pools = np.linspace(0.55, 0.89, 8), np.geomspace(1e2, 1e6, 50).round()
+    fidelities, pools = paper_links(8), np.geomspace(1e2, 1e6, 50).round()
     ours = warm_seconds(lambda: jp.output_bounds(best_plan(fidelities[:, None]), pools))
     theirs = seconds(lambda: [baselines.bounds(f, TARGET, int(n)) for f in fidelities for n in pools])
     yield faster("The paper's grid: 8 links by 50 pools, both bounds", ours, theirs, 500)
@@ -186,9 +152,7 @@ def sweeps() -> Iterator[Row]:
 
 
 def command_line() -> Iterator[Row]:
-    bare = statistics.median(
-        process_seconds(["-c", "import jax.numpy as jnp; jnp.zeros(1)"]) for _ in range(7)
-    )
+    bare = start_seconds()
     with tempfile.TemporaryDirectory() as cache:
 
         def plan(fidelity: float, pool: float) -> float:
@@ -199,6 +163,45 @@ def command_line() -> Iterator[Row]:
         later = statistics.median(plan(0.7 + step / 40, 10 ** (4 + step)) for step in range(7))
     yield longer("`jaxpur plan` with a pool, first run, against importing JAX", first, bare, 6)
     yield longer("The same with other numbers, later runs", later, bare, 2.5)
+
+
+def gradients() -> Iterator[Row]:
+    work = "`jit(vmap(grad))` of log `infidelity` in link fidelity and gate error, 256 links, N = 2e4"
+    yield longer(f"{work}, against the plain call", *link_gradient_times(), 6)
+    yield longer("The same in the weights of a mix of four protocols", *weight_gradient_times(), 6)
+
+
+def cold() -> Iterator[Row]:
+    start = start_seconds()
+    yield in_starts("A first gradient, whole process, nothing cached", cold_gradient_seconds(), start, 8)
+    yield in_starts("`jit` of `optimize`, whole process, nothing cached", cold_optimize_seconds(), start, 30)
+
+
+def layouts() -> Iterator[Row]:
+    count = 2**17
+    large, small = layout_figures(links, count, 1e6), layout_figures(paper_links, count, 300)
+    yield counted(f"Accelerator layout, both bounds, {count:,} links, N = 1e6: launches", large.launches, 40)
+    yield counted("The same: XLA operations for each link", large.operations / count, 0.5)
+    yield counted("The same for links from 0.55 to 0.89 at N = 300: launches", small.launches, 200)
+    for pool, figures in (("1e6", large), ("300", small)):
+        work = f"That layout on the CPU at N = {pool}, against the CPU's own"
+        yield longer(work, figures.accelerator_seconds, figures.cpu_seconds, 4)
+
+
+def small_pools() -> Iterator[Row]:
+    times = {pool: small_pool_times(pool) for pool in (60, 250, 1000)}
+    for name, answer, goal in (("bounds", "Both bounds", 10), ("exact", "Exact M", 4)):
+        _, pool = min((each["baseline"] / each[name], pool) for pool, each in times.items())
+        work = f"{answer}, 512 links from 0.55 to 0.89, per link, at the worst of three pools (N = {pool:,})"
+        yield faster(work, times[pool][name], times[pool]["baseline"], goal)
+
+
+def slowest_element() -> Iterator[Row]:
+    # Only this section needs the test extra.
+    from tests.pool.stress import slowest_calls
+
+    slowest = max(warm_seconds(call, 1) for call in slowest_calls())
+    yield within("The slowest single element of the random cases", slowest, 5)
 
 
 SECTIONS = (
@@ -213,6 +216,11 @@ SECTIONS = (
     distributions,
     optimiser,
     sweeps,
+    gradients,
+    cold,
+    layouts,
+    small_pools,
+    slowest_element,
 )
 
 
@@ -220,8 +228,12 @@ def main(names: list[str]) -> None:
     by_name = {section.__name__: section for section in SECTIONS}
     if unknown := set(names) - set(by_name):
         sys.exit(f"no section {', '.join(unknown)}; choose from {', '.join(by_name)}")
-    device = jax.devices()[0].device_kind
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {device}\n")
+    # Some rows start processes of their own, which need a share of a GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    device = jax.devices()[0]
+    layout = os.environ.get("JAXPUR_LAYOUT") or ("cpu" if device.platform == "cpu" else "accelerator")
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores")
+    print(f"Device: {device.device_kind} ({device.platform}). Layout: {layout}\n")
     print("| Work | jaxpur | Against | Ratio | Goal |\n|---|---|---|---|---|")
     for name in names or by_name:
         for row in by_name[name]():

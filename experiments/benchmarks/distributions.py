@@ -7,9 +7,9 @@ import scipy.fft
 
 import jaxpur as jp
 from experiments.benchmarks.timing import peak_bytes, seconds, warm_seconds
+from experiments.benchmarks.workloads import TARGET
 
 LINKS = np.linspace(0.7, 0.85, 64)
-TARGET = 0.9
 OUTPUTS = 2000
 SIZE = 2**17
 

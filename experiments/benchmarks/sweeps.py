@@ -6,8 +6,8 @@ import numpy as np
 
 import jaxpur as jp
 from experiments.benchmarks.timing import peak_bytes, seconds
+from experiments.benchmarks.workloads import TARGET
 
-TARGET = 0.9
 POOLS = np.geomspace(1e4, 1e9, 100).round()
 
 

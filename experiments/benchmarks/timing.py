@@ -1,21 +1,25 @@
 """Clocks for the benchmark."""
 
+import functools
+import os
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 
+import jax
+
 
 def warm_seconds(work: Callable[[], object], repeats: int = 5) -> float:
     """The median time, after one run that is not counted."""
-    work()
+    seconds(work)
     return statistics.median(seconds(work) for _ in range(repeats))
 
 
 def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
-    work()
+    jax.block_until_ready(work())
     return time.perf_counter() - start
 
 
@@ -23,6 +27,18 @@ def process_seconds(arguments: Sequence[str], environment: Mapping[str, str] | N
     """The time of a whole Python process."""
     command = [sys.executable, *arguments]
     return seconds(lambda: subprocess.run(command, check=True, capture_output=True, env=environment))
+
+
+def cold_seconds(code: str) -> float:
+    """The time of a whole process that runs `code` with no compiled kernel to read."""
+    uncached = {"JAXPUR_CACHE": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    return process_seconds(["-c", code], os.environ | uncached)
+
+
+@functools.cache
+def start_seconds() -> float:
+    """A start: the time of a process that imports JAX and makes one array."""
+    return statistics.median(cold_seconds("import jax.numpy as jnp; jnp.zeros(1)") for _ in range(7))
 
 
 def peak_bytes(code: str) -> float:
