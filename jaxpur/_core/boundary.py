@@ -37,7 +37,7 @@ def on_device(*trees: Any) -> bool:
 
 
 def _stays_on_device(leaf: Any) -> bool:
-    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+    if isinstance(leaf, (np.ndarray, jax.core.Tracer)) or not isinstance(leaf, jax.Array):
         return False
     # Inside the user's jit, only NumPy can check a concrete value: JAX would trace the check.
     return not getattr(_call, "traced", False) and is_accelerator() and leaf.devices() == {default_device()}

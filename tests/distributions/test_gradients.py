@@ -1,4 +1,4 @@
-"""Slopes in the link, the gate error and the weights, against finite differences of a power series."""
+"""Derivatives in the link, the gate error and the weights, against finite differences of a power series."""
 
 import jax
 import jax.numpy as jnp
@@ -30,12 +30,12 @@ def differences(reference, point, step=1e-6):
 
 
 def test_consumption_in_forward_mode(x64):
-    slopes = jax.jit(
+    derivatives = jax.jit(
         jax.jacfwd(lambda point: jp.consumption(jp.mix(*menu_and_weights(point)), OUTPUTS, SIZE))
     )
     for point in POINTS:
         expected = differences(lambda law: laws.power(law, OUTPUTS), point)
-        np.testing.assert_allclose(slopes(point).T, expected, rtol=0, atol=1e-8)
+        np.testing.assert_allclose(derivatives(point).T, expected, rtol=0, atol=1e-8)
 
 
 def test_both_in_reverse_mode_beside_an_invalid_element(x64):
@@ -45,8 +45,8 @@ def test_both_in_reverse_mode_beside_an_invalid_element(x64):
         plan = jp.mix(*menu_and_weights(point))
         return probe[0] @ jp.consumption(plan, 1, SIZE) + probe[1] @ jp.production(plan, SIZE - 1)
 
-    slopes = jax.jit(jax.vmap(jax.grad(loss)))(np.vstack([POINTS, [1.5, 0.0, 0.5, 0.0]]))
-    np.testing.assert_array_equal(slopes[-1], 0)
-    for point, slope in zip(POINTS, slopes[:-1], strict=True):
+    derivatives = jax.jit(jax.vmap(jax.grad(loss)))(np.vstack([POINTS, [1.5, 0.0, 0.5, 0.0]]))
+    np.testing.assert_array_equal(derivatives[-1], 0)
+    for point, derivative in zip(POINTS, derivatives[:-1], strict=True):
         expected = differences(lambda law: probe[0] @ law + probe[1] @ laws.outputs_law(law, SIZE - 1), point)
-        assert np.asarray(slope) == pytest.approx(expected, rel=1e-6, abs=1e-7)
+        assert np.asarray(derivative) == pytest.approx(expected, rel=1e-6, abs=1e-7)

@@ -43,11 +43,11 @@ def test_large_pools_keep_the_documented_accuracy():
     for inputs, success in [(1, 1), (2, 0.77), (2, 1 - 1e-6), (1, 1e-5), (pool // 3, 0.5), (10**12, 1)]:
         expected = scipy.stats.binom.pmf(made, pool // inputs, success)
         np.testing.assert_allclose(production([inputs, 1], [success, 1], 0), expected, rtol=0, atol=5e-11)
-    # A rare and dear protocol spreads the outputs widely, and keeps the whole circle in play.
-    for cheap, dear, weight in [(1, 9000, 1e-5), (3, 30_001, 1e-9), (1, 10**6, 1e-4), (2, 700, 0.01)]:
+    # A rare and costly protocol spreads the outputs widely, and keeps the whole circle in play.
+    for cheap, costly, weight in [(1, 9000, 1e-5), (3, 30_001, 1e-9), (1, 10**6, 1e-4), (2, 700, 0.01)]:
         m = np.arange(pool + 2)
-        at_least = scipy.stats.binom.cdf((pool - cheap * m) // (dear - cheap), m, weight)
-        law = production([cheap, dear], [1, 1], weight)
+        at_least = scipy.stats.binom.cdf((pool - cheap * m) // (costly - cheap), m, weight)
+        law = production([cheap, costly], [1, 1], weight)
         np.testing.assert_allclose(law, -np.diff(at_least), rtol=0, atol=5e-11)
 
 
