@@ -39,7 +39,7 @@ def evaluate_on(devices: list[Any], grid: Grid, chunks: list[Chunk]) -> list[dic
     def run(device: Any, chunk: Chunk) -> dict[str, Any]:
         try:
             with jax.default_device(device), explain_out_of_memory("sweep"):
-                return evaluate(grid, chunk)
+                return jax.device_get(evaluate(grid, chunk))
         except ArithmeticError as error:
             raise ArithmeticError(_with_point(str(error), grid, chunk)) from None
 
@@ -51,7 +51,7 @@ def evaluate_on(devices: list[Any], grid: Grid, chunks: list[Chunk]) -> list[dic
 
 @public
 def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
-    """The grid's variables on the host, with the chunk's points along their first axis."""
+    """The grid's variables, with the chunk's points along their first axis."""
     positions = grid.positions(np.arange(chunk.start, chunk.stop))
     finite = {name: grid.values(name, positions.pop(name)) for name in POOL_AXES if name in positions}
     # Points that differ only in pool or infidelity share a menu, which may have cost a search.
@@ -81,7 +81,7 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
         results["exact"] = max_outputs(plan, **finite, per_pair=grid.per_pair)
     if "failure_probability" in wanted:
         results["failure_probability"] = failure_probability(plan, results["exact"], finite["pool"])
-    return jax.device_get({name: results[name] for name in grid.variables})
+    return {name: results[name] for name in grid.variables}
 
 
 def _with_point(message: str, grid: Grid, chunk: Chunk) -> str:
