@@ -13,6 +13,8 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import MAX_ROUNDS, REACH
+from jaxpur._core.loops import chunk_max
+from jaxpur._core.pytree import choose
 from jaxpur._menus.graph import NO_NODE
 from jaxpur._menus.steps import bell_error, purify
 from jaxpur._menus.trees import PERMUTATIONS, Steps
@@ -27,13 +29,15 @@ _PRICES = np.array([(x * y, y, 1) for x in (1, 0.55, 0.2, 0.02) for y in (1, 0.5
 # The other hulls only supply parts. As places run out, a part must cut its priced error by up to this share.
 _LEAST_GAIN = 0.06
 # A part may cost this share of the first DEJMPS round that reaches the target.
-_DEAREST_PART = 0.8
-# Finite pools may prefer a dearer protocol, so hull 0 goes on to this multiple of the cost at the target.
+_COSTLIEST_PART = 0.8
+# Finite pools may prefer a costlier protocol, so hull 0 goes on to this multiple of the cost at the target.
 _MARGIN = 3
 # A longer climb starts with plain DEJMPS rounds, so that the result fits a menu.
 _SEARCHED_ROUNDS = 10
 # Differences below this, relative to the value, are rounding.
 _SAME = 1e-9
+# And below this, between two ways to work out one tree.
+_TIED = 1e-12
 
 
 class Trees(NamedTuple):
@@ -56,7 +60,7 @@ class _Walk(NamedTuple):
     partners: Array  # (_PARTNERS,)
     offers: Trees  # (..., _OFFERS, pairings)
     vertices: Array  # (hulls,) where the walk stands on each.
-    horizons: Array  # (hulls,) no dearer tree is of use. Infinite for hull 0 until it meets the target.
+    horizons: Array  # (hulls,) no costlier tree is of use. Infinite for hull 0 until it meets the target.
     running: Array
 
 
@@ -68,7 +72,7 @@ def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
     reaches = error <= limit + REACH
     needed = jnp.where(reaches.any(), reaches, error <= 1.001 * error.min()).argmax()
     start = jnp.maximum(needed - _SEARCHED_ROUNDS, 0).astype(jnp.int32)
-    horizons = jnp.full(len(_PRICES), jnp.where(reaches.any(), _DEAREST_PART * ladder.cost[needed], jnp.inf))
+    horizon = jnp.where(reaches.any(), _COSTLIEST_PART * ladder.cost[needed], jnp.inf)
     walk = _Walk(
         turn=jnp.int32(0),
         found=jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), ladder, _empty(_TREES)),
@@ -76,7 +80,7 @@ def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
         partners=jnp.full(_PARTNERS, start),
         offers=_empty(_OFFERS, 9 * _PARTNERS),
         vertices=jnp.full(len(_PRICES), start),
-        horizons=horizons.at[0].set(jnp.inf),
+        horizons=jnp.full(len(_PRICES), horizon).at[0].set(jnp.inf),
         running=(raw[0] > 0.5) & ~reaches[0],
     )
 
@@ -84,9 +88,15 @@ def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
         partners = _put(walk.partners, walk.latest, walk.turn % _PARTNERS)
         pairings = _pairings(walk.found, walk.latest, partners, *noise)
         offers = _put(walk.offers, pairings, walk.turn % _OFFERS, axis=-2)
-        return _take_next(walk._replace(partners=partners, offers=offers), limit)
+        new = _take_next(walk._replace(partners=partners, offers=offers), limit)
+        # Side by side, a finished walk goes on but keeps nothing, which spares vmap a copy of its offers.
+        found = choose(walk.running, new.found, walk.found)
+        return new._replace(found=found, running=walk.running & new.running)
 
-    return jax.lax.while_loop(lambda walk: walk.running & (walk.turn < _TREES), advance, walk).found
+    def going(walk: _Walk) -> Array:
+        return chunk_max(walk.running) & (walk.turn < _TREES)
+
+    return jax.lax.while_loop(going, advance, walk).found
 
 
 def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) -> Array:
@@ -109,10 +119,14 @@ def _take_next(walk: _Walk, limit: Array) -> _Walk:
         offers.cost[None], _priced(offers.state, prices), cost[:, None, None], error[:, None, None]
     )
     # XLA vectorises max but not argmax, so argmax sees only one row of offers.
-    rows = slopes.max(axis=2).argmax(axis=1)
-    steepest, columns = slopes[hulls, rows].max(axis=1), slopes[hulls, rows].argmax(axis=1)
+    steepest = (in_rows := slopes.max(axis=2)).max(axis=1)
+    # The first of a tie is taken, or rounding would choose, and differently on each device.
+    tied = steepest[:, None] * (1 - _TIED)
+    rows = (in_rows >= tied).argmax(axis=1)
+    columns = (slopes[hulls, rows] >= tied).argmax(axis=1)
     wanted = (steepest > 0) & (offers.cost[rows, columns] < walk.horizons)
-    leader = jnp.where(wanted, offers.cost[rows, columns], jnp.inf).argmin()
+    costs = jnp.where(wanted, offers.cost[rows, columns], jnp.inf)
+    leader = (costs <= costs.min() * (1 + _TIED)).argmax()
     tree = jax.tree.map(lambda leaf: leaf[..., rows[leader], columns[leader]], offers)
     found, index = _record(walk.found, tree, LADDER + walk.turn, wanted.any())
 
@@ -135,7 +149,7 @@ def _take_next(walk: _Walk, limit: Array) -> _Walk:
 def _record(found: Trees, tree: Trees, place: Array, wanted: Array) -> tuple[Trees, Array]:
     """Put a tree in `place` and give its index. One that is known already keeps its first recipe."""
     numbers = zip((found.cost, *_ranked(found.state)), (tree.cost, *_ranked(tree.state)), strict=True)
-    known = jnp.stack([jnp.abs(old - new) <= 1e-3 * _SAME * new for old, new in numbers]).all(axis=0)
+    known = jnp.stack([jnp.abs(old - new) <= _TIED * new for old, new in numbers]).all(axis=0)
     tree = tree._replace(cost=jnp.where(wanted & ~known.any(), tree.cost, jnp.inf))
     return _put(found, tree, place), jnp.where(known.any(), known.argmax().astype(jnp.int32), place)
 
@@ -147,7 +161,7 @@ def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Tr
     kept = found.state[:, latest][PERMUTATIONS[kept_turn].T]
     sacrificed = jnp.concatenate([found.state[:, partners][order] for order in PERMUTATIONS[:3]] * 3, axis=1)
     # Of the errors that the step sees, larger meets larger: the other way gives a more mixed output.
-    crossed = (kept[2] - kept[3]) * (sacrificed[2] - sacrificed[3]) < 0
+    crossed = _lean(kept) * _lean(sacrificed) < 0
     state, odds = purify(kept, jnp.where(crossed[None], sacrificed[PERMUTATIONS[3]], sacrificed), *noise)
     return Trees(
         state=state,
@@ -155,6 +169,12 @@ def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Tr
         inputs=jnp.stack([jnp.full_like(others, latest), others]),
         rotations=jnp.stack([kept_turn, jnp.where(crossed, turn + 3, turn)]),
     )
+
+
+def _lean(state: Array) -> Array:
+    """Which of the two errors that a step sees is the larger, as a sign. It is 0 for a tie."""
+    excess = state[2] - state[3]
+    return jnp.where(jnp.abs(excess) > _TIED * state[2], jnp.sign(excess), 0.0)
 
 
 def _ladder(raw: Array, *noise: Array) -> Trees:
