@@ -67,7 +67,7 @@ def one_launch(function: Callable[..., R]) -> Callable[..., R]:
     return call
 
 
-def without_slopes(tree: R) -> R:
+def without_derivatives(tree: R) -> R:
     """The same values, hidden from `grad`. Outside `jit` and `vmap` they are then plain, and far quicker."""
     if not is_traced(tree):
         return tree

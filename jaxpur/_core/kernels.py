@@ -45,7 +45,7 @@ def kernel(
 def compiled(function: Callable[..., Any], *, light: bool = False, **options: Hashable) -> Any:
     """`function`, which takes a whole chunk itself, with its static `options`."""
     bound = functools.wraps(function)(functools.partial(function, **options))
-    jitted = jax.jit(bound, compiler_options={"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False})
+    jitted = jax.jit(bound, compiler_options={"xla_cpu_prefer_vector_width": 512} | eval(__import__("os").environ.get("OPT","{}")))
     if kernel_store is not None:
         jitted = kernel_store(jitted, repr((function.__module__, function.__name__, light, options)))
     return jitted

@@ -19,18 +19,10 @@ def take_lanes(tree: T, lanes: Array) -> T:
     return jax.tree.map(lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip") if leaf.ndim else leaf, tree)
 
 
-def most_over_lanes(values: Array) -> Array:
-    return values.max()
-
-
-def any_lane(mask: Array) -> Array:
-    return mask.any()
-
-
 def pick(rows: Array, index: Array) -> Array:
-    """Row `index[i]` of the first axis, for each lane i."""
-    index = jax.lax.expand_dims(index, range(rows.ndim - 1))
-    return jnp.take_along_axis(rows, index, axis=0, mode="clip")[0]
+    """Row `index[i]` of the first axis, for each lane i. As a masked sum it fuses with what makes the rows."""
+    chosen = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) == index
+    return (chosen & rows).any(axis=0) if rows.dtype == bool else jnp.where(chosen, rows, 0).sum(axis=0)
 
 
 def column(count: int) -> np.ndarray:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jaxpur._core.boundary import Array
 
 _SINE = [(-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(11)]
+_EXPONENTIAL = [1 / math.factorial(n + 1) for n in range(13)]
+_SMALL_EXPONENT = 0.3471
 _ARCTANH = [1 / (2 * n + 1) for n in range(11)]
 # XLA may work a value out twice, rounded differently, so a branch must not switch at a value that inputs
 # hit exactly. These lie a little off √2, tan(π/16) and tan(3π/16).
@@ -64,6 +66,13 @@ def rotation_minus_one(turns: Array) -> Complex:
 def squared_modulus_minus_one(z: Complex) -> Array:
     """|1 + z|² - 1."""
     return z.real * (2 + z.real) + z.imag**2
+
+
+def expm1(x: Array) -> Array:
+    """e^x - 1."""
+    small = jnp.abs(x) < _SMALL_EXPONENT
+    near = jnp.where(small, x, 0.0)
+    return jnp.where(small, near * _polynomial(_EXPONENTIAL, near), jnp.exp(x) - 1)
 
 
 @jax.custom_jvp

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpur._core.batching import Rows, flatten, map_batch, run_flat, unflatten
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public, without_slopes
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public, without_derivatives
 from jaxpur._core.checks import COUNT, MAX_POOL, TARGET, check_flag, exactly_one
 from jaxpur._core.kernels import kernel
 from jaxpur._menus.menu import Menu, check_menu
@@ -78,7 +78,7 @@ def optimize(
 
 
 def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: Any) -> Optimum:
-    menu, target, *goal_fields = fixed = without_slopes(flat)
+    menu, target, *goal_fields = fixed = without_derivatives(flat)
     xp = namespace(fixed)
     # Each element's candidates lie along a second axis.
     goal = Goal(*(field[:, None] for field in goal_fields))

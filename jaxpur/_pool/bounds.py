@@ -23,6 +23,7 @@ from jaxpur._pool.estimates import likely_outputs, normal_score
 from jaxpur._pool.law import Law
 from jaxpur._core.lanes import column
 from jaxpur._core.pytree import choose
+from jaxpur._pool.small_pools import small_pool_bounds
 from jaxpur._pool.solver import solve
 from jaxpur._pool.task import PROMISED, Task, question, search_accuracy, tightened
 from jaxpur._tails.logs import log_add, log_subtract
@@ -154,7 +155,7 @@ def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _St
     )
 
 
-_BOUNDS = Task(_begin, _ask, _update, lambda state: (state.value, state.unsure), variants=2)
+_BOUNDS = Task(_begin, _ask, _update, lambda state: (state.value, state.unsure), variants=2, shortcut=small_pool_bounds)
 
 
 def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:

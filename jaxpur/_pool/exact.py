@@ -16,6 +16,7 @@ from jaxpur._pool.criterion import allowed_loss, separable_loss, shortfall_loss
 from jaxpur._pool.estimates import ANY_FAILURE, likely_outputs, likely_pool, normal_score, spare_score
 from jaxpur._pool.law import Law
 from jaxpur._pool.overlap import Goal, Overlap
+from jaxpur._pool.small_pools import small_pool_outputs
 from jaxpur._pool.solver import solve
 from jaxpur._pool.task import LOG_STANDARD, Task, search_accuracy
 from jaxpur._tails.question import Question, Tails
@@ -99,7 +100,7 @@ def within_limit(pools: Array) -> Array:
 
 
 def _begin_infidelity(law: Law, variant: Array, pool: Array, outputs: Array, per_pair: Array) -> Overlap:
-    goal = Goal(pool, outputs, per_pair > 0, jnp.full_like(pool, jnp.nan), pool < 0)
+    goal = Goal(pool, outputs, per_pair > 0)
     return overlap.begin(law, goal, jnp.full_like(pool, LOG_STANDARD))
 
 
@@ -109,7 +110,7 @@ INFIDELITY = Task(_begin_infidelity, overlap.ask, overlap.update)
 def _begin_trial(
     law: Law, variant: Array, pool: Array, outputs: Array, per_pair: Array, allowed: Array, log_accuracy: Array
 ) -> Overlap:
-    return overlap.begin(law, Goal(pool, outputs, per_pair > 0, allowed, pool < 0), log_accuracy)
+    return overlap.begin(law, Goal(pool, outputs, per_pair > 0, allowed), log_accuracy)
 
 
 # The infidelity and the loss, as accurately as it takes to compare that with an allowed one.
@@ -161,7 +162,7 @@ def _begin_search(
 
 def _trial(law: Law, bracket: Bracket, count: Array, infidelity: Array, per_pair: Array, inverse: Array) -> Overlap:
     pool, outputs = jnp.where(inverse, count + bracket.aim - 1, count), jnp.where(inverse, count, bracket.aim)
-    goal = Goal(pool, outputs, per_pair, allowed_loss(infidelity, outputs, per_pair), pool >= 0)
+    goal = Goal(pool, outputs, per_pair, allowed_loss(infidelity, outputs, per_pair))
     return overlap.begin(law, goal, search_accuracy(bracket.deviation))
 
 
@@ -170,7 +171,7 @@ def _ask_search(law: Law, state: _Search, differentiating: bool) -> Question:
 
 
 def _update_search(law: Law, state: _Search, tails: Tails, differentiating: bool) -> _Search:
-    trial, inverse = overlap.update(law, state.trial, tails, differentiating), state.inverse
+    trial, inverse = overlap.update(law, state.trial, tails, differentiating, verdict_only=True), state.inverse
     goal = trial.goal
     excess = excess_of(law, goal.outputs, trial.loss, goal.allowed) * jnp.where(inverse, -1, 1)
     passes = (trial.loss <= goal.allowed) != inverse
@@ -185,4 +186,4 @@ def _update_search(law: Law, state: _Search, tails: Tails, differentiating: bool
     )
 
 
-BEST_COUNT = Task(_begin_search, _ask_search, _update_search, lambda state: (state.value, state.unsure))
+BEST_COUNT = Task(_begin_search, _ask_search, _update_search, lambda state: (state.value, state.unsure), shortcut=small_pool_outputs)

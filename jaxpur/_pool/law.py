@@ -84,10 +84,11 @@ def padded_size(count: int) -> int:
     return COMMON_SIZE if count <= COMMON_SIZE else -(-count // _SIZE_STEP) * _SIZE_STEP
 
 
-def law_of(plan: Plan, *, size: int | None = None, every_weight: bool = False) -> tuple[Law, Array]:
+def law_of(plan: Plan, *, size: int | None = None, every_weight: bool = False, shared: bool = False) -> tuple[Law, Array]:
     """One instance's law with room for `size` nodes, and how many it needs. Those come first, cheapest first.
 
-    With `every_weight` it covers the protocols of weight 0 too, for derivatives towards them.
+    With `every_weight` it covers the protocols of weight 0 too, for derivatives towards them. A `shared`
+    law has the same shape for most menus, where a ladder's would take a quicker kernel of its own.
     """
     table, works = protocols(plan.menu), runs(plan)
     graph = table.graph
@@ -115,7 +116,7 @@ def law_of(plan: Plan, *, size: int | None = None, every_weight: bool = False) -
 
     odds = jnp.where((graph.odds > 0) & (graph.odds < _LEAST_ODDS), 0.0, graph.odds)
     nodes = Nodes(
-        inputs=arranged(inputs, NO_NODE).astype(jnp.int32),
+        inputs=graph.inputs[:0] if _is_ladder(graph) and not shared else arranged(inputs, NO_NODE).astype(jnp.int32),
         least=arranged(least, 1),
         odds=arranged(odds),
         mean=arranged(moments.mean, 1),

@@ -21,7 +21,7 @@ from jaxpur._pool.criterion import log_contrast, log_infidelity, separable_loss,
 from jaxpur._pool.law import Law
 from jaxpur._pool.task import PROMISED, first_row, question, tightened
 from jaxpur._pool.window import Window, peak_logit, probe_window, refined_peak, window_of
-from jaxpur._tails.binomial import log_binomial, log_likelihood_ratio
+from jaxpur._tails.binomial import divergence, log_binomial, log_likelihood_ratio
 from jaxpur._tails.logs import LOG_UNDERFLOW, LOG_ZERO, log_add, log_subtract, log_sum, safe_exp, safe_log
 from jaxpur._tails.question import ROWS, Question, Tails
 
@@ -38,8 +38,7 @@ class Goal(NamedTuple):
     pool: Array
     outputs: Array
     per_pair: Array
-    allowed: Array  # A loss that is to be compared with, so that far smaller ones need no digits; or NaN.
-    verdict_only: Array  # Whether the side of `allowed` is all that matters.
+    allowed: Array | None = None  # A loss that is to be compared with, so that far smaller ones need no digits.
 
 
 class Overlap(NamedTuple):
@@ -55,6 +54,7 @@ class Overlap(NamedTuple):
     is_failure: Array
     log_tail_error: Array
     close: Array  # Whether it sums (√P - √Q)², which keeps a small loss's digits, in place of √(P Q).
+    log_gap: Array  # About how far P lies from Q, as a share of it, away from its failed part.
     window: Window
     log_error: Array  # Of the sum so far.
 
@@ -73,7 +73,7 @@ def begin(law: Law, goal: Goal, log_accuracy: Array) -> Overlap:
     goal = goal._replace(outputs=jnp.fmax(goal.outputs, 1))
     window = Window(zero, zero, zero + 1, zero, no, zero)
     loss = jnp.where(value > 0, jnp.inf, 0.0)
-    return Overlap(value, done, done, loss, goal, log_accuracy, zero, zero, zero, no, zero, no, window, zero)
+    return Overlap(value, done, done, loss, goal, log_accuracy, zero, zero, zero, no, zero, no, zero, window, zero)
 
 
 def _off_one(law: Law) -> Law:
@@ -81,18 +81,19 @@ def _off_one(law: Law) -> Law:
 
 
 def _log_success_floor(law: Law, state: Overlap) -> Array:
-    """The fidelity holds the square root of Pr(success), so that needs twice the digits below the least of interest."""
+    """The fidelity holds the root of Pr(success), which so needs twice the digits below the least of interest."""
     goal = state.goal
-    swamped = jnp.where(goal.per_pair | (goal.allowed > 0), goal.outputs * separable_loss(law.target_error), 0.0)
-    return state.log_accuracy - jnp.fmin(swamped, goal.allowed)
+    swamped = goal.outputs * separable_loss(law.target_error)
+    least = jnp.where(goal.per_pair, swamped, 0.0) if goal.allowed is None else jnp.minimum(swamped, goal.allowed)
+    return state.log_accuracy - least
 
 
 def _counts(state: Overlap) -> tuple[Array, Array]:
-    """This block's values of w, and the logarithm of how many each stands for."""
+    """This block's values of w, and which of them lie inside the window."""
     window, outputs = state.window, state.goal.outputs
     block = jnp.where(state.stage == _WINDOW, state.steps, 0)
     counts = window.first + window.stride * (block * ROWS + column(ROWS))
-    return jnp.minimum(counts, outputs), jnp.where(counts <= window.last, jnp.log(window.stride), LOG_ZERO)
+    return jnp.minimum(counts, outputs), counts <= window.last
 
 
 def ask(law: Law, state: Overlap, differentiating: bool) -> Question:
@@ -100,35 +101,28 @@ def ask(law: Law, state: Overlap, differentiating: bool) -> Question:
     first, peak = state.stage == _FAILURE, state.stage == _PEAK
     mixtures = jnp.where(first, law.weights, law.given(1 - law.errors)), law.given(law.errors)
     law = jax.lax.stop_gradient(law)
-    counts, log_stride = _counts(state)
+    counts, inside = _counts(state)
     counts = jnp.where(first, 0.0, counts)
 
-    log_allowed = log_infidelity(goal.allowed)
-    contrast = log_contrast(law.target_error, goal.outputs)
-    whole_floor = jnp.fmax(log_allowed - jnp.minimum(log_allowed + contrast, 0) / 2, LOG_UNDERFLOW)
-    # By Cauchy and Schwarz, errors of δ / √Q(w) in the rows move the root of the loss by δ.
-    log_target, log_mean = _log_weights(law, goal.outputs, counts)
-    log_weight = log_target + jnp.maximum(log_mean, 0) + jnp.log(state.window.stride)
-    log_scale = state.window.log_scale
-    # Away from the failed part of P, a row enters only through its square, or beside a shortfall.
-    log_gap = jnp.maximum(jax.lax.stop_gradient(state.whole.log_failure) + 2, safe_log(shortfall_loss(law, goal.outputs)) / 2)
+    whole_floor = LOG_UNDERFLOW
+    if goal.allowed is not None:
+        log_allowed = log_infidelity(goal.allowed)
+        whole_floor = log_allowed - jnp.minimum(log_allowed + log_contrast(law.target_error, goal.outputs), 0) / 2
+    # Bounds on the logarithms of Q(w) and of Binom(w; 1 - F), times the stride.
+    log_target, log_mean = -divergence(counts, goal.outputs, jnp.stack([law.target_error, law.mean_error])[:, None])
+    log_weight = jnp.maximum(log_target, log_mean)
+    # By Cauchy and Schwarz, errors of δ / √Q(w) in the rows move the root of the loss by δ. Away from the
+    # failed part of P they count for less: a row then enters only through its square, or beside a shortfall.
+    log_scale, log_gap = state.window.log_scale, jax.lax.stop_gradient(state.log_gap)
     log_gap = jnp.clip(log_gap, (state.log_accuracy + log_scale) / 2, log_scale / 2)
     log_gap = jnp.where(state.window.holds_failures, log_scale / 2, log_gap)
-    row_floor = log_scale - jnp.minimum(log_gap + log_weight / 2, log_weight)
-    failure_floor = jnp.where(first, whole_floor, jnp.where(state.close, row_floor, 0.0))
-    success_floor = _log_success_floor(law, state) - jnp.where(first, 0.0, log_weight + log_target + jnp.minimum(log_mean, 0) + jnp.log(state.window.stride))
-    floors = jnp.minimum(failure_floor, 0), jnp.where(peak, LOG_ZERO / 1e20, jnp.minimum(success_floor, 0))
-    asked = jnp.where(first, first_row(), (log_stride >= 0) & (differentiating | ~law.outputs_alike))
+    row_floor = jnp.where(state.close, log_scale - jnp.minimum(log_gap + log_weight / 2, log_weight), 0.0)
+    success_floor = _log_success_floor(law, state) - jnp.where(first, 0.0, log_target + log_mean)
+    floors = jnp.where(first, whole_floor, row_floor), jnp.where(peak, LOG_ZERO / 1e20, success_floor)
+    asked = jnp.where(first, first_row(), inside & (differentiating | ~law.outputs_alike))
     log_accuracy = jnp.where(peak, _LOG_PEAK_ACCURACY, state.log_accuracy)
-    return question(mixtures, (goal.outputs - counts, counts), goal.pool, asked, asked, floors, log_accuracy)
-
-
-def _log_weights(law: Law, outputs: Array, counts: Array) -> tuple[Array, Array]:
-    """log Q(w), and log Binom(w; 1 - F) / Q(w)."""
-    return (
-        log_binomial(counts, outputs, law.target_error),
-        log_likelihood_ratio(counts, outputs, law.target_error, law.shortfall),
-    )
+    powers, floors = (goal.outputs - counts, counts), tuple(jnp.minimum(floor, 0.0) for floor in floors)
+    return question(mixtures, powers, goal.pool, asked, asked, floors, log_accuracy)
 
 
 class _Estimate(NamedTuple):
@@ -137,40 +131,48 @@ class _Estimate(NamedTuple):
     highest: Array
 
 
-def update(law: Law, state: Overlap, tails: Tails, differentiating: bool) -> Overlap:
+def update(law: Law, state: Overlap, tails: Tails, differentiating: bool, verdict_only: bool = False) -> Overlap:
+    """With `verdict_only`, all that matters is on which side of the allowed loss it lies."""
     law, goal = _off_one(law), state.goal
     first, peak, summing = (state.stage == stage for stage in (_FAILURE, _PEAK, _WINDOW))
     whole = choose(first, Tails(*(part[0] for part in tails)), state.whole)
     state = state._replace(held=whole.log_tail, is_failure=whole.is_failure, log_tail_error=whole.log_error)
     plain = shortfall_loss(law, goal.outputs)
+    log_plain = safe_log(jax.lax.stop_gradient(plain))
     log_separable = -goal.outputs * separable_loss(law.target_error) / 2
     log_failed = whole.log_failure / 2 + log_separable
     state = state._replace(close=jnp.maximum(whole.log_success - plain, 2 * log_failed) > -1)
 
     # What Pr(failure) alone may settle.
-    log_most_failure, log_most_success = (log_add(log, whole.log_error) for log in (whole.log_failure, whole.log_success))
+    log_most_failure, log_most_success = (
+        jnp.maximum(log, whole.log_error) + math.log(2) for log in (whole.log_failure, whole.log_success)
+    )
     hopeless = first & ~state.close & (log_most_success < _log_success_floor(law, state) + state.log_accuracy)
-    harmless = first & (not differentiating) & (log_most_failure - jnp.log(jnp.minimum(plain, 1)) + plain < _LOG_HARMLESS)
-    bounds = _bounds_from_failure(*jax.lax.stop_gradient((law, goal.outputs, whole, plain, log_separable)))
-    decided = first & goal.verdict_only & ((bounds.lowest > goal.allowed) | (bounds.highest <= goal.allowed))
-
+    finished = hopeless | (summing & (state.steps + 1 >= state.window.blocks))
     if not differentiating:
         tails = choose(summing & law.outputs_alike, whole, tails)
     total, log_error = _add_block(law, state, tails)
     total, log_error = jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, log_most_success / 2, log_error)
     found = _from_sum(state, total, log_error, log_failed, log_separable)
-    found = choose(harmless, _Estimate(plain, plain, plain), choose(decided, bounds, found))
-    finished = hopeless | harmless | decided | (summing & (state.steps + 1 >= state.window.blocks))
+    if verdict_only:
+        bounds = _bounds_from_failure(law, goal.outputs, whole, plain, log_separable)
+        decided = first & ((bounds.lowest > goal.allowed) | (bounds.highest <= goal.allowed))
+        found, finished = choose(decided, bounds, found), finished | decided
+    if not differentiating:
+        harmless = first & (log_most_failure - jnp.minimum(log_plain, 0) + plain < _LOG_HARMLESS)
+        found, finished = choose(harmless, _Estimate(plain, plain, plain), found), finished | harmless
 
     divisor = jnp.where(goal.per_pair, goal.outputs, 1.0)
     infidelity = -jnp.expm1(-jnp.where(finished, found.loss, 0.0) / divisor)
-    # A verdict rests on the loss, whose digits an infidelity near 1 hides.
-    ends = jnp.stack([found.lowest, found.highest])
-    ends = jnp.where(goal.allowed > 0, ends, -jnp.expm1(-ends / divisor))
-    trusted = ends[1] - ends[0] <= 2 * PROMISED * jnp.maximum(ends[0], math.exp(LOG_UNDERFLOW + 2))
-    trusted = finished & (trusted | (found.lowest > goal.allowed) | (found.highest <= goal.allowed))
+    lowest, highest = ends = jax.lax.stop_gradient(jnp.stack([found.lowest, found.highest]))
+    if goal.allowed is None:
+        lowest, highest = -jnp.expm1(-ends / divisor)
+    trusted = highest - lowest <= 2 * PROMISED * jnp.maximum(lowest, math.exp(LOG_UNDERFLOW + 2))
+    if goal.allowed is not None:
+        trusted |= (lowest > goal.allowed) | (highest <= goal.allowed)
+    trusted &= finished
 
-    fixed = jax.lax.stop_gradient((law, state, tails, log_most_failure, plain))
+    fixed = jax.lax.stop_gradient((law, state, tails, log_most_failure, log_plain))
     window, stage = _next_window(*fixed, first, peak)
     window = choose(summing, state.window, window)
     stuck = ~finished & ((window.blocks > _MOST_BLOCKS) | (peak & (state.steps >= _MOST_PEAK_STEPS)))
@@ -184,13 +186,14 @@ def update(law: Law, state: Overlap, tails: Tails, differentiating: bool) -> Ove
         log_accuracy=jnp.where(finished, log_accuracy, state.log_accuracy),
         stage=stage * 1.0,
         steps=jnp.where(stage == state.stage, state.steps + 1, 0.0),
+        log_gap=jnp.maximum(whole.log_failure + 2, log_plain / 2),
         window=window,
         log_error=log_error,
     )
 
 
 def _next_window(
-    law: Law, state: Overlap, tails: Tails, log_failure: Array, plain: Array, first: Array, peak: Array
+    law: Law, state: Overlap, tails: Tails, log_failure: Array, log_plain: Array, first: Array, peak: Array
 ) -> tuple[Window, Array]:
     """The counts to ask for after Pr(failure) or after a step towards the peak, and their stage."""
     goal = state.goal
@@ -199,9 +202,8 @@ def _next_window(
     # Where success is rare it favours cheap protocols, and that moves the counts that matter.
     moved = (state.whole.log_success < -3) & (goal.outputs >= ROWS) & ~law.outputs_alike
     seeking = jnp.where(first, moved, ~arrived)
-    log_scale = jnp.where(goal.allowed > 0, log_infidelity(goal.allowed), safe_log(plain))
-    log_failure = jnp.where(goal.allowed > 0, LOG_ZERO, log_failure)
-    window = window_of(law, goal.outputs, logit, narrowing, (log_scale, log_failure), state.log_accuracy, state.close)
+    log_scales = (log_plain, log_failure) if goal.allowed is None else (log_infidelity(goal.allowed), LOG_ZERO)
+    window = window_of(law, goal.outputs, logit, narrowing, log_scales, state.log_accuracy, state.close)
     return choose(seeking, probe_window(goal.outputs, logit), window), jnp.where(seeking, _PEAK, _WINDOW)
 
 
@@ -227,13 +229,15 @@ def _add_block(law: Law, state: Overlap, tails: Tails) -> tuple[Array, Array]:
     The sum is Σ (√P - √Q)² less the failed part of P if it is `close`, and else log Σ √Q (√P - √(that part)).
     """
     outputs, whole, close = state.goal.outputs, state.whole, state.close
-    counts, log_stride = _counts(state)
-    log_target, log_mean = _log_weights(law, outputs, counts)
-    log_even = log_binomial(counts, outputs, jnp.asarray(0.5)) - log_target
+    counts, inside = _counts(state)
+    chances = jnp.stack([law.target_error, jnp.full_like(outputs, 0.5)])[:, None]
+    log_target, log_even = log_binomial(counts, outputs, chances)
+    log_even -= log_target
+    log_mean = log_likelihood_ratio(counts, outputs, law.target_error, law.shortfall)
     # Both parts of P are taken over Q, so that P - Q never cancels.
     succeeded, failed = log_mean + tails.log_success, whole.log_failure + log_even
     ratio = log_add(succeeded, failed)
-    log_target += log_stride
+    log_target += jnp.where(inside, jnp.log(state.window.stride), LOG_ZERO)
     log_larger, gap = jnp.maximum(ratio, 0), -jnp.expm1(-jnp.abs(ratio) / 2)
     squares = safe_exp(log_target + log_larger) * gap**2
     squares -= jnp.where(state.window.holds_failures, 0.0, safe_exp(log_target + failed))

@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core import layout
-from jaxpur._core.batching import cores, flatten, run_flat, unflatten
-from jaxpur._core.boundary import Array, is_traced, without_slopes
+from jaxpur._core.batching import flatten, run_flat, unflatten
+from jaxpur._core.boundary import Array, is_traced, namespace, one_launch, without_derivatives
 from jaxpur._core.checks import at_index, first_index
-from jaxpur._core.kernels import compiled, take_rows
+from jaxpur._core.cpu_chunks import cores
+from jaxpur._core.kernels import compiled, kernel, take_rows
 from jaxpur._core.lanes import Packed, pack, running_total, take_lanes
 from jaxpur._plans.plan import Plan, has_fixed_protocols
 from jaxpur._pool import steps
 from jaxpur._pool.law import COMMON_SIZE, Law, law_of, padded_size
+from jaxpur._pool.small_pools import LEAST_INFIDELITY, SIZES
 from jaxpur._pool.task import Task
 from jaxpur._tails.logs import LOG_UNDERFLOW
 from jaxpur._tails.tails import tails
@@ -30,6 +32,8 @@ _NARROW, _WIDE, _TRACED = 32, int(os.environ.get("WIDE", 128)), int(os.environ.g
 _WIDEST = 2**14
 # Elements that one thread works through, and that one launch on an accelerator may take.
 _SLICE = 2048
+_CACHED_POINTS = int(os.environ.get('CP', 2**13))
+_POINT_BYTES = 500
 _DEVICE_CHUNKS = tuple(8**power for power in range(2, 7))
 # Working memory for each node: of a lane, and of an element that waits for one.
 _LANE_BYTES, _ELEMENT_BYTES = 4000, 600
@@ -38,7 +42,7 @@ _LANE_BYTES, _ELEMENT_BYTES = 4000, 600
 def solve(task: Task, plan: Plan, numbers: dict[str, Array], differentiable: bool = False) -> Any:
     """The task's result for each batch element. The keys of `numbers` name arguments in errors."""
     shape, flat = flatten({"plan": plan, **numbers})
-    flat = flat if differentiable else without_slopes(flat)
+    flat = flat if differentiable else without_derivatives(flat)
     if is_traced(flat):
         every_weight = differentiable and not has_fixed_protocols(plan)
         return unflatten(_traced(*flat, task=task, every_weight=every_weight, widest=_widest(flat[0])), shape)
@@ -53,6 +57,54 @@ def solve(task: Task, plan: Plan, numbers: dict[str, Array], differentiable: boo
 
 def attempt(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     """Results for a concrete batch along one axis, and which of them are trusted."""
+    if task.shortcut is None or len(flat[1]) < _WIDE:
+        return _by_engine(task, flat)
+    # The numbers of such a task are a pool, an infidelity, and flags that the shortcut takes to be off.
+    classes = np.asarray(_size_classes(*flat[1:]))
+    done, pieces = np.zeros(len(classes), bool), []
+    for index, size in enumerate(SIZES):
+        # A class with too few elements to repay its kernel joins the next.
+        if (rows := np.flatnonzero(classes <= index) if not pieces else np.flatnonzero((classes <= index) & ~tried)).size >= _WIDE:
+            tried = classes <= index
+            run = kernel(task.shortcut, size=size)
+            counts, sure = run_flat(run, _rows_of(flat[:3], rows), (_CACHED_POINTS // size,), bytes_each=size * _POINT_BYTES * 2)
+            done[rows] = np.asarray(sure)
+            pieces.append((rows, ((counts, np.zeros(counts.shape, bool)), sure)))
+    if (rows := np.flatnonzero(~done)).size:
+        pieces.append((rows, _by_engine(task, _rows_of(flat, rows))))
+    return pieces[0][1] if len(pieces) == 1 else _overlaid(pieces, size=len(done))
+
+
+@one_launch
+def _size_classes(pool: Array, infidelity: Array, *flags: Array) -> Array:
+    xp = namespace(pool, infidelity)
+    classes = sum(pool >= size for size in SIZES)
+    return xp.where((infidelity >= LEAST_INFIDELITY) & (sum(flags) == 0), classes, len(SIZES))
+
+
+def _rows_of(flat: tuple[Any, ...], rows: np.ndarray) -> tuple[Any, ...]:
+    return flat if len(rows) == len(flat[1]) else one_launch_take(flat, rows)
+
+
+one_launch_take = one_launch(take_rows)
+
+
+@one_launch
+def _overlaid(pieces: list[tuple[Array, Any]], *, size: int) -> Any:
+    """Each piece's results in its rows. A later piece replaces an earlier one."""
+    xp, places, start = namespace(pieces), np.zeros(size, int), 0
+    for rows, _ in pieces:
+        places = jnp.asarray(places).at[rows].set(start + np.arange(len(rows))) if xp is jnp else _put(places, rows, start)
+        start += len(rows)
+    return jax.tree.map(lambda *parts: xp.concatenate(parts)[places], *(piece for _, piece in pieces))
+
+
+def _put(places, rows, start):
+    places[rows] = start + np.arange(len(rows))
+    return places
+
+
+def _by_engine(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     size = len(flat[1])
     if layout.is_accelerator() or size == 0:
         run = compiled(_on_device, task=task, widest=_widest(flat[0]))
@@ -89,8 +141,8 @@ def _gathered(task: Task, state: Any) -> tuple[Any, Array]:
     return result, state.trusted.reshape(task.variants, -1).all(axis=0)
 
 
-def _packed_laws(plan: Plan, *, size: int | None) -> tuple[Packed, Array]:
-    law, needed = jax.vmap(functools.partial(law_of, size=size or padded_size(_graph_size(plan))))(plan)
+def _packed_laws(plan: Plan, *, size: int | None, shared: bool) -> tuple[Packed, Array]:
+    law, needed = jax.vmap(functools.partial(law_of, size=size or padded_size(_graph_size(plan)), shared=shared))(plan)
     return pack(_lanes_last(law)), needed
 
 
@@ -111,7 +163,7 @@ def _in_tiles(function: Any, count: int, lanes: int) -> tuple[Packed, np.ndarray
 
 def _on_host(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) -> tuple[Any, Array]:
     def laws_of_size(size: int | None) -> tuple[Packed, np.ndarray]:
-        return _in_tiles(lambda rows: compiled(_packed_laws, light=True, size=size)(take_rows(plan, rows)), count, lanes)
+        return _in_tiles(lambda rows: compiled(_packed_laws, light=True, size=size, shared=lanes == _NARROW)(take_rows(plan, rows)), count, lanes)
 
     def take(packed: Packed, rows: np.ndarray) -> Packed:
         return packed.holding(packed.numbers.take(rows, axis=1, mode="wrap"))

@@ -24,6 +24,8 @@ class Task(NamedTuple):
     update: Callable[..., Any]  # (law, state, tails, differentiating) -> state
     result: Callable[[Any], Any] = lambda state: state.value  # It may only pick fields.
     variants: int = 1  # Answers for each element, along a new last axis if there are several.
+    # For one instance on a small pool: (plan, pool, infidelity, size=) -> (value, whether it is beyond doubt).
+    shortcut: Callable[..., tuple[Array, Array]] | None = None
 
 
 def question(

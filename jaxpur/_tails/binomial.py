@@ -17,10 +17,15 @@ _STIRLING_ERRORS = np.array(
 
 def log_binomial(count: Array, trials: Array, chance: Array) -> Array:
     """log Pr(count), as the value where `count` is the mean, times a likelihood ratio (Loader, 2000)."""
-    at_mean = _remainder(trials) - _remainder(count) - _remainder(trials - count)
+    whole, hits, misses = _remainder(jnp.stack(jnp.broadcast_arrays(trials, count, trials - count)))
+    return whole - hits - misses - divergence(count, trials, chance)
+
+
+def divergence(count: Array, trials: Array, chance: Array) -> Array:
+    """`trials` times the relative entropy of count / trials from `chance`. Pr(count) is at most e^-divergence."""
     expected, others = trials * chance, trials * (1 - chance)
     gap = count - expected
-    return at_mean - _times_log1p(count, gap / expected) - _times_log1p(trials - count, -gap / others)
+    return _times_log1p(count, gap / expected) + _times_log1p(trials - count, -gap / others)
 
 
 def log_binomial_from_logs(count: Array, trials: Array, log_chance: Array, log_miss: Array) -> Array:
@@ -54,5 +59,5 @@ def stirling_error(n: Array) -> Array:
     """log Γ(n) less Stirling's formula, for a whole n."""
     square = 1 / (n * n)
     series = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - square / 1188) * square) * square) * square) / n
-    listed = jnp.asarray(_STIRLING_ERRORS)[jnp.clip(n - 1, 0, _LISTED - 1).astype(jnp.int32)]
+    listed = sum(jnp.where(n == k, error, 0.0) for k, error in enumerate(_STIRLING_ERRORS, 1))
     return jnp.where(n <= _LISTED, listed, series)

@@ -111,9 +111,9 @@ def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differ
 
     # Every row's bound at the tilt, inside it, outside it, and where the anchor's is least.
     places = jnp.concatenate([places, first_where(bounds == lowest)[None]])
-    sizes, spreads = (jnp.take_along_axis(part, places, axis=0, mode="clip") for part in (grid.sizes, grid.log_spreads))
-    logs = jnp.take_along_axis(grid.log_mgfs, places[None], axis=1, mode="clip")
-    rows = sum(every_power[:, c] * logs[c, :, None] for c in range(len(logs)))
+    columns = jnp.concatenate([grid.sizes[None], grid.log_spreads[None], grid.log_mgfs]).swapaxes(0, 1)
+    sizes, spreads, *logs = pick(columns[:, :, None], places)
+    rows = sum(every_power[:, c] * logs[c][:, None] for c in range(len(logs)))
     at_tilt, inside, outside, least = rows + spreads[:, None] - sign * sizes[:, None] * (total.slack + upper)
     log_bound = jnp.minimum(jnp.minimum(least, at_tilt), 0.0)
     log_error = tolerance.expecting(upper, log_bound) - LOG_MARGIN

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import first_where, most_over_lanes, pick
+from jaxpur._core.lanes import column, first_where
 from jaxpur._core.phases import Complex, compound
-from jaxpur._tails.logs import LARGEST_EXPONENT, LOG_ZERO, log_add, safe_exp, safe_log
+from jaxpur._tails.logs import LARGEST_EXPONENT, LOG_ZERO, safe_exp, safe_log
 from jaxpur._tails.parts import Sum
 from jaxpur._tails.question import Gradient
 
@@ -68,10 +68,11 @@ def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
     def node(k: Array, inputs: list[Array], sums: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         drawn, mixed, largest = sums
         log_mgf, _ = _retried(sum(inputs), total.least[k] * s, total.odds[k])
+        choice = log_weights[k][:, None] + log_mgf + total.offsets[k] * s
         in_use = total.choices[k].any(axis=0) | (total.draws[k] > 0)
         return log_mgf, (
             drawn + total.draws[k] * log_mgf,
-            log_add(mixed, log_weights[k][:, None] + log_mgf + total.offsets[k] * s),
+            jnp.maximum(mixed, choice) + jnp.log(1 + jnp.exp(-jnp.abs(mixed - choice))),
             jnp.where(in_use, jnp.maximum(largest, log_mgf + total.least[k] * s), largest),
         )
 
@@ -84,12 +85,12 @@ def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
 def _retried(log_inputs: Array, log_least: Array, odds: Array) -> tuple[Array, Array]:
     """log G less the least cost's share, and log P."""
     log_attempt = jnp.minimum(log_inputs + log_least, LARGEST_EXPONENT)
-    growth = odds * jnp.expm1(log_attempt)
-    return jnp.where(growth < 1, log_inputs - jnp.log1p(-growth), PAST_POLE), log_attempt
+    growth = odds * phases.expm1(log_attempt)
+    return jnp.where(growth < 1, log_inputs - phases.log1p(-growth, 1 - growth), PAST_POLE), log_attempt
 
 
 def _tilted_odds(odds: Array, log_attempt: Array) -> Array:
-    growth = odds * jnp.expm1(log_attempt)
+    growth = odds * phases.expm1(log_attempt)
     return jnp.where(growth < 1, odds * jnp.exp(log_attempt) / (1 - growth), 0.0)
 
 
@@ -103,9 +104,9 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
         variance = (1 + odds) * (variance + odds * attempt**2)
         return jnp.stack([log_mgf, excess + odds * attempt, variance, log_attempt]), None
 
-    table, _ = _fold(total.inputs, total.deepest, node, jnp.zeros((4, len(s))), None)
+    table, _ = _fold(total.inputs, total.deepest, node, jnp.zeros((4, len(s))), None, len(total.odds))
     # No contour is placed beyond the pole of a node that it uses.
-    logs, excesses, variances, log_attempts = jnp.where(table[:, :1] < PAST_POLE, table, 0.0).swapaxes(0, 1)
+    logs, excesses, variances, log_attempts = jnp.where(table[1:, :1] < PAST_POLE, table[1:], 0.0).swapaxes(0, 1)
 
     likelihood = jax.lax.stop_gradient(safe_log(total.weights) + (logs + total.offsets * s)[:, None])
     highest = likelihood.max(axis=0)
@@ -118,14 +119,14 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
     relative = jnp.minimum(exponents - shift, LARGEST_EXPONENT)
     mass = (total.weights * jnp.exp(relative)).sum(axis=0)
     # Powers up to 1e12 need the logarithm to relative accuracy where it is near 0.
-    growth = (total.weights * jnp.expm1(relative)).sum(axis=0)
-    log_mass = jnp.where(mass > 0.01, jnp.log1p(growth), safe_log(mass, 0.0))
+    growth = (total.weights * phases.expm1(relative)).sum(axis=0)
+    log_mass = jnp.where(mass > 0.01, phases.log1p(growth, 1 + growth), safe_log(mass, 0.0))
     ratios = jnp.where(total.choices, safe_exp(relative - log_mass), 0.0)
 
     weights, costs = total.weights * ratios, (total.offsets + excesses)[:, None]
     spreads = (weights * (variances[:, None] + (costs - (weights * costs).sum(axis=0)) ** 2)).sum(axis=0)
     odds = _tilted_odds(total.odds, log_attempts)
-    first_drawn = -most_over_lanes(-first_where(total.draws > 0))
+    first_drawn = first_where(total.draws > 0).min()
     return (
         Tilted(total.inputs, total.least, total.offsets - pivot, odds, weights, total.draws, total.deepest, first_drawn),
         Cumulants(
@@ -141,24 +142,23 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
 class Spectrum(NamedTuple):
     """A tilted law at some angles."""
 
-    nodes: Complex  # (N, A) φ - 1.
+    nodes: Complex | None  # (N + 1, A) φ - 1, from row 1 on.
     mixtures: Complex  # (C, A) φ - 1.
     log_draws: Complex  # (A,) log Π φ^draws, with the imaginary part in turns.
 
 
-def spectrum(law: Tilted, turns: Turns, angles: int) -> Spectrum:
-    def node(k: Array, inputs: list[Complex], mixed: Complex) -> tuple[Complex, Complex]:
-        value = _node_value(law, turns, k, inputs)
-        return value, _add_choice(law, turns, k, value, mixed)
+def spectrum(law: Tilted, turns: Turns, angles: int, every_node: bool) -> Spectrum:
+    def node(k: Array, inputs: list[Complex], sums: tuple[Complex, Complex]) -> tuple[Complex, Any]:
+        value, (mixed, drawn) = _node_value(law, turns, k, inputs), sums
+        drawn = jax.lax.cond(
+            k >= law.first_drawn, lambda: drawn.plus(phases.log_one_plus(value).scaled(law.draws[k])), lambda: drawn
+        )
+        return value, (_add_choice(law, turns, k, value, mixed), drawn)
 
     zero = _zeros((angles, law.odds.shape[-1]))
-    nodes, mixtures = _fold(law.inputs, law.depth, node, zero, _zeros((law.weights.shape[1], *zero.real.shape)))
-
-    def add_draws(k: Array, logs: Complex) -> Complex:
-        return logs.plus(phases.log_one_plus(_row(nodes, k)).scaled(law.draws[k]))
-
-    log_draws = jax.lax.fori_loop(law.first_drawn, law.depth, add_draws, zero)
-    return Spectrum(nodes, mixtures, log_draws)
+    start = _zeros((law.weights.shape[1], *zero.real.shape)), zero
+    nodes, sums = _fold(law.inputs, law.depth, node, zero, start, every_node * len(law.odds))
+    return Spectrum(nodes, *sums)
 
 
 def _attempt(law: Tilted, turns: Turns, k: Array, inputs: list[Complex]) -> tuple[Complex, Complex]:
@@ -213,7 +213,9 @@ def _modulus_bound(value: Complex, variance: Array, half_width: Array) -> Array:
 
 
 def _both_logs(value: Complex, bound: Array) -> Array:
-    return jnp.log(jnp.stack([(1 + value.real) ** 2 + value.imag**2, bound**2], axis=-3) + 1e-300) / 2
+    middle = (column(2) == 0)[..., None]
+    squares = jnp.where(middle, ((1 + value.real) ** 2 + value.imag**2)[..., None, :, :], bound[..., None, :, :] ** 2)
+    return phases.log1p(squares - 1, squares + 1e-300) / 2
 
 
 def pull_back(
@@ -225,9 +227,8 @@ def pull_back(
 
         ∂ log G / ∂o = (P - 1) / (1 + o - o P),    ∂ log G / ∂ log P = (1 + o) / (1 + o - o P).
     """
-    nodes, slots, lanes = law.inputs.shape
-    depth = law.depth
-    table = jax.tree.map(lambda rows: jnp.pad(rows, ((1, 0), (0, 0), (0, 0))), values.nodes)
+    (nodes, lanes), slots = law.odds.shape, law.inputs.shape[1]
+    depth, table, is_ladder = law.depth, values.nodes, not len(law.inputs)
 
     def node(back: Array, state: tuple[Complex, Gradient]) -> tuple[Complex, Gradient]:
         cotangents, gradient = state
@@ -235,46 +236,58 @@ def pull_back(
         choice = _as_choice(law, turns, k, _row(table, k + 1))
         chosen = mixtures.times(Complex(1 + choice.real, choice.imag))
         own = jax.tree.map(lambda part: (law.weights[k][:, None] * part).sum(axis=0), chosen)
-        cotangent = _row(cotangents, k + 1).plus(own).plus(draws.scaled(law.draws[k]))
+        cotangent = (cotangents if is_ladder else _row(cotangents, k + 1)).plus(own).plus(draws.scaled(law.draws[k]))
 
-        _, attempt = _attempt(law, turns, k, _inputs(table, law.inputs[k]))
+        _, attempt = _attempt(law, turns, k, _inputs(law.inputs, k, table, _row(table, k)))
         odds, log_attempt = sensitivity.odds[k], sensitivity.log_attempts[k]
         grown = attempt.scaled(jnp.exp(log_attempt))
-        grown = Complex(grown.real + jnp.expm1(log_attempt), grown.imag)
+        grown = Complex(grown.real + phases.expm1(log_attempt), grown.imag)
         quotient = cotangent.over(Complex(1 - odds * grown.real, -odds * grown.imag))
-        places = law.inputs[k] + 1, slice(None), jnp.arange(lanes)
-        passed = jax.tree.map(lambda part: jnp.broadcast_to(part.T, (slots, *part.T.shape)), quotient.scaled(1 + odds))
-        return jax.tree.map(lambda rows, part: rows.at[places].add(part), cotangents, passed), Gradient(
+        if is_ladder:
+            cotangents = quotient.scaled(slots * (1 + odds))
+        else:
+            places = law.inputs[k] + 1, slice(None), jnp.arange(lanes)
+            cotangents = jax.tree.map(lambda rows, part: rows.at[places].add(part.T), cotangents, quotient.scaled(1 + odds))
+        return cotangents, Gradient(
             gradient.mixtures.at[:, k].set(sensitivity.ratios[k] * chosen.real.sum(axis=1)),
             gradient.odds.at[k].set(quotient.times(grown).real.sum(axis=0)),
         )
 
     gradient = Gradient(jnp.zeros((law.weights.shape[1], nodes, lanes)), jnp.zeros((nodes, lanes)))
-    return jax.lax.fori_loop(0, depth, node, (_zeros(table.real.shape), gradient))[1]
+    return jax.lax.fori_loop(0, depth, node, (_zeros(table.real.shape[is_ladder:]), gradient))[1]
 
 
-def _fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, carry: Any) -> tuple[Any, Any]:
-    """`value, carry = node(k, values of its inputs, carry)` for each node in use. Returns both at the end.
+def _fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, carry: Any, size: int = 0) -> Any:
+    """`value, carry = node(k, values of its inputs, carry)` for each node in use. An empty slot has `empty`.
 
-    An empty input slot has the value `empty`.
+    Returns a table with node k's value in row k + 1 if its `size` is given, and the last carry.
     """
 
     def store(table: Any, value: Any, row: Array) -> Any:
+        if not (size or len(inputs)):
+            return table
         return jax.tree.map(lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, row, 0), table, value)
 
     def step(k: Array, state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         # Each value is stored a step late, so that XLA updates the table in place.
         table = store(state[0], state[1], k)
-        return table, *node(k, _inputs(table, inputs[k]), state[2])
+        return table, *node(k, _inputs(inputs, k, table, state[1]), state[2])
 
-    # Node k goes in row k + 1, so an empty slot's -1 finds `empty` in row 0.
-    table = jax.tree.map(lambda leaf: jnp.zeros((len(inputs) + 1, *leaf.shape)), empty)
+    rows = max(size, len(inputs)) + 1
+    table = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape)), empty) if rows > 1 else None
     table, last, carry = jax.lax.fori_loop(0, depth, step, (table, empty, carry))
-    return jax.tree.map(lambda rows: rows[1:], store(table, last, depth)), carry
+    return store(table, last, depth), carry
 
 
-def _inputs(table: Any, slots: Array) -> list[Any]:
-    return [jax.tree.map(functools.partial(pick, index=source + 1), table) for source in slots]
+def _inputs(inputs: Array, k: Array, table: Any, before: Any) -> list[Any]:
+    """The values of node k's inputs. An empty slot's -1 finds row 0 of the table."""
+    if not len(inputs):
+        return [before] * inputs.shape[1]
+
+    def gathered(source: Array) -> Any:
+        return jax.tree.map(lambda rows: jnp.take_along_axis(rows, source[None, None] + 1, 0, mode="clip")[0], table)
+
+    return list(map(gathered, inputs[k]))
 
 
 def _row(table: Complex, k: Array) -> Complex:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import any_lane, column, last_where, most_over_lanes
+from jaxpur._core.lanes import column, last_where
 from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
 from jaxpur._tails.question import Nodes, Question
 
@@ -111,7 +111,7 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
         choices=choices,
         draws=draws,
         depth=depth,
-        deepest=most_over_lanes(depth),
+        deepest=depth.max(),
         powers=powers,
         slack=slack,
         spare=slack - (powers * jnp.round((cheapest - base) / step)).sum(axis=1),
@@ -134,4 +134,4 @@ def _common_divisor(numbers: Array) -> Array:
         return jnp.where(smallest < _BEYOND_ANY_COST, smallest, divisor), rest
 
     start = jnp.zeros(numbers.shape[-1]), numbers
-    return jnp.maximum(jax.lax.while_loop(lambda state: any_lane((state[1] > 0).any(axis=0).any(axis=0)), reduce, start)[0], 1.0)
+    return jnp.maximum(jax.lax.while_loop(lambda state: (state[1] > 0).any(), reduce, start)[0], 1.0)

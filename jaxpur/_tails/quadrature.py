@@ -128,8 +128,8 @@ class _Terms(NamedTuple):
     spectrum: Spectrum
 
 
-def _terms(integrand: Integrand, turns: Turns) -> _Terms:
-    values = spectrum(integrand.law, turns, BLOCK)
+def _terms(integrand: Integrand, turns: Turns, every_node: bool) -> _Terms:
+    values = spectrum(integrand.law, turns, BLOCK, every_node)
     logs = jax.tree.map(
         lambda drawn, mixed: jnp.concatenate([drawn[None], mixed]),
         values.log_draws,
@@ -150,7 +150,7 @@ def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Array, Gradie
     """(Q + 1,): each row's sum, then the sum of the terms' rounding errors in units of ROUNDING. Then the gradient."""
     integrand, adjoint = operands
     turns = functools.partial(_turns, 2 * (BLOCK * block + column(BLOCK)) + 1, integrand.length)
-    terms = _terms(integrand, turns)
+    terms = _terms(integrand, turns, adjoint is not None)
     sums = (terms.size * jnp.exp(terms.log_moduli) * phases.cos_turns(terms.turns)).sum(axis=1)
     phase = _log_product(integrand.fewest, jnp.abs(terms.logs.imag))
     rounding = terms.size * jnp.exp(_log_product(integrand.fewest, terms.logs.real)) * (8 + 2 * phase)

@@ -12,7 +12,7 @@ ROWS = 16
 class Nodes(NamedTuple):
     """A graph of `_menus/graph.py`, in the order of rising mean cost."""
 
-    inputs: Array  # (N, slots)
+    inputs: Array  # (N, slots), or (0, slots) for a ladder, in which every input is the node before.
     least: Array  # (N,) the cost when nothing fails.
     odds: Array  # (N,)
     mean: Array  # (N,) The moments only guide searches.

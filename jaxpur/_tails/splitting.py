@@ -21,7 +21,7 @@ FAN = 8
 # Standard deviations of a count that its values span.
 _SPAN = 14
 # Room on the stack for going deep, beyond which it takes one split at a time.
-_RESERVE = 1024
+_RESERVE = 512
 # The probability that a split leaves out stays this far below what is negligible in one part.
 _LOG_LEFT_OUT = -5.0
 
@@ -61,7 +61,7 @@ class Stack(NamedTuple):
     def has_room(self) -> Array:
         """Whether every lane could push its two splits."""
         capacity = self.splits.numbers.shape[1]
-        return self.size <= capacity - 2 * (capacity - _RESERVE) // 5
+        return self.size <= capacity - 2 * (capacity - _RESERVE) // 3
 
 
 def costliest_event(part: Part, total: Sum, differentiating: bool) -> Event:
@@ -91,7 +91,7 @@ def costliest_event(part: Part, total: Sum, differentiating: bool) -> Event:
         log_chance=jnp.where(is_failure, log_odds - jnp.log1p(odds), log_weight),
         log_miss=jnp.where(is_failure, -jnp.log1p(odds), log_others),
         least=jnp.where(is_failure, pick(total.least, node), pick(total.offsets, node) - cheapest),
-        inputs=pick(total.inputs, node),
+        inputs=pick(total.inputs, node) if len(total.inputs) else jnp.tile(node - 1, (total.inputs.shape[1], 1)),
         log_gain=jnp.maximum(total.log_gain, -rarest) if differentiating else total.log_gain,
     )
 
@@ -107,9 +107,9 @@ def outcomes(event: Event, total: Sum, anchor: Array) -> Array:
 def empty_stack(part: Part, slots: int) -> Stack:
     lanes = len(part.lane)
     zero, rows = jnp.zeros(lanes), part.log_mass
-    event = Event(part.cut, zero > 0, rows, zero, zero, zero, jnp.zeros((slots, lanes), jnp.int32), zero)
+    event = Event(part.cut, zero > 0, rows, zero, zero, zero, jnp.zeros((slots, lanes), int), zero)
     packed = pack(Split(part, event, rows, zero, zero))
-    return Stack(packed.holding(jnp.zeros((len(packed.numbers), 5 * lanes + _RESERVE))), jnp.zeros((), int))
+    return Stack(packed.holding(jnp.zeros((len(packed.numbers), 3 * lanes + _RESERVE))), jnp.zeros((), int))
 
 
 def push(stack: Stack, part: Part, event: Event, spare: Array, anchor: Array, splits: Array) -> Stack:
@@ -139,7 +139,7 @@ def _push(stack: Stack, splits: Split, wanted: Array) -> Stack:
 def pop(stack: Stack, log_negligible: Array) -> tuple[Stack, Part]:
     """A lane for each of the next parts. `log_negligible`, of shape (2, Q), is by question."""
     lanes = log_negligible.shape[-1]
-    count = jnp.minimum(jnp.clip((3 * lanes - stack.size) // FAN, 1, lanes // FAN), stack.size)
+    count = jnp.minimum(jnp.clip((lanes + _RESERVE // 4 - stack.size) // FAN, 1, lanes // FAN), stack.size)
     place, turn = jnp.arange(lanes) // FAN, jnp.arange(lanes) % FAN
     split: Split = take_lanes(stack.splits, stack.size - count + place).unpack()
     part, event = split.part, split.event

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import any_lane, column, first_where, pick, take_lanes
+from jaxpur._core.lanes import column, first_where, pick, take_lanes
 from jaxpur._tails import splitting
 from jaxpur._tails.contour import Tolerance, place
 from jaxpur._tails.logs import (
@@ -160,7 +160,7 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
         stack = splitting.push(loop.stack, waiting, event, total.spare, culprit, splits)
         return splitting.pop(stack, _negligible(questions, logs) + _LOG_SHARE)
 
-    going = any_lane(waits.any(axis=0)) | (loop.stack.size > 0)
+    going = waits.any() | (loop.stack.size > 0)
     stack, parts = jax.lax.cond(going, next_parts, lambda: (loop.stack, part))
     gradient = loop.gradient
     if pull:
