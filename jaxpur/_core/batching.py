@@ -96,8 +96,8 @@ def map_batch(
 ) -> Any:
     """`core(*arguments.values(), **options)` for each batch element. The keys name arguments in errors."""
     shape, flat = flatten(arguments)
-    hasty = chunks is LIGHT_CHUNKS and math.prod(shape) == 1
-    compiled = kernel(core, hasty=hasty, **options)
+    lone = chunks is LIGHT_CHUNKS and math.prod(shape) == 1
+    compiled = kernel(core, opt_level=0 if lone else 2, **options)
     return unflatten(run_flat(compiled, flat, chunks, bytes_each=bytes_each), shape)
 
 

@@ -19,6 +19,11 @@ def take_lanes(tree: T, lanes: Array) -> T:
     return jax.tree.map(lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip") if leaf.ndim else leaf, tree)
 
 
+def lanes_last(tree: T) -> T:
+    """From a batch along the first axis."""
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+
+
 def pick(rows: Array, index: Array) -> Array:
     """Row `index[i]` of the first axis, for each lane i. As a masked sum it fuses with what makes the rows."""
     chosen = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) == index

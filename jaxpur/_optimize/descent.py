@@ -18,7 +18,7 @@ from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import Landscape, within_reach
 from jaxpur._pool.criterion import allowed_loss
 from jaxpur._pool.exact import TRIAL, excess_of
-from jaxpur._pool.solver import evaluate
+from jaxpur._pool.device_loop import evaluate
 from jaxpur._pool.task import search_accuracy
 
 _MOST_STEPS = 200

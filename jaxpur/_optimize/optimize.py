@@ -152,7 +152,7 @@ def _descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tup
     shape, flat = flatten({"starts": starts, "merits": merits, **goal._asdict()})
     traced = is_traced(flat)
     few = len(flat[1]) < 4 * _MANY and not traced
-    lands = kernel(landscape_of, hasty=few, in_turn=few)
+    lands = kernel(landscape_of)
     descents = kernel(descend, optimizer=optimizer or SIGN_STEPS, lanes=64)
     order = None if traced else np.argsort(flat[1], kind="stable")
     chunks = (_FEW if few else _MANY,)

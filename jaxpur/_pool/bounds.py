@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, public
+from jaxpur._core.boundary import Array, ArrayLike, one_launch, public
 from jaxpur._core.checks import COUNT
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
@@ -57,9 +57,14 @@ def output_bounds(
     """
     check_finite_plan(plan)
     numbers = {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
-    counts, unsure = solve(_BOUNDS, plan, numbers)
-    warn_if_unsure(unsure if is_traced(unsure) else np.asarray(unsure)[..., 0])
-    return Bounds(counts[..., 0], counts[..., 1])
+    bounds, unsure = _apart(*solve(_BOUNDS, plan, numbers))
+    warn_if_unsure(unsure)
+    return bounds
+
+
+@one_launch
+def _apart(counts: Array, unsure: Array) -> tuple[Bounds, Array]:
+    return Bounds(counts[..., 0], counts[..., 1]), unsure[..., 0]
 
 
 class _State(NamedTuple):
@@ -155,7 +160,7 @@ def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _St
     )
 
 
-_BOUNDS = Task(_begin, _ask, _update, lambda state: (state.value, state.unsure), variants=2, shortcut=small_pool_bounds)
+_BOUNDS = Task(_begin, _ask, _update, lambda state: (state.value, state.unsure), variants=2, on_circle=small_pool_bounds)
 
 
 def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:

@@ -186,4 +186,4 @@ def _update_search(law: Law, state: _Search, tails: Tails, differentiating: bool
     )
 
 
-BEST_COUNT = Task(_begin_search, _ask_search, _update_search, lambda state: (state.value, state.unsure), shortcut=small_pool_outputs)
+BEST_COUNT = Task(_begin_search, _ask_search, _update_search, lambda state: (state.value, state.unsure), on_circle=small_pool_outputs)

@@ -11,7 +11,7 @@ nearly every count. The ones that it leaves in doubt go to the general engine. O
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,14 +55,14 @@ class _Circle(NamedTuple):
         return tail, self.noise + 4 * _ROUNDING * self.pool * largest + 2 * _ALIASES * jnp.abs(tail)
 
 
-def small_pool_bounds(plan: Plan, pool: Array, infidelity: Array, *, size: int) -> tuple[Array, Array]:
+def small_pool_bounds(plan: Plan, pool: Array, infidelity: Array, *, size: int) -> tuple[Any, Array]:
     """The paper's lower and upper bound under the global criterion, and whether they are beyond doubt."""
     law, circle, good, bad = _on_circle(plan, pool, size)
     bounds, sure = _bounds(law, circle, good, bad, allowed_loss(infidelity, 1, False))
-    return jnp.where(law.runs, bounds, 0).astype(int), ~law.runs | sure
+    return _result(law, bounds, sure)
 
 
-def small_pool_outputs(plan: Plan, pool: Array, infidelity: Array, *, size: int) -> tuple[Array, Array]:
+def small_pool_outputs(plan: Plan, pool: Array, infidelity: Array, *, size: int) -> tuple[Any, Array]:
     """The same for exact M, which lies between them."""
     law, circle, good, bad = _on_circle(plan, pool, size)
     allowed = allowed_loss(infidelity, 1, False)
@@ -83,7 +83,12 @@ def small_pool_outputs(plan: Plan, pool: Array, infidelity: Array, *, size: int)
     guess = lower + 1 + (upper - lower) * jnp.minimum(needed / span, 1)
     bracket = open_bracket(upper, guess, (upper - lower + 1) / span / 1.5)._replace(low=lower)
     bracket, sure = repeat_while(lambda state: state[1] & ~state[0].closed, trial, (bracket, sure & law.runs))
-    return jnp.where(law.runs, bracket.low, 0).astype(int), ~law.runs | sure
+    return _result(law, bracket.low, sure)
+
+
+def _result(law: Law, counts: Array, sure: Array) -> tuple[Any, Array]:
+    """As the engine's tasks give it. A plan that would need their warning is never sure here."""
+    return (jnp.where(law.runs, counts, 0).astype(int), jnp.zeros(counts.shape, bool)), ~law.runs | sure
 
 
 def _on_circle(plan: Plan, pool: Array, size: int) -> tuple[Law, _Circle, Complex, Complex]:

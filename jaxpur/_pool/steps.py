@@ -54,6 +54,14 @@ def begin(law: Law, variant: Array, *numbers: Array, task: Task, differentiating
     return Tracked(state, zeros, zeros) if differentiating else state
 
 
+def results(task: Task, state: Any) -> tuple[Any, Array]:
+    """Each element's result, with any variants along a last axis, and whether all of them are trusted."""
+    result, shape = task.result(state), (task.variants, len(state.done) // task.variants)
+    if task.variants > 1:
+        result = jax.tree.map(lambda leaf: leaf.reshape(shape).T, result)
+    return result, state.trusted.reshape(shape).all(axis=0)
+
+
 def ask(law: Packed, state: Packed, active: Array, *, task: Task) -> tuple[Nodes, Question]:
     question = task.ask(law.unpack(), state.unpack(), False)
     return law.unpack().nodes, question._replace(asked=question.asked & active)

@@ -24,8 +24,8 @@ class Task(NamedTuple):
     update: Callable[..., Any]  # (law, state, tails, differentiating) -> state
     result: Callable[[Any], Any] = lambda state: state.value  # It may only pick fields.
     variants: int = 1  # Answers for each element, along a new last axis if there are several.
-    # For one instance on a small pool: (plan, pool, infidelity, size=) -> (value, whether it is beyond doubt).
-    shortcut: Callable[..., tuple[Array, Array]] | None = None
+    # The same by `small_pools.py`, for a task whose numbers are a pool, an infidelity, and flags that are off.
+    on_circle: Callable[..., tuple[Any, Array]] | None = None
 
 
 def question(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._core.kernels import compiler_options
+from jaxpur._core.kernels import cpu_options
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -24,7 +24,7 @@ OUTPUTS, POOLS = np.array([3, 20, 1, 1400]), np.array([40, 150, 9, 10_000])
 
 
 def jit(function):
-    return jax.jit(function, compiler_options=compiler_options(hasty=True))
+    return jax.jit(function, compiler_options=cpu_options(opt_level=0))
 
 
 def plan_at(point):

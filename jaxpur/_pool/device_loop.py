@@ -1,0 +1,142 @@
+"""The loop over a task's steps as one compiled program: for accelerators, and under `jit`, `vmap` and `grad`."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core import layout
+from jaxpur._core.batching import run_flat, unflatten
+from jaxpur._core.boundary import Array
+from jaxpur._core.kernels import compiled
+from jaxpur._core.lanes import Packed, lanes_last, pack, running_total, take_lanes
+from jaxpur._plans.plan import Plan
+from jaxpur._pool import steps
+from jaxpur._pool.law import Law, law_of
+from jaxpur._pool.task import Task
+from jaxpur._tails.logs import LOG_UNDERFLOW
+
+import os
+_FEWEST_LANES, _MOST_LANES = int(os.environ.get("TRACED", 64)), 2**13
+# Working memory for each node: of a lane, and of an element that waits for one.
+_LANE_BYTES, _ELEMENT_BYTES = 4000, 600
+
+
+def most_lanes(plan: Plan) -> int:
+    """For a plan with one batch axis."""
+    if not layout.is_accelerator():
+        return _FEWEST_LANES
+    return min(max(layout.widest_chunk(_LANE_BYTES * _node_count(plan)), _FEWEST_LANES), _MOST_LANES)
+
+
+def _node_count(plan: Plan) -> int:
+    """A cost table has a node for each of its numbers."""
+    tables = (leaf for leaf in jax.tree.leaves(plan.menu) if leaf.ndim > 2)
+    return plan.weights.shape[-1] + sum(math.prod(leaf.shape[1:]) for leaf in tables)
+
+
+def run(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
+    """A concrete batch, with one launch for each chunk."""
+    bytes_each = _ELEMENT_BYTES * task.variants * _node_count(flat[0])
+    chunk = compiled(_run_chunk, task=task, most_lanes=most_lanes(flat[0]))
+    return run_flat(chunk, flat, (_FEWEST_LANES,), bytes_each=bytes_each)
+
+
+def _run_chunk(count: Array, plan: Plan, *numbers: Array, task: Task, most_lanes: int) -> tuple[Any, Array]:
+    law, _ = jax.vmap(law_of)(plan)
+    law = law._replace(runs=law.runs & (jnp.arange(len(law.runs)) < count))
+    return steps.results(task, _final_states(task, most_lanes, False, law, numbers))
+
+
+def _final_states(task: Task, most_lanes: int, differentiating: bool, law: Law, numbers: tuple[Array, ...]) -> Any:
+    """For laws along a first axis, variant after variant. Each step takes the first states that are not done."""
+    size, law = len(law.runs), lanes_last(law)
+    total = size * task.variants
+    # Finished elements make way for others, so fewer lanes than elements lose less time to the hardest.
+    lanes = min(max(_FEWEST_LANES, 2 ** max(total // 8, 1).bit_length()), most_lanes)
+    repeated = jax.tree.map(lambda leaf: jnp.tile(leaf, task.variants), (law, [number * 1.0 for number in numbers]))
+    variant = jnp.repeat(jnp.arange(task.variants), size)
+    start = steps.begin(repeated[0], variant, *repeated[1], task=task, differentiating=differentiating)
+    if size == 0:
+        return start
+    laws = pack(law)
+
+    def advance(loop: tuple[Packed, Array]) -> tuple[Packed, Array]:
+        states, done = loop
+        places = jnp.where(done, lanes, running_total(~done).astype(int) - 1)
+        rows = jnp.full(lanes, total).at[places].set(jnp.arange(total), mode="drop")
+        chosen = take_lanes(laws, rows % size), take_lanes(states, rows), rows < total
+        state, finished = steps.step(*chosen, task=task, differentiating=differentiating)
+        states = states.holding(states.numbers.at[:, rows].set(state.numbers, mode="drop"))
+        return states, done.at[rows].set(finished, mode="drop")
+
+    return jax.lax.while_loop(lambda loop: ~loop[1].all(), advance, (pack(start), start.done))[0].unpack()
+
+
+@functools.cache
+def _batched(task: Task, most_lanes: int, differentiating: bool) -> Any:
+    """(law, numbers) -> (result, trusted, gradient). Under `vmap` the new axis joins the batch."""
+
+    @jax.custom_batching.custom_vmap
+    def run(law: Law, numbers: tuple[Array, ...]) -> Any:
+        end = _final_states(task, most_lanes, differentiating, law, numbers)
+        if not differentiating:
+            return *steps.results(task, end), None
+        shape = task.variants, len(law.runs)
+        gradient = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *shape).T, end.gradient)
+        return *steps.results(task, end.state), gradient
+
+    @run.def_vmap
+    def flattened(outer: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        def merged(leaf: Array, has_axis: bool) -> Array:
+            leaf = leaf if has_axis else jnp.broadcast_to(leaf, (outer, *leaf.shape))
+            return leaf.reshape(outer * leaf.shape[1], *leaf.shape[2:])
+
+        inner = arguments[0].runs.shape[-1]
+        results = unflatten(run(*jax.tree.map(merged, arguments, tuple(batched))), (outer, inner))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
+def evaluate(task: Task, law: Law, numbers: tuple[Array, ...], most_lanes: int) -> tuple[Any, Array]:
+    """A task's result for traced laws along a first axis, and whether it is trusted.
+
+    The result's first array, the state's `value`, has derivatives in the laws in either mode.
+    """
+
+    @jax.custom_jvp
+    def answer(parameters: steps.Parameters, law: Law, numbers: tuple[Array, ...]) -> tuple[Any, Array]:
+        return _batched(task, most_lanes, False)(steps.with_parameters(law, parameters), numbers)[:2]
+
+    @answer.defjvp
+    def answer_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        parameters, law, numbers = primals
+        result, trusted, gradient = _batched(task, most_lanes, True)(steps.with_parameters(law, parameters), numbers)
+        (value, *others), structure = jax.tree.flatten((result, trusted))
+        # One gradient serves both modes, since JAX can transpose this product.
+        tangent = sum(
+            (_marked(part, trusted) * change[:, None]).sum(axis=range(2, part.ndim))
+            for part, change in zip(gradient, tangents[0], strict=True)
+        )
+        # For its gradient's sake, a tail of 0 was held at the edge of underflow.
+        value -= jax.lax.stop_gradient(jnp.where(value < math.exp(LOG_UNDERFLOW + 1), value, 0.0))
+        zeros = [np.zeros(leaf.shape, float if leaf.dtype == float else jax.dtypes.float0) for leaf in others]
+        return structure.unflatten([value, *others]), structure.unflatten([tangent.reshape(value.shape), *zeros])
+
+    return answer(steps.parameters_of(law), *jax.lax.stop_gradient((law, numbers)))
+
+
+@functools.partial(jax.jit, static_argnames=("task", "every_weight", "most_lanes"))
+def traced(plan: Plan, *numbers: Array, task: Task, every_weight: bool, most_lanes: int) -> Any:
+    law, _ = jax.vmap(functools.partial(law_of, every_weight=every_weight))(plan)
+    result, trusted = evaluate(task, law, numbers, most_lanes)
+    return jax.tree.map(lambda leaf: _marked(leaf, trusted), result)
+
+
+def _marked(values: Array, trusted: Array) -> Array:
+    """A traced call cannot raise an error, so a result in doubt is NaN or -1."""
+    return jnp.where(trusted.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan if values.dtype == float else -1)

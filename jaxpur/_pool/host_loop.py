@@ -1,0 +1,89 @@
+"""The CPU layout's loop over a task's steps. The host picks the lanes, so all tasks share the engine's kernel."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpur._core.batching import run_flat
+from jaxpur._core.boundary import Array
+from jaxpur._core.cpu_chunks import cores
+from jaxpur._core.kernels import compiled, take_rows
+from jaxpur._core.lanes import Packed, lanes_last, pack
+from jaxpur._plans.plan import Plan
+from jaxpur._pool import steps
+from jaxpur._pool.law import COMMON_SIZE, law_of
+from jaxpur._pool.task import Task
+from jaxpur._tails.tails import tails
+
+# A narrow kernel compiles sooner, and serves every menu.
+import os
+NARROW, WIDE = int(os.environ.get("NARROW", 32)), int(os.environ.get("WIDE", 128))
+# Elements that one thread works through at a time.
+_SLICE = 2048
+
+
+def run(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
+    size = len(flat[1])
+    lanes = WIDE if size >= WIDE else NARROW
+    tiles = math.ceil(size * task.variants / lanes)
+    slices = 1 if tiles == 1 else min(max(min(cores(), tiles), math.ceil(size / _SLICE)), size)
+    # Neighbours are alike, so dealing them out like cards gives each thread the same work.
+    order = None if slices == 1 else np.argsort(np.arange(size) % slices, kind="stable")
+    return run_flat(functools.partial(_run_slice, task, lanes), flat, (math.ceil(size / slices),), order)
+
+
+def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) -> tuple[Any, Array]:
+    narrow = lanes == NARROW
+    light = functools.partial(compiled, opt_level=int(os.environ.get("LO",0)) if narrow else 2, serial=True)
+    engine = compiled(tails, opt_level=1 if narrow else 2, serial=True)
+
+    def laws_with_room(size: int) -> tuple[Packed, np.ndarray]:
+        prepare = light(_laws, size=size, shared=narrow)
+        return _in_tiles(lambda rows: prepare(take_rows(plan, rows)), count, lanes)
+
+    laws, depths = laws_with_room(COMMON_SIZE)
+    if depths.max() > COMMON_SIZE:
+        laws, _ = laws_with_room(_SIZE_STEP * math.ceil(depths.max() / _SIZE_STEP))
+    begin, ask, update = (light(part, task=task) for part in (_begin, steps.ask, steps.update))
+    table = np.stack(numbers).astype(float)
+    states, done = _in_tiles(
+        lambda rows: begin(_take(laws, rows), rows // count, table[:, rows % count]), count * task.variants, lanes
+    )
+    # A step takes as long as its deepest law, so like ones go together.
+    waiting = np.argsort(np.tile(depths, task.variants), kind="stable")
+    waiting = waiting[~done[waiting]]
+    while waiting.size:
+        rows, active = waiting[np.arange(lanes) % waiting.size], np.arange(lanes) < waiting.size
+        law, state = _take(laws, rows), _take(states, rows)
+        state, done = update(law, state, engine(*ask(law, state, active)))
+        states.numbers[:, rows[active]] = np.asarray(state.numbers)[:, active]
+        waiting = np.concatenate([rows[active & ~np.asarray(done)], waiting[lanes:]])
+    return steps.results(task, states.unpack())
+
+
+# Laws beyond the common size have a multiple of this many nodes.
+_SIZE_STEP = 48
+
+
+def _laws(plan: Plan, *, size: int, shared: bool) -> tuple[Packed, Array]:
+    law, depth = jax.vmap(functools.partial(law_of, size=size, shared=shared))(plan)
+    return pack(lanes_last(law)), depth
+
+
+def _begin(law: Packed, variant: Array, numbers: Array, *, task: Task) -> tuple[Packed, Array]:
+    state = steps.begin(law.unpack(), variant, *numbers, task=task)
+    return pack(state), state.done
+
+
+def _take(packed: Packed, rows: np.ndarray) -> Packed:
+    return packed.holding(packed.numbers.take(rows, axis=1, mode="wrap"))
+
+
+def _in_tiles(function: Callable[[np.ndarray], Any], count: int, lanes: int) -> tuple[Packed, np.ndarray]:
+    """`function(indices)` for 0 to `count`, a kernel's width at a time."""
+    tiles = [function(np.arange(start, start + lanes) % count) for start in range(0, count, lanes)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., :count], *tiles)
