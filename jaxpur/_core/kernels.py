@@ -69,7 +69,7 @@ def cpu_options(opt_level: int, serial: bool = False) -> dict[str, Any]:
         # This library shares even small sums out among threads.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if opt_level < 2:
-        options |= {"xla_backend_optimization_level": opt_level, "xla_llvm_disable_expensive_passes": True}
+        options |= {"xla_backend_optimization_level": 2 * opt_level, "xla_llvm_disable_expensive_passes": True}
         if jax.__version_info__ < (0, 11):
             # Here XLA still has its older code generator, and slow analyses of loops. Each saving is a half.
             options["xla_cpu_use_fusion_emitters"] = False

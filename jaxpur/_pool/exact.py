@@ -163,7 +163,8 @@ def _begin_search(
 def _trial(law: Law, bracket: Bracket, count: Array, infidelity: Array, per_pair: Array, inverse: Array) -> Overlap:
     pool, outputs = jnp.where(inverse, count + bracket.aim - 1, count), jnp.where(inverse, count, bracket.aim)
     goal = Goal(pool, outputs, per_pair, allowed_loss(infidelity, outputs, per_pair))
-    return overlap.begin(law, goal, search_accuracy(bracket.deviation))
+    # While the trials land far from the boundary, a rough value tells the side.
+    return overlap.begin(law, goal, search_accuracy(jnp.fmin(bracket.deviation, 3 / jnp.abs(bracket.last_excess))))
 
 
 def _ask_search(law: Law, state: _Search, differentiating: bool) -> Question:

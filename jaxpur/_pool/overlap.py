@@ -116,13 +116,12 @@ def ask(law: Law, state: Overlap, differentiating: bool) -> Question:
     log_scale, log_gap = state.window.log_scale, jax.lax.stop_gradient(state.log_gap)
     log_gap = jnp.clip(log_gap, (state.log_accuracy + log_scale) / 2, log_scale / 2)
     log_gap = jnp.where(state.window.holds_failures, log_scale / 2, log_gap)
-    row_floor = jnp.where(state.close, log_scale - jnp.minimum(log_gap + log_weight / 2, log_weight), 0.0)
+    row_floor = jnp.where(state.close, log_scale - jnp.minimum(log_gap + log_weight / 2, log_weight), -LOG_ZERO)
     success_floor = _log_success_floor(law, state) - jnp.where(first, 0.0, log_target + log_mean)
     floors = jnp.where(first, whole_floor, row_floor), jnp.where(peak, LOG_ZERO / 1e20, success_floor)
     asked = jnp.where(first, first_row(), inside & (differentiating | ~law.outputs_alike))
     log_accuracy = jnp.where(peak, _LOG_PEAK_ACCURACY, state.log_accuracy)
-    powers, floors = (goal.outputs - counts, counts), tuple(jnp.minimum(floor, 0.0) for floor in floors)
-    return question(mixtures, powers, goal.pool, asked, asked, floors, log_accuracy)
+    return question(mixtures, (goal.outputs - counts, counts), goal.pool, asked, asked, floors, log_accuracy)
 
 
 class _Estimate(NamedTuple):

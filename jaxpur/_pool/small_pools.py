@@ -33,7 +33,7 @@ from jaxpur._tails.binomial import reach
 SIZES = (64, 256, 1024)
 # Rounding would leave most counts in doubt for a smaller infidelity.
 LEAST_INFIDELITY = 1e-9
-_ALIASES = 1e-7  # r^L
+_ALIASES = 1e-5  # r^L
 _ROUNDING = 2.0**-50
 # The counts w that are left out have a probability below e^-DEPTH.
 _DEPTH = 40.0
@@ -52,7 +52,7 @@ class _Circle(NamedTuple):
         tail = mass * self.certain - terms.real.sum(axis=-1)
         # A power's rounding error grows with its exponent.
         largest = jnp.abs(terms.real[..., 0]) + jnp.abs(terms.imag[..., 0])
-        return tail, self.noise + 4 * _ROUNDING * self.pool * largest + 2 * _ALIASES * jnp.abs(tail)
+        return tail, self.noise + 4 * _ROUNDING * self.pool * largest + 1.1 * _ALIASES * jnp.abs(tail)
 
 
 def small_pool_bounds(plan: Plan, pool: Array, infidelity: Array, *, size: int) -> tuple[Any, Array]:

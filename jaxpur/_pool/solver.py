@@ -58,7 +58,10 @@ def attempt(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
         if (rows := np.flatnonzero(~tried & (fitting <= index))).size >= _FEWEST_ON_CIRCLE:
             run = kernel(task.on_circle, serial=not layout.is_accelerator(), size=points)
             chunks = (math.ceil(_CACHED_POINTS / points),)
-            add(rows, run_flat(run, _some(flat[:3], rows), chunks, bytes_each=_POINT_BYTES * points))
+            plan, pool, _ = some = _some(flat[:3], rows)
+            # A chunk takes as long as its element with the most outputs, so like ones go together.
+            order = None if layout.is_accelerator() else np.argsort(plan.rate * pool)
+            add(rows, run_flat(run, some, chunks, order, bytes_each=_POINT_BYTES * points))
     if (rows := np.flatnonzero(~done)).size:
         add(rows, _by_engine(task, _some(flat, rows)))
     return pieces[0] if len(pieces) == 1 else _joined(pieces, places)

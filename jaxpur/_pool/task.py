@@ -65,5 +65,5 @@ def search_accuracy(deviation: Array) -> Array:
 def tightened(log_accuracy: Array) -> tuple[Array, Array]:
     """The accuracy to ask for when the last was not enough, and whether there is none left to try."""
     coarse = log_accuracy > LOG_STANDARD + 0.1
-    tighter = jnp.where(coarse, jnp.maximum(log_accuracy - 9, LOG_STANDARD), log_accuracy - 4.5)
+    tighter = jnp.where(coarse, jnp.maximum(log_accuracy - 7, LOG_STANDARD), log_accuracy - 4.5)
     return tighter, tighter < _LOG_FINEST

@@ -25,7 +25,7 @@ _FEW_LANES = 256
 class _Search(NamedTuple):
     stack: Array  # (4, room): each arc's lane, first block and width, and how many like it there may be.
     size: Array
-    spent: Array  # In blocks; infinite once a circle is given up.
+    spent: Array  # (2,) in blocks, then the same for the arcs that were given up.
     sums: Any
 
 
@@ -36,8 +36,8 @@ def integrate(
     zeros: Any,
     blocks: Array,
     budget: Array,
-) -> tuple[Any, Array]:
-    """`zeros` + Σ `integrand(operands[0], block)` over each lane's `blocks`, and whether that was within `budget`.
+) -> tuple[Any, Array, Array]:
+    """`zeros` + Σ `integrand(operands[0], block)` over each lane's `blocks`; whether `budget` allowed that; the work.
 
     `probe(operands[1], starts, widths)` says of some arcs whether they are negligible throughout, and whether
     they are so at their middles.
@@ -50,7 +50,7 @@ def integrate(
         size = search.size - count
         lane, start, width, alike = jax.lax.dynamic_slice_in_dim(search.stack, size, lanes, axis=1)
         lane = lane.astype(int)
-        probed, left = take_lanes((operands[1], budget - search.spent), lane)
+        probed, left = take_lanes((operands[1], jnp.where(search.spent[1] > 0, -1.0, budget - search.spent[0])), lane)
         ends = start + _cuts(jnp.where((jnp.arange(lanes) < count) & (left >= 0), width, 0.0), start == 0)
         starts, widths = ends[:-1], jnp.diff(ends, axis=0)
         negligible, quiet = probe(probed, starts, widths)
@@ -72,14 +72,14 @@ def integrate(
         return _Search(
             stack=jax.lax.cond(pushed > 0, push, lambda: search.stack),
             size=size + pushed,
-            spent=search.spent.at[lane].add(jnp.where(affordable, work, jnp.inf)),
+            spent=search.spent.at[:, lane].add(work * jnp.stack([affordable, ~affordable])),
             sums=_add_runs(integrand, operands[0], search.sums, lane, starts, lengths * affordable),
         )
 
     circles = jnp.stack([jnp.arange(lanes), 0 * blocks, blocks, 0 * blocks + 1])
-    start = _Search(jnp.pad(circles, ((0, 0), (0, room - lanes))), lanes * (blocks > 0).any(), 0 * blocks, zeros)
+    start = _Search(jnp.pad(circles, ((0, 0), (0, room - lanes))), lanes * (blocks > 0).any(), jnp.zeros((2, lanes)), zeros)
     end = jax.lax.while_loop(lambda search: search.size > 0, advance, start)
-    return end.sums, end.spent <= budget
+    return end.sums, end.spent[1] == 0, end.spent[0]
 
 
 def _cuts(width: Array, from_peak: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import column, first_where, last_where, pick
 from jaxpur._core.pytree import choose
 from jaxpur._tails.generating import PAST_POLE, log_mgfs
-from jaxpur._tails.logs import LOG_INFINITESIMAL
+from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO
 from jaxpur._tails.parts import Sum
 
 BLOCK = 16
@@ -23,7 +23,7 @@ ROUNDING = 2.0**-53
 _POINTS = 16
 _MOST_ZOOMS = 40
 _LONGEST = 2.0**49
-# How far above its tail a well-fitted Chernoff bound may lie.
+# How far above its tail a well-fitted Chernoff bound may lie. Far out this grows, as for a normal law.
 _LOG_LOOSENESS = math.log(1e3)
 # Each alias, and the arcs that are left out, stay this far below the tolerance.
 LOG_MARGIN = math.log(10)
@@ -46,7 +46,7 @@ class Tolerance(NamedTuple):
 
     def expecting(self, upper: Array, log_bound: Array) -> Array:
         """The same, while the tail on one side is known only by its Chernoff bound."""
-        log_tail = log_bound - _LOG_LOOSENESS
+        log_tail = log_bound - _LOG_LOOSENESS - jnp.log(1 - log_bound / 50) / 2
         return self.given(jnp.where(upper, log_tail, -1.0), jnp.where(upper, -1.0, log_tail))
 
 
@@ -96,6 +96,9 @@ def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differ
         return choose(grid.going, new._replace(low=low, high=high, going=going, zooms=grid.zooms + 1), grid)
 
     low, high = _first_range(mean, variance, slack + 0.5, -tolerance.log_relative + _LOG_LOOSENESS)
+    # Far from the edge a small tilt settles the matter, and keeps clear of the poles.
+    enough = 8 * (LOG_MARGIN + jnp.maximum(-own.expecting(upper, LOG_ZERO), 1)) / jnp.abs(slack + 0.5 - mean)
+    low, high = jnp.where(enough < high, 0.0, low), jnp.minimum(enough, high)
     blank = jnp.zeros((_POINTS, len(low)))
     start = _Grid(low, high, wanted.any(axis=0), 0 * low, blank + 1, blank + jnp.zeros_like(powers[:, None]), blank)
     grid = jax.lax.while_loop(lambda grid: grid.going.any(), zoom, start)

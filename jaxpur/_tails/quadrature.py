@@ -55,8 +55,8 @@ class Pull(NamedTuple):
 
 def tail(
     total: Sum, contour: Contour, anchor: Array, budget: Array, pull: Pull | None
-) -> tuple[Array, Array, Gradient | None]:
-    """(Q,): the logarithms of the tail and of a bound on its error. Then the gradient in what `total` leaves free."""
+) -> tuple[Array, Array, Array, Gradient | None]:
+    """(Q,): the logarithms of the tail and of a bound on its error. Then the work, and the gradient in what `total` leaves free."""
     law, cumulants, sensitivity = tilt(total, contour.s, pick(total.powers, anchor))
     edges = total.slack + (contour.s > 0) - total.powers.sum(axis=1) * cumulants.pivot
     # The terms are shares of the Chernoff bound at s.
@@ -74,7 +74,7 @@ def tail(
     probed = jax.lax.stop_gradient((integrand, cumulants, contour.log_cutoff))
     blocks = jnp.where(contour.summed.any(axis=0), contour.blocks, 0.0)
     probe = functools.partial(_probe, differentiating=pull is not None)
-    (sums, gradient), finished = integrate(_block, probe, ((integrand, adjoint), probed), zeros, blocks, budget)
+    (sums, gradient), finished, work = integrate(_block, probe, ((integrand, adjoint), probed), zeros, blocks, budget)
 
     summed, log_sums = contour.summed & finished, safe_log(sums)
     log_tail = jnp.where(summed, jnp.clip(log_scale + log_sums[:-1], LOG_ZERO, 0.0), LOG_ZERO)
@@ -85,7 +85,7 @@ def tail(
     # Two aliases, the arcs that are left out, and rounding.
     log_error = jnp.maximum(contour.log_error + math.log(4), log_rounding + math.log(2))
     log_error = jnp.fmin(jnp.where(summed, log_error, contour.log_bound), 0.0)
-    return log_tail, jax.lax.stop_gradient(log_error), gradient
+    return log_tail, jax.lax.stop_gradient(log_error), work, gradient
 
 
 def _probe(

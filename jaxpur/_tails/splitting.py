@@ -16,14 +16,14 @@ from jaxpur._tails.binomial import log_binomial_from_logs
 from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
 from jaxpur._tails.parts import Part, Sum, event_numbers
 
-# Values of its count that a split hands out at a time.
-FAN = 8
+# The fewest and the most values of its count that a split hands out at a time.
+_FAN, _WIDEST_FAN = 8, 256
 # Standard deviations of a count that its values span.
 _SPAN = 14
 # Room on the stack for going deep, beyond which it takes one split at a time.
 _RESERVE = 512
 # The probability that a split leaves out stays this far below what is negligible in one part.
-_LOG_LEFT_OUT = -5.0
+_LOG_LEFT_OUT = -3.0
 
 
 class Event(NamedTuple):
@@ -96,12 +96,13 @@ def costliest_event(part: Part, total: Sum, differentiating: bool) -> Event:
     )
 
 
-def outcomes(event: Event, total: Sum, anchor: Array) -> Array:
-    """About how many parts it takes to fix the event; for a choice, in every mixture."""
+def outcomes(event: Event, total: Sum, anchor: Array, log_bound: Array) -> Array:
+    """About how many parts it takes to fix the event, for a tail with this bound; for a choice, in every mixture."""
+    span = _SPAN * jnp.sqrt(1 - log_bound / _SPAN**2)
     node = event.number // (total.weights.shape[1] + 1)
     weights = pick(total.weights, node)
-    choices = jnp.prod(1 + _SPAN * jnp.sqrt(jnp.abs(pick(total.powers, anchor) * weights * (1 - weights))), axis=0)
-    return jnp.where(event.is_failure, 1 + 2 * _SPAN * event.moments(event.trials[0])[1], choices)
+    choices = jnp.prod(1 + 3 * span * jnp.sqrt(jnp.abs(pick(total.powers, anchor) * weights * (1 - weights))), axis=0) / 3
+    return jnp.where(event.is_failure, 1 + 2 * span * event.moments(event.trials[0])[1], choices)
 
 
 def empty_stack(part: Part, slots: int) -> Stack:
@@ -119,7 +120,7 @@ def push(stack: Stack, part: Part, event: Event, spare: Array, anchor: Array, sp
     """
     means, deviations = event.moments(event.trials)
     mean, deviation = pick(means, anchor), pick(deviations, anchor)
-    near = splits & (jnp.abs(means - mean) <= FAN + 4 * deviation)
+    near = splits & (jnp.abs(means - mean) <= _FAN + 4 * deviation)
     mode = jnp.round(jnp.where(event.is_failure, mean - mean / pick(event.trials, anchor), mean))
     zero = jnp.zeros_like(mode)
     nothing = event._replace(number=part.cut, is_failure=zero > 0, trials=0 * event.trials, log_gain=zero)
@@ -139,12 +140,13 @@ def _push(stack: Stack, splits: Split, wanted: Array) -> Stack:
 def pop(stack: Stack, log_negligible: Array) -> tuple[Stack, Part]:
     """A lane for each of the next parts. `log_negligible`, of shape (2, Q), is by question."""
     lanes = log_negligible.shape[-1]
-    count = jnp.minimum(jnp.clip((lanes + _RESERVE // 4 - stack.size) // FAN, 1, lanes // FAN), stack.size)
-    place, turn = jnp.arange(lanes) // FAN, jnp.arange(lanes) % FAN
+    count = jnp.minimum(jnp.clip((lanes + _RESERVE // 4 - stack.size) // _FAN, 1, lanes // _FAN), stack.size)
+    fan = jnp.minimum(lanes // jnp.maximum(count, 1), _WIDEST_FAN)
+    place, turn = jnp.divmod(jnp.arange(lanes), fan)
     split: Split = take_lanes(stack.splits, stack.size - count + place).unpack()
     part, event = split.part, split.event
 
-    downwards = jnp.minimum(split.down + 1, jnp.where(split.up < 0, FAN, FAN // 2))
+    downwards = jnp.minimum(split.down + 1, jnp.where(split.up < 0, fan, fan // 2))
     goes_down = turn < downwards
     value = jnp.where(goes_down, split.down - turn, split.up + turn - downwards)
     exists = (place < count) & (goes_down | (split.up >= 0))
@@ -160,16 +162,14 @@ def pop(stack: Stack, log_negligible: Array) -> tuple[Stack, Part]:
     limit = jnp.where(all_fail, in_failure, jnp.minimum(in_failure, in_success)) + _LOG_LEFT_OUT
     more = exists & (log_left + event.log_gain > limit).any(axis=0)
 
-    def at_turn(last: Array) -> Array:
-        return (more & (turn == last)).reshape(-1, FAN).any(axis=1)
-
-    rest = jax.tree.map(lambda leaf: leaf[..., ::FAN], split)
-    downwards, below = downwards[::FAN], at_turn(downwards - 1)
-    rest = rest._replace(
-        down=jnp.where(below, rest.down - downwards, -1.0),
-        up=jnp.where(at_turn(FAN - 1) & (rest.up >= 0), rest.up + FAN - downwards, -1.0),
+    # The lanes with the outermost counts say whether to go on, and each split's first lane puts it back.
+    below, above = take_lanes(more, jnp.arange(lanes) + jnp.stack([downwards.astype(int), fan + 0 * turn]) - 1)
+    rest = split._replace(
+        down=jnp.where(below & (downwards > 0), split.down - downwards, -1.0),
+        up=jnp.where(above & (split.up >= 0), split.up + fan - downwards, -1.0),
     )
-    stack = _push(stack._replace(size=stack.size - count), rest, (rest.down >= 0) | (rest.up >= 0))
+    unfinished = (turn == 0) & (place < count) & ((rest.down >= 0) | (rest.up >= 0))
+    stack = _push(stack._replace(size=stack.size - count), rest, unfinished)
     return stack, _with_count(part, event, value)._replace(log_mass=log_mass)
 
 

@@ -30,7 +30,8 @@ from jaxpur._tails.question import Gradient, Nodes, Question, Tails
 
 # A sum may have many parts, so each gets this share of what is negligible in the whole.
 _LOG_SHARE = math.log(1e-2)
-_MOST_PARTS = 2**20
+# Work is counted in blocks of angles. A sum that takes more than this is given up.
+_MOST_WORK = 2**20
 # An event with more outcomes than this is no use for splitting.
 _MOST_OUTCOMES = 2**19
 _MOST_BLOCKS = 2**19
@@ -42,7 +43,7 @@ class _Loop(NamedTuple):
     parts: Part
     stack: splitting.Stack
     logs: Array  # (3, Q) of failure, of success and of the error, from the parts that are settled.
-    visits: Array  # Parts so far.
+    spent: Array  # Work so far, in blocks.
     going: Array
     gradient: Gradient | None
 
@@ -97,12 +98,13 @@ def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[T
         parts=parts,
         stack=splitting.empty_stack(parts, nodes.inputs.shape[1]),
         logs=jnp.full((3, *question.asked.shape), LOG_ZERO),
-        visits=jnp.zeros_like(question.pool),
+        spent=jnp.zeros_like(question.pool),
         going=jnp.ones((), bool),
         gradient=adjoint and _no_gradient(question),
     )
     end = jax.lax.while_loop(lambda loop: loop.going, functools.partial(_turn, nodes, question, adjoint), start)
-    return _smaller(end.logs), end.gradient
+    found = _smaller(end.logs)
+    return found._replace(log_error=jnp.where(end.spent < _MOST_WORK, found.log_error, 0.0)), end.gradient
 
 
 def _smaller(logs: Array) -> Tails:
@@ -116,8 +118,8 @@ def _negligible(question: Question, logs: Array) -> Array:
 
 def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop: _Loop) -> _Loop:
     part, differentiating = loop.parts, adjoint is not None
-    nodes, question, log_negligible, visits, adjoint = take_lanes(
-        (every_node, questions, _negligible(questions, loop.logs), loop.visits, adjoint), part.lane
+    nodes, question, log_negligible, spent, adjoint = take_lanes(
+        (every_node, questions, _negligible(questions, loop.logs), loop.spent, adjoint), part.lane
     )
     total = sum_of(part, nodes, question, differentiating)
     is_whole, served = part.cut > event_numbers(part).max(), is_positive(part.log_mass)
@@ -129,17 +131,18 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     anchor = jnp.where(wanted & question.required, need, -1.0).argmax(axis=0)
     leads = pick(wanted & question.required, anchor)
 
+    contour = place(total, anchor, wanted & leads, tolerance, differentiating)
+
     event = splitting.costliest_event(part, total, differentiating)
-    outcomes = jax.lax.stop_gradient(splitting.outcomes(event, total, anchor))
-    may_wait = loop.stack.has_room & (visits < _MOST_PARTS)
+    outcomes = jax.lax.stop_gradient(splitting.outcomes(event, total, anchor, pick(contour.log_bound, anchor)))
+    may_wait = loop.stack.has_room & (spent < _MOST_WORK)
     may_split = may_wait & (event.number >= 0) & (outcomes < _MOST_OUTCOMES)
     blocks = jnp.where(is_whole, _BLOCKS_A_SUM, _BLOCKS_A_PART) + 16 * total.depth + _BLOCKS_AN_OUTCOME * outcomes
-    budget = jnp.where(may_split | ~may_wait, jnp.minimum(blocks, _MOST_BLOCKS), _MOST_BLOCKS)
+    budget = jnp.minimum(jnp.where(may_split, blocks, _MOST_BLOCKS), jnp.clip(_MOST_WORK - spent, _BLOCKS_A_PART, _MOST_BLOCKS))
 
-    contour = place(total, anchor, wanted & leads, tolerance, differentiating)
     is_failure = (contour.s > 0) & ~fails
     pull = adjoint and _pull(adjoint, part, total, is_failure)
-    log_tail, log_error, inner = tail(total, contour, anchor, budget, pull)
+    log_tail, log_error, work, inner = tail(total, contour, anchor, budget, pull)
     log_error = jnp.where(fails, LOG_ZERO, jnp.where(wanted & leads, log_error, 0.0))
     log_other = log_subtract(0.0, log_tail)
     both = jnp.where(is_failure, jnp.stack([log_tail, log_other]), jnp.stack([log_other, log_tail]))
@@ -158,7 +161,7 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     def next_parts() -> tuple[splitting.Stack, Part]:
         waiting = part._replace(log_mass=jnp.where(waits, part.log_mass, LOG_ZERO))
         stack = splitting.push(loop.stack, waiting, event, total.spare, culprit, splits)
-        return splitting.pop(stack, _negligible(questions, logs) + _LOG_SHARE)
+        return splitting.pop(stack, jnp.where(loop.spent < _MOST_WORK, _negligible(questions, logs) + _LOG_SHARE, jnp.inf))
 
     going = waits.any() | (loop.stack.size > 0)
     stack, parts = jax.lax.cond(going, next_parts, lambda: (loop.stack, part))
@@ -168,7 +171,7 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
         pull = pull._replace(cotangents=jnp.where(waits, 0.0, pull.cotangents))
         terms = _gradient(part, nodes, question, total, pull, jnp.where(pull.same_side, log_tail, log_other), inner)
         gradient = jax.tree.map(lambda old, new: old.at[..., part.lane].add(new), gradient, terms)
-    return _Loop(parts, stack, logs, loop.visits.at[part.lane].add(served.any(axis=0) * 1.0), going, gradient)
+    return _Loop(parts, stack, logs, loop.spent.at[part.lane].add(served.any(axis=0) * _BLOCKS_AN_OUTCOME + work), going, gradient)
 
 
 def _add_by_lane(logs: Array, lanes: Array, terms: Array) -> Array:

@@ -6,7 +6,9 @@ The test suite runs a few hundred. For more: python -m tests.pool.stress CASES [
 import sys
 import time
 import warnings
+from functools import partial
 
+import jax
 import numpy as np
 from scipy import stats
 
@@ -16,6 +18,9 @@ from tests.pool.oracle import Oracle, tables
 
 KINDS = ("dejmps", "joined", "triple", "searched")
 RELATIVE = 1e-7
+SLOW_SECONDS = 2
+# The seed and the index of the slowest large pools among the first 20,000 cases.
+SLOWEST = ((3, 0),)
 
 
 def either(rng, *options):
@@ -111,7 +116,7 @@ def small_pool_faults(seed, kind, size, per_pair):
     outputs = np.ceil(pools * plans.rate * rng.uniform(0.1, 1.4, size)).astype(int).clip(1, None)
     bounds = jp.output_bounds(plans, pools, epsilons, per_pair)
     exact = jp.max_outputs(plans, pools, epsilons, per_pair)
-    # The dearer answers are checked on one case in six, and at least on 32.
+    # The costlier answers are checked on one case in six, and at least on 32.
     some = slice(max(32, size // 6))
     entangled = plans.fidelity >= 0.5
     needed = jp.min_pool(plans[some], (exact * entangled)[some], epsilons[some], per_pair)
@@ -154,12 +159,16 @@ def small_pool_faults(seed, kind, size, per_pair):
     return faults
 
 
-def large_pool_faults(seed, kind, size, per_pair):
-    """Up to 1e12 no series is short enough, so the answers are held to each other."""
+def large_pool_cases(seed, kind, size):
     rng = np.random.default_rng(seed)
     plans = random_plans(rng, kind, size)
     pools = either(rng, np.round(log_uniform(rng, 1e3, 1e12, size)), 1e12, 1e9 + 1)
-    epsilons = random_infidelities(rng, size)
+    return plans, pools, random_infidelities(rng, size)
+
+
+def large_pool_faults(seed, kind, size, per_pair):
+    """Up to 1e12 no series is short enough, so the answers are held to each other."""
+    plans, pools, epsilons = large_pool_cases(seed, kind, size)
     lower, upper = jp.output_bounds(plans, pools, epsilons, per_pair)
     exact = jp.max_outputs(plans, pools, epsilons, per_pair)
     at, past = (jp.infidelity(plans, np.minimum(exact + more, pools), pools, per_pair) for more in (0, 1))
@@ -198,28 +207,28 @@ def binomial_faults(seed, size):
     ]
 
 
-def two_scale_faults(seed, size, refused=()):
-    """A cheap n-to-1 protocol and a far dearer one, on a pool that barely holds a few dear outputs."""
+def two_scale_faults(seed, size):
+    """A cheap n-to-1 protocol and a far costlier one, on a pool that barely holds a few costly outputs."""
     rng = np.random.default_rng(seed)
-    cheap, dear = rng.integers(1, 6, size), log_uniform(rng, 30, 2e4, size).astype(int)
+    cheap, costly = rng.integers(1, 6, size), log_uniform(rng, 30, 2e4, size).astype(int)
     success = rng.uniform(0.3, 1, size), either(rng, np.ones(size), 1 - log_uniform(rng, 1e-3, 0.3, size))
     outputs = log_uniform(rng, 1, 3000, size).astype(int)
     weight = np.minimum(log_uniform(rng, 1e-6, 3, size) / outputs, 0.5)
     held = np.minimum(rng.integers(0, 3, size), outputs)
     spread = np.sqrt(outputs * (1 - success[0])) / success[0] + 1
     tries = np.maximum((outputs - held) / success[0] + rng.uniform(-4, 6, size) * spread, 0)
-    pools = held * dear + np.round(cheap * tries)
-    menu = jp.custom([0.9, 0.9], inputs=np.stack([cheap, dear], 1), success=np.stack(success, 1))
+    pools = held * costly + np.round(cheap * tries)
+    menu = jp.custom([0.9, 0.9], inputs=np.stack([cheap, costly], 1), success=np.stack(success, 1))
     plans = jp.mix(menu, np.stack([1 - weight, weight], 1))
     found = jp.failure_probability(plans, outputs, pools)
     expected = np.zeros(size)
     for i in range(size):
-        # Sum over the dear attempts that fit, and the dear outputs among them.
-        most = int(pools[i] // dear[i])
+        # Sum over the costly attempts that fit, and the costly outputs among them.
+        most = int(pools[i] // costly[i])
         for count in range(min(most, outputs[i]) + 1):
             retries = np.arange(most - count + 1)
             chances = stats.nbinom.pmf(retries, count, success[1][i]) if count else retries == 0
-            left = (pools[i] - (count + retries) * dear[i]) // cheap[i]
+            left = (pools[i] - (count + retries) * costly[i]) // cheap[i]
             short = chances @ stats.binom.cdf(outputs[i] - count - 1, left, success[0][i])
             short += stats.nbinom.sf(retries[-1], count, success[1][i]) if count else 0
             expected[i] += stats.binom.pmf(count, outputs[i], weight[i]) * short
@@ -227,39 +236,70 @@ def two_scale_faults(seed, size, refused=()):
     return [
         describe("two scales", i, plans[i], pools[i], outputs[i], found[i], expected[i])
         for i in np.flatnonzero(~close(found, expected))
-        if not any(f"failure case {i} " in note for note in refused)
     ]
 
 
-def noting_refusals(notes):
-    """A stand-in for `solver.attempt` that lists the cases that would be refused, and goes on."""
-    attempt = solver.attempt
+class Watch:
+    """A stand-in for `solver.attempt` that lists refusals and goes on, and finds the slowest single elements."""
 
-    def lenient(task, flat):
-        results, trusted = attempt(task, flat)
-        for i in np.flatnonzero(~trusted):
-            notes.append(describe(f"refused {task.update.__module__}", i, *(argument[i] for argument in flat)))
+    def __init__(self):
+        self.attempt, self.refused, self.slow = solver.attempt, [], []
+
+    def __call__(self, task, flat):
+        start = time.perf_counter()
+        results, trusted = self.attempt(task, flat)
+        self.look_for_slow(task, flat, np.arange(len(trusted)), time.perf_counter() - start)
+        self.refused += [self.case("refused", task, flat, i) for i in np.flatnonzero(~np.asarray(trusted))]
         return results, np.ones_like(trusted)
 
-    return lenient
+    def look_for_slow(self, task, flat, rows, seconds):
+        """No element takes much longer than a batch that holds it, so only slow batches are halved."""
+        for half in filter(len, np.array_split(rows, 2)) if seconds > SLOW_SECONDS else ():
+            start = time.perf_counter()
+            self.attempt(task, jax.tree.map(lambda leaf, half=half: leaf[half], flat))
+            seconds = time.perf_counter() - start
+            if len(rows) > 1:
+                self.look_for_slow(task, flat, half, seconds)
+            elif seconds > SLOW_SECONDS:
+                self.slow.append(self.case(f"slow ({seconds:.1f} s)", task, flat, half[0]))
+
+    @staticmethod
+    def case(what, task, flat, i):
+        return describe(f"{what} {task.begin.__module__}", i, *(argument[i] for argument in flat))
+
+
+def settings(seed, size=1250):
+    """A seed's kind of menu, its criterion, and its number of large pools."""
+    kind = KINDS[seed % 4]
+    return kind, seed // 4 % 2 == 1, size // (100 if kind == "searched" else 10)
+
+
+def slowest_calls():
+    """For the benchmark: each answer for the cases that `main` finds to be the slowest."""
+    for seed, i in SLOWEST:
+        kind, per_pair, size = settings(seed)
+        plan, pool, epsilon = (column[i] for column in large_pool_cases(seed, kind, size))
+        outputs = jp.max_outputs(plan, pool, epsilon, per_pair)
+        yield partial(jp.output_bounds, plan, pool, epsilon, per_pair)
+        yield partial(jp.max_outputs, plan, pool, epsilon, per_pair)
+        yield partial(jp.infidelity, plan, outputs, pool, per_pair)
+        yield partial(jp.min_pool, plan, outputs, epsilon, per_pair)
 
 
 def main(cases, seed=0, size=1250):
     done = faults = refusals = 0
     warnings.filterwarnings("ignore", ".*fidelity below 1/2")
-    solver.attempt = noting_refusals(refused := [])
+    solver.attempt = watch = Watch()
     while done < cases:
-        kind, per_pair, start = KINDS[seed % 4], seed // 4 % 2 == 1, time.time()
-        found = two_scale_faults(seed, size // 10, refused)
-        found += small_pool_faults(seed, kind, size, per_pair) + binomial_faults(seed, size)
-        # Searched menus hold protocols that cost 1e11, and a rare one of those can take minutes.
-        found += large_pool_faults(seed, kind, size // (100 if kind == "searched" else 10), per_pair)
-        done, faults, refusals = done + size, faults + len(found), refusals + len(refused)
+        (kind, per_pair, large), start = settings(seed, size), time.time()
+        found = two_scale_faults(seed, size // 10) + binomial_faults(seed, size)
+        found += small_pool_faults(seed, kind, size, per_pair) + large_pool_faults(seed, kind, large, per_pair)
+        done, faults, refusals = done + size, faults + len(found), refusals + len(watch.refused)
         totals = f"{done} cases, {faults} faults, {refusals} refusals, {time.time() - start:.0f} s"
-        print(*found, *refused, f"{kind}, seed {seed}: {totals}", sep="\n", flush=True)
-        refused.clear()
+        print(*found, *watch.refused, *watch.slow, f"{kind}, seed {seed}: {totals}", sep="\n", flush=True)
+        watch.refused, watch.slow = [], []
         seed += 1
-    return faults
+    return faults + refusals
 
 
 if __name__ == "__main__":
