@@ -83,9 +83,9 @@ class Landscape(NamedTuple):
         return jnp.where(self.law.owners == NO_NODE, 0.0, values[self.law.owners])
 
 
-def landscape_of(plan: Plan) -> Landscape:
+def landscape_of(plan: Plan, *, shared: bool = False) -> Landscape:
     table = finite_protocols(plan.menu)
-    law, _ = law_of(plan, size=padded_size(len(table.graph.owner)), every_weight=True)
+    law, _ = law_of(plan, size=padded_size(len(table.graph.owner)), every_weight=True, shared=shared)
 
     def pad(values: Array) -> Array:
         return jnp.pad(values, (0, padded_size(len(values)) - len(values)))

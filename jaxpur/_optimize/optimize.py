@@ -1,10 +1,12 @@
 """The weights that give the most outputs from a finite pool: screen, descend, then judge exactly."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpur._core import layout
 from jaxpur._core.batching import Rows, flatten, map_batch, run_flat, unflatten
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public, without_derivatives
 from jaxpur._core.checks import COUNT, MAX_POOL, TARGET, check_flag, exactly_one
@@ -13,17 +15,18 @@ from jaxpur._menus.menu import Menu, check_menu
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import landscape_of
 from jaxpur._optimize.optimum import Optimum
-from jaxpur._optimize.screening import candidates, finite_protocols
-from jaxpur._plans.plan import Plan, Summary, assemble, summarise
-from jaxpur._pool import exact
+from jaxpur._optimize.screening import candidates, finite_protocols, screening_bytes
+from jaxpur._plans.plan import Plan, Summary, assemble, on_fixed_protocols, summarise
+from jaxpur._pool import device_loop, exact
 from jaxpur._pool.arguments import check_criterion
 from jaxpur._pool.failure import failure_probability
 from jaxpur._pool.solver import solve
 
 _STARTS = 3
 _SCREEN_CHUNKS = (1, 64)
-_FEW, _MANY = 4, 64
-# Elements optimised at a time, which bounds the memory that their candidates take.
+# Descents in one chunk of the CPU layout, for fewer than _FEW_DESCENTS in all and for more.
+_FEW, _MANY, _FEW_DESCENTS = 12, 64, 128
+# Elements optimised at a time in the CPU layout, which bounds the memory that their candidates take.
 _SLICE = 4096
 
 
@@ -66,70 +69,106 @@ def optimize(
             "hold_fidelity": np.asarray(check_flag("hold_fidelity", hold_fidelity)),
         }
     )
-    size = len(flat[1])
-    if is_traced(flat) or size <= _SLICE:
+    size, most = len(flat[1]), _SLICE * (16 if layout.is_accelerator() else 1)
+    if is_traced(flat) or size <= most:
         best = _optimize(flat, bool(per_pair), pool is None, optimizer)
     else:
-        slices = (jax.tree.map(lambda leaf, i=i: leaf[i : i + _SLICE], flat) for i in range(0, size, _SLICE))
+        slices = (jax.tree.map(lambda leaf, i=i: leaf[i : i + most], flat) for i in range(0, size, most))
         parts = [_optimize(part, bool(per_pair), pool is None, optimizer) for part in slices]
-        best = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        best = jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
     best = unflatten(best, shape)
     return Optimum(**vars(best) | {"pool": exact.within_limit(best.pool)})
 
 
+class _Field(NamedTuple):
+    """Each element's candidates along a second axis: those of the screening, then what descents made of the best."""
+
+    weights: Array
+    merits: Array
+    order: Array  # From the best down.
+    infidelity: Array  # Known for those of the highest merit, as is the next.
+    failure_probability: Array
+    converged: Array
+
+
 def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: Any) -> Optimum:
     menu, target, *goal_fields = fixed = without_derivatives(flat)
-    xp = namespace(fixed)
-    # Each element's candidates lie along a second axis.
-    goal = Goal(*(field[:, None] for field in goal_fields))
+    screened = run_flat(kernel(candidates), (menu, target, *goal_fields), _SCREEN_CHUNKS, bytes_each=screening_bytes(menu))
+    xp = namespace(fixed, screened)
+    goal, rows = Goal(*(field[:, None] for field in goal_fields)), np.arange(len(target))
+    weights = xp.pad(screened, ((0, 0), (0, _STARTS), (0, 0)))
+    is_screened = np.arange(weights.shape[1]) < screened.shape[1]
 
-    def merits_of(plans: Plan) -> Array:
-        numbers = {"count": goal.count, "infidelity": goal.infidelity, "per_pair": goal.per_pair}
-        counts, _ = solve(exact.BEST_COUNT, plans, numbers | {"inverse": goal.inverse})
-        merits = xp.where(counts == exact.BEYOND_LIMIT, -MAX_POOL - 1, -counts) if inverse else counts
-        return xp.where((plans.rate > 0) & (counts != exact.NO_POOL), merits, -np.inf)
+    def judge_and_descend(turn: Any, field: _Field) -> _Field:
+        first, plans = turn == 0, _plans(menu[:, None], field.weights, target[:, None])
+        merits = xp.where(is_screened == first, _merits(plans, goal, is_screened == first), field.merits)
+        ranked = xp.where(first & _is_repeat(field.weights), -np.inf, merits)
+        # A start should be near to one merit more; a result should have a low infidelity at its own.
+        field = _Field(field.weights, merits, *_ranking(plans, goal, ranked, 1 - turn), field.converged)
+        if first is False:
+            return field
+        chosen = rows[:, None], field.order[:, :_STARTS]
+        descended, converged = _descend_all(plans[chosen], xp.where(first, ranked[chosen], -np.inf), goal, optimizer)
+        weights = xp.concatenate([screened, descended[..., : screened.shape[-1]]], axis=1)
+        return field._replace(weights=xp.where(first, weights, field.weights), converged=field.converged & converged)
 
-    def ranking(plans: Plan, merits: Array, step: int) -> Array:
-        """By merit, then by the infidelity at the best merit plus `step`, then in the order given."""
-        level = xp.clip(merits.max(axis=1, keepdims=True) + step, -MAX_POOL, MAX_POOL)
-        pool, outputs = (abs(level), goal.count) if inverse else (goal.count, xp.maximum(level, 0))
-        outputs = xp.where(merits == merits.max(axis=1, keepdims=True), outputs, 0)
-        # Rounded, so that rounding noise does not choose between equal plans.
-        losses = exact.infidelity(plans, outputs, pool, per_pair)
-        return xp.lexsort((xp.round(xp.log(losses + 1e-300), 7), -merits), axis=1)
+    zeros = np.zeros(weights.shape[:2])
+    field = _Field(weights, zeros - np.inf, zeros.astype(int), zeros, zeros, rows >= 0)
+    if is_traced(fixed):
+        # As a loop, the engine is compiled once for both turns.
+        field = jax.lax.fori_loop(0, 2, judge_and_descend, field)
+    else:
+        field = judge_and_descend(1, judge_and_descend(0, field))
 
-    screened = assemble(
-        menu[:, None], run_flat(kernel(candidates), (menu, target, *goal_fields), _SCREEN_CHUNKS)
-    )
-    screened_merits = merits_of(screened)
-    rows = np.arange(len(target))[:, None]
-    distinct = xp.where(_is_repeat(screened.weights), -np.inf, screened_merits)
-    chosen = rows, ranking(screened, distinct, 1)[:, :_STARTS]
-    descended, converged = _descend_all(screened[chosen], distinct[chosen], goal, optimizer)
-
-    improved = _plans(menu[:, None], descended[..., : screened.weights.shape[-1]], target[:, None])
-    plans = _plans(
-        menu[:, None], xp.concatenate([screened.weights, improved.weights], axis=1), target[:, None]
-    )
-    merits = xp.concatenate([screened_merits, merits_of(improved)], axis=1)
-    winner = rows[:, 0], ranking(plans, merits, 0)[:, 0]
-    invalid = xp.isnan(goal.count + goal.infidelity)
-    plan, merit = _plans(flat[0], xp.where(invalid, 0.0, plans.weights[winner]), flat[1]), merits[winner]
-
+    winner, invalid = (rows, field.order[:, 0]), xp.isnan(goal.count + goal.infidelity)
+    plan, merit = _plans(flat[0], xp.where(invalid, 0.0, field.weights[winner]), flat[1]), field.merits[winner]
     possible, count = merit > -np.inf, xp.nan_to_num(goal.count[:, 0])
-    gain = xp.where(possible, merit, 0) - xp.where(possible, xp.maximum(merits[:, 0], -MAX_POOL - 1), 0)
+    gain = xp.where(possible, merit, 0) - xp.where(possible, xp.maximum(field.merits[:, 0], -MAX_POOL - 1), 0)
     pool, outputs = (xp.where(possible, -merit, exact.NO_POOL), count) if inverse else (count, merit)
     pool, outputs = xp.where(pool > MAX_POOL, exact.BEYOND_LIMIT, pool), xp.where(possible, outputs, 0)
-    return Optimum(
-        plan=plan,
-        outputs=outputs.astype(np.int64),
-        pool=pool.astype(np.int64),
-        fidelity=plan.fidelity,
-        infidelity=exact.infidelity(plan, outputs, xp.maximum(pool, 0), per_pair),
-        failure_probability=failure_probability(plan, outputs, xp.maximum(pool, 0)),
-        gain=gain.astype(np.int64),
-        converged=converged,
-    )
+    delivered = field.infidelity[winner], field.failure_probability[winner]
+    if is_traced(plan):
+        delivered = _with_derivatives(per_pair, delivered, plan, outputs, xp.maximum(pool, 0))
+    counts = outputs.astype(np.int64), pool.astype(np.int64)
+    return Optimum(plan, *counts, plan.fidelity, *delivered, gain.astype(np.int64), field.converged)
+
+
+def _merits(plans: Plan, goal: Goal, wanted: Array) -> Array:
+    xp = namespace(plans, goal)
+    numbers = {"count": xp.where(wanted, goal.count, 0), "infidelity": goal.infidelity}
+    counts, _ = solve(exact.BEST_COUNT, plans, numbers | {"per_pair": goal.per_pair, "inverse": goal.inverse})
+    merits = xp.where(goal.inverse, xp.where(counts == exact.BEYOND_LIMIT, -MAX_POOL - 1, -counts), counts)
+    return xp.where((plans.rate > 0) & (counts != exact.NO_POOL) & ~xp.isnan(goal.count + goal.infidelity), merits, -np.inf)
+
+
+def _ranking(plans: Plan, goal: Goal, merits: Array, step: Array) -> tuple[Array, Array, Array]:
+    """By merit, then by the infidelity at the best merit plus `step`, then in the order given."""
+    xp = namespace(plans, merits)
+    best = merits.max(axis=1, keepdims=True)
+    level = xp.clip(best + step, -MAX_POOL, MAX_POOL)
+    pool, outputs = xp.where(goal.inverse, abs(level), goal.count), xp.where(goal.inverse, goal.count, level)
+    outputs = xp.where((merits == best) & (best > -np.inf), outputs, 0)
+    numbers = {"pool": pool, "outputs": outputs, "per_pair": goal.per_pair}
+    infidelity, failure = solve(exact.INFIDELITY_AND_FAILURE, plans, numbers)
+    # Rounded, so that rounding noise does not choose between equal plans.
+    return xp.lexsort((xp.round(xp.log(infidelity + 1e-300), 7), -merits), axis=1), infidelity, failure
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivatives(per_pair: bool, known: Any, plan: Plan, outputs: Array, pool: Array) -> tuple[Array, Array]:
+    """The `known` infidelity and failure probability. Only their derivatives need the engine again."""
+    return known
+
+
+@_with_derivatives.defjvp
+def _with_derivatives_jvp(per_pair: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    _, plan, outputs, pool = primals
+
+    def answers(plan: Plan) -> tuple[Array, Array]:
+        plan = on_fixed_protocols(plan)
+        return exact.infidelity(plan, outputs, pool, per_pair), failure_probability(plan, outputs, pool)
+
+    return jax.jvp(answers, (plan,), (tangents[1],))
 
 
 def _is_repeat(weights: Array) -> Array:
@@ -144,23 +183,31 @@ def _descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tup
     from jaxpur._optimize.descent import descend
     from jaxpur._optimize.sign_steps import SIGN_STEPS
 
-    xp = namespace(starts, merits)
+    xp, optimizer = namespace(starts, merits), optimizer or SIGN_STEPS
     # A descent gains little within its basin, so a start that is well behind cannot win.
     best = merits.max(axis=1, keepdims=True)
     margin = 2 + xp.sqrt(abs(xp.nan_to_num(best))) / 2
     merits = xp.where(merits >= best - margin, merits, -np.inf)
     shape, flat = flatten({"starts": starts, "merits": merits, **goal._asdict()})
-    traced = is_traced(flat)
-    few = len(flat[1]) < 4 * _MANY and not traced
-    lands = kernel(landscape_of)
-    descents = kernel(descend, optimizer=optimizer or SIGN_STEPS, lanes=64)
-    order = None if traced else np.argsort(flat[1], kind="stable")
-    chunks = (_FEW if few else _MANY,)
+    lanes = device_loop.most_lanes(flat[0])
+    if is_traced(flat):
+        found = jax.vmap(lambda plan, *rest: descend(landscape_of(plan), *rest, optimizer=optimizer, lanes=lanes))(*flat)
+    else:
+        # A few descents take a kernel that compiles sooner, and that most menus share.
+        accelerated = layout.is_accelerator()
+        few = len(flat[1]) < _FEW_DESCENTS and not accelerated
+        tuning = {"opt_level": 1 if few else 2, "serial": not accelerated}
+        lands = kernel(landscape_of, shared=few, **tuning)
+        descents = kernel(descend, optimizer=optimizer, lanes=lanes // 2 if few else lanes, **tuning)
 
-    def run(count: int, plan: Plan, *rest: Array) -> Any:
-        return descents(count, lands(count, plan), *rest)
+        def run(count: int, plan: Plan, merit: Array, *rest: Array) -> Any:
+            return descents(count, lands(count, plan), merit, *rest)
 
-    found = unflatten(run_flat(run, flat, chunks, order), shape)
+        # Starts that are left out go together, and take no time.
+        order = None if accelerated else np.argsort(flat[1], kind="stable")
+        chunks, bytes_each = (_FEW if few else _MANY,), device_loop.element_bytes(flat[0], 4)
+        found = run_flat(run, flat, chunks, order, bytes_each=bytes_each)
+    found = unflatten(found, shape)
     return xp.where(merits[..., None] > -np.inf, found.weights, 0.0), found.converged.all(axis=1)
 
 

@@ -7,11 +7,10 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.graph import Moments, mixed, protocol_moments
-from jaxpur._menus.menu import Menu, asymptotic_only, protocols
+from jaxpur._menus.menu import Menu, asymptotic_only, protocol_count, protocols
 from jaxpur._optimize.goal import Goal
 from jaxpur._plans.asymptotic import fastest_mix, fastest_single
 from jaxpur._plans.hull import mixing_weight
-from jaxpur._plans.plan import Summary, summarise
 
 _PAIRS = 6
 # Shares of the largest affordable shortfall. Loose infidelities favour the upper end.
@@ -24,8 +23,13 @@ def finite_protocols(menu: Menu) -> Protocols:
     return table._replace(cost=jnp.where(asymptotic_only(menu), jnp.inf, table.cost))
 
 
-def candidates(menu: Menu, target: Array, *goal_fields: Array) -> Summary:
-    """The asymptotic plan, the uninterpolated one, then the likeliest pairs, along a first axis."""
+def screening_bytes(menu: Menu) -> int:
+    """The working memory of one element: some arrays over all pairs of protocols."""
+    return 200 * protocol_count(menu) ** 2
+
+
+def candidates(menu: Menu, target: Array, *goal_fields: Array) -> Array:
+    """The weights of the asymptotic plan, the uninterpolated one, then the likeliest pairs."""
     goal, table, target_error = Goal(*goal_fields), finite_protocols(menu), 1 - target
     asymptotic, rate, *_ = fastest_mix(table, target)
     outputs = jnp.where(goal.inverse, goal.count, goal.count * rate).clip(min=1)
@@ -56,5 +60,4 @@ def candidates(menu: Menu, target: Array, *goal_fields: Array) -> Summary:
     # A pair that is far behind is also slow to judge.
     worthwhile = (merits > merits[0] - 0.6 * jnp.abs(merits[0]) - 2) & (rate > 0)
     pairs = jnp.where(worthwhile[:, None], weight * better + (1 - weight) * cheaper, 0.0)
-    weights = jnp.vstack([asymptotic, fastest_single(table, target), pairs])
-    return jax.vmap(lambda row: summarise(table, row, target))(weights)
+    return jnp.vstack([asymptotic, fastest_single(table, target), pairs])

@@ -38,11 +38,15 @@ def _node_count(plan: Plan) -> int:
     return plan.weights.shape[-1] + sum(math.prod(leaf.shape[1:]) for leaf in tables)
 
 
+def element_bytes(plan: Plan, states: int) -> int:
+    """The working memory of an element that has this many states."""
+    return _ELEMENT_BYTES * states * _node_count(plan)
+
+
 def run(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     """A concrete batch, with one launch for each chunk."""
-    bytes_each = _ELEMENT_BYTES * task.variants * _node_count(flat[0])
     chunk = compiled(_run_chunk, task=task, most_lanes=most_lanes(flat[0]))
-    return run_flat(chunk, flat, (_FEWEST_LANES,), bytes_each=bytes_each)
+    return run_flat(chunk, flat, (_FEWEST_LANES,), bytes_each=element_bytes(flat[0], task.variants))
 
 
 def _run_chunk(count: Array, plan: Plan, *numbers: Array, task: Task, most_lanes: int) -> tuple[Any, Array]:

@@ -105,6 +105,7 @@ def _begin_infidelity(law: Law, variant: Array, pool: Array, outputs: Array, per
 
 
 INFIDELITY = Task(_begin_infidelity, overlap.ask, overlap.update)
+INFIDELITY_AND_FAILURE = INFIDELITY._replace(result=lambda state: (state.value, state.failure))
 
 
 def _begin_trial(

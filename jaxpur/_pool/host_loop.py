@@ -48,7 +48,7 @@ def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) 
     laws, depths = laws_with_room(COMMON_SIZE)
     if depths.max() > COMMON_SIZE:
         laws, _ = laws_with_room(_SIZE_STEP * math.ceil(depths.max() / _SIZE_STEP))
-    begin, ask, update = (light(part, task=task) for part in (_begin, steps.ask, steps.update))
+    begin, ask, update = (light(part, task=Task(*task[:3])) for part in (_begin, steps.ask, steps.update))
     table = np.stack(numbers).astype(float)
     states, done = _in_tiles(
         lambda rows: begin(_take(laws, rows), rows // count, table[:, rows % count]), count * task.variants, lanes

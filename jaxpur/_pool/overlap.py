@@ -46,6 +46,7 @@ class Overlap(NamedTuple):
     done: Array
     trusted: Array
     loss: Array
+    failure: Array
     goal: Goal
     log_accuracy: Array
     stage: Array
@@ -73,7 +74,7 @@ def begin(law: Law, goal: Goal, log_accuracy: Array) -> Overlap:
     goal = goal._replace(outputs=jnp.fmax(goal.outputs, 1))
     window = Window(zero, zero, zero + 1, zero, no, zero)
     loss = jnp.where(value > 0, jnp.inf, 0.0)
-    return Overlap(value, done, done, loss, goal, log_accuracy, zero, zero, zero, no, zero, no, zero, window, zero)
+    return Overlap(value, done, done, loss, value, goal, log_accuracy, zero, zero, zero, no, zero, no, zero, window, zero)
 
 
 def _off_one(law: Law) -> Law:
@@ -182,6 +183,7 @@ def update(law: Law, state: Overlap, tails: Tails, differentiating: bool, verdic
         done=trusted | (finished & exhausted) | stuck,
         trusted=trusted,
         loss=found.loss,
+        failure=jnp.exp(whole.log_failure),
         log_accuracy=jnp.where(finished, log_accuracy, state.log_accuracy),
         stage=stage * 1.0,
         steps=jnp.where(stage == state.stage, state.steps + 1, 0.0),

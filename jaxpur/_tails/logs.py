@@ -33,7 +33,9 @@ def log_add(a: Array, b: Array) -> Array:
 
 def log_subtract(a: Array, b: Array) -> Array:
     """log(e^a - e^b), or LOG_ZERO if that is not positive."""
-    return jnp.maximum(a + safe_log(-jnp.expm1(jnp.minimum(b - a, 0.0))), LOG_ZERO)
+    gap = jnp.minimum(b - a, 0.0)
+    log_share = jnp.where(gap < -1, jnp.log1p(-jnp.exp(jnp.minimum(gap, -1.0))), safe_log(-jnp.expm1(gap)))
+    return jnp.maximum(a + log_share, LOG_ZERO)
 
 
 def log_sum(logs: Array) -> Array:
