@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxpur._cli.options import add_protocol_options
 from jaxpur._cli.report import as_text
 from jaxpur._core.checks import COUNT, INFIDELITY, MAX_ROUNDS, PROBABILITY, RATE, TARGET
+from jaxpur._core.layout import is_accelerator
 from jaxpur._links import channels
 from jaxpur._links.link import BELL_NAMES, Link
 from jaxpur._links.reading import read_link
@@ -21,6 +23,7 @@ from jaxpur._plans.plan import Plan, instruction
 from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs, min_pool
 from jaxpur._pool.failure import failure_probability
+from jaxpur._pool.host_loop import warm_up
 
 _RANGES = {
     "link_fidelity": PROBABILITY,
@@ -76,6 +79,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     _check(args)
     link = _link(args)
+    if (args.pool is not None or args.outputs is not None) and not is_accelerator():
+        threading.Thread(target=warm_up).start()
     plans = _plans(args, link)
     target = float(plans["interpolated"].target)
     answer = {
@@ -171,7 +176,7 @@ def _finite(args: argparse.Namespace, plan: Plan) -> dict[str, Any]:
     # Side by side, so that a first run compiles on more than one core.
     with ThreadPoolExecutor() as workers:
         bounds = workers.submit(output_bounds, plan, pool, *criterion)
-        workers.submit(failure_probability, plan, 0, pool)
+        workers.submit(failure_probability, plan, 1, 0)
         exact = int(max_outputs(plan, pool, *criterion))
         outputs = exact if args.outputs is None else int(args.outputs)
         failure = float(failure_probability(plan, outputs, pool))

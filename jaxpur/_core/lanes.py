@@ -11,12 +11,31 @@ import numpy as np
 from jaxpur._core.boundary import Array
 
 T = TypeVar("T")
-_SHORT = 256
+# Up to these sizes, arrays over all pairs of lanes are quicker than a scatter, and than a scan.
+_FEW, _SHORT = 32, 256
 
 
 def take_lanes(tree: T, lanes: Array) -> T:
     """Lane i of the result is lane `lanes[i]` of `tree`. One beyond the end gets the last. Scalars serve all."""
     return jax.tree.map(lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip") if leaf.ndim else leaf, tree)
+
+
+def add_to_lanes(totals: Array, lanes: Array, values: Array) -> Array:
+    """Add lane i of `values` to lane `lanes[i]` of `totals`, unless that is beyond the end."""
+    if len(lanes) > _FEW:
+        return totals.at[..., lanes].add(values, mode="drop")
+    return totals + _spread(values, lanes, 0.0).sum(axis=-2)
+
+
+def max_to_lanes(totals: Array, lanes: Array, values: Array) -> Array:
+    """The same with the largest in place of the sum."""
+    if len(lanes) > _FEW:
+        return totals.at[..., lanes].max(values, mode="drop")
+    return jnp.maximum(totals, _spread(values, lanes, -jnp.inf).max(axis=-2))
+
+
+def _spread(values: Array, lanes: Array, idle: float) -> Array:
+    return jnp.where(lanes[:, None] == np.arange(len(lanes)), values[..., None], idle)
 
 
 def lanes_last(tree: T) -> T:

@@ -57,6 +57,11 @@ def cos_turns(turns: Array) -> Array:
     return sin_half_turns(0.5 - 2 * jnp.abs(turns - jnp.round(turns)))
 
 
+def exp(z: Complex) -> Complex:
+    """e^z, with the imaginary part in turns."""
+    return Complex(cos_turns(z.imag), cos_turns(z.imag - 0.25)).scaled(jnp.exp(z.real))
+
+
 def rotation_minus_one(turns: Array) -> Complex:
     """exp(2πi turns) - 1, for |turns| ≤ 1/2."""
     sine = sin_half_turns(turns)
@@ -105,7 +110,7 @@ def angle_turns(real: Array, imag: Array) -> Array:
 
 
 @angle_turns.defjvp
-def _angle_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _angle_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (real, imag), (d_real, d_imag) = primals, tangents
     square = jnp.maximum(real**2 + imag**2, 1e-300)
     return angle_turns(real, imag), (real * d_imag - imag * d_real) / (2 * math.pi * square)

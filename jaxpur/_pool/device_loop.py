@@ -19,8 +19,7 @@ from jaxpur._pool.law import Law, law_of
 from jaxpur._pool.task import Task
 from jaxpur._tails.logs import LOG_UNDERFLOW
 
-import os
-_FEWEST_LANES, _MOST_LANES = int(os.environ.get("TRACED", 64)), 2**13
+_FEWEST_LANES, _MOST_LANES = 64, 2**13
 # Working memory for each node: of a lane, and of an element that waits for one.
 _LANE_BYTES, _ELEMENT_BYTES = 4000, 600
 
@@ -84,8 +83,7 @@ def _final_states(task: Task, most_lanes: int, differentiating: bool, law: Law, 
 def _batched(task: Task, most_lanes: int, differentiating: bool) -> Any:
     """(law, numbers) -> (result, trusted, gradient). Under `vmap` the new axis joins the batch."""
 
-    @jax.custom_batching.custom_vmap
-    def run(law: Law, numbers: tuple[Array, ...]) -> Any:
+    def plain(law: Law, numbers: tuple[Array, ...]) -> Any:
         end = _final_states(task, most_lanes, differentiating, law, numbers)
         if not differentiating:
             return *steps.results(task, end), None
@@ -93,12 +91,18 @@ def _batched(task: Task, most_lanes: int, differentiating: bool) -> Any:
         gradient = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *shape).T, end.gradient)
         return *steps.results(task, end.state), gradient
 
+    run = jax.custom_batching.custom_vmap(plain)
+
     @run.def_vmap
     def flattened(outer: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         def merged(leaf: Array, has_axis: bool) -> Array:
             leaf = leaf if has_axis else jnp.broadcast_to(leaf, (outer, *leaf.shape))
             return leaf.reshape(outer * leaf.shape[1], *leaf.shape[2:])
 
+        if not any(jax.tree.leaves(batched)):
+            # A second derivative maps over tangents alone.
+            results = plain(*arguments)
+            return results, jax.tree.map(lambda _: False, results)
         inner = arguments[0].runs.shape[-1]
         results = unflatten(run(*jax.tree.map(merged, arguments, tuple(batched))), (outer, inner))
         return results, jax.tree.map(lambda _: True, results)

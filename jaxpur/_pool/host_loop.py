@@ -15,20 +15,23 @@ from jaxpur._core.kernels import compiled, take_rows
 from jaxpur._core.lanes import Packed, lanes_last, pack
 from jaxpur._plans.plan import Plan
 from jaxpur._pool import steps
-from jaxpur._pool.law import COMMON_SIZE, law_of
+from jaxpur._pool.law import COMMON_SIZE, law_of, padded_size
 from jaxpur._pool.task import Task
+from jaxpur._menus.graph import NO_NODE
+from jaxpur._tails.question import ROWS, Nodes, Question
 from jaxpur._tails.tails import tails
 
-# A narrow kernel compiles sooner, and serves every menu.
-import os
-NARROW, WIDE = int(os.environ.get("NARROW", 32)), int(os.environ.get("WIDE", 128))
+# Lanes for the tasks of a small batch and for its engine, which compiles sooner and serves every menu.
+_NARROW, _NARROW_ENGINE = 8, 32
+# Lanes for a batch that fills them.
+_WIDE = 128
 # Elements that one thread works through at a time.
 _SLICE = 2048
 
 
 def run(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     size = len(flat[1])
-    lanes = WIDE if size >= WIDE else NARROW
+    lanes = _WIDE if size >= _WIDE else _NARROW
     tiles = math.ceil(size * task.variants / lanes)
     slices = 1 if tiles == 1 else min(max(min(cores(), tiles), math.ceil(size / _SLICE)), size)
     # Neighbours are alike, so dealing them out like cards gives each thread the same work.
@@ -36,10 +39,23 @@ def run(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     return run_flat(functools.partial(_run_slice, task, lanes), flat, (math.ceil(size / slices),), order)
 
 
+def _engine(narrow: bool) -> Any:
+    return compiled(tails, opt_level=1 if narrow else 2, serial=True, lanes=_NARROW_ENGINE)
+
+
+def warm_up() -> None:
+    """Compile the engine for small batches. It depends on no plan, so that can go on beside other work."""
+    each, rows = np.ones((COMMON_SIZE, _NARROW)), np.zeros((ROWS, _NARROW))
+    nodes = Nodes(np.full((COMMON_SIZE, 2, _NARROW), NO_NODE, np.int32), *[each] * 4, each > 0, each > 0)
+    mixtures, powers, floors = np.stack([each] * 2), np.stack([rows] * 2, axis=1), np.stack([rows] * 2)
+    with jax.enable_x64(True):
+        _engine(True)(nodes, Question(mixtures, powers, each[0], rows > 0, rows > 0, floors, each[0]))
+
+
 def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) -> tuple[Any, Array]:
-    narrow = lanes == NARROW
-    light = functools.partial(compiled, opt_level=int(os.environ.get("LO",0)) if narrow else 2, serial=True)
-    engine = compiled(tails, opt_level=1 if narrow else 2, serial=True)
+    narrow = lanes == _NARROW
+    light = functools.partial(compiled, opt_level=0 if narrow else 2, serial=True)
+    engine = _engine(narrow)
 
     def laws_with_room(size: int) -> tuple[Packed, np.ndarray]:
         prepare = light(_laws, size=size, shared=narrow)
@@ -47,7 +63,7 @@ def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) 
 
     laws, depths = laws_with_room(COMMON_SIZE)
     if depths.max() > COMMON_SIZE:
-        laws, _ = laws_with_room(_SIZE_STEP * math.ceil(depths.max() / _SIZE_STEP))
+        laws, _ = laws_with_room(padded_size(int(depths.max())))
     begin, ask, update = (light(part, task=Task(*task[:3])) for part in (_begin, steps.ask, steps.update))
     table = np.stack(numbers).astype(float)
     states, done = _in_tiles(
@@ -63,10 +79,6 @@ def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) 
         states.numbers[:, rows[active]] = np.asarray(state.numbers)[:, active]
         waiting = np.concatenate([rows[active & ~np.asarray(done)], waiting[lanes:]])
     return steps.results(task, states.unpack())
-
-
-# Laws beyond the common size have a multiple of this many nodes.
-_SIZE_STEP = 48
 
 
 def _laws(plan: Plan, *, size: int, shared: bool) -> tuple[Packed, Array]:

@@ -144,9 +144,10 @@ def _costs(graph: Graph) -> tuple[Array, Moments]:
 
 
 def _is_ladder(graph: Graph) -> bool:
-    """Whether the graph is known, at compile time, to be one in which each node builds on the one before."""
+    """Whether the graph is known, at compile time, to be one in which each node builds on the one before,
+    with at most one raw pair."""
     before = np.arange(NO_NODE, len(graph.owner) - 1)[:, None]
-    return isinstance(graph.inputs, np.ndarray) and bool((graph.inputs == before).all())
+    return isinstance(graph.inputs, np.ndarray) and bool((graph.inputs == before).all() and graph.certain[0] and isinstance(graph.raw, np.ndarray) and graph.raw.max() <= 1)
 
 
 def _with_inputs(graph: Graph, chosen: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxpur._core.lanes import column
 from jaxpur._core.pytree import choose
 from jaxpur._pool.criterion import log_contrast, log_infidelity, separable_loss, shortfall_loss, werner_loss
 from jaxpur._pool.law import Law
-from jaxpur._pool.task import PROMISED, first_row, question, tightened
+from jaxpur._pool.task import LOG_STANDARD, PROMISED, first_row, question, tightened
 from jaxpur._pool.window import Window, peak_logit, probe_window, refined_peak, window_of
 from jaxpur._tails.binomial import divergence, log_binomial, log_likelihood_ratio
 from jaxpur._tails.logs import LOG_UNDERFLOW, LOG_ZERO, log_add, log_subtract, log_sum, safe_exp, safe_log
@@ -169,6 +169,8 @@ def update(law: Law, state: Overlap, tails: Tails, differentiating: bool, verdic
         lowest, highest = -jnp.expm1(-ends / divisor)
     trusted = highest - lowest <= 2 * PROMISED * jnp.maximum(lowest, math.exp(LOG_UNDERFLOW + 2))
     if goal.allowed is not None:
+        # A tie is settled at the accuracy of `infidelity` itself, so that the two agree.
+        trusted &= state.log_accuracy <= LOG_STANDARD
         trusted |= (lowest > goal.allowed) | (highest <= goal.allowed)
     trusted &= finished
 
@@ -182,7 +184,7 @@ def update(law: Law, state: Overlap, tails: Tails, differentiating: bool, verdic
         value=jnp.where(finished, infidelity, jnp.where(first, whole.log_tail, total)),
         done=trusted | (finished & exhausted) | stuck,
         trusted=trusted,
-        loss=found.loss,
+        loss=jnp.where(finished, found.loss, state.loss),
         failure=jnp.exp(whole.log_failure),
         log_accuracy=jnp.where(finished, log_accuracy, state.log_accuracy),
         stage=stage * 1.0,
@@ -203,7 +205,10 @@ def _next_window(
     # Where success is rare it favours cheap protocols, and that moves the counts that matter.
     moved = (state.whole.log_success < -3) & (goal.outputs >= ROWS) & ~law.outputs_alike
     seeking = jnp.where(first, moved, ~arrived)
-    log_scales = (log_plain, log_failure) if goal.allowed is None else (log_infidelity(goal.allowed), LOG_ZERO)
+    # A loss that a first try found to be smaller than expected sets the scale of the next.
+    log_scales = log_plain, log_failure, safe_log(state.loss)
+    if goal.allowed is not None:
+        log_scales = log_infidelity(goal.allowed), LOG_ZERO, 0.0
     window = window_of(law, goal.outputs, logit, narrowing, log_scales, state.log_accuracy, state.close)
     return choose(seeking, probe_window(goal.outputs, logit), window), jnp.where(seeking, _PEAK, _WINDOW)
 
@@ -269,7 +274,7 @@ def _from_sum(state: Overlap, total: Array, log_error: Array, log_failed: Array,
     whole, hellinger, log_overlap, log_separable = jax.lax.stop_gradient((whole, hellinger, log_overlap, log_separable))
     # Sampling the counts, and leaving out the far ones, each err by a twentieth of the accuracy.
     sampling = jnp.exp(state.log_accuracy) / 10
-    error = (jnp.exp(log_error) + outside * jnp.exp(whole.log_error)) / 2 + sampling * hellinger
+    error = (jnp.exp(log_error) + outside * jnp.exp(whole.log_error)) / 2 + sampling * (hellinger + jnp.exp(state.window.log_scale))
     log_shift = jnp.minimum(whole.log_error / 2, whole.log_error - whole.log_failure / 2) + log_separable
     log_error = log_add(log_add(log_error, log_shift), log_overlap + jnp.log(sampling))
     lowest = jnp.where(close, jnp.log1p(error - hellinger), log_add(log_overlap, log_error))

@@ -18,8 +18,7 @@ from jaxpur._pool.task import Task
 # The shared circle repays its compilation from this many elements.
 _FEWEST_ON_CIRCLE = 128
 # Its points in one chunk of the CPU layout, and the working memory of each.
-import os
-_CACHED_POINTS, _POINT_BYTES = int(os.environ.get("CP", 2**13)), 1000
+_CACHED_POINTS, _POINT_BYTES = 2**14, 1000
 
 
 def solve(task: Task, plan: Plan, numbers: dict[str, Array], differentiable: bool = False) -> Any:

@@ -63,16 +63,17 @@ def window_of(
     outputs: Array,
     logit: Array,
     narrowing: Array,
-    log_scales: tuple[Array, Array],
+    log_scales: tuple[Array, Array, Array],
     log_accuracy: Array,
     close: Array,
 ) -> Window:
-    """`log_scales` are those of a loss that is known, and of a failure probability that adds to it."""
+    """`log_scales` are those of a loss that is known, of a failure probability that adds to it, and of the most in all."""
     share, (centre, variance) = jax.nn.sigmoid(logit), _spread(outputs, logit)
-    digits, (log_known, log_failure) = 3 - log_accuracy, log_scales
+    digits, (log_known, log_failure, log_most) = 3 - log_accuracy, log_scales
 
     def depth_for(log_added: Array) -> tuple[Array, Array]:
-        log_scale = jnp.where(close, jnp.clip(jnp.maximum(log_known, log_added), LOG_UNDERFLOW, 0), 0.0)
+        log_scale = jnp.minimum(jnp.maximum(log_known, log_added), log_most)
+        log_scale = jnp.where(close, jnp.clip(log_scale, LOG_UNDERFLOW, 0), 0.0)
         return digits + 6 * (law.shortfall > 0) - log_scale, log_scale
 
     # Where Q meets the failed part of P, the summand has a sharp corner, and the loss can be as small as the

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, running_total, take_lanes
+from jaxpur._core.lanes import add_to_lanes, column, running_total, take_lanes
 
 _ARCS = 32
 # The work of cutting an arc, in blocks. A shorter arc than this is simply summed.
@@ -72,7 +72,7 @@ def integrate(
         return _Search(
             stack=jax.lax.cond(pushed > 0, push, lambda: search.stack),
             size=size + pushed,
-            spent=search.spent.at[:, lane].add(work * jnp.stack([affordable, ~affordable])),
+            spent=add_to_lanes(search.spent, lane, work * jnp.stack([affordable, ~affordable])),
             sums=_add_runs(integrand, operands[0], search.sums, lane, starts, lengths * affordable),
         )
 
@@ -110,6 +110,6 @@ def _add_runs(
         block = place + shifts.at[(ends <= place).sum(axis=0), arc].get(mode="clip")
         terms = integrand(take_lanes(operands, lane), block)
         lane = jnp.where(arc < lanes, lane, lanes)
-        return jax.tree.map(lambda old, new: old.at[..., lane].add(new, mode="drop"), sums, terms)
+        return jax.tree.map(lambda old, new: add_to_lanes(old, lane, new), sums, terms)
 
     return jax.lax.fori_loop(0, jnp.ceil(arc_ends[-1] / lanes).astype(int), add_tile, sums)

@@ -163,11 +163,11 @@ def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Array, Gradie
 
 
 def _gradient(integrand: Integrand, sensitivity: Sensitivity, weights: Array, turns: Turns, terms: _Terms) -> Gradient:
-    moduli = jnp.where(weights[:, None] != 0, weights[:, None] * terms.size * jnp.exp(terms.log_moduli), 0.0)
-    rows = Complex(phases.cos_turns(terms.turns), phases.cos_turns(terms.turns - 0.25)).scaled(moduli)
+    rows = phases.exp(Complex(jnp.where(weights[:, None] != 0, terms.log_moduli, 0.0), terms.turns))
+    rows = rows.scaled(weights[:, None] * terms.size)
     powers = jnp.concatenate([jnp.ones_like(integrand.powers[:, :1]), integrand.powers], axis=1)
     real, imag = ((powers[:, :, None] * part[:, None]).sum(axis=0) for part in rows)
     # Dividing by the same φ that the terms were made from is right even where it vanishes.
-    inverse = Complex(phases.cos_turns(terms.logs.imag[1:]), phases.cos_turns(terms.logs.imag[1:] + 0.25))
-    mixtures = Complex(real[1:], imag[1:]).times(inverse.scaled(jnp.exp(-terms.logs.real[1:])))
+    inverse = phases.exp(Complex(-terms.logs.real[1:], -terms.logs.imag[1:]))
+    mixtures = Complex(real[1:], imag[1:]).times(inverse)
     return pull_back(integrand.law, sensitivity, turns, terms.spectrum, Complex(real[0], imag[0]), mixtures)

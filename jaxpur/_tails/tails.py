@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, first_where, pick, take_lanes
+from jaxpur._core.lanes import add_to_lanes, column, first_where, max_to_lanes, pick, take_lanes
 from jaxpur._tails import splitting
 from jaxpur._tails.contour import Tolerance, place
 from jaxpur._tails.logs import (
@@ -56,8 +56,13 @@ class _Adjoint(NamedTuple):
     known: Array
 
 
-def tails(nodes: Nodes, question: Question) -> Tails:
-    return _walk(nodes, question, None)[0]
+def tails(nodes: Nodes, question: Question, *, lanes: int = 0) -> Tails:
+    """With more `lanes` than there are questions, the spare ones help with the parts of the hard ones."""
+    count = len(question.pool)
+    if lanes > count:
+        nodes, question = take_lanes((nodes, question), jnp.arange(lanes))
+        question = question._replace(asked=question.asked & (jnp.arange(lanes) < count))
+    return Tails(*(rows[:, :count] for rows in _walk(nodes, question, None)[0]))
 
 
 def tails_and_gradient(
@@ -170,14 +175,14 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
         inner = jax.tree.map(lambda terms: jnp.where(splits, 0.0, terms), inner)
         pull = pull._replace(cotangents=jnp.where(waits, 0.0, pull.cotangents))
         terms = _gradient(part, nodes, question, total, pull, jnp.where(pull.same_side, log_tail, log_other), inner)
-        gradient = jax.tree.map(lambda old, new: old.at[..., part.lane].add(new), gradient, terms)
-    return _Loop(parts, stack, logs, loop.spent.at[part.lane].add(served.any(axis=0) * _BLOCKS_AN_OUTCOME + work), going, gradient)
+        gradient = jax.tree.map(lambda old, new: add_to_lanes(old, part.lane, new), gradient, terms)
+    return _Loop(parts, stack, logs, add_to_lanes(loop.spent, part.lane, served.any(axis=0) * _BLOCKS_AN_OUTCOME + work), going, gradient)
 
 
 def _add_by_lane(logs: Array, lanes: Array, terms: Array) -> Array:
     """Add probabilities that are given as logarithms, each to one of the lanes."""
-    highest = jax.lax.stop_gradient(logs).at[..., lanes].max(jax.lax.stop_gradient(terms))
-    sums = jnp.exp(logs - highest).at[..., lanes].add(jnp.exp(terms - take_lanes(highest, lanes)))
+    highest = max_to_lanes(jax.lax.stop_gradient(logs), lanes, jax.lax.stop_gradient(terms))
+    sums = add_to_lanes(jnp.exp(logs - highest), lanes, jnp.exp(terms - take_lanes(highest, lanes)))
     return highest + jnp.log(sums)
 
 
