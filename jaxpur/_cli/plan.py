@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -23,7 +22,7 @@ from jaxpur._plans.plan import Plan, instruction
 from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs, min_pool
 from jaxpur._pool.failure import failure_probability
-from jaxpur._pool.host_loop import warm_up
+from jaxpur._pool.host_loop import start_compiling
 
 _RANGES = {
     "link_fidelity": PROBABILITY,
@@ -80,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
     _check(args)
     link = _link(args)
     if (args.pool is not None or args.outputs is not None) and not is_accelerator():
-        threading.Thread(target=warm_up).start()
+        start_compiling()
     plans = _plans(args, link)
     target = float(plans["interpolated"].target)
     answer = {

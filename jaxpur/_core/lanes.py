@@ -24,18 +24,7 @@ def add_to_lanes(totals: Array, lanes: Array, values: Array) -> Array:
     """Add lane i of `values` to lane `lanes[i]` of `totals`, unless that is beyond the end."""
     if len(lanes) > _FEW:
         return totals.at[..., lanes].add(values, mode="drop")
-    return totals + _spread(values, lanes, 0.0).sum(axis=-2)
-
-
-def max_to_lanes(totals: Array, lanes: Array, values: Array) -> Array:
-    """The same with the largest in place of the sum."""
-    if len(lanes) > _FEW:
-        return totals.at[..., lanes].max(values, mode="drop")
-    return jnp.maximum(totals, _spread(values, lanes, -jnp.inf).max(axis=-2))
-
-
-def _spread(values: Array, lanes: Array, idle: float) -> Array:
-    return jnp.where(lanes[:, None] == np.arange(len(lanes)), values[..., None], idle)
+    return totals + jnp.where(lanes[:, None] == np.arange(len(lanes)), values[..., None], 0.0).sum(axis=-2)
 
 
 def lanes_last(tree: T) -> T:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -18,38 +19,49 @@ from jaxpur._pool import steps
 from jaxpur._pool.law import COMMON_SIZE, law_of, padded_size
 from jaxpur._pool.task import Task
 from jaxpur._menus.graph import NO_NODE
-from jaxpur._tails.question import ROWS, Nodes, Question
+from jaxpur._tails.question import ROWS, Nodes, Question, Tails
 from jaxpur._tails.tails import tails
 
 # Lanes for the tasks of a small batch and for its engine, which compiles sooner and serves every menu.
-_NARROW, _NARROW_ENGINE = 8, 32
+_NARROW, _NARROW_ENGINE = 8, 16
 # Lanes for a batch that fills them.
 _WIDE = 128
 # Elements that one thread works through at a time.
 _SLICE = 2048
+# A process that asks only a few questions lowers this.
+narrow_opt_level = 1
+_compiled_updates: set[Any] = set()
 
 
 def run(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     size = len(flat[1])
     lanes = _WIDE if size >= _WIDE else _NARROW
     tiles = math.ceil(size * task.variants / lanes)
-    slices = 1 if tiles == 1 else min(max(min(cores(), tiles), math.ceil(size / _SLICE)), size)
+    if tiles == 1:
+        return _run_slice(task, lanes, size, *flat)
+    slices = min(max(min(cores(), tiles), math.ceil(size / _SLICE)), size)
     # Neighbours are alike, so dealing them out like cards gives each thread the same work.
-    order = None if slices == 1 else np.argsort(np.arange(size) % slices, kind="stable")
+    order = np.argsort(np.arange(size) % slices, kind="stable")
     return run_flat(functools.partial(_run_slice, task, lanes), flat, (math.ceil(size / slices),), order)
 
 
 def _engine(narrow: bool) -> Any:
-    return compiled(tails, opt_level=1 if narrow else 2, serial=True, lanes=_NARROW_ENGINE)
+    return compiled(tails, opt_level=narrow_opt_level if narrow else 2, serial=True, lanes=_NARROW_ENGINE)
 
 
-def warm_up() -> None:
-    """Compile the engine for small batches. It depends on no plan, so that can go on beside other work."""
+@functools.cache
+def start_compiling() -> None:
+    """Compile the engine for small batches on another thread. It depends on no plan, so other work can go on."""
     each, rows = np.ones((COMMON_SIZE, _NARROW)), np.zeros((ROWS, _NARROW))
     nodes = Nodes(np.full((COMMON_SIZE, 2, _NARROW), NO_NODE, np.int32), *[each] * 4, each > 0, each > 0)
     mixtures, powers, floors = np.stack([each] * 2), np.stack([rows] * 2, axis=1), np.stack([rows] * 2)
-    with jax.enable_x64(True):
-        _engine(True)(nodes, Question(mixtures, powers, each[0], rows > 0, rows > 0, floors, each[0]))
+    engine, device = _engine(True), jax.default_device.value
+
+    def run() -> None:
+        with jax.enable_x64(True), jax.default_device(device):
+            engine(nodes, Question(mixtures, powers, each[0], rows > 0, rows > 0, floors, each[0]))
+
+    threading.Thread(target=run).start()
 
 
 def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) -> tuple[Any, Array]:
@@ -72,6 +84,12 @@ def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) 
     # A step takes as long as its deepest law, so like ones go together.
     waiting = np.argsort(np.tile(depths, task.variants), kind="stable")
     waiting = waiting[~done[waiting]]
+    if narrow and waiting.size and update not in _compiled_updates:
+        # On a first call, this compiles while the engine does.
+        start_compiling()
+        _compiled_updates.add(update)
+        rows = np.zeros((ROWS, lanes))
+        update(_take(laws, np.arange(lanes)), _take(states, np.arange(lanes)), Tails(rows, rows > 0, rows))
     while waiting.size:
         rows, active = waiting[np.arange(lanes) % waiting.size], np.arange(lanes) < waiting.size
         law, state = _take(laws, rows), _take(states, rows)
@@ -98,4 +116,5 @@ def _take(packed: Packed, rows: np.ndarray) -> Packed:
 def _in_tiles(function: Callable[[np.ndarray], Any], count: int, lanes: int) -> tuple[Packed, np.ndarray]:
     """`function(indices)` for 0 to `count`, a kernel's width at a time."""
     tiles = [function(np.arange(start, start + lanes) % count) for start in range(0, count, lanes)]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1)[..., :count], *tiles)
+    numbers, extras = zip(*((packed.numbers, extra) for packed, extra in tiles), strict=True)
+    return tiles[0][0].holding(np.concatenate(numbers, axis=1)[:, :count]), np.concatenate(extras)[:count]

@@ -79,7 +79,7 @@ def integrate(
     circles = jnp.stack([jnp.arange(lanes), 0 * blocks, blocks, 0 * blocks + 1])
     start = _Search(jnp.pad(circles, ((0, 0), (0, room - lanes))), lanes * (blocks > 0).any(), jnp.zeros((2, lanes)), zeros)
     end = jax.lax.while_loop(lambda search: search.size > 0, advance, start)
-    return end.sums, end.spent[1] == 0, end.spent[0]
+    return end.sums, (end.spent[1] == 0) & (end.spent[0] <= budget), end.spent[0]
 
 
 def _cuts(width: Array, from_peak: Array) -> Array:

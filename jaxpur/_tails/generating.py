@@ -178,7 +178,10 @@ def _as_choice(law: Tilted, turns: Turns, k: Array, value: Complex) -> Complex:
 
 
 def _add_choice(law: Tilted, turns: Turns, k: Array, value: Complex, mixed: Complex) -> Complex:
-    return mixed.plus(_as_choice(law, turns, k, value).scaled(law.weights[k][:, None]))
+    # XLA does not repeat a division, so this works the choice out once for all the mixtures.
+    one = (k >= 0).astype(float)
+    choice = Complex(*(part / one for part in _as_choice(law, turns, k, value)))
+    return mixed.plus(choice.scaled(law.weights[k][:, None]))
 
 
 def log_moduli(

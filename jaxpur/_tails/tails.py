@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import add_to_lanes, column, first_where, max_to_lanes, pick, take_lanes
+from jaxpur._core.lanes import add_to_lanes, column, first_where, pick, take_lanes
 from jaxpur._tails import splitting
 from jaxpur._tails.contour import Tolerance, place
 from jaxpur._tails.logs import (
@@ -181,7 +181,7 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
 
 def _add_by_lane(logs: Array, lanes: Array, terms: Array) -> Array:
     """Add probabilities that are given as logarithms, each to one of the lanes."""
-    highest = max_to_lanes(jax.lax.stop_gradient(logs), lanes, jax.lax.stop_gradient(terms))
+    highest = jax.lax.stop_gradient(logs).at[..., lanes].max(jax.lax.stop_gradient(terms))
     sums = add_to_lanes(jnp.exp(logs - highest), lanes, jnp.exp(terms - take_lanes(highest, lanes)))
     return highest + jnp.log(sums)
 

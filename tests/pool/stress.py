@@ -173,11 +173,13 @@ def large_pool_faults(seed, kind, size, per_pair):
     exact = jp.max_outputs(plans, pools, epsilons, per_pair)
     at, past = (jp.infidelity(plans, np.minimum(exact + more, pools), pools, per_pair) for more in (0, 1))
     needed = jp.min_pool(plans, exact * (plans.fidelity >= 0.5), epsilons, per_pair)
+    enough, too_few = jp.infidelity(plans, exact, np.maximum([needed, needed - 1], 0), per_pair) / epsilons
+    smallest = (enough <= 1 + RELATIVE) & ((needed == exact) | (too_few > 1 - RELATIVE))
     checks = {
         "order": (lower <= exact) & (exact <= upper),
         "passes": at <= epsilons * (1 + RELATIVE),
         "largest": (exact == pools) | (past > epsilons * (1 - RELATIVE)),
-        "inverse": (plans.fidelity < 0.5) | ((needed >= exact) & (needed <= pools)),
+        "inverse": (plans.fidelity < 0.5) | ((needed >= exact) & (needed <= pools) & smallest),
     }
     shown = pools, epsilons, lower, exact, upper, needed, at, past
     return [
@@ -239,6 +241,28 @@ def two_scale_faults(seed, size):
     ]
 
 
+def comb_faults(seed, size):
+    """A cheap n-to-1 protocol and a common one of a vast, certain cost: many narrow peaks, far apart."""
+    rng = np.random.default_rng(seed)
+    cheap, costly = rng.integers(1, 4, size), log_uniform(rng, 1e3, 1e8, size).astype(int)
+    success, weight = rng.uniform(0.3, 0.99, size), rng.uniform(0.05, 0.9, size)
+    outputs = log_uniform(rng, 20, 5000, size).astype(int)
+    held = np.minimum(np.round(stats.binom.isf(log_uniform(rng, 1e-12, 0.9, size), outputs, weight)), outputs)
+    spread = np.sqrt((outputs - held) * (1 - success)) / success
+    pools = held * costly + np.round(cheap * np.maximum((outputs - held) / success + rng.normal(0, 3, size) * spread, 0))
+    menu = jp.custom([0.9, 0.9], inputs=np.stack([cheap, costly], 1), success=np.stack([success, np.ones(size)], 1))
+    plans = jp.mix(menu, np.stack([1 - weight, weight], 1))
+    found = jp.failure_probability(plans, outputs, pools)
+    counts = np.arange(outputs.max() + 1)[:, None]
+    tries = (pools - counts * costly) // cheap
+    short = np.where(tries < 0, 1, stats.binom.cdf(outputs - counts - 1, np.maximum(tries, 0), success))
+    expected = np.sum(stats.binom.pmf(counts, outputs, weight) * short, axis=0)
+    return [
+        describe("comb", i, plans[i], pools[i], outputs[i], found[i], expected[i])
+        for i in np.flatnonzero(~close(found, expected))
+    ]
+
+
 class Watch:
     """A stand-in for `solver.attempt` that lists refusals and goes on, and finds the slowest single elements."""
 
@@ -292,7 +316,7 @@ def main(cases, seed=0, size=1250):
     solver.attempt = watch = Watch()
     while done < cases:
         (kind, per_pair, large), start = settings(seed, size), time.time()
-        found = two_scale_faults(seed, size // 10) + binomial_faults(seed, size)
+        found = two_scale_faults(seed, size // 10) + comb_faults(seed, size // 10) + binomial_faults(seed, size)
         found += small_pool_faults(seed, kind, size, per_pair) + large_pool_faults(seed, kind, large, per_pair)
         done, faults, refusals = done + size, faults + len(found), refusals + len(watch.refused)
         totals = f"{done} cases, {faults} faults, {refusals} refusals, {time.time() - start:.0f} s"
