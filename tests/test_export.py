@@ -1,5 +1,6 @@
-"""Every compiled kernel can run on a GPU: it exports for CUDA, with no host callback and no float32."""
+"""Every kernel of the accelerator layout exports for CUDA, with no host callback and no float32."""
 
+import functools
 import re
 
 import jax
@@ -27,6 +28,10 @@ WORK = {
         jp.rate_bound(jp.werner(0.8), 0.9),
     ),
     "pool": lambda plan: (jp.output_bounds(plan, 99), jp.min_pool(plan, 9), jp.joint_success(plan, 1, 9)),
+    "small pools": lambda plan: (
+        jp.output_bounds(plan, np.arange(200)),
+        jp.max_outputs(plan, np.arange(200)),
+    ),
     "distributions": lambda plan: (
         jp.consumption(plan, 2, 16),
         jp.production(plan, 16),
@@ -47,6 +52,16 @@ def test_a_traced_measured_link_exports_for_cuda(x64):
     check(jax.export.export(fidelity, platforms=["cuda"])(np.eye(4) / 4))
 
 
+def test_gradients_export_for_cuda(x64, monkeypatch):
+    def log_infidelity(fidelity, weights):
+        menu = jp.join(jp.dejmps(jp.werner(fidelity), 1), jp.custom([0.95], inputs=[3], success=[0.5]))
+        return jax.numpy.log(jp.infidelity(jp.mix(menu, weights), 9, 99))
+
+    monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")
+    gradient = jax.jit(jax.vmap(jax.grad(log_infidelity, (0, 1))))
+    check(jax.export.export(gradient, platforms=["cuda"])(np.full(4096, 0.8), np.full((4096, 3), 1 / 3)))
+
+
 @pytest.mark.filterwarnings("ignore:.*fidelity below 1/2")  # The stand-in sets every flag.
 @pytest.mark.parametrize("name", WORK)
 def test_kernels_export_for_cuda(name, monkeypatch):
@@ -60,18 +75,15 @@ def test_kernels_export_for_cuda(name, monkeypatch):
                 plain = jax.jit(function.__wrapped__)
                 modules[description] = jax.export.export(plain, platforms=["cuda"])(*arguments)
             results = modules[description].out_tree.unflatten(modules[description].out_avals)
-            # Nothing is trusted before the last tier, so that every tier's kernel is reached.
-            fill = np.zeros if "series=False" in description else np.ones
-            return jax.tree.map(lambda leaf: fill(leaf.shape, leaf.dtype), results)
+            return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), results)
 
         return call
 
-    kernels.kernel.cache_clear()
+    monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")
     monkeypatch.setattr(kernels, "kernel_store", exporting)
-    try:
-        WORK[name](plan)
-    finally:
-        kernels.kernel.cache_clear()
+    # A cache of its own keeps the stand-ins from the other tests.
+    monkeypatch.setattr(kernels, "_compiled", functools.cache(kernels._compiled.__wrapped__))
+    WORK[name](plan)
     assert modules
     for exported in modules.values():
         check(exported)

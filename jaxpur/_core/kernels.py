@@ -14,7 +14,7 @@ from jaxpur._core.layout import default_device
 kernel_store: Callable[[Any, str], Any] | None = None
 
 
-def kernel(core: Callable[..., Any], **options: Hashable) -> Any:
+def kernel(core: Callable[..., Any], **options: Any) -> Any:
     """`core`, which is written for one instance, as `kernel(count, *arguments)` over one batch axis.
 
     Only the first `count` results are meant to be used. The options are those of `compiled`.
@@ -35,11 +35,13 @@ def _batched(core: Callable[..., Any]) -> Callable[..., Any]:
     return many
 
 
-def compiled(function: Callable[..., Any], *, opt_level: int = 2, serial: bool = False, **options: Hashable) -> Any:
+def compiled(
+    function: Callable[..., Any], *, opt_level: int = 2, serial: bool = False, **options: Hashable
+) -> Any:
     """`function` with its static `options`.
 
-    On a CPU, `opt_level` 0 compiles several times sooner than 2 and runs several times slower. A `serial` kernel
-    keeps to one core, which suits chunks that fit the cache.
+    On a CPU, `opt_level` 0 compiles several times sooner than 2 and runs several times slower. A `serial`
+    kernel keeps to one core, which suits chunks that fit the cache.
     """
     on_cpu = default_device().platform == "cpu"
     return _compiled(function, (opt_level, serial) if on_cpu else None, **options)
@@ -69,9 +71,17 @@ def cpu_options(opt_level: int, serial: bool = False) -> dict[str, Any]:
         # This library shares even small sums out among threads.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if opt_level < 2:
-        options |= {"xla_backend_optimization_level": 2 * opt_level, "xla_llvm_disable_expensive_passes": True}
+        # LLVM's own level 1 does not vectorise, so this takes its level 2 without the slow passes.
+        options |= {
+            "xla_backend_optimization_level": 2 * opt_level,
+            "xla_llvm_disable_expensive_passes": True,
+        }
         if jax.__version_info__ < (0, 11):
             # Here XLA still has its older code generator, and slow analyses of loops. Each saving is a half.
             options["xla_cpu_use_fusion_emitters"] = False
-            skipped += ["while-loop-invariant-code-motion", "simplify-while-loops", "while-loop-trip-count-annotator"]
+            skipped += [
+                "while-loop-invariant-code-motion",
+                "simplify-while-loops",
+                "while-loop-trip-count-annotator",
+            ]
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})

@@ -16,7 +16,10 @@ _FEW, _SHORT = 32, 256
 
 
 def take_lanes(tree: T, lanes: Array) -> T:
-    """Lane i of the result is lane `lanes[i]` of `tree`. One beyond the end gets the last. Scalars serve all."""
+    """Lane i of the result is lane `lanes[i]` of `tree`.
+
+    One beyond the end gets the last. Scalars serve all.
+    """
     return jax.tree.map(lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip") if leaf.ndim else leaf, tree)
 
 
@@ -33,7 +36,10 @@ def lanes_last(tree: T) -> T:
 
 
 def pick(rows: Array, index: Array) -> Array:
-    """Row `index[i]` of the first axis, for each lane i. As a masked sum it fuses with what makes the rows."""
+    """Row `index[i]` of the first axis, for each lane i.
+
+    As a masked sum it fuses with what makes the rows.
+    """
     chosen = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) == index
     return (chosen & rows).any(axis=0) if rows.dtype == bool else jnp.where(chosen, rows, 0).sum(axis=0)
 
@@ -54,7 +60,10 @@ def first_where(mask: Array) -> Array:
 
 
 def running_total(values: Array) -> Array:
-    """`cumsum` of whole numbers, as floats. A short one is a matrix product, which takes no time to compile."""
+    """`cumsum` of whole numbers, as floats.
+
+    A short one is a matrix product, which takes no time to compile.
+    """
     values = values.astype(float)
     return jnp.cumsum(values, axis=0) if len(values) > _SHORT else np.tri(len(values)) @ values
 

@@ -79,7 +79,11 @@ class Ladder(Family):
             return following, (seen(state), odds, cost)
 
         zero = jnp.zeros_like(raw[0])
-        return valid, *jax.lax.scan(jax.checkpoint(climb, prevent_cse=False), (raw, zero, Moments(zero + 1, zero, zero)), length=self.count)[1]
+        return valid, *jax.lax.scan(
+            jax.checkpoint(climb, prevent_cse=False),
+            (raw, zero, Moments(zero + 1, zero, zero)),
+            length=self.count,
+        )[1]
 
     def states(self) -> Array:
         return self._climb(jnp.stack)[1]

@@ -17,8 +17,8 @@ from jaxpur._core.pytree import choose
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import Landscape, within_reach
 from jaxpur._pool.criterion import allowed_loss
-from jaxpur._pool.exact import TRIAL, excess_of
 from jaxpur._pool.device_loop import evaluate
+from jaxpur._pool.exact import TRIAL, excess_of
 from jaxpur._pool.task import search_accuracy
 
 _MOST_STEPS = 200
@@ -53,7 +53,7 @@ class _State(NamedTuple):
     last_point: Array  # The last one that had a gradient.
     last_value: Array
     last_gradient: Array
-    turned: Array  # Whether a slope has changed sign, so that standing still means a corner.
+    turned: Array  # Whether a derivative has changed sign, so that standing still means a corner.
     still_steps: Array
     offset: Array  # How far the true merit last lay above its estimate.
     polishing: Array
@@ -90,13 +90,24 @@ def descend(
         def objective(point: Array) -> tuple[Array, Any]:
             weights = land.weights(point, goal, outputs)
             law = land.law_at(weights)._replace(runs=active)
-            numbers = pool, outputs, goal.per_pair, allowed, jnp.minimum(search_accuracy(deviation), _LOG_COARSEST)
-            found = evaluate(TRIAL, *jax.tree.map(lambda leaf: leaf[None], (law, numbers)), lanes)
+            numbers = (
+                pool,
+                outputs,
+                goal.per_pair,
+                allowed,
+                jnp.minimum(search_accuracy(deviation), _LOG_COARSEST),
+            )
+            laws, batch = jax.tree.map(lambda leaf: leaf[None], (law, numbers))
+            found = evaluate(TRIAL, laws, batch, lanes)
             (infidelity, loss), trusted = jax.tree.map(lambda leaf: leaf[0], found)
-            value = jnp.log(jnp.maximum(-jnp.log1p(-infidelity) * jnp.where(goal.per_pair, outputs, 1), 1e-300))
+            value = jnp.log(
+                jnp.maximum(-jnp.log1p(-infidelity) * jnp.where(goal.per_pair, outputs, 1), 1e-300)
+            )
             return value, (weights, trusted, loss <= allowed, excess_of(law, outputs, loss, allowed))
 
-        (value, (weights, trusted, passes, excess)), gradient = jax.value_and_grad(objective, has_aux=True)(state.point)
+        (value, (weights, trusted, passes, excess)), gradient = jax.value_and_grad(objective, has_aux=True)(
+            state.point
+        )
         movable = jnp.append(land.usable, True) & ~(jnp.abs(gradient) <= 1e-9)
         gradient = jnp.where(movable, gradient, 0.0)
         sound, passes = trusted & jnp.isfinite(value) & jnp.isfinite(gradient).all(), trusted & passes
@@ -105,7 +116,11 @@ def descend(
 
         # Far past the threshold the loss levels off, and its gradient says nothing: step half back.
         lost = ~sound | (~passes & (excess > _FAR) & (state.point != state.last_point).any())
-        value_fn = lambda point: objective(land.project(point, point, goal))[0]
+
+        def value_fn(point: Array) -> Array:
+            """For optimisers with a line search."""
+            return objective(land.project(point, point, goal))[0]
+
         updates, optimizer_state = optimizer.update(
             gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=value_fn
         )
@@ -116,7 +131,7 @@ def descend(
         still_steps = jnp.where(
             turned & (jnp.abs(value - state.last_value) < _STILL), state.still_steps + 1, 0
         )
-        # While climbing, it is enough to know that the next merit is out of the slope's reach.
+        # While climbing, it is enough to know that the next merit is out of the derivative's reach.
         needed = value - jnp.log(allowed)
         tolerance = jnp.where(state.polishing, _FLAT, jnp.maximum(_FLAT, needed / 4))
         flat = (_steepness(land, goal, state.point, gradient) < tolerance) | (still_steps >= _STILL_STEPS)
@@ -170,6 +185,6 @@ def _steepness(land: Landscape, goal: Goal, point: Array, gradient: Array) -> Ar
     """The largest fall that a move of one coordinate, within its bounds and by at most 1, promises."""
     lowest = jnp.append(jnp.zeros_like(land.errors), -1)
     highest = jnp.append(jnp.ones_like(land.errors), jnp.where(goal.hold, 0, 1))
-    # The shortfall's own loss curves the slack's axis, so its slope promises less.
+    # The shortfall's own loss curves the slack's axis, so its derivative promises less.
     longest = jnp.append(jnp.ones_like(land.errors), jnp.where(point[-1] > 0, 0.2, 1))
     return jnp.max(gradient * jnp.clip(point - jnp.where(gradient > 0, lowest, highest), -longest, longest))

@@ -14,7 +14,7 @@ from jaxpur._plans.plan import Plan
 from jaxpur._pool.law import Law, delivered, law_of, padded_size
 
 _LEAST_SHARE = 1e-6
-# A protocol whose cost, or whose tilted generating function, is this many times the plan's could only make it worse.
+# A protocol whose cost or tilted generating function is this many times the plan's could only harm it.
 _HOPELESS = 20.0
 _LOG_HOPELESS = math.log(_HOPELESS)
 
@@ -76,7 +76,9 @@ class Landscape(NamedTuple):
     def law_at(self, weights: Array) -> Law:
         errors, shortfall = delivered(weights, self.errors, self.law.target_error)
         return self.law._replace(
-            weights=self.to_nodes(weights) * self.law.shares, errors=self.to_nodes(errors), shortfall=shortfall
+            weights=self.to_nodes(weights) * self.law.shares,
+            errors=self.to_nodes(errors),
+            shortfall=shortfall,
         )
 
     def to_nodes(self, values: Array) -> Array:
@@ -94,11 +96,16 @@ def landscape_of(plan: Plan, *, shared: bool = False) -> Landscape:
 
 
 def within_reach(land: Landscape, pool: Array, outputs: Array) -> Landscape:
-    """Hold at weight 0 the protocols that cannot help. Each one's derivative would take a contour of its own."""
+    """Hold at weight 0 the protocols that cannot help.
+
+    Each one's derivative would take a contour of its own.
+    """
     mean, variance, _ = land.law.moments
     # The tilt of a gamma law with the plan's moments, which stresses a protocol's tail as a failure does.
     tilt = jnp.maximum(1 - outputs * mean / pool, 0) * mean / (variance + 1e-300)
-    hopeful = (land.costs < _HOPELESS * mean) & ((land.costs - mean) * tilt + land.variances * tilt**2 / 2 < _LOG_HOPELESS)
+    hopeful = (land.costs < _HOPELESS * mean) & (
+        (land.costs - mean) * tilt + land.variances * tilt**2 / 2 < _LOG_HOPELESS
+    )
     land = land._replace(costs=jnp.where(hopeful | (land.start > 0), land.costs, jnp.inf))
     nodes = land.law.nodes._replace(weights_vary=land.to_nodes(land.usable) > 0)
     return land._replace(law=land.law._replace(nodes=nodes))

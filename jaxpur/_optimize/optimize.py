@@ -81,7 +81,7 @@ def optimize(
 
 
 class _Field(NamedTuple):
-    """Each element's candidates along a second axis: those of the screening, then what descents made of the best."""
+    """Each element's candidates along a second axis: the screened ones, then the results of descents."""
 
     weights: Array
     merits: Array
@@ -93,7 +93,9 @@ class _Field(NamedTuple):
 
 def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: Any) -> Optimum:
     menu, target, *goal_fields = fixed = without_derivatives(flat)
-    screened = run_flat(kernel(candidates), (menu, target, *goal_fields), _SCREEN_CHUNKS, bytes_each=screening_bytes(menu))
+    screened = run_flat(
+        kernel(candidates), (menu, target, *goal_fields), _SCREEN_CHUNKS, bytes_each=screening_bytes(menu)
+    )
     xp = namespace(fixed, screened)
     goal, rows = Goal(*(field[:, None] for field in goal_fields)), np.arange(len(target))
     weights = xp.pad(screened, ((0, 0), (0, _STARTS), (0, 0)))
@@ -108,9 +110,13 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
         if first is False:
             return field
         chosen = rows[:, None], field.order[:, :_STARTS]
-        descended, converged = _descend_all(plans[chosen], xp.where(first, ranked[chosen], -np.inf), goal, optimizer)
+        descended, converged = _descend_all(
+            plans[chosen], xp.where(first, ranked[chosen], -np.inf), goal, optimizer
+        )
         weights = xp.concatenate([screened, descended[..., : screened.shape[-1]]], axis=1)
-        return field._replace(weights=xp.where(first, weights, field.weights), converged=field.converged & converged)
+        return field._replace(
+            weights=xp.where(first, weights, field.weights), converged=field.converged & converged
+        )
 
     zeros = np.zeros(weights.shape[:2])
     field = _Field(weights, zeros - np.inf, zeros.astype(int), zeros, zeros, rows >= 0)
@@ -121,7 +127,10 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
         field = judge_and_descend(1, judge_and_descend(0, field))
 
     winner, invalid = (rows, field.order[:, 0]), xp.isnan(goal.count + goal.infidelity)
-    plan, merit = _plans(flat[0], xp.where(invalid, 0.0, field.weights[winner]), flat[1]), field.merits[winner]
+    plan, merit = (
+        _plans(flat[0], xp.where(invalid, 0.0, field.weights[winner]), flat[1]),
+        field.merits[winner],
+    )
     possible, count = merit > -np.inf, xp.nan_to_num(goal.count[:, 0])
     gain = xp.where(possible, merit, 0) - xp.where(possible, xp.maximum(field.merits[:, 0], -MAX_POOL - 1), 0)
     pool, outputs = (xp.where(possible, -merit, exact.NO_POOL), count) if inverse else (count, merit)
@@ -138,7 +147,11 @@ def _merits(plans: Plan, goal: Goal, wanted: Array) -> Array:
     numbers = {"count": xp.where(wanted, goal.count, 0), "infidelity": goal.infidelity}
     counts, _ = solve(exact.BEST_COUNT, plans, numbers | {"per_pair": goal.per_pair, "inverse": goal.inverse})
     merits = xp.where(goal.inverse, xp.where(counts == exact.BEYOND_LIMIT, -MAX_POOL - 1, -counts), counts)
-    return xp.where((plans.rate > 0) & (counts != exact.NO_POOL) & ~xp.isnan(goal.count + goal.infidelity), merits, -np.inf)
+    return xp.where(
+        (plans.rate > 0) & (counts != exact.NO_POOL) & ~xp.isnan(goal.count + goal.infidelity),
+        merits,
+        -np.inf,
+    )
 
 
 def _ranking(plans: Plan, goal: Goal, merits: Array, step: Array) -> tuple[Array, Array, Array]:
@@ -155,7 +168,9 @@ def _ranking(plans: Plan, goal: Goal, merits: Array, step: Array) -> tuple[Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_derivatives(per_pair: bool, known: Any, plan: Plan, outputs: Array, pool: Array) -> tuple[Array, Array]:
+def _with_derivatives(
+    per_pair: bool, known: Any, plan: Plan, outputs: Array, pool: Array
+) -> tuple[Array, Array]:
     """The `known` infidelity and failure probability. Only their derivatives need the engine again."""
     return known
 
@@ -191,7 +206,9 @@ def _descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tup
     shape, flat = flatten({"starts": starts, "merits": merits, **goal._asdict()})
     lanes = device_loop.most_lanes(flat[0])
     if is_traced(flat):
-        found = jax.vmap(lambda plan, *rest: descend(landscape_of(plan), *rest, optimizer=optimizer, lanes=lanes))(*flat)
+        found = jax.vmap(
+            lambda plan, *rest: descend(landscape_of(plan), *rest, optimizer=optimizer, lanes=lanes)
+        )(*flat)
     else:
         # A few descents take a kernel that compiles sooner, and that most menus share.
         accelerated = layout.is_accelerator()

@@ -17,7 +17,7 @@ from jaxpur._distributions.production import production as production_law
 from jaxpur._plans.plan import Plan, check_plan, instruction
 from jaxpur._plot.style import BLUE, GREY, ORANGE, axes_or_new, finish
 
-# Costs grow geometrically, so dearer protocols would squeeze the ones that matter into a corner.
+# Costs grow geometrically, so costlier protocols would squeeze the ones that matter into a corner.
 _COST_SHOWN = 3.0
 _MOST_NUMBERED = 16
 _LONGEST_NAME = 36
@@ -30,7 +30,7 @@ _MOST_BARS = 80
 def hull(plan: Plan, ax: Axes | None = None) -> Axes:
     """The convex hull of a menu's fidelities and costs, with the plan's mix on it.
 
-    Protocols that cost over three times the dearest one in use are left out.
+    Protocols that cost over three times the costliest one in use are left out.
 
     >>> ax = jp.plot.hull(jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9))
     >>> ax.get_xlabel()

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxpur._core.boundary import Array, ArrayLike, one_launch, public
 from jaxpur._core.checks import COUNT
+from jaxpur._core.lanes import column
+from jaxpur._core.pytree import choose
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
 from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket, warn_if_unsure
@@ -21,8 +23,6 @@ from jaxpur._pool.criterion import (
 )
 from jaxpur._pool.estimates import likely_outputs, normal_score
 from jaxpur._pool.law import Law
-from jaxpur._core.lanes import column
-from jaxpur._core.pytree import choose
 from jaxpur._pool.small_pools import small_pool_bounds
 from jaxpur._pool.solver import solve
 from jaxpur._pool.task import PROMISED, Task, question, search_accuracy, tightened
@@ -133,21 +133,31 @@ def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _St
     # Each bound's value, then the best and the worst that its error bar allows. No excess at all is best.
     added_error = failure / 2 - law.mean_error * failure_if_bad
     excess, doubt = law.shortfall + added_error, jnp.exp(tails.log_error).reshape(2, count, -1).sum(axis=0)
-    excesses = jnp.stack([excess, jnp.clip(0, excess - doubt, excess + doubt), excess + jnp.copysign(doubt, excess)])
+    excesses = jnp.stack(
+        [excess, jnp.clip(0, excess - doubt, excess + doubt), excess + jnp.copysign(doubt, excess)]
+    )
     last_pair_losses = werner_loss(law.target_error, jnp.maximum(excesses, -law.target_error))
-    success_losses = -jnp.stack([-success_loss, log_add(-success_loss, log_error), log_subtract(-success_loss, log_error)])
+    success_losses = -jnp.stack(
+        [-success_loss, log_add(-success_loss, log_error), log_subtract(-success_loss, log_error)]
+    )
     lower_passes = (success_losses <= allowed) & (shortfall_loss(law, outputs) <= loss)
     passes = jnp.where(upper, last_pair_losses <= loss, lower_passes)
     clear = (passes == passes[0]).all(axis=0) & (log_error < -3)
-    scale = jnp.maximum(tails.log_tail[:count], jnp.minimum(log_infidelity(jnp.maximum(allowed, 1e-40)), -allowed * ~upper))
+    scale = jnp.maximum(
+        tails.log_tail[:count], jnp.minimum(log_infidelity(jnp.maximum(allowed, 1e-40)), -allowed * ~upper)
+    )
     precise = jnp.where(upper, jnp.log(doubt), log_error) <= math.log(PROMISED) + scale
     undecided = (outputs > bracket.low) & ((outputs < bracket.high) | (outputs >= bracket.frontier))
 
     seen = jnp.where(upper, -jnp.log1p(-jnp.clip(added_error / _span(law), 0, 1)), success_loss)
     scores = normal_score(jnp.stack([jnp.maximum(seen[0], doubt[0] / 100), allowed[0]]))
     # Per pair the allowance grows with M and the last pair's loss levels off, so larger M may pass.
-    fails_until = jnp.where(upper & state.per_pair, jnp.floor(last_pair_losses.min(axis=0) / loss * outputs), jnp.inf)
-    verdicts = Verdicts(outputs, passes[0], undecided & (precise | clear), (scores[0] - scores[1])[None], fails_until)
+    fails_until = jnp.where(
+        upper & state.per_pair, jnp.floor(last_pair_losses.min(axis=0) / loss * outputs), jnp.inf
+    )
+    verdicts = Verdicts(
+        outputs, passes[0], undecided & (precise | clear), (scores[0] - scores[1])[None], fails_until
+    )
     new = narrowed(bracket, verdicts)
     again = ~verdicts.trusted[0] & ~new.closed
     log_accuracy, exhausted = tightened(state.log_accuracy)
@@ -160,7 +170,9 @@ def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _St
     )
 
 
-_BOUNDS = Task(_begin, _ask, _update, lambda state: (state.value, state.unsure), variants=2, on_circle=small_pool_bounds)
+_BOUNDS = Task(
+    _begin, _ask, _update, lambda state: (state.value, state.unsure), variants=2, on_circle=small_pool_bounds
+)
 
 
 def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:

@@ -15,7 +15,10 @@ MOST_TRIALS = 400
 
 
 class Verdicts(NamedTuple):
-    """The test at a few neighbouring numbers, along the first axis. The first is the one that was aimed at."""
+    """The test at a few neighbouring numbers, along the first axis.
+
+    The first is the one that was aimed at.
+    """
 
     numbers: Array
     passes: Array
@@ -66,7 +69,9 @@ def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
     stride = 4 * jnp.maximum(jnp.abs(here - old.last_aim), 1)
     # A bracket that spans orders of magnitude is halved in those.
     middle = jnp.floor(jnp.where(high > 16 * (low + 1), jnp.sqrt(high * (low + 1)), (low + high) / 2))
-    gallop = jnp.where(verdicts.passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle))
+    gallop = jnp.where(
+        verdicts.passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle)
+    )
     gallop = jnp.where((low == 0) & (old.trials > 2 * _STRIKES), middle, gallop)
     aim = jnp.where(jnp.isfinite(aim) & (strikes <= _STRIKES), aim, gallop)
     aim = jnp.where(high > low + 1, jnp.clip(aim, low + 1, high - 1), frontier)
@@ -78,6 +83,7 @@ def warn_if_unsure(unsure: Any) -> None:
     if not is_traced(unsure) and np.any(unsure := np.asarray(unsure)):
         warnings.warn(
             f"the plan{at_index(first_index(unsure))} uses a protocol with a fidelity below 1/2, which "
-            "running out of pairs improves: its count passes the criterion, but may not be the best that does",
+            "running out of pairs improves: its count passes the criterion, but may not be the best that "
+            "does",
             stacklevel=4,
         )

@@ -38,7 +38,10 @@ def shortfall_loss(law: Law, outputs: Array) -> Array:
 
 
 def log_contrast(target_error: Array, outputs: Array) -> Array:
-    """log Σ_w Binom(w; 1/2)² / Binom(w; 1 - T). A failure probability f adds at most f² / 4 times that sum."""
+    """log Σ_w Binom(w; 1/2)² / Binom(w; 1 - T).
+
+    A failure probability f adds at most f² / 4 times that sum.
+    """
     return -outputs * jnp.log(4 * target_error * (1 - target_error) + 1e-300)
 
 

@@ -1,4 +1,4 @@
-"""The loop over a task's steps as one compiled program: for accelerators, and under `jit`, `vmap` and `grad`."""
+"""The loop over a task's steps as one compiled program: for accelerators, `jit`, `vmap` and `grad`."""
 
 import functools
 import math
@@ -54,13 +54,20 @@ def _run_chunk(count: Array, plan: Plan, *numbers: Array, task: Task, most_lanes
     return steps.results(task, _final_states(task, most_lanes, False, law, numbers))
 
 
-def _final_states(task: Task, most_lanes: int, differentiating: bool, law: Law, numbers: tuple[Array, ...]) -> Any:
-    """For laws along a first axis, variant after variant. Each step takes the first states that are not done."""
+def _final_states(
+    task: Task, most_lanes: int, differentiating: bool, law: Law, numbers: tuple[Array, ...]
+) -> Any:
+    """For laws along a first axis, variant after variant.
+
+    Each step takes the first states that are not done.
+    """
     size, law = len(law.runs), lanes_last(law)
     total = size * task.variants
     # Finished elements make way for others, so fewer lanes than elements lose less time to the hardest.
     lanes = min(max(_FEWEST_LANES, 2 ** max(total // 8, 1).bit_length()), most_lanes)
-    repeated = jax.tree.map(lambda leaf: jnp.tile(leaf, task.variants), (law, [number * 1.0 for number in numbers]))
+    repeated = jax.tree.map(
+        lambda leaf: jnp.tile(leaf, task.variants), (law, [number * 1.0 for number in numbers])
+    )
     variant = jnp.repeat(jnp.arange(task.variants), size)
     start = steps.begin(repeated[0], variant, *repeated[1], task=task, differentiating=differentiating)
     if size == 0:
@@ -123,7 +130,9 @@ def evaluate(task: Task, law: Law, numbers: tuple[Array, ...], most_lanes: int) 
     @answer.defjvp
     def answer_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         parameters, law, numbers = primals
-        result, trusted, gradient = _batched(task, most_lanes, True)(steps.with_parameters(law, parameters), numbers)
+        result, trusted, gradient = _batched(task, most_lanes, True)(
+            steps.with_parameters(law, parameters), numbers
+        )
         (value, *others), structure = jax.tree.flatten((result, trusted))
         # One gradient serves both modes, since JAX can transpose this product.
         tangent = sum(
@@ -133,7 +142,10 @@ def evaluate(task: Task, law: Law, numbers: tuple[Array, ...], most_lanes: int) 
         # For its gradient's sake, a tail of 0 was held at the edge of underflow.
         value -= jax.lax.stop_gradient(jnp.where(value < math.exp(LOG_UNDERFLOW + 1), value, 0.0))
         zeros = [np.zeros(leaf.shape, float if leaf.dtype == float else jax.dtypes.float0) for leaf in others]
-        return structure.unflatten([value, *others]), structure.unflatten([tangent.reshape(value.shape), *zeros])
+        tangent = jnp.reshape(tangent, value.shape)
+        return jax.tree.unflatten(structure, [value, *others]), jax.tree.unflatten(
+            structure, [tangent, *zeros]
+        )
 
     return answer(steps.parameters_of(law), *jax.lax.stop_gradient((law, numbers)))
 
@@ -147,4 +159,6 @@ def traced(plan: Plan, *numbers: Array, task: Task, every_weight: bool, most_lan
 
 def _marked(values: Array, trusted: Array) -> Array:
     """A traced call cannot raise an error, so a result in doubt is NaN or -1."""
-    return jnp.where(trusted.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan if values.dtype == float else -1)
+    return jnp.where(
+        trusted.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan if values.dtype == float else -1
+    )

@@ -109,7 +109,13 @@ INFIDELITY_AND_FAILURE = INFIDELITY._replace(result=lambda state: (state.value, 
 
 
 def _begin_trial(
-    law: Law, variant: Array, pool: Array, outputs: Array, per_pair: Array, allowed: Array, log_accuracy: Array
+    law: Law,
+    variant: Array,
+    pool: Array,
+    outputs: Array,
+    per_pair: Array,
+    allowed: Array,
+    log_accuracy: Array,
 ) -> Overlap:
     return overlap.begin(law, Goal(pool, outputs, per_pair > 0, allowed), log_accuracy)
 
@@ -125,7 +131,7 @@ def excess_of(law: Law, outputs: Array, loss: Array, allowed: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    """For the most outputs that pass or, if `inverse`, for the most spare raw pairs with which they do not."""
+    """For the most outputs that pass or, if `inverse`, the most spare raw pairs with which they do not."""
 
     value: Array
     done: Array
@@ -147,7 +153,9 @@ def _begin_search(
     score = spare_score(allowed, outputs, law.target_error, law.shortfall)
     pool, pool_deviation = likely_pool(cost, count, score)
     possible = law.runs & ((shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE))
-    spare = open_bracket(jnp.where(possible & (count > 0), MAX_POOL - count + 1, 0), pool - count + 1, pool_deviation)
+    spare = open_bracket(
+        jnp.where(possible & (count > 0), MAX_POOL - count + 1, 0), pool - count + 1, pool_deviation
+    )
 
     guess, deviation = likely_outputs(cost, count, score)
     # Under the global criterion, a shortfall alone limits the number of outputs.
@@ -161,11 +169,15 @@ def _begin_search(
     return _Search(value, done, done, law.gains_by_failing, count, infidelity, inverse, bracket, trial)
 
 
-def _trial(law: Law, bracket: Bracket, count: Array, infidelity: Array, per_pair: Array, inverse: Array) -> Overlap:
+def _trial(
+    law: Law, bracket: Bracket, count: Array, infidelity: Array, per_pair: Array, inverse: Array
+) -> Overlap:
     pool, outputs = jnp.where(inverse, count + bracket.aim - 1, count), jnp.where(inverse, count, bracket.aim)
     goal = Goal(pool, outputs, per_pair, allowed_loss(infidelity, outputs, per_pair))
     # While the trials land far from the boundary, a rough value tells the side.
-    return overlap.begin(law, goal, search_accuracy(jnp.fmin(bracket.deviation, 3 / jnp.abs(bracket.last_excess))))
+    return overlap.begin(
+        law, goal, search_accuracy(jnp.fmin(bracket.deviation, 3 / jnp.abs(bracket.last_excess)))
+    )
 
 
 def _ask_search(law: Law, state: _Search, differentiating: bool) -> Question:
@@ -173,19 +185,32 @@ def _ask_search(law: Law, state: _Search, differentiating: bool) -> Question:
 
 
 def _update_search(law: Law, state: _Search, tails: Tails, differentiating: bool) -> _Search:
-    trial, inverse = overlap.update(law, state.trial, tails, differentiating, verdict_only=True), state.inverse
+    trial, inverse = (
+        overlap.update(law, state.trial, tails, differentiating, verdict_only=True),
+        state.inverse,
+    )
     goal = trial.goal
     excess = excess_of(law, goal.outputs, trial.loss, goal.allowed) * jnp.where(inverse, -1, 1)
     passes = (trial.loss <= goal.allowed) != inverse
-    bracket = narrowed(state.bracket, Verdicts(*(part[None] for part in (state.bracket.aim, passes, trial.trusted, excess))))
+    bracket = narrowed(
+        state.bracket, Verdicts(*(part[None] for part in (state.bracket.aim, passes, trial.trusted, excess)))
+    )
     pool = jnp.where(bracket.low < bracket.top, state.count + bracket.low, BEYOND_LIMIT)
     return state._replace(
         value=jnp.where(inverse, pool, bracket.low),
         done=trial.done & (bracket.closed | ~trial.trusted | (bracket.trials >= MOST_TRIALS)),
         trusted=bracket.closed,
         bracket=choose(trial.done, bracket, state.bracket),
-        trial=choose(trial.done, _trial(law, bracket, state.count, state.infidelity, goal.per_pair, inverse), trial),
+        trial=choose(
+            trial.done, _trial(law, bracket, state.count, state.infidelity, goal.per_pair, inverse), trial
+        ),
     )
 
 
-BEST_COUNT = Task(_begin_search, _ask_search, _update_search, lambda state: (state.value, state.unsure), on_circle=small_pool_outputs)
+BEST_COUNT = Task(
+    _begin_search,
+    _ask_search,
+    _update_search,
+    lambda state: (state.value, state.unsure),
+    on_circle=small_pool_outputs,
+)

@@ -47,12 +47,16 @@ class Probability(NamedTuple):
         trusted = tails.log_error[0] <= math.log(PROMISED) + jnp.maximum(log_probability, LOG_UNDERFLOW)
         log_accuracy, exhausted = tightened(self.log_accuracy)
         value = jnp.exp(log_probability)
-        return self._replace(value=value, done=trusted | exhausted, trusted=trusted, log_accuracy=log_accuracy)
+        return self._replace(
+            value=value, done=trusted | exhausted, trusted=trusted, log_accuracy=log_accuracy
+        )
 
 
 def _begin(law: Law, variant: Array, pool: Array, outputs: Array) -> Probability:
     done = ~(law.runs & (outputs > 0))
-    return Probability((outputs != 0) * 1.0, done, done, pool, outputs, variant, jnp.full_like(pool, LOG_STANDARD))
+    return Probability(
+        (outputs != 0) * 1.0, done, done, pool, outputs, variant, jnp.full_like(pool, LOG_STANDARD)
+    )
 
 
 def _ask(law: Law, state: Probability, differentiating: bool) -> Question:

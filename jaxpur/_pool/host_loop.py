@@ -1,4 +1,7 @@
-"""The CPU layout's loop over a task's steps. The host picks the lanes, so all tasks share the engine's kernel."""
+"""The CPU layout's loop over a task's steps.
+
+The host picks the lanes, so all tasks share the engine's kernel.
+"""
 
 import functools
 import math
@@ -14,11 +17,11 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.cpu_chunks import cores
 from jaxpur._core.kernels import compiled, take_rows
 from jaxpur._core.lanes import Packed, lanes_last, pack
+from jaxpur._menus.graph import NO_NODE
 from jaxpur._plans.plan import Plan
 from jaxpur._pool import steps
 from jaxpur._pool.law import COMMON_SIZE, law_of, padded_size
 from jaxpur._pool.task import Task
-from jaxpur._menus.graph import NO_NODE
 from jaxpur._tails.question import ROWS, Nodes, Question, Tails
 from jaxpur._tails.tails import tails
 
@@ -51,9 +54,14 @@ def _engine(narrow: bool) -> Any:
 
 @functools.cache
 def start_compiling() -> None:
-    """Compile the engine for small batches on another thread. It depends on no plan, so other work can go on."""
+    """Compile the engine for small batches on another thread.
+
+    It depends on no plan, so other work can go on.
+    """
     each, rows = np.ones((COMMON_SIZE, _NARROW)), np.zeros((ROWS, _NARROW))
-    nodes = Nodes(np.full((COMMON_SIZE, 2, _NARROW), NO_NODE, np.int32), *[each] * 4, each > 0, each > 0)
+    nodes = Nodes(
+        np.full((COMMON_SIZE, 2, _NARROW), NO_NODE, np.int32), each, each, each, each, each > 0, each > 0
+    )
     mixtures, powers, floors = np.stack([each] * 2), np.stack([rows] * 2, axis=1), np.stack([rows] * 2)
     engine, device = _engine(True), jax.default_device.value
 
@@ -79,7 +87,9 @@ def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) 
     begin, ask, update = (light(part, task=Task(*task[:3])) for part in (_begin, steps.ask, steps.update))
     table = np.stack(numbers).astype(float)
     states, done = _in_tiles(
-        lambda rows: begin(_take(laws, rows), rows // count, table[:, rows % count]), count * task.variants, lanes
+        lambda rows: begin(_take(laws, rows), rows // count, table[:, rows % count]),
+        count * task.variants,
+        lanes,
     )
     # A step takes as long as its deepest law, so like ones go together.
     waiting = np.argsort(np.tile(depths, task.variants), kind="stable")
@@ -88,8 +98,8 @@ def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) 
         # On a first call, this compiles while the engine does.
         start_compiling()
         _compiled_updates.add(update)
-        rows = np.zeros((ROWS, lanes))
-        update(_take(laws, np.arange(lanes)), _take(states, np.arange(lanes)), Tails(rows, rows > 0, rows))
+        zeros = np.zeros((ROWS, lanes))
+        update(_take(laws, np.arange(lanes)), _take(states, np.arange(lanes)), Tails(zeros, zeros > 0, zeros))
     while waiting.size:
         rows, active = waiting[np.arange(lanes) % waiting.size], np.arange(lanes) < waiting.size
         law, state = _take(laws, rows), _take(states, rows)

@@ -6,10 +6,10 @@ from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT, broadcast_shape, check_choice
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
+from jaxpur._pool.failure import Probability
 from jaxpur._pool.iterative import iterative_joint_success
 from jaxpur._pool.law import Law
 from jaxpur._pool.markov import markov_joint_success
-from jaxpur._pool.failure import Probability
 from jaxpur._pool.solver import solve
 from jaxpur._pool.task import LOG_STANDARD, Task, first_row, question
 from jaxpur._tails.logs import LOG_UNDERFLOW

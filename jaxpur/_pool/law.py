@@ -1,5 +1,9 @@
-"""A plan as the law of one output's cost and error. Nodes lie along the first axis, and any lanes along the last."""
+"""A plan as the law of one output's cost and error.
 
+Nodes lie along the first axis, and any lanes along the last.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
@@ -56,7 +60,9 @@ class Law(NamedTuple):
     def moments(self) -> Moments:
         """Of one output's cost."""
         each = Moments(self.nodes.mean, self.nodes.variance, self.third)
-        return mixed(each, lambda part: jnp.sum(self.weights * jnp.where(self.weights > 0, part, 0.0), axis=0))
+        return mixed(
+            each, lambda part: jnp.sum(self.weights * jnp.where(self.weights > 0, part, 0.0), axis=0)
+        )
 
     def given(self, likelihood: Array) -> Array:
         """The weights, given an event that has this `likelihood` for each node."""
@@ -84,7 +90,9 @@ def padded_size(count: int) -> int:
     return COMMON_SIZE if count <= COMMON_SIZE else -(-count // _SIZE_STEP) * _SIZE_STEP
 
 
-def law_of(plan: Plan, *, size: int | None = None, every_weight: bool = False, shared: bool = False) -> tuple[Law, Array]:
+def law_of(
+    plan: Plan, *, size: int | None = None, every_weight: bool = False, shared: bool = False
+) -> tuple[Law, Array]:
     """One instance's law with room for `size` nodes, and how many it needs. Those come first, cheapest first.
 
     With `every_weight` it covers the protocols of weight 0 too, for derivatives towards them. A `shared`
@@ -102,7 +110,7 @@ def law_of(plan: Plan, *, size: int | None = None, every_weight: bool = False, s
     weights_vary = (weights > 0) | (every_weight & works & offered & jnp.isfinite(moments.variance))
     needed = _with_inputs(graph, weights_vary)
 
-    order = np.arange(len(needed))
+    order: Array = np.arange(len(needed))
     inputs = jnp.pad(graph.inputs, ((0, 0), (0, max(0, 2 - graph.inputs.shape[1]))), constant_values=NO_NODE)
     if not _is_ladder(graph):
         order = jnp.argsort(jnp.where(needed, moments.mean, jnp.inf), stable=True)
@@ -116,7 +124,9 @@ def law_of(plan: Plan, *, size: int | None = None, every_weight: bool = False, s
 
     odds = jnp.where((graph.odds > 0) & (graph.odds < _LEAST_ODDS), 0.0, graph.odds)
     nodes = Nodes(
-        inputs=graph.inputs[:0] if _is_ladder(graph) and not shared else arranged(inputs, NO_NODE).astype(jnp.int32),
+        inputs=graph.inputs[:0]
+        if _is_ladder(graph) and not shared
+        else arranged(inputs, NO_NODE).astype(jnp.int32),
         least=arranged(least, 1),
         odds=arranged(odds),
         mean=arranged(moments.mean, 1),
@@ -124,9 +134,17 @@ def law_of(plan: Plan, *, size: int | None = None, every_weight: bool = False, s
         odds_vary=arranged(~graph.certain) > 0,
         weights_vary=arranged(weights_vary) > 0,
     )
-    columns = moments.third, weights, to_nodes(graph, errors)
-    owners = arranged(graph.owner, NO_NODE)
-    law = Law(nodes, *map(arranged, columns), owners, arranged(graph.share), target_error, shortfall, works)
+    law = Law(
+        nodes=nodes,
+        third=arranged(moments.third),
+        weights=arranged(weights),
+        errors=arranged(to_nodes(graph, errors)),
+        owners=arranged(graph.owner, NO_NODE),
+        shares=arranged(graph.share),
+        target_error=target_error,
+        shortfall=shortfall,
+        runs=works,
+    )
     return law, needed.sum()
 
 
@@ -135,7 +153,7 @@ def _costs(graph: Graph) -> tuple[Array, Moments]:
     raw, odds = jnp.asarray(graph.raw), jnp.asarray(graph.odds)
 
     def node(k: Array, inputs: list[Array]) -> Array:
-        least, mean, variance, third = sum(inputs)
+        least, mean, variance, third = functools.reduce(jnp.add, inputs)
         attempt = Moments(mean + raw[k], variance, third)
         return jnp.stack([jnp.minimum(least + raw[k], _COST_CAP), *retried(attempt, odds[k])])
 
@@ -144,10 +162,12 @@ def _costs(graph: Graph) -> tuple[Array, Moments]:
 
 
 def _is_ladder(graph: Graph) -> bool:
-    """Whether the graph is known, at compile time, to be one in which each node builds on the one before,
-    with at most one raw pair."""
-    before = np.arange(NO_NODE, len(graph.owner) - 1)[:, None]
-    return isinstance(graph.inputs, np.ndarray) and bool((graph.inputs == before).all() and graph.certain[0] and isinstance(graph.raw, np.ndarray) and graph.raw.max() <= 1)
+    """Whether each node is known, at compile time, to take only the one before and at most one raw pair."""
+    if not isinstance(graph.inputs, np.ndarray) or not isinstance(graph.raw, np.ndarray):
+        return False
+    return bool(
+        (graph.inputs == np.arange(NO_NODE, len(graph.raw) - 1)[:, None]).all() and graph.raw.max() <= 1
+    )
 
 
 def _with_inputs(graph: Graph, chosen: Array) -> Array:

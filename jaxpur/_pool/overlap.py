@@ -4,8 +4,8 @@ Both are Bell-diagonal and symmetric, so only the number w of pairs that are not
 
     P(w) = Binom(w; 1 - F) Pr(success | w) + Pr(failure) Binom(w; 1/2),    Q(w) = Binom(w; 1 - T),
 
-and the fidelity is (Σ sqrt(P Q))². Its *loss* is minus its logarithm. The task asks first for Pr(failure), then
-for where the sum peaks if success is rare, and then for a window of counts w, a block of rows at a time.
+and the fidelity is (Σ sqrt(P Q))². Its *loss* is minus its logarithm. The task asks first for Pr(failure),
+then for where the sum peaks if success is rare, and then for a window of counts w, a block of rows at a time.
 """
 
 import math
@@ -38,7 +38,9 @@ class Goal(NamedTuple):
     pool: Array
     outputs: Array
     per_pair: Array
-    allowed: Array | None = None  # A loss that is to be compared with, so that far smaller ones need no digits.
+    allowed: Array | None = (
+        None  # A loss that is to be compared with, so that far smaller ones need no digits.
+    )
 
 
 class Overlap(NamedTuple):
@@ -74,7 +76,9 @@ def begin(law: Law, goal: Goal, log_accuracy: Array) -> Overlap:
     goal = goal._replace(outputs=jnp.fmax(goal.outputs, 1))
     window = Window(zero, zero, zero + 1, zero, no, zero)
     loss = jnp.where(value > 0, jnp.inf, 0.0)
-    return Overlap(value, done, done, loss, value, goal, log_accuracy, zero, zero, zero, no, zero, no, zero, window, zero)
+    return Overlap(
+        value, done, done, loss, value, goal, log_accuracy, zero, zero, zero, no, zero, no, zero, window, zero
+    )
 
 
 def _off_one(law: Law) -> Law:
@@ -82,10 +86,12 @@ def _off_one(law: Law) -> Law:
 
 
 def _log_success_floor(law: Law, state: Overlap) -> Array:
-    """The fidelity holds the root of Pr(success), which so needs twice the digits below the least of interest."""
+    """Pr(success) enters the fidelity by its root, so it needs twice the digits below the least fidelity."""
     goal = state.goal
     swamped = goal.outputs * separable_loss(law.target_error)
-    least = jnp.where(goal.per_pair, swamped, 0.0) if goal.allowed is None else jnp.minimum(swamped, goal.allowed)
+    least = (
+        jnp.where(goal.per_pair, swamped, 0.0) if goal.allowed is None else jnp.minimum(swamped, goal.allowed)
+    )
     return state.log_accuracy - least
 
 
@@ -108,16 +114,22 @@ def ask(law: Law, state: Overlap, differentiating: bool) -> Question:
     whole_floor = LOG_UNDERFLOW
     if goal.allowed is not None:
         log_allowed = log_infidelity(goal.allowed)
-        whole_floor = log_allowed - jnp.minimum(log_allowed + log_contrast(law.target_error, goal.outputs), 0) / 2
+        whole_floor = (
+            log_allowed - jnp.minimum(log_allowed + log_contrast(law.target_error, goal.outputs), 0) / 2
+        )
     # Bounds on the logarithms of Q(w) and of Binom(w; 1 - F), times the stride.
-    log_target, log_mean = -divergence(counts, goal.outputs, jnp.stack([law.target_error, law.mean_error])[:, None])
+    log_target, log_mean = -divergence(
+        counts, goal.outputs, jnp.stack([law.target_error, law.mean_error])[:, None]
+    )
     log_weight = jnp.maximum(log_target, log_mean)
     # By Cauchy and Schwarz, errors of δ / √Q(w) in the rows move the root of the loss by δ. Away from the
     # failed part of P they count for less: a row then enters only through its square, or beside a shortfall.
     log_scale, log_gap = state.window.log_scale, jax.lax.stop_gradient(state.log_gap)
     log_gap = jnp.clip(log_gap, (state.log_accuracy + log_scale) / 2, log_scale / 2)
     log_gap = jnp.where(state.window.holds_failures, log_scale / 2, log_gap)
-    row_floor = jnp.where(state.close, log_scale - jnp.minimum(log_gap + log_weight / 2, log_weight), -LOG_ZERO)
+    row_floor = jnp.where(
+        state.close, log_scale - jnp.minimum(log_gap + log_weight / 2, log_weight), -LOG_ZERO
+    )
     success_floor = _log_success_floor(law, state) - jnp.where(first, 0.0, log_target + log_mean)
     floors = jnp.where(first, whole_floor, row_floor), jnp.where(peak, LOG_ZERO / 1e20, success_floor)
     asked = jnp.where(first, first_row(), inside & (differentiating | ~law.outputs_alike))
@@ -131,7 +143,9 @@ class _Estimate(NamedTuple):
     highest: Array
 
 
-def update(law: Law, state: Overlap, tails: Tails, differentiating: bool, verdict_only: bool = False) -> Overlap:
+def update(
+    law: Law, state: Overlap, tails: Tails, differentiating: bool, verdict_only: bool = False
+) -> Overlap:
     """With `verdict_only`, all that matters is on which side of the allowed loss it lies."""
     law, goal = _off_one(law), state.goal
     first, peak, summing = (state.stage == stage for stage in (_FAILURE, _PEAK, _WINDOW))
@@ -152,7 +166,10 @@ def update(law: Law, state: Overlap, tails: Tails, differentiating: bool, verdic
     if not differentiating:
         tails = choose(summing & law.outputs_alike, whole, tails)
     total, log_error = _add_block(law, state, tails)
-    total, log_error = jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, log_most_success / 2, log_error)
+    total, log_error = (
+        jnp.where(hopeless, LOG_ZERO, total),
+        jnp.where(hopeless, log_most_success / 2, log_error),
+    )
     found = _from_sum(state, total, log_error, log_failed, log_separable)
     if verdict_only:
         bounds = _bounds_from_failure(law, goal.outputs, whole, plain, log_separable)
@@ -213,7 +230,9 @@ def _next_window(
     return choose(seeking, probe_window(goal.outputs, logit), window), jnp.where(seeking, _PEAK, _WINDOW)
 
 
-def _bounds_from_failure(law: Law, outputs: Array, whole: Tails, plain: Array, log_separable: Array) -> _Estimate:
+def _bounds_from_failure(
+    law: Law, outputs: Array, whole: Tails, plain: Array, log_separable: Array
+) -> _Estimate:
     """The paper's two bounds, and Σ √(P Q) ≤ √Pr(success) + √Pr(failure) × the separable state's overlap."""
     failure, error = jnp.exp(whole.log_failure), jnp.exp(whole.log_error)
     least, most = jnp.maximum(failure - error, 0), jnp.minimum(failure + error, 1)
@@ -225,7 +244,9 @@ def _bounds_from_failure(law: Law, outputs: Array, whole: Tails, plain: Array, l
     last_pair = werner_loss(law.target_error, law.shortfall + least * (0.5 - law.worst_error))
     lowest = jnp.maximum(lowest, jnp.where(law.worst_error <= 0.5, last_pair, 0.0))
     log_failure = jnp.maximum(whole.log_failure, whole.log_error - 5)
-    log_guess = log_failure + jnp.minimum(log_failure + log_contrast(law.target_error, outputs) - math.log(4), 0)
+    log_guess = log_failure + jnp.minimum(
+        log_failure + log_contrast(law.target_error, outputs) - math.log(4), 0
+    )
     return _Estimate(jnp.clip(plain + jnp.exp(log_guess), lowest, highest), lowest, highest)
 
 
@@ -260,23 +281,35 @@ def _add_block(law: Law, state: Overlap, tails: Tails) -> tuple[Array, Array]:
     log_error = jnp.where(close, log_add(log_error, whole.log_error + log_even), log_error)
     log_shift = jnp.minimum(log_error / 2, log_error - ratio / 2)
     log_factor = jnp.where(close, log_add(safe_log(2 * gap) + log_larger / 2, log_shift), 0.0)
-    log_error = log_add(jnp.where(begun, state.log_error, LOG_ZERO), log_sum(log_target + log_shift + log_factor))
+    log_error = log_add(
+        jnp.where(begun, state.log_error, LOG_ZERO), log_sum(log_target + log_shift + log_factor)
+    )
     return total, jax.lax.stop_gradient(log_error)
 
 
-def _from_sum(state: Overlap, total: Array, log_error: Array, log_failed: Array, log_separable: Array) -> _Estimate:
+def _from_sum(
+    state: Overlap, total: Array, log_error: Array, log_failed: Array, log_separable: Array
+) -> _Estimate:
     whole, close, outside = state.whole, state.close, ~state.window.holds_failures
-    hellinger = jnp.where(close & (state.stage == _WINDOW), total + outside * jnp.exp(whole.log_failure), 0.0) / 2
+    hellinger = (
+        jnp.where(close & (state.stage == _WINDOW), total + outside * jnp.exp(whole.log_failure), 0.0) / 2
+    )
     hellinger = jnp.where(hellinger < 0.999, hellinger, 0.999)
     log_overlap = log_add(jnp.where(close, 0.0, total), log_failed)
     loss = -2 * jnp.where(close, jnp.log1p(-hellinger), log_overlap)
 
-    whole, hellinger, log_overlap, log_separable = jax.lax.stop_gradient((whole, hellinger, log_overlap, log_separable))
+    whole, hellinger, log_overlap, log_separable = jax.lax.stop_gradient(
+        (whole, hellinger, log_overlap, log_separable)
+    )
     # Sampling the counts, and leaving out the far ones, each err by a twentieth of the accuracy.
     sampling = jnp.exp(state.log_accuracy) / 10
-    error = (jnp.exp(log_error) + outside * jnp.exp(whole.log_error)) / 2 + sampling * (hellinger + jnp.exp(state.window.log_scale))
+    error = (jnp.exp(log_error) + outside * jnp.exp(whole.log_error)) / 2 + sampling * (
+        hellinger + jnp.exp(state.window.log_scale)
+    )
     log_shift = jnp.minimum(whole.log_error / 2, whole.log_error - whole.log_failure / 2) + log_separable
     log_error = log_add(log_add(log_error, log_shift), log_overlap + jnp.log(sampling))
     lowest = jnp.where(close, jnp.log1p(error - hellinger), log_add(log_overlap, log_error))
-    highest = jnp.where(close, jnp.log1p(-jnp.minimum(hellinger + error, 1)), log_subtract(log_overlap, log_error))
+    highest = jnp.where(
+        close, jnp.log1p(-jnp.minimum(hellinger + error, 1)), log_subtract(log_overlap, log_error)
+    )
     return _Estimate(loss, -2 * lowest, -2 * highest)

@@ -1,6 +1,7 @@
 """Counts for a large batch of small pools, from the one circle of `shared_circle.py`. One instance at a time.
 
-Its accuracy is absolute, which is enough for nearly every count. One that is left in doubt goes to the engine.
+Its accuracy is absolute, which is enough for nearly every count. One that is left in doubt goes to the
+engine.
 """
 
 import math
@@ -68,7 +69,9 @@ def _result(law: Law, counts: Array, sure: Array) -> tuple[Any, Array]:
     return (jnp.where(law.runs, counts, 0).astype(int), jnp.zeros(counts.shape, bool)), ~law.runs | sure
 
 
-def _bounds(law: Law, circle: Circle, good: Complex, bad: Complex, allowed: Array, rate: Array) -> tuple[Array, Array]:
+def _bounds(
+    law: Law, circle: Circle, good: Complex, bad: Complex, allowed: Array, rate: Array
+) -> tuple[Array, Array]:
     """Each is a limit on a tail of G^(M - 1) H. The bits of M - 1 follow from the highest down."""
     # For the upper bound, H weighs each protocol by the error that failing adds to the last pair.
     last = jax.tree.map(lambda good, bad: jnp.stack([good + bad, (good - bad) / 2]), good, bad)
@@ -88,12 +91,18 @@ def _bounds(law: Law, circle: Circle, good: Complex, bad: Complex, allowed: Arra
         terms, count, sure = state
         square = Complex(*(rows[bits - 1 - back] for rows in squares))
         passes, clear = tested(terms.times(square))
-        return terms.times(choose(passes[:, None], square, Complex(1.0, 0.0))), 2 * count + passes, sure & clear
+        return (
+            terms.times(choose(passes[:, None], square, Complex(1.0, 0.0))),
+            2 * count + passes,
+            sure & clear,
+        )
 
     size = len(good.real)
     most_bits = size.bit_length() - 1
     bits = chunk_max(jnp.minimum(jnp.ceil(jnp.log2(1.2 * rate * circle.pool + 4)), most_bits).astype(int))
-    squares, _ = jax.lax.fori_loop(0, bits, add_square, (Complex(*jnp.zeros((2, most_bits, size))), good.plus(bad)))
+    squares, _ = jax.lax.fori_loop(
+        0, bits, add_square, (Complex(*jnp.zeros((2, most_bits, size))), good.plus(bad))
+    )
     terms = circle.kernel.times(last)
     any_passes, sure = tested(terms)
     _, count, sure = jax.lax.fori_loop(0, bits, try_bit, (terms, jnp.zeros(2), sure))
@@ -103,8 +112,10 @@ def _bounds(law: Law, circle: Circle, good: Complex, bad: Complex, allowed: Arra
     return jnp.where(any_passes, count + 1, 0), (sure & (count + 1 < 2**bits)).all() & plain
 
 
-def _loss(circle: Circle, logs: list[Complex], ratio: Complex, error: Array, outputs: Array) -> tuple[Array, Array]:
-    """The loss of `overlap.py` for a plan on its target, from every count w in turn; and a bound on its error."""
+def _loss(
+    circle: Circle, logs: list[Complex], ratio: Complex, error: Array, outputs: Array
+) -> tuple[Array, Array]:
+    """The loss of `overlap.py` for a plan on its target, from each count w in turn, and its error bound."""
     size = len(ratio.real)
     whole, all_good = (circle.kernel.times(phases.exp(log.scaled(outputs))) for log in logs)
     failure, rounding = circle.tail(whole)
@@ -127,7 +138,9 @@ def _loss(circle: Circle, logs: list[Complex], ratio: Complex, error: Array, out
     # An error δ in P moves its root by at most min(√δ, δ / √P).
     errors = rounding * (target + even) + ALIASES * (target * rows + failure * even)
     shifts = errors / jnp.sqrt(jnp.maximum(actual, errors) + 1e-300)
-    squares, doubt, inside = jnp.where(counts <= last, jnp.stack([gaps**2, shifts * (2 * gaps + shifts), even]), 0).sum(axis=1)
+    squares, doubt, inside = jnp.where(
+        counts <= last, jnp.stack([gaps**2, shifts * (2 * gaps + shifts), even]), 0
+    ).sum(axis=1)
     loss = -2 * jnp.log1p(-(squares + failure * (1 - inside)) / 2)
     # The counts beyond the last add at most 2 √(P Q).
     doubt += jnp.abs(1 - inside) * (rounding + ALIASES * failure) + 2 * jnp.sqrt(failure * math.exp(-_DEPTH))

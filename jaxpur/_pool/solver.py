@@ -28,7 +28,9 @@ def solve(task: Task, plan: Plan, numbers: dict[str, Array], differentiable: boo
     if is_traced(flat):
         every_weight = differentiable and not has_fixed_protocols(plan)
         lanes = device_loop.most_lanes(flat[0])
-        return unflatten(device_loop.traced(*flat, task=task, every_weight=every_weight, most_lanes=lanes), shape)
+        return unflatten(
+            device_loop.traced(*flat, task=task, every_weight=every_weight, most_lanes=lanes), shape
+        )
     results, trusted = attempt(task, flat)
     if not (trusted := np.asarray(trusted)).all():
         where = at_index(first_index(~trusted.reshape(shape)))
@@ -74,7 +76,9 @@ def _by_engine(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
 def _least_circle(pool: Array, infidelity: Array, *flags: Array) -> Array:
     """The index of the first of the shared circles that serves each element, or their number if none does."""
     plain = (infidelity >= small_pools.LEAST_INFIDELITY) & (sum(flags) == 0)
-    return namespace(pool, plain).where(plain, sum(pool >= size for size in small_pools.SIZES), len(small_pools.SIZES))
+    return namespace(pool, plain).where(
+        plain, sum(pool >= size for size in small_pools.SIZES), len(small_pools.SIZES)
+    )
 
 
 def _some(flat: tuple[Any, ...], rows: np.ndarray) -> tuple[Any, ...]:

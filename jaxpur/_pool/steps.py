@@ -36,7 +36,7 @@ def with_parameters(law: Law, parameters: Parameters) -> Law:
 
 
 class Tracked(NamedTuple):
-    """A state with the gradients of its `value`, and of the one number that it has `held` from a step before."""
+    """A state with the gradients of its `value`, and of what it has `held` from an earlier step."""
 
     state: Any
     gradient: Parameters
@@ -76,7 +76,9 @@ _shared_tails = jax.jit(tails)
 
 
 @functools.partial(jax.jit, static_argnames=("task", "differentiating"))
-def step(law: Packed, state: Packed, active: Array, *, task: Task, differentiating: bool) -> tuple[Packed, Array]:
+def step(
+    law: Packed, state: Packed, active: Array, *, task: Task, differentiating: bool
+) -> tuple[Packed, Array]:
     """The new state, and whether it is done. Lanes that are not `active` take no work, and hold nonsense."""
     if not differentiating:
         return update(law, state, _shared_tails(*ask(law, state, active, task=task)), task=task)
@@ -95,7 +97,11 @@ def _tracked_step(law: Law, old: Tracked, active: Array, task: Task) -> Tracked:
 
     def use(found: Tails) -> tuple[Array, Any]:
         def updating(parameters: Parameters, log_tail: Array, earlier: dict[str, Array]) -> tuple[Array, Any]:
-            arguments = with_parameters(law, parameters), state._replace(**earlier), found._replace(log_tail=log_tail)
+            arguments = (
+                with_parameters(law, parameters),
+                state._replace(**earlier),
+                found._replace(log_tail=log_tail),
+            )
             new = task.update(*arguments, True)
             return new.value, new
 
@@ -103,11 +109,15 @@ def _tracked_step(law: Law, old: Tracked, active: Array, task: Task) -> Tracked:
         value, pull_back, new = jax.vjp(updating, parameters, found.log_tail, earlier, has_aux=True)
         direct, cotangents, by = pull_back(jnp.ones_like(value))
         for factor, gradient in zip((by[name] for name in earlier), old[1:], strict=False):
-            direct = jax.tree.map(lambda a, b, factor=factor: a + jnp.where(factor != 0, factor * b, 0.0), direct, gradient)
+            direct = jax.tree.map(
+                lambda a, b, factor=factor: a + jnp.where(factor != 0, factor * b, 0.0), direct, gradient
+            )
         return cotangents, (new, direct)
 
     _, pull_back, question = jax.vjp(asking, parameters, has_aux=True)
     (new, direct), through_tails = tails_and_gradient(law.nodes, question, use)
     gradient = jax.tree.map(jnp.add, direct, pull_back(through_tails.mixtures)[0])
     gradient = gradient._replace(odds=gradient.odds + through_tails.odds)
-    return Tracked(new, gradient, choose(state.makes_held, gradient, old.held_gradient) if holds else old.held_gradient)
+    return Tracked(
+        new, gradient, choose(state.makes_held, gradient, old.held_gradient) if holds else old.held_gradient
+    )

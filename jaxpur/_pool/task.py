@@ -1,4 +1,4 @@
-"""A finite-pool answer as a *task*: a state that asks the engine one question after another until it is done."""
+"""A finite-pool answer as a *task*: a state that asks the engine questions until it is done."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,7 @@ class Task(NamedTuple):
     update: Callable[..., Any]  # (law, state, tails, differentiating) -> state
     result: Callable[[Any], Any] = lambda state: state.value  # It may only pick fields.
     variants: int = 1  # Answers for each element, along a new last axis if there are several.
-    # The same by `small_pools.py`, for a task whose numbers are a pool, an infidelity, and flags that are off.
+    # The same by `small_pools.py`, if the numbers are a pool, an infidelity, and flags that are off.
     on_circle: Callable[..., tuple[Any, Array]] | None = None
 
 
@@ -58,12 +58,12 @@ def first_row() -> Array:
 
 
 def search_accuracy(deviation: Array) -> Array:
-    """The log-accuracy that nearly always tells neighbouring counts apart, if one deviation spans this many."""
+    """The log-accuracy that nearly always tells neighbours apart, if one deviation spans this many."""
     return jnp.log(jnp.clip(0.03 / jnp.fmax(deviation, 1), 1e-7, 1e-2))
 
 
 def tightened(log_accuracy: Array) -> tuple[Array, Array]:
     """The accuracy to ask for when the last was not enough, and whether there is none left to try."""
     coarse = log_accuracy > LOG_STANDARD + 0.1
-    tighter = jnp.where(coarse, jnp.maximum(log_accuracy - 7, LOG_STANDARD), log_accuracy - 4.5)
+    tighter = jnp.where(coarse, jnp.maximum(log_accuracy - 7, LOG_STANDARD), log_accuracy - 3)
     return tighter, tighter < _LOG_FINEST

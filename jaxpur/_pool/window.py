@@ -1,4 +1,7 @@
-"""Which counts w of pairs that are not Φ+ the sum in `overlap.py` needs. For many outputs, a few stand for all."""
+"""Which counts w of pairs that are not Φ+ the sum in `overlap.py` needs.
+
+For many outputs, a few stand for all.
+"""
 
 from typing import NamedTuple
 
@@ -48,14 +51,18 @@ def probe_window(outputs: Array, logit: Array) -> Window:
 
 
 def refined_peak(law: Law, outputs: Array, probe: Window, log_success: Array) -> tuple[Array, Array, Array]:
-    """Newton's step from a probe: the new logit, the factor on the peak's variance, and whether it is near."""
+    """Newton's step from a probe: the new logit, the factor on the variance, and whether it is near."""
     below, middle, above = log_success[:3]
     logit = probe.log_scale
     centre, variance = _spread(outputs, logit)
     curvature = jnp.clip((2 * middle - below - above) / probe.stride**2, 0, 1e6)
     narrowing = 1 / (1 + curvature * variance / 2)
     logit += jnp.clip((peak_logit(law, (above - below) / (2 * probe.stride)) - logit) * narrowing, -2, 2)
-    return logit, narrowing, jnp.abs(_spread(outputs, logit)[0] - centre) < (1 + jnp.sqrt(variance * narrowing)) / 2
+    return (
+        logit,
+        narrowing,
+        jnp.abs(_spread(outputs, logit)[0] - centre) < (1 + jnp.sqrt(variance * narrowing)) / 2,
+    )
 
 
 def window_of(
@@ -67,7 +74,7 @@ def window_of(
     log_accuracy: Array,
     close: Array,
 ) -> Window:
-    """`log_scales` are those of a loss that is known, of a failure probability that adds to it, and of the most in all."""
+    """`log_scales`: a loss that is known, a failure probability that adds to it, and the most in all."""
     share, (centre, variance) = jax.nn.sigmoid(logit), _spread(outputs, logit)
     digits, (log_known, log_failure, log_most) = 3 - log_accuracy, log_scales
 
@@ -82,7 +89,9 @@ def window_of(
     meets_failures = jnp.abs(centre - outputs / 2) < near
     depth, log_scale = depth_for(jnp.where(meets_failures, 2 * log_failure, log_failure))
     radius, even_radius = reach(outputs, share, depth) + 1, jnp.sqrt(outputs * depth / 2)
-    first = jnp.where(meets_failures, jnp.minimum(centre - radius, outputs / 2 - even_radius), centre - radius)
+    first = jnp.where(
+        meets_failures, jnp.minimum(centre - radius, outputs / 2 - even_radius), centre - radius
+    )
     last = jnp.where(meets_failures, jnp.maximum(centre + radius, outputs / 2 + even_radius), centre + radius)
     first, last = jnp.maximum(jnp.ceil(first), 0), jnp.minimum(jnp.floor(last), outputs)
 

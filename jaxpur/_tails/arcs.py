@@ -1,7 +1,7 @@
 """Add up a function over the circle's blocks of angles, but for arcs that a bound shows to be negligible.
 
-An arc is cut into smaller ones, each of which is dropped, summed, or kept to be cut again. The arcs and the blocks
-of all the lanes go in flat lists, so a lane with a long circle gets the whole width of the kernel.
+An arc is cut into smaller ones, each of which is dropped, summed, or kept to be cut again. The arcs and the
+blocks of all the lanes go in flat lists, so a lane with a long circle gets the whole width of the kernel.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,9 @@ def integrate(
     blocks: Array,
     budget: Array,
 ) -> tuple[Any, Array, Array]:
-    """`zeros` + Σ `integrand(operands[0], block)` over each lane's `blocks`; whether `budget` allowed that; the work.
+    """`zeros` + Σ `integrand(operands[0], block)` over each lane's `blocks`.
+
+    Also returns whether the `budget` allowed that, and the work that it took.
 
     `probe(operands[1], starts, widths)` says of some arcs whether they are negligible throughout, and whether
     they are so at their middles.
@@ -50,7 +52,9 @@ def integrate(
         size = search.size - count
         lane, start, width, alike = jax.lax.dynamic_slice_in_dim(search.stack, size, lanes, axis=1)
         lane = lane.astype(int)
-        probed, left = take_lanes((operands[1], jnp.where(search.spent[1] > 0, -1.0, budget - search.spent[0])), lane)
+        probed, left = take_lanes(
+            (operands[1], jnp.where(search.spent[1] > 0, -1.0, budget - search.spent[0])), lane
+        )
         ends = start + _cuts(jnp.where((jnp.arange(lanes) < count) & (left >= 0), width, 0.0), start == 0)
         starts, widths = ends[:-1], jnp.diff(ends, axis=0)
         negligible, quiet = probe(probed, starts, widths)
@@ -77,25 +81,39 @@ def integrate(
         )
 
     circles = jnp.stack([jnp.arange(lanes), 0 * blocks, blocks, 0 * blocks + 1])
-    start = _Search(jnp.pad(circles, ((0, 0), (0, room - lanes))), lanes * (blocks > 0).any(), jnp.zeros((2, lanes)), zeros)
+    start = _Search(
+        jnp.pad(circles, ((0, 0), (0, room - lanes))),
+        lanes * (blocks > 0).any(),
+        jnp.zeros((2, lanes)),
+        zeros,
+    )
     end = jax.lax.while_loop(lambda search: search.size > 0, advance, start)
     return end.sums, (end.spent[1] == 0) & (end.spent[0] <= budget), end.spent[0]
 
 
 def _cuts(width: Array, from_peak: Array) -> Array:
-    """The ends of equal arcs; from the peak at angle 0, the first half of them widen geometrically instead."""
+    """The ends of equal arcs; from the peak at angle 0, the first half widen from one block instead."""
     half, index = _ARCS // 2, column(_ARCS + 1)
     spare = jnp.maximum(width - _ARCS, 0)
     widest = spare / (half + 1)
-    widening = jnp.where(index < half, jnp.exp(jnp.log(1 + widest) * (index / half) ** 2) - 1, widest * (index - half + 1))
+    widening = jnp.where(
+        index < half, jnp.exp(jnp.log(1 + widest) * (index / half) ** 2) - 1, widest * (index - half + 1)
+    )
     # A step at a round number could round differently in two copies that XLA makes of this.
-    return jnp.minimum(index + jnp.floor(jnp.where(from_peak, widening, spare * (index / _ARCS)) + 0.4321), width)
+    return jnp.minimum(
+        index + jnp.floor(jnp.where(from_peak, widening, spare * (index / _ARCS)) + 0.4321), width
+    )
 
 
 def _add_runs(
-    integrand: Callable[[Any, Array], Any], operands: Any, sums: Any, owners: Array, starts: Array, lengths: Array
+    integrand: Callable[[Any, Array], Any],
+    operands: Any,
+    sums: Any,
+    owners: Array,
+    starts: Array,
+    lengths: Array,
 ) -> Any:
-    """Add the runs of `lengths` blocks from `starts` to the lanes `owners`, a kernel's width of blocks at a time."""
+    """Add the runs of `lengths` blocks from `starts` to the lanes `owners`, a tile of blocks at a time."""
     lanes = len(owners)
     run_ends = running_total(lengths)
     arc_ends = running_total(run_ends[-1])

@@ -22,7 +22,10 @@ def log_binomial(count: Array, trials: Array, chance: Array) -> Array:
 
 
 def divergence(count: Array, trials: Array, chance: Array) -> Array:
-    """`trials` times the relative entropy of count / trials from `chance`. Pr(count) is at most e^-divergence."""
+    """`trials` times the relative entropy of count / trials from `chance`.
+
+    Pr(count) is at most e^-divergence.
+    """
     expected, others = trials * chance, trials * (1 - chance)
     gap = count - expected
     return _times_log1p(count, gap / expected) + _times_log1p(trials - count, -gap / others)

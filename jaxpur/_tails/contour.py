@@ -1,8 +1,8 @@
 """Place a contour: the tilt s and the number L of angles. Any contour gives a true sum, so nothing here has a
 derivative.
 
-Both follow from the Chernoff bound B(s) = G(e^s) e^(-s edge) on a grid of s. The terms of the sum are of the size
-B(s), and its aliases are at most B(s') e^(-|s - s'| L), for one s' on either side of s.
+Both follow from the Chernoff bound B(s) = G(e^s) e^(-s edge) on a grid of s. The terms of the sum are of the
+size B(s), and its aliases are at most B(s') e^(-|s - s'| L), for one s' on either side of s.
 """
 
 import math
@@ -22,6 +22,8 @@ BLOCK = 16
 ROUNDING = 2.0**-53
 _POINTS = 16
 _MOST_ZOOMS = 40
+# A nearly certain cost has a saddle point far below where its moments would put it.
+_LARGEST_FIRST = 64.0
 _LONGEST = 2.0**49
 # How far above its tail a well-fitted Chernoff bound may lie. Far out this grows, as for a normal law.
 _LOG_LOOSENESS = math.log(1e3)
@@ -70,50 +72,49 @@ class _Grid(NamedTuple):
     log_spreads: Array  # (points,)
 
 
+class _Row(NamedTuple):
+    """The row that a contour is fitted to."""
+
+    powers: Array  # (C + 1,)
+    slack: Array
+    mean: Array
+    variance: Array
+    tolerance: Tolerance
+
+    @property
+    def upper(self) -> Array:
+        return self.mean <= self.slack + 0.5
+
+    def log_bounds(self, grid: _Grid, edge: Array) -> Array:
+        s = jnp.where(self.upper, grid.sizes, -grid.sizes)
+        return (self.powers[:, None] * grid.log_mgfs).sum(axis=0) + grid.log_spreads - s * edge
+
+
 def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differentiating: bool) -> Contour:
     """A contour that suits the row `anchor`, and serves as many of the `wanted` rows as it can."""
     total, tolerance = jax.lax.stop_gradient((total, tolerance))
     every_power = jnp.concatenate([jnp.ones_like(total.powers[:, :1]), total.powers], axis=1)
     powers, slack = pick(every_power, anchor), pick(total.slack, anchor)
     mean, variance = (powers * total.means).sum(axis=0), (powers * total.variances).sum(axis=0)
-    upper = mean <= slack + 0.5
-    sign = jnp.where(upper, 1.0, -1.0)
     own = Tolerance(pick(tolerance.log_absolute.swapaxes(0, 1), anchor), tolerance.log_relative)
 
-    def log_bounds(grid: _Grid, edge: Array) -> Array:
-        return (powers[:, None] * grid.log_mgfs).sum(axis=0) + grid.log_spreads - sign * grid.sizes * edge
+    row = _Row(powers, slack, mean, variance, own)
+    upper, sign = row.upper, jnp.where(row.upper, 1.0, -1.0)
+    grid = _fitted_grid(total, row, wanted.any(axis=0), differentiating)
 
-    def zoom(grid: _Grid) -> _Grid:
-        sizes = grid.low + (grid.high - grid.low) * (column(_POINTS) + 1) / _POINTS
-        logs, largest = log_mgfs(total, sign * sizes)
-        spreads = _log_spreads(total, upper, logs, largest) if differentiating else grid.log_spreads
-        new = grid._replace(sizes=sizes, log_mgfs=logs, log_spreads=spreads)
-        lowest = jnp.minimum(log_bounds(new, slack + upper).min(axis=0), 0.0)
-        depth = lowest - own.expecting(upper, lowest) + LOG_MARGIN
-        # Half a step inside the edge, so that there is a minimum even for the cheapest outcome.
-        low, high, fits = _next_range(grid, sizes, log_bounds(new, slack + 0.5), jnp.maximum(depth, 6.0))
-        going = ~fits & (depth > 0) & (grid.zooms < _MOST_ZOOMS)
-        return choose(grid.going, new._replace(low=low, high=high, going=going, zooms=grid.zooms + 1), grid)
-
-    low, high = _first_range(mean, variance, slack + 0.5, -tolerance.log_relative + _LOG_LOOSENESS)
-    # Far from the edge a small tilt settles the matter, and keeps clear of the poles.
-    enough = 8 * (LOG_MARGIN + jnp.maximum(-own.expecting(upper, LOG_ZERO), 1)) / jnp.abs(slack + 0.5 - mean)
-    low, high = jnp.where(enough < high, 0.0, low), jnp.minimum(enough, high)
-    blank = jnp.zeros((_POINTS, len(low)))
-    start = _Grid(low, high, wanted.any(axis=0), 0 * low, blank + 1, blank + jnp.zeros_like(powers[:, None]), blank)
-    grid = jax.lax.while_loop(lambda grid: grid.going.any(), zoom, start)
-
-    bounds = log_bounds(grid, slack + upper)
+    bounds = row.log_bounds(grid, slack + upper)
     lowest = bounds.min(axis=0)
     log_tolerance = own.expecting(upper, jnp.minimum(lowest, 0.0))
     # Rounding grows with the terms, and with their phases.
     log_rounding = jnp.log(ROUNDING * (10 + mean / jnp.sqrt(variance + 1) / 10))
     allowed = bounds <= lowest + jnp.clip(log_tolerance - lowest - log_rounding, 1.0, 8.0)
     heights = bounds - jnp.minimum(log_tolerance - LOG_MARGIN, lowest - 4)
-    places, length = _shortest(grid.sizes, heights, heights[0] - bounds[0], allowed, jnp.where(upper, _LONGEST, slack + 1))
+    places, length = _shortest(
+        grid.sizes, heights, heights[0] - bounds[0], allowed, jnp.where(upper, _LONGEST, slack + 1)
+    )
 
     # Every row's bound at the tilt, inside it, outside it, and where the anchor's is least.
-    places = jnp.concatenate([places, first_where(bounds == lowest)[None]])
+    places = jnp.concatenate([places, bounds.argmin(axis=0)[None]])
     columns = jnp.concatenate([grid.sizes[None], grid.log_spreads[None], grid.log_mgfs]).swapaxes(0, 1)
     sizes, spreads, *logs = pick(columns[:, :, None], places)
     rows = sum(every_power[:, c] * logs[c][:, None] for c in range(len(logs)))
@@ -121,15 +122,44 @@ def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differ
     log_bound = jnp.minimum(jnp.minimum(least, at_tilt), 0.0)
     log_error = tolerance.expecting(upper, log_bound) - LOG_MARGIN
     inner = jnp.fmin(-log_error / sizes[0], _length(inside - log_error, sizes[0] - sizes[1]))
-    outer = jnp.fmin(jnp.where(upper, jnp.inf, total.slack + 1), _length(outside - log_error, sizes[2] - sizes[0]))
+    outer = jnp.fmin(
+        jnp.where(upper, jnp.inf, total.slack + 1), _length(outside - log_error, sizes[2] - sizes[0])
+    )
     lengths = jnp.maximum(inner, outer)
-    summed = wanted & (log_bound > log_error) & ((at_tilt + log_rounding < log_error + LOG_MARGIN) | (column(len(wanted)) == anchor))
+    rounds_well = (at_tilt + log_rounding < log_error + LOG_MARGIN) | (column(len(wanted)) == anchor)
+    summed = wanted & (log_bound > log_error) & rounds_well
     summed &= lengths <= jnp.minimum(3 * length + 2 * BLOCK, _LONGEST)
     blocks = jnp.ceil(jnp.where(summed, lengths, 1.0).max(axis=0) / (2 * BLOCK))
     log_cutoff = jnp.where(summed, log_error - at_tilt, 0.0).min(axis=0)
     # Past a pole nothing is summed, and any tilt below it will do.
     s = sign * jnp.where(summed.any(axis=0), sizes[0], 1e-100)
     return Contour(s, jnp.maximum(blocks, 1), summed, log_bound, log_error, log_cutoff, spreads[0])
+
+
+def _fitted_grid(total: Sum, row: _Row, active: Array, differentiating: bool) -> _Grid:
+    """Zoom in or out until the grid spans the s whose bounds are of use, or one of them is negligible."""
+    # Half a step inside the edge, so that the bound has a minimum even for the cheapest outcome.
+    upper, middle = row.upper, row.slack + 0.5
+
+    def zoom(grid: _Grid) -> _Grid:
+        sizes = grid.low + (grid.high - grid.low) * (column(_POINTS) + 1) / _POINTS
+        logs, largest = log_mgfs(total, jnp.where(upper, sizes, -sizes))
+        spreads = _log_spreads(total, upper, logs, largest) if differentiating else grid.log_spreads
+        new = grid._replace(sizes=sizes, log_mgfs=logs, log_spreads=spreads)
+        lowest = jnp.minimum(row.log_bounds(new, row.slack + upper).min(axis=0), 0.0)
+        depth = lowest - row.tolerance.expecting(upper, lowest) + LOG_MARGIN
+        low, high, fits = _next_range(grid, sizes, row.log_bounds(new, middle), jnp.maximum(depth, 6.0))
+        going = ~fits & (depth > 0) & (grid.zooms < _MOST_ZOOMS)
+        return choose(grid.going, new._replace(low=low, high=high, going=going, zooms=grid.zooms + 1), grid)
+
+    low, high = _first_range(row.mean, row.variance, middle, _LOG_LOOSENESS - row.tolerance.log_relative)
+    # Far from the edge a small tilt settles the matter, and keeps clear of the poles.
+    depth = LOG_MARGIN + jnp.maximum(-row.tolerance.expecting(upper, LOG_ZERO), 1)
+    enough = 8 * depth / jnp.abs(middle - row.mean)
+    low, high = jnp.where(enough < high, 0.0, low), jnp.minimum(enough, high)
+    zeros = jnp.zeros((len(row.powers), _POINTS, len(low)))
+    start = _Grid(low, high, active, 0 * low, zeros[0] + 1, zeros, zeros[0])
+    return jax.lax.while_loop(lambda grid: grid.going.any(), zoom, start)
 
 
 def _log_spreads(total: Sum, upper: Array, logs: Array, largest: Array) -> Array:
@@ -145,40 +175,50 @@ def _first_range(mean: Array, variance: Array, edge: Array, depth: Array) -> tup
     pole = mean / variance
     saddle = jnp.abs(1 - mean / edge) * pole
     reach = 1.2 * jnp.sqrt(2 * depth / variance) * mean / edge
-    high = jnp.where(mean <= edge, jnp.minimum(saddle + 2 * reach, jnp.maximum(1.2 * pole, saddle + reach)), saddle + reach)
-    high = jnp.where(reach < pole / 8, saddle + reach, high)
-    return jnp.where(high < 64, jnp.maximum(saddle - reach - depth / edge, 0.0), 0.0), jnp.minimum(high, 64.0)
+    # With few draws the law is skewed, and reaches further towards its pole.
+    skewed = (mean <= edge) & (reach > pole / 8)
+    high = jnp.maximum(saddle + reach, skewed * jnp.minimum(saddle + 2 * reach, 1.2 * pole))
+    return jnp.where(
+        high < _LARGEST_FIRST, jnp.maximum(saddle - reach - depth / edge, 0.0), 0.0
+    ), jnp.minimum(high, _LARGEST_FIRST)
 
 
 def _next_range(grid: _Grid, sizes: Array, bounds: Array, depth: Array) -> tuple[Array, Array, Array]:
-    """The range in which the convex `bounds` lie within `depth` of their least, and whether the grid fits it."""
+    """Where the convex `bounds` lie within `depth` of their least, and whether the grid fits that range."""
     lowest = bounds.min(axis=0)
     heights = jnp.where(bounds < PAST_POLE / 1e20, bounds - jnp.minimum(lowest, 0.0), jnp.inf)
     # If all lie above the bound at s = 0, the least is before the first.
-    beyond = column(_POINTS) > jnp.where(lowest < 0, first_where(bounds == lowest), -1)
+    beyond = column(_POINTS) > jnp.where(lowest < 0, bounds.argmin(axis=0), -1)
     before, after = last_where(~beyond & (heights > depth)), first_where(beyond & (heights > depth))
     width = grid.high - grid.low
     open_below = (before < 0) & (grid.low > 0) & ((heights[0] < 0.6 * depth) | beyond[0])
     open_above = (after == _POINTS) & ((heights[-1] < 0.6 * depth) | ~beyond[-1])
-    low = jnp.where(open_below, jnp.maximum(grid.low - 7 * width, 0.0), grid.low + width * (before + 1) / _POINTS)
-    high = jnp.where(open_above, grid.high + 7 * width, grid.low + width * jnp.minimum(after + 1, _POINTS) / _POINTS)
+    low = jnp.where(
+        open_below, jnp.maximum(grid.low - 7 * width, 0.0), grid.low + width * (before + 1) / _POINTS
+    )
+    high = jnp.where(
+        open_above, grid.high + 7 * width, grid.low + width * jnp.minimum(after + 1, _POINTS) / _POINTS
+    )
     return low, high, ~open_below & ~open_above & (after - before >= _POINTS // 2)
 
 
-def _shortest(sizes: Array, heights: Array, at_zero: Array, allowed: Array, enough: Array) -> tuple[Array, Array]:
+def _shortest(
+    sizes: Array, heights: Array, at_zero: Array, allowed: Array, enough: Array
+) -> tuple[Array, Array]:
     """The places of the tilt, and of the inner and the outer s', that make L least; and that L.
 
     `heights` are those of the bounds above the tolerance. A circle of length `enough` has no outer alias.
     """
     gaps = sizes - sizes[:, None]
     inner, outer = _length(heights, -gaps), _length(heights, gaps)
-    lengths = jnp.maximum(jnp.minimum(inner.min(axis=1), at_zero / sizes), jnp.minimum(outer.min(axis=1), enough))
+    lengths = jnp.maximum(
+        jnp.minimum(inner.min(axis=1), at_zero / sizes), jnp.minimum(outer.min(axis=1), enough)
+    )
     lengths = jnp.where(allowed, lengths, jnp.inf)
-    length = lengths.min(axis=0)
-    best = first_where(lengths == length)
+    best = lengths.argmin(axis=0)
     gaps = sizes - pick(sizes, best)
-    sides = [first_where(side == side.min(axis=0)) for side in (_length(heights, -gaps), _length(heights, gaps))]
-    return jnp.stack([best, *sides]), length
+    sides = [_length(heights, -gaps).argmin(axis=0), _length(heights, gaps).argmin(axis=0)]
+    return jnp.stack([best, *sides]), lengths.min(axis=0)
 
 
 def _length(height: Array, gap: Array) -> Array:

@@ -4,9 +4,9 @@ An attempt at a node has the generating function P = z^least × Π G_input, and 
 
     G = P / (1 + o - o P).
 
-Weighting each cost n by e^(sn) gives a *tilted* law of the same kind, with other odds and other weights. On the
-circle z = e^(s + iθ), G(z) / G(e^s) is that law's characteristic function φ(θ). Each node's least cost is left
-out and φ is kept as φ - 1, so that nearly certain costs and powers up to 1e12 keep their digits.
+Weighting each cost n by e^(sn) gives a *tilted* law of the same kind, with other odds and other weights. On
+the circle z = e^(s + iθ), G(z) / G(e^s) is that law's characteristic function φ(θ). Each node's least cost is
+left out and φ is kept as φ - 1, so that nearly certain costs and powers up to 1e12 keep their digits.
 """
 
 import functools
@@ -62,7 +62,7 @@ class Sensitivity(NamedTuple):
 
 
 def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
-    """(C + 1, points): log G(e^s) to an absolute accuracy; and the largest that any one node has, all told."""
+    """(C + 1, points): log G(e^s) to an absolute accuracy; and the largest of any one node's whole cost."""
     log_weights = safe_log(total.weights)
 
     def node(k: Array, inputs: list[Array], sums: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
@@ -98,7 +98,7 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
     """The pivot is that of the mixture with the largest of the `powers`."""
 
     def node(k: Array, inputs: list[Array], _: None) -> tuple[Array, None]:
-        log_inputs, excess, variance, _ = sum(inputs)
+        log_inputs, excess, variance, _ = functools.reduce(jnp.add, inputs)
         log_mgf, log_attempt = _retried(log_inputs, total.least[k] * s, total.odds[k])
         odds, attempt = _tilted_odds(total.odds[k], log_attempt), total.least[k] + excess
         variance = (1 + odds) * (variance + odds * attempt**2)
@@ -106,7 +106,9 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
 
     table, _ = _fold(total.inputs, total.deepest, node, jnp.zeros((4, len(s))), None, len(total.odds))
     # No contour is placed beyond the pole of a node that it uses.
-    logs, excesses, variances, log_attempts = jnp.where(table[1:, :1] < PAST_POLE, table[1:], 0.0).swapaxes(0, 1)
+    logs, excesses, variances, log_attempts = jnp.where(table[1:, :1] < PAST_POLE, table[1:], 0.0).swapaxes(
+        0, 1
+    )
 
     likelihood = jax.lax.stop_gradient(safe_log(total.weights) + (logs + total.offsets * s)[:, None])
     highest = likelihood.max(axis=0)
@@ -128,7 +130,16 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
     odds = _tilted_odds(total.odds, log_attempts)
     first_drawn = first_where(total.draws > 0).min()
     return (
-        Tilted(total.inputs, total.least, total.offsets - pivot, odds, weights, total.draws, total.deepest, first_drawn),
+        Tilted(
+            total.inputs,
+            total.least,
+            total.offsets - pivot,
+            odds,
+            weights,
+            total.draws,
+            total.deepest,
+            first_drawn,
+        ),
         Cumulants(
             pivot,
             jnp.concatenate([(total.draws * logs).sum(axis=0)[None], shift + log_mass]),
@@ -142,7 +153,7 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
 class Spectrum(NamedTuple):
     """A tilted law at some angles."""
 
-    nodes: Complex | None  # (N + 1, A) φ - 1, from row 1 on.
+    nodes: Complex  # (N + 1, A) φ - 1, from row 1 on. Only kept if `every_node` is asked for.
     mixtures: Complex  # (C, A) φ - 1.
     log_draws: Complex  # (A,) log Π φ^draws, with the imaginary part in turns.
 
@@ -151,7 +162,9 @@ def spectrum(law: Tilted, turns: Turns, angles: int, every_node: bool) -> Spectr
     def node(k: Array, inputs: list[Complex], sums: tuple[Complex, Complex]) -> tuple[Complex, Any]:
         value, (mixed, drawn) = _node_value(law, turns, k, inputs), sums
         drawn = jax.lax.cond(
-            k >= law.first_drawn, lambda: drawn.plus(phases.log_one_plus(value).scaled(law.draws[k])), lambda: drawn
+            k >= law.first_drawn,
+            lambda: drawn.plus(phases.log_one_plus(value).scaled(law.draws[k])),
+            lambda: drawn,
         )
         return value, (_add_choice(law, turns, k, value, mixed), drawn)
 
@@ -184,9 +197,7 @@ def _add_choice(law: Tilted, turns: Turns, k: Array, value: Complex, mixed: Comp
     return mixed.plus(choice.scaled(law.weights[k][:, None]))
 
 
-def log_moduli(
-    law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Array
-) -> Array:
+def log_moduli(law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Array) -> Array:
     """(C + 1, 2, A): log |φ| at the middles of some arcs, and a bound on it within `half_widths` radians."""
 
     def node(k: Array, inputs: list[tuple[Complex, Array]], sums: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -217,7 +228,9 @@ def _modulus_bound(value: Complex, variance: Array, half_width: Array) -> Array:
 
 def _both_logs(value: Complex, bound: Array) -> Array:
     middle = (column(2) == 0)[..., None]
-    squares = jnp.where(middle, ((1 + value.real) ** 2 + value.imag**2)[..., None, :, :], bound[..., None, :, :] ** 2)
+    squares = jnp.where(
+        middle, ((1 + value.real) ** 2 + value.imag**2)[..., None, :, :], bound[..., None, :, :] ** 2
+    )
     return phases.log1p(squares - 1, squares + 1e-300) / 2
 
 
@@ -239,7 +252,9 @@ def pull_back(
         choice = _as_choice(law, turns, k, _row(table, k + 1))
         chosen = mixtures.times(Complex(1 + choice.real, choice.imag))
         own = jax.tree.map(lambda part: (law.weights[k][:, None] * part).sum(axis=0), chosen)
-        cotangent = (cotangents if is_ladder else _row(cotangents, k + 1)).plus(own).plus(draws.scaled(law.draws[k]))
+        cotangent = (
+            (cotangents if is_ladder else _row(cotangents, k + 1)).plus(own).plus(draws.scaled(law.draws[k]))
+        )
 
         _, attempt = _attempt(law, turns, k, _inputs(law.inputs, k, table, _row(table, k)))
         odds, log_attempt = sensitivity.odds[k], sensitivity.log_attempts[k]
@@ -250,7 +265,9 @@ def pull_back(
             cotangents = quotient.scaled(slots * (1 + odds))
         else:
             places = law.inputs[k] + 1, slice(None), jnp.arange(lanes)
-            cotangents = jax.tree.map(lambda rows, part: rows.at[places].add(part.T), cotangents, quotient.scaled(1 + odds))
+            cotangents = jax.tree.map(
+                lambda rows, part: rows.at[places].add(part.T), cotangents, quotient.scaled(1 + odds)
+            )
         return cotangents, Gradient(
             gradient.mixtures.at[:, k].set(sensitivity.ratios[k] * chosen.real.sum(axis=1)),
             gradient.odds.at[k].set(quotient.times(grown).real.sum(axis=0)),
@@ -260,7 +277,9 @@ def pull_back(
     return jax.lax.fori_loop(0, depth, node, (_zeros(table.real.shape[is_ladder:]), gradient))[1]
 
 
-def _fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, carry: Any, size: int = 0) -> Any:
+def _fold(
+    inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, carry: Any, size: int = 0
+) -> Any:
     """`value, carry = node(k, values of its inputs, carry)` for each node in use. An empty slot has `empty`.
 
     Returns a table with node k's value in row k + 1 if its `size` is given, and the last carry.
@@ -269,7 +288,9 @@ def _fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, car
     def store(table: Any, value: Any, row: Array) -> Any:
         if not (size or len(inputs)):
             return table
-        return jax.tree.map(lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, row, 0), table, value)
+        return jax.tree.map(
+            lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, row, 0), table, value
+        )
 
     def step(k: Array, state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         # Each value is stored a step late, so that XLA updates the table in place.
@@ -288,7 +309,9 @@ def _inputs(inputs: Array, k: Array, table: Any, before: Any) -> list[Any]:
         return [before] * inputs.shape[1]
 
     def gathered(source: Array) -> Any:
-        return jax.tree.map(lambda rows: jnp.take_along_axis(rows, source[None, None] + 1, 0, mode="clip")[0], table)
+        return jax.tree.map(
+            lambda rows: jnp.take_along_axis(rows, source[None, None] + 1, 0, mode="clip")[0], table
+        )
 
     return list(map(gathered, inputs[k]))
 

@@ -1,8 +1,8 @@
 """A part of a sum: the outcomes in which its costliest events happen a given number of times.
 
-A node has C + 1 kinds of event: kind 0 is a failed attempt, and kind c + 1 is being drawn from mixture c. Event
-number node × (C + 1) + kind is *fixed* in a part if it is at or above the part's `cut`, and otherwise free. What
-is left to chance is again a product of generating functions, Π_c G_c^powers × Π_k G_k^draws.
+A node has C + 1 kinds of event: kind 0 is a failed attempt, and kind c + 1 is being drawn from mixture c.
+Event number node × (C + 1) + kind is *fixed* in a part if it is at or above the part's `cut`, and otherwise
+free. What is left to chance is again a product of generating functions, Π_c G_c^powers × Π_k G_k^draws.
 """
 
 from typing import NamedTuple
@@ -116,7 +116,9 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
         slack=slack,
         spare=slack - (powers * jnp.round((cheapest - base) / step)).sum(axis=1),
         means=jnp.concatenate([(draws * excess).sum(axis=0)[None], means]) / step,
-        variances=jnp.concatenate([(draws * nodes.variance).sum(axis=0)[None], (weights * spreads).sum(axis=0)])
+        variances=jnp.concatenate(
+            [(draws * nodes.variance).sum(axis=0)[None], (weights * spreads).sum(axis=0)]
+        )
         / step**2,
         log_rest=log_rest,
         log_gain=jax.lax.stop_gradient(log_gain),

@@ -45,7 +45,7 @@ class Integrand(NamedTuple):
 
 
 class Pull(NamedTuple):
-    """Asks for the gradient of Σ_q cotangents × e^log_factors × (the tail if on the `same_side`, else the other)."""
+    """Asks for the gradient of Σ_q cotangents × e^log_factors × (the tail if `same_side`, else 1 - tail)."""
 
     cotangents: Array  # (Q,)
     log_factors: Array  # (Q,)
@@ -56,25 +56,35 @@ class Pull(NamedTuple):
 def tail(
     total: Sum, contour: Contour, anchor: Array, budget: Array, pull: Pull | None
 ) -> tuple[Array, Array, Array, Gradient | None]:
-    """(Q,): the logarithms of the tail and of a bound on its error. Then the work, and the gradient in what `total` leaves free."""
+    """(Q,): the logarithms of the tail and of a bound on its error.
+
+    Then the work, and the gradient in what `total` leaves free.
+    """
     law, cumulants, sensitivity = tilt(total, contour.s, pick(total.powers, anchor))
     edges = total.slack + (contour.s > 0) - total.powers.sum(axis=1) * cumulants.pivot
     # The terms are shares of the Chernoff bound at s.
-    log_scale = cumulants.log_mgfs[0] + (total.powers * cumulants.log_mgfs[1:]).sum(axis=1) - contour.s * edges
+    log_scale = (
+        cumulants.log_mgfs[0] + (total.powers * cumulants.log_mgfs[1:]).sum(axis=1) - contour.s * edges
+    )
     powers = jnp.concatenate([total.powers, total.powers.sum(axis=1, keepdims=True)], axis=1)
     fewest = jnp.where(contour.summed[:, None], powers, 1e15).min(axis=0)
     fewest = jnp.concatenate([fewest[:-1], (fewest[-1] - sum(fewest[:-1]))[None]])
     integrand = Integrand(law, contour.s, 2 * BLOCK * contour.blocks, total.powers, edges, fewest)
 
-    adjoint, zeros = None, (jnp.zeros((len(edges) + 1, len(contour.s))), None)
+    adjoint: Any = None
+    zeros: Any = (jnp.zeros((len(edges) + 1, len(contour.s))), None)
     if pull:
-        weights = jnp.where(pull.same_side, pull.cotangents, -pull.cotangents) * safe_exp(pull.log_factors + log_scale)
+        weights = jnp.where(pull.same_side, pull.cotangents, -pull.cotangents) * safe_exp(
+            pull.log_factors + log_scale
+        )
         adjoint = sensitivity, jnp.where(contour.summed, weights, 0.0), pull.wanted
         zeros = zeros[0], Gradient(jnp.zeros_like(law.weights.swapaxes(0, 1)), jnp.zeros_like(law.odds))
     probed = jax.lax.stop_gradient((integrand, cumulants, contour.log_cutoff))
     blocks = jnp.where(contour.summed.any(axis=0), contour.blocks, 0.0)
     probe = functools.partial(_probe, differentiating=pull is not None)
-    (sums, gradient), finished, work = integrate(_block, probe, ((integrand, adjoint), probed), zeros, blocks, budget)
+    (sums, gradient), finished, work = integrate(
+        _block, probe, ((integrand, adjoint), probed), zeros, blocks, budget
+    )
 
     summed, log_sums = contour.summed & finished, safe_log(sums)
     log_tail = jnp.where(summed, jnp.clip(log_scale + log_sums[:-1], LOG_ZERO, 0.0), LOG_ZERO)
@@ -105,7 +115,9 @@ def _log_product(fewest: Array, logs: Array, differentiating: bool = False) -> A
     drawn, *mixtures = logs
     log_product = drawn + sum(map(jnp.multiply, fewest, [*mixtures, functools.reduce(jnp.maximum, mixtures)]))
     if differentiating:
-        lacking = (jnp.where(power + fewest[-1] > 0, log, 0.0) for power, log in zip(fewest, mixtures, strict=False))
+        lacking = (
+            jnp.where(power + fewest[-1] > 0, log, 0.0) for power, log in zip(fewest, mixtures, strict=False)
+        )
         log_product -= functools.reduce(jnp.minimum, lacking)
     return log_product
 
@@ -147,7 +159,10 @@ def _terms(integrand: Integrand, turns: Turns, every_node: bool) -> _Terms:
 
 
 def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Array, Gradient | None]:
-    """(Q + 1,): each row's sum, then the sum of the terms' rounding errors in units of ROUNDING. Then the gradient."""
+    """(Q + 1,): each row's sum, then the sum of the terms' rounding errors in units of ROUNDING.
+
+    Then the gradient.
+    """
     integrand, adjoint = operands
     turns = functools.partial(_turns, 2 * (BLOCK * block + column(BLOCK)) + 1, integrand.length)
     terms = _terms(integrand, turns, adjoint is not None)
@@ -159,10 +174,14 @@ def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Array, Gradie
         return sums, None
     sensitivity, weights, wanted = adjoint
     zeros = Gradient(jnp.zeros_like(sensitivity.ratios.swapaxes(0, 1)), jnp.zeros_like(sensitivity.odds))
-    return sums, jax.lax.cond(wanted, lambda: _gradient(integrand, sensitivity, weights, turns, terms), lambda: zeros)
+    return sums, jax.lax.cond(
+        wanted, lambda: _gradient(integrand, sensitivity, weights, turns, terms), lambda: zeros
+    )
 
 
-def _gradient(integrand: Integrand, sensitivity: Sensitivity, weights: Array, turns: Turns, terms: _Terms) -> Gradient:
+def _gradient(
+    integrand: Integrand, sensitivity: Sensitivity, weights: Array, turns: Turns, terms: _Terms
+) -> Gradient:
     rows = phases.exp(Complex(jnp.where(weights[:, None] != 0, terms.log_moduli, 0.0), terms.turns))
     rows = rows.scaled(weights[:, None] * terms.size)
     powers = jnp.concatenate([jnp.ones_like(integrand.powers[:, :1]), integrand.powers], axis=1)

@@ -23,9 +23,10 @@ class Nodes(NamedTuple):
 
 
 class Question(NamedTuple):
-    """Does the total cost of `powers[q, c]` draws from each mixture c fit in the pool? One sum for each row q.
+    """Does the total cost of `powers[q, c]` draws from each mixture c fit in the pool?
 
-    A tail's error may be the accuracy times the tail, or times its floor if that is larger.
+    Each row q is one such sum. A tail's error may be the accuracy times the tail, or times its floor if
+    that is larger.
     """
 
     mixtures: Array  # (C, N) the probability of each node.
@@ -58,7 +59,10 @@ class Tails(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """Derivatives in a question's parameters. Each mixture's is true up to a term that is the same for all nodes."""
+    """Derivatives in a question's parameters.
+
+    Each mixture's is true up to a term that is the same for all nodes.
+    """
 
     mixtures: Array  # (C, N)
     odds: Array  # (N,)

@@ -76,12 +76,18 @@ def costliest_event(part: Part, total: Sum, differentiating: bool) -> Event:
     log_rest = pick(total.log_rest, mixture)
     log_others = safe_log(
         jnp.where(others, weights, 0.0).sum(axis=0),
-        jnp.where(others.any(axis=0), LOG_INFINITESIMAL + jnp.log(others.sum(axis=0) + 1e-300), LOG_ZERO / 1e20),
+        jnp.where(
+            others.any(axis=0), LOG_INFINITESIMAL + jnp.log(others.sum(axis=0) + 1e-300), LOG_ZERO / 1e20
+        ),
     )
     # An infinitesimal weight is so before the free choices are scaled to sum to 1.
-    log_weight, log_others = (jnp.where(log < LOG_INFINITESIMAL / 2, log - log_rest, log) for log in (log_weight, log_others))
+    log_weight, log_others = (
+        jnp.where(log < LOG_INFINITESIMAL / 2, log - log_rest, log) for log in (log_weight, log_others)
+    )
     rarest = jnp.where(
-        is_failure, log_odds, log_rest + jnp.minimum(log_weight, jnp.where(others.any(axis=0), log_others, 0.0))
+        is_failure,
+        log_odds,
+        log_rest + jnp.minimum(log_weight, jnp.where(others.any(axis=0), log_others, 0.0)),
     )
     cheapest = jnp.where(choices, total.offsets, jnp.inf).min(axis=0)
     return Event(
@@ -91,17 +97,24 @@ def costliest_event(part: Part, total: Sum, differentiating: bool) -> Event:
         log_chance=jnp.where(is_failure, log_odds - jnp.log1p(odds), log_weight),
         log_miss=jnp.where(is_failure, -jnp.log1p(odds), log_others),
         least=jnp.where(is_failure, pick(total.least, node), pick(total.offsets, node) - cheapest),
-        inputs=pick(total.inputs, node) if len(total.inputs) else jnp.tile(node - 1, (total.inputs.shape[1], 1)),
+        inputs=pick(total.inputs, node)
+        if len(total.inputs)
+        else jnp.tile(node - 1, (total.inputs.shape[1], 1)),
         log_gain=jnp.maximum(total.log_gain, -rarest) if differentiating else total.log_gain,
     )
 
 
 def outcomes(event: Event, total: Sum, anchor: Array, log_bound: Array) -> Array:
-    """About how many parts it takes to fix the event, for a tail with this bound; for a choice, in every mixture."""
+    """About how many parts it takes to fix the event (a choice in every mixture), for a tail this deep."""
     span = _SPAN * jnp.sqrt(1 - log_bound / _SPAN**2)
     node = event.number // (total.weights.shape[1] + 1)
     weights = pick(total.weights, node)
-    choices = jnp.prod(1 + 3 * span * jnp.sqrt(jnp.abs(pick(total.powers, anchor) * weights * (1 - weights))), axis=0) / 3
+    choices = (
+        jnp.prod(
+            1 + 3 * span * jnp.sqrt(jnp.abs(pick(total.powers, anchor) * weights * (1 - weights))), axis=0
+        )
+        / 3
+    )
     return jnp.where(event.is_failure, 1 + 2 * span * event.moments(event.trials[0])[1], choices)
 
 
@@ -116,7 +129,8 @@ def empty_stack(part: Part, slots: int) -> Stack:
 def push(stack: Stack, part: Part, event: Event, spare: Array, anchor: Array, splits: Array) -> Stack:
     """Split the lanes marked by `splits`, for the rows whose counts lie near the anchor's.
 
-    The other rows of each part wait as a split with one outcome, to be tried again with an anchor of their own.
+    The other rows of each part wait as a split with one outcome, to be tried again with an anchor of their
+    own.
     """
     means, deviations = event.moments(event.trials)
     mean, deviation = pick(means, anchor), pick(deviations, anchor)
@@ -124,8 +138,12 @@ def push(stack: Stack, part: Part, event: Event, spare: Array, anchor: Array, sp
     mode = jnp.round(jnp.where(event.is_failure, mean - mean / pick(event.trials, anchor), mean))
     zero = jnp.zeros_like(mode)
     nothing = event._replace(number=part.cut, is_failure=zero > 0, trials=0 * event.trials, log_gain=zero)
-    again = Split(part._replace(log_mass=jnp.where(near, LOG_ZERO, part.log_mass)), nothing, spare, zero - 1, zero)
-    split = Split(part._replace(log_mass=jnp.where(near, part.log_mass, LOG_ZERO)), event, spare, mode - 1, mode)
+    again = Split(
+        part._replace(log_mass=jnp.where(near, LOG_ZERO, part.log_mass)), nothing, spare, zero - 1, zero
+    )
+    split = Split(
+        part._replace(log_mass=jnp.where(near, part.log_mass, LOG_ZERO)), event, spare, mode - 1, mode
+    )
     both = jax.tree.map(lambda *halves: jnp.concatenate(halves, axis=-1), again, split)
     return _push(stack, both, is_positive(both.part.log_mass).any(axis=0))
 
@@ -151,7 +169,9 @@ def pop(stack: Stack, log_negligible: Array) -> tuple[Stack, Part]:
     value = jnp.where(goes_down, split.down - turn, split.up + turn - downwards)
     exists = (place < count) & (goes_down | (split.up >= 0))
     value = jnp.where(exists, value, 0.0)
-    log_mass = jnp.where(exists, jnp.maximum(part.log_mass + _log_probability(event, value), LOG_ZERO), LOG_ZERO)
+    log_mass = jnp.where(
+        exists, jnp.maximum(part.log_mass + _log_probability(event, value), LOG_ZERO), LOG_ZERO
+    )
 
     # Both laws are log-concave, so what lies further out is less than a geometric series.
     log_ratio = jnp.where(goes_down, -_log_rise(event, value - 1), _log_rise(event, value))
@@ -163,7 +183,9 @@ def pop(stack: Stack, log_negligible: Array) -> tuple[Stack, Part]:
     more = exists & (log_left + event.log_gain > limit).any(axis=0)
 
     # The lanes with the outermost counts say whether to go on, and each split's first lane puts it back.
-    below, above = take_lanes(more, jnp.arange(lanes) + jnp.stack([downwards.astype(int), fan + 0 * turn]) - 1)
+    below, above = take_lanes(
+        more, jnp.arange(lanes) + jnp.stack([downwards.astype(int), fan + 0 * turn]) - 1
+    )
     rest = split._replace(
         down=jnp.where(below & (downwards > 0), split.down - downwards, -1.0),
         up=jnp.where(above & (split.up >= 0), split.up + fan - downwards, -1.0),

@@ -1,7 +1,7 @@
 """Pr(total > pool) and Pr(total ≤ pool) for sums of independent costs, with a bound on their error.
 
-One loop takes a part in every lane, starting with the whole sums. A Chernoff bound settles it, or a contour does,
-or it is split into parts that later turns of the loop take.
+One loop takes a part in every lane, starting with the whole sums. A Chernoff bound settles it, or a contour
+does, or it is split into parts that later turns of the loop take.
 """
 
 import functools
@@ -35,7 +35,7 @@ _MOST_WORK = 2**20
 # An event with more outcomes than this is no use for splitting.
 _MOST_OUTCOMES = 2**19
 _MOST_BLOCKS = 2**19
-# The blocks at which a circle takes as long as a split: for a whole sum, for a part, and more for a wide count.
+# A circle is given up once it costs more than a split: this, and so much more for each of its outcomes.
 _BLOCKS_A_SUM, _BLOCKS_A_PART, _BLOCKS_AN_OUTCOME = 2**11, 2**8, 3
 
 
@@ -75,9 +75,11 @@ def tails_and_gradient(
     """
     use = jax.jit(use)
 
-    def learn(found: Tails, *_: Any) -> tuple[_Adjoint, Any]:
+    def learn(found: Tails) -> tuple[_Adjoint, Any]:
         # A tail of 0 may have a derivative, which its logarithm could not carry.
-        lifted = (found.log_tail < LOG_UNDERFLOW) & (jnp.where(found.is_failure, *question.log_floors) >= LOG_UNDERFLOW)
+        lifted = (found.log_tail < LOG_UNDERFLOW) & (
+            jnp.where(found.is_failure, question.log_floors[0], question.log_floors[1]) >= LOG_UNDERFLOW
+        )
         found = found._replace(log_tail=jnp.where(lifted, LOG_UNDERFLOW, found.log_tail))
         cotangents, result = use(found)
         return _Adjoint(found, cotangents, jnp.ones((), bool)), result
@@ -85,7 +87,8 @@ def tails_and_gradient(
     def walk(_: Array, state: tuple[_Adjoint, Any, Gradient]) -> tuple[_Adjoint, Any, Gradient]:
         adjoint, result, _ = state
         found, gradient = _walk(nodes, question, adjoint)
-        return *jax.lax.cond(adjoint.known, lambda _, *same: same, learn, found, adjoint, result), gradient
+        adjoint, result = jax.lax.cond(adjoint.known, lambda: (adjoint, result), lambda: learn(found))
+        return adjoint, result, gradient
 
     zeros = jnp.zeros(question.asked.shape)
     unknown = _Adjoint(Tails(zeros, zeros > 0, zeros), zeros, jnp.zeros((), bool))
@@ -97,7 +100,7 @@ def _no_gradient(question: Question) -> Gradient:
     return Gradient(jnp.zeros_like(question.mixtures), jnp.zeros_like(question.mixtures[0]))
 
 
-def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[Tails, Gradient]:
+def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[Tails, Any]:
     parts = whole(question)
     start = _Loop(
         parts=parts,
@@ -107,7 +110,9 @@ def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[T
         going=jnp.ones((), bool),
         gradient=adjoint and _no_gradient(question),
     )
-    end = jax.lax.while_loop(lambda loop: loop.going, functools.partial(_turn, nodes, question, adjoint), start)
+    end = jax.lax.while_loop(
+        lambda loop: loop.going, functools.partial(_turn, nodes, question, adjoint), start
+    )
     found = _smaller(end.logs)
     return found._replace(log_error=jnp.where(end.spent < _MOST_WORK, found.log_error, 0.0)), end.gradient
 
@@ -129,7 +134,9 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     total = sum_of(part, nodes, question, differentiating)
     is_whole, served = part.cut > event_numbers(part).max(), is_positive(part.log_mass)
     log_weight = jax.lax.stop_gradient(part.log_mass) + total.log_gain
-    tolerance = Tolerance(log_negligible + jnp.where(is_whole, 0.0, _LOG_SHARE) - log_weight, question.log_accuracy)
+    tolerance = Tolerance(
+        log_negligible + jnp.where(is_whole, 0.0, _LOG_SHARE) - log_weight, question.log_accuracy
+    )
     need = -tolerance.log_absolute.min(axis=0)
     fails = total.spare < 0
     wanted = served & ~fails & (need > 0)
@@ -139,11 +146,17 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     contour = place(total, anchor, wanted & leads, tolerance, differentiating)
 
     event = splitting.costliest_event(part, total, differentiating)
-    outcomes = jax.lax.stop_gradient(splitting.outcomes(event, total, anchor, pick(contour.log_bound, anchor)))
+    outcomes = jax.lax.stop_gradient(
+        splitting.outcomes(event, total, anchor, pick(contour.log_bound, anchor))
+    )
     may_wait = loop.stack.has_room & (spent < _MOST_WORK)
     may_split = may_wait & (event.number >= 0) & (outcomes < _MOST_OUTCOMES)
-    blocks = jnp.where(is_whole, _BLOCKS_A_SUM, _BLOCKS_A_PART) + 16 * total.depth + _BLOCKS_AN_OUTCOME * outcomes
-    budget = jnp.minimum(jnp.where(may_split, blocks, _MOST_BLOCKS), jnp.clip(_MOST_WORK - spent, _BLOCKS_A_PART, _MOST_BLOCKS))
+    blocks = (
+        jnp.where(is_whole, _BLOCKS_A_SUM, _BLOCKS_A_PART) + 16 * total.depth + _BLOCKS_AN_OUTCOME * outcomes
+    )
+    budget = jnp.minimum(
+        jnp.where(may_split, blocks, _MOST_BLOCKS), jnp.clip(_MOST_WORK - spent, _BLOCKS_A_PART, _MOST_BLOCKS)
+    )
 
     is_failure = (contour.s > 0) & ~fails
     pull = adjoint and _pull(adjoint, part, total, is_failure)
@@ -166,7 +179,9 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     def next_parts() -> tuple[splitting.Stack, Part]:
         waiting = part._replace(log_mass=jnp.where(waits, part.log_mass, LOG_ZERO))
         stack = splitting.push(loop.stack, waiting, event, total.spare, culprit, splits)
-        return splitting.pop(stack, jnp.where(loop.spent < _MOST_WORK, _negligible(questions, logs) + _LOG_SHARE, jnp.inf))
+        return splitting.pop(
+            stack, jnp.where(loop.spent < _MOST_WORK, _negligible(questions, logs) + _LOG_SHARE, jnp.inf)
+        )
 
     going = waits.any() | (loop.stack.size > 0)
     stack, parts = jax.lax.cond(going, next_parts, lambda: (loop.stack, part))
@@ -174,9 +189,18 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     if pull:
         inner = jax.tree.map(lambda terms: jnp.where(splits, 0.0, terms), inner)
         pull = pull._replace(cotangents=jnp.where(waits, 0.0, pull.cotangents))
-        terms = _gradient(part, nodes, question, total, pull, jnp.where(pull.same_side, log_tail, log_other), inner)
+        terms = _gradient(
+            part, nodes, question, total, pull, jnp.where(pull.same_side, log_tail, log_other), inner
+        )
         gradient = jax.tree.map(lambda old, new: add_to_lanes(old, part.lane, new), gradient, terms)
-    return _Loop(parts, stack, logs, add_to_lanes(loop.spent, part.lane, served.any(axis=0) * _BLOCKS_AN_OUTCOME + work), going, gradient)
+    return _Loop(
+        parts,
+        stack,
+        logs,
+        add_to_lanes(loop.spent, part.lane, served.any(axis=0) * _BLOCKS_AN_OUTCOME + work),
+        going,
+        gradient,
+    )
 
 
 def _add_by_lane(logs: Array, lanes: Array, terms: Array) -> Array:

@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import jaxpur as jp
+from tests.pool.transformed import jit
 from tests.reference import columns, menus, rows
 
 
@@ -119,6 +120,23 @@ def test_a_bad_traced_infidelity_makes_its_element_infeasible(x64):
         found = jp.optimize(jp.dejmps(jp.werner(0.89)), 0.9, 100, infidelity)
         return found.plan.rate.sum(), found
 
-    slopes, found = jax.grad(best, has_aux=True)(np.array([1e-7, 2.0]))
+    derivatives, found = jax.grad(best, has_aux=True)(np.array([1e-7, 2.0]))
     assert (found.outputs.tolist(), found.plan.feasible.tolist()) == ([43, 0], [True, False])
-    assert not slopes.any()
+    assert not derivatives.any()
+
+
+def test_inside_jit_and_vmap_in_the_accelerator_layout(x64, monkeypatch):
+    def best(fidelity):
+        return jp.optimize(werner_menu(fidelity), 0.9, 100)
+
+    fidelities = np.array([0.4, 0.8, 0.89])
+    expected = best(fidelities)
+    monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")
+    found = jit(jax.vmap(best))(fidelities)
+    for leaf, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(leaf, wanted, rtol=1e-6)
+    np.testing.assert_allclose(
+        found.infidelity, jp.infidelity(expected.plan, expected.outputs, 100), rtol=1e-6
+    )
+    failure = jp.failure_probability(expected.plan, expected.outputs, 100)
+    np.testing.assert_allclose(found.failure_probability, failure, rtol=1e-6)

@@ -249,8 +249,12 @@ def comb_faults(seed, size):
     outputs = log_uniform(rng, 20, 5000, size).astype(int)
     held = np.minimum(np.round(stats.binom.isf(log_uniform(rng, 1e-12, 0.9, size), outputs, weight)), outputs)
     spread = np.sqrt((outputs - held) * (1 - success)) / success
-    pools = held * costly + np.round(cheap * np.maximum((outputs - held) / success + rng.normal(0, 3, size) * spread, 0))
-    menu = jp.custom([0.9, 0.9], inputs=np.stack([cheap, costly], 1), success=np.stack([success, np.ones(size)], 1))
+    pools = held * costly + np.round(
+        cheap * np.maximum((outputs - held) / success + rng.normal(0, 3, size) * spread, 0)
+    )
+    menu = jp.custom(
+        [0.9, 0.9], inputs=np.stack([cheap, costly], 1), success=np.stack([success, np.ones(size)], 1)
+    )
     plans = jp.mix(menu, np.stack([1 - weight, weight], 1))
     found = jp.failure_probability(plans, outputs, pools)
     counts = np.arange(outputs.max() + 1)[:, None]
@@ -264,7 +268,7 @@ def comb_faults(seed, size):
 
 
 class Watch:
-    """A stand-in for `solver.attempt` that lists refusals and goes on, and finds the slowest single elements."""
+    """A stand-in for `solver.attempt` that lists refusals and goes on, and finds slow single elements."""
 
     def __init__(self):
         self.attempt, self.refused, self.slow = solver.attempt, [], []
@@ -316,8 +320,12 @@ def main(cases, seed=0, size=1250):
     solver.attempt = watch = Watch()
     while done < cases:
         (kind, per_pair, large), start = settings(seed, size), time.time()
-        found = two_scale_faults(seed, size // 10) + comb_faults(seed, size // 10) + binomial_faults(seed, size)
-        found += small_pool_faults(seed, kind, size, per_pair) + large_pool_faults(seed, kind, large, per_pair)
+        found = (
+            two_scale_faults(seed, size // 10) + comb_faults(seed, size // 10) + binomial_faults(seed, size)
+        )
+        found += small_pool_faults(seed, kind, size, per_pair) + large_pool_faults(
+            seed, kind, large, per_pair
+        )
         done, faults, refusals = done + size, faults + len(found), refusals + len(watch.refused)
         totals = f"{done} cases, {faults} faults, {refusals} refusals, {time.time() - start:.0f} s"
         print(*found, *watch.refused, *watch.slow, f"{kind}, seed {seed}: {totals}", sep="\n", flush=True)

@@ -55,22 +55,22 @@ def test_infidelity_is_uhlmanns_on_the_full_density_matrix(outputs, target):
 
 
 @pytest.mark.parametrize("target", [0.88, 0.9])
-@pytest.mark.parametrize("dear", [2300, 2700, 3000])
-def test_per_pair_when_failure_is_almost_certain(dear, target):
-    """With certain costs of 1 and 3, success is a bound on the number of dear outputs."""
+@pytest.mark.parametrize("costly", [2300, 2700, 3000])
+def test_per_pair_when_failure_is_almost_certain(costly, target):
+    """With certain costs of 1 and 3, success is a bound on the number of costly outputs."""
     outputs, fidelities, weights = 6000, np.array([0.78, 0.98]), np.array([0.5, 0.5])
     plan = jp.mix(jp.custom(fidelities, inputs=[1, 3], success=[1.0, 1.0]), weights, target)
     bad, among_bad = np.arange(300, 1400)[:, None], np.arange(300)
     error = 1 - weights @ fidelities
     log_success = special.logsumexp(
         stats.binom.logpmf(among_bad, bad, weights[1] * (1 - fidelities[1]) / error)
-        + stats.binom.logcdf(dear - among_bad, outputs - bad, weights[1] * fidelities[1] / (1 - error)),
+        + stats.binom.logcdf(costly - among_bad, outputs - bad, weights[1] * fidelities[1] / (1 - error)),
         axis=1,
     )
     log_made, log_wanted = (stats.binom.logpmf(bad[:, 0], outputs, chance) for chance in (error, 1 - target))
-    log_failed = stats.binom.logsf(dear, outputs, weights[1]) + stats.binom.logpmf(bad[:, 0], outputs, 0.5)
+    log_failed = stats.binom.logsf(costly, outputs, weights[1]) + stats.binom.logpmf(bad[:, 0], outputs, 0.5)
     loss = -2 * special.logsumexp((np.logaddexp(log_made + log_success, log_failed) + log_wanted) / 2)
-    found = jp.infidelity(plan, outputs, outputs + 2 * dear, per_pair=True)
+    found = jp.infidelity(plan, outputs, outputs + 2 * costly, per_pair=True)
     np.testing.assert_allclose(found, -np.expm1(-loss / outputs), rtol=1e-7)
 
 
@@ -124,7 +124,7 @@ def test_joint_success_agrees_with_the_papers_methods(method):
 def test_a_count_that_may_not_be_the_best_comes_with_a_warning():
     menu = jp.custom([[0.6, 0.5], [0.5071, 0.4948]], inputs=[1, 47], success=[1, 1])
     plan = jp.mix(menu, [0.676, 0.324])
-    # A dear output below 1/2 is better lost, so two outputs are nearer to the target than one.
+    # A costly output below 1/2 is better lost, so two outputs are nearer to the target than one.
     one, two = jp.infidelity(plan[1], [1, 2], 3)
     assert two < 1e-7 < one
     for count in (jp.output_bounds, jp.max_outputs, jp.min_pool):

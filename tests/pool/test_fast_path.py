@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxpur as jp
-from jaxpur._pool import tiers
+from jaxpur._pool import host_loop
 from tests.pool import stress
 from tests.pool.oracle import Oracle, tables
 
@@ -47,7 +47,7 @@ def test_a_nearly_empty_weight_on_a_protocol_that_cannot_fit(rare):
 
 
 def test_certain_costs_on_a_nearly_periodic_lattice():
-    """Costs 7 and 10 have peaks at thirds of a turn, and the number of dear outputs is binomial."""
+    """Costs 7 and 10 have peaks at thirds of a turn, and the number of costly outputs is binomial."""
     plan = jp.mix(jp.custom([0.8, 0.95], inputs=[7, 10], success=[1.0, 1.0]), [0.6, 0.4])
     outputs = 10**10
     pools = 82 * 10**9 + np.array([0, 700_000, 700_001, 700_002, 1_500_000])
@@ -138,21 +138,22 @@ def test_hashing_is_refused_only_where_it_is_used():
     assert jp.max_outputs(jp.mix(both, np.pad(jp.max_rate(menu, 0.9).weights, (0, 4)), 0.9), 301) == 29
 
 
-def test_a_sum_that_does_not_finish_is_an_error(monkeypatch):
-    monkeypatch.setattr(tiers, "_TIERS", (tiers._TIERS[0]._replace(angles=32),))
+def test_a_sum_that_does_not_finish_is_an_error():
+    # One output after a billion tries has no peak on the circle, and too many outcomes to list.
+    plan = jp.mix(jp.custom([0.9], inputs=[1], success=[1e-9]), [1.0])
     with pytest.raises(ArithmeticError, match="at index 1"):
-        jp.failure_probability(werner_plan(), [0, 2], 50)
+        jp.failure_probability(plan, [0, 1], 3e9)
 
 
-def test_new_values_and_new_menus_reuse_the_kernel(caplog):
+def test_new_values_new_menus_and_other_answers_reuse_the_engine(caplog):
     jp.output_bounds(werner_plan(), 1e4)
-    other = jp.max_rate(jp.dejmps(jp.dephasing([0.2, 0.3, 0.25]), rounds=5), 0.95)
+    other = jp.max_rate(jp.pumping(jp.dephasing([0.2, 0.3, 0.25]), rounds=7), 0.95)
     with jax.log_compiles():
         jp.output_bounds(werner_plan(0.71, 0.93), 123_457, 1e-9, per_pair=True)
         assert "Compiling" not in caplog.text
-        jp.output_bounds(other, 1e6)
-    assert "pair_law" in caplog.text
-    assert "_instance" not in caplog.text
+        jp.output_bounds(other, 1e6), jp.failure_probability(other, 10, 100)
+    assert host_loop._laws.__name__ in caplog.text
+    assert host_loop.tails.__name__ not in caplog.text
 
 
 def test_an_error_bar_that_spans_zero_does_not_rule_a_count_out():
@@ -182,12 +183,54 @@ def test_a_rare_last_protocol_keeps_its_digits_beside_a_vast_one():
     np.testing.assert_allclose(joint[:, 0], 1e-9 * (1 - (1 - success) ** 5), rtol=1e-10)
 
 
-@pytest.mark.parametrize("dear", [100, 10**4, 10**6])
-def test_a_pool_that_only_just_holds_one_dear_output(dear):
-    plan = jp.mix(jp.custom([0.9, 0.9], inputs=[3, dear], success=[0.4, 1]), [0.5, 0.5])
-    # Two dear outputs never fit, and beside one the cheap protocol has five tries.
-    assert jp.failure_probability(plan, 2, dear + 15) == pytest.approx(0.25 + 0.5 * 0.6**5, rel=1e-7)
+@pytest.mark.parametrize("costly", [100, 10**4, 10**6])
+def test_a_pool_that_only_just_holds_one_costly_output(costly):
+    plan = jp.mix(jp.custom([0.9, 0.9], inputs=[3, costly], success=[0.4, 1]), [0.5, 0.5])
+    # Two costly outputs never fit, and beside one the cheap protocol has five tries.
+    assert jp.failure_probability(plan, 2, costly + 15) == pytest.approx(0.25 + 0.5 * 0.6**5, rel=1e-7)
 
 
 def test_random_plans_of_two_scales_follow_sums_of_binomials():
     assert stress.two_scale_faults(104, 24) == []
+
+
+def test_random_combs_follow_sums_of_binomials():
+    assert stress.comb_faults(105, 24) == []
+
+
+def test_a_bound_that_only_its_error_bar_holds_does_not_let_a_count_pass():
+    # Three costly outputs do not fit, and have probability 1.2e-23.
+    menu = jp.custom([0.7, 0.68], inputs=[8, 2], success=[1, 1 - 1e-7])
+    assert jp.output_bounds(jp.mix(menu, [2.27e-8, 1 - 2.27e-8]), 23, 1.1e-24).lower == 2
+
+
+def test_a_loss_far_below_the_failure_probability():
+    plan = jp.mix(
+        jp.dejmps(jp.werner([0.50015]), rounds=16), 0.6 * np.eye(17)[0] + 0.4 * np.eye(17)[1], 0.5001
+    )
+    oracle = Oracle(tables(plan.menu)[0], plan.weights[0], plan.target[0], 134)
+    np.testing.assert_allclose(jp.infidelity(plan, 62, 134), float(-np.expm1(-oracle.loss(62))), rtol=1e-8)
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1e-9])
+@pytest.mark.parametrize("rounds", [20, 30])
+def test_a_rare_very_deep_protocol(rounds, weight):
+    """On this link the pool holds one deep output, to many deviations, and never two."""
+    menu = jp.dejmps(jp.werner(0.8), rounds=30)
+    plan = jp.mix(menu, (1 - weight) * np.eye(31)[0] + weight * np.eye(31)[rounds])
+    pool = np.round(1.5 * menu.cost[rounds])
+    np.testing.assert_allclose(
+        jp.failure_probability(plan, 50, pool), stats.binom.sf(1, 50, weight), rtol=1e-8
+    )
+    allowed = 3 * stats.binom.sf(1, 50, weight)
+    least = jp.min_pool(plan, 50, allowed)
+    enough, too_few = jp.infidelity(plan, 50, [least, least - 1])
+    assert enough <= allowed * (1 + 1e-8) < too_few * (1 + 2e-8)
+
+
+def test_a_geometric_cost_with_a_long_tail():
+    pools = np.array([10**3, 10**5, 10**6])
+    plan = jp.mix(jp.custom([0.9], inputs=[1], success=[1e-4]), [1.0])
+    np.testing.assert_allclose(
+        jp.failure_probability(plan, 1, pools), np.exp(pools * np.log1p(-1e-4)), rtol=1e-8
+    )

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._core.kernels import cpu_options
+from tests.pool import transformed
+from tests.pool.transformed import jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -23,10 +24,6 @@ POINTS = np.array(
 OUTPUTS, POOLS = np.array([3, 20, 1, 1400]), np.array([40, 150, 9, 10_000])
 
 
-def jit(function):
-    return jax.jit(function, compiler_options=cpu_options(opt_level=0))
-
-
 def plan_at(point):
     menu = jp.dejmps(jp.link("pauli", fidelity=point[..., 0]), ROUNDS, gate_error=point[..., 1])
     return jp.mix(menu, point[..., 3:] / point[..., 3:].sum(axis=-1, keepdims=True), point[..., 2])
@@ -39,8 +36,14 @@ def forward_differences(answer, step=2e-7):
     return np.tensordot([-11 / 6, 3, -3 / 2, 1 / 3], values, 1).T / step
 
 
-@pytest.mark.parametrize("answer", [jp.failure_probability, jp.infidelity])
-def test_gradients_match_finite_differences(answer):
+@pytest.mark.filterwarnings("ignore:.*fidelity below 1/2")
+def test_random_gradients_match_finite_differences_and_positive_series():
+    assert transformed.gradient_faults(106, "joined", 32, "failure") == []
+
+
+def test_gradients_of_the_infidelity_match_finite_differences():
+    answer = jp.infidelity
+
     def total(points):
         values = answer(plan_at(points), OUTPUTS, POOLS)
         return values.sum(), values
@@ -57,10 +60,10 @@ def test_vmap_of_grad_through_the_best_plan_spares_the_good_elements():
         return jp.failure_probability(jp.max_rate(jp.dejmps(jp.werner(fidelity), 3), 0.9), 180, pool)
 
     fidelities, pools = jnp.array([0.8, 0.4, 1.2, jnp.nan, 0.8]), jnp.array([1000, 1000, 1000, 1000, 2.5])
-    values, slopes = jit(jax.vmap(jax.value_and_grad(failure)))(fidelities, pools)
+    values, derivatives = jit(jax.vmap(jax.value_and_grad(failure)))(fidelities, pools)
     np.testing.assert_allclose(values, [failure(0.8, 1000), 1, 1, 1, 1], rtol=1e-9)
     expected = (failure(0.8 + 1e-7, 1000) - failure(0.8 - 1e-7, 1000)) / 2e-7
-    np.testing.assert_allclose(slopes, [expected, 0, 0, 0, 0], rtol=1e-6)
+    np.testing.assert_allclose(derivatives, [expected, 0, 0, 0, 0], rtol=1e-6)
 
 
 def test_counts_under_jit():
@@ -79,3 +82,17 @@ def test_a_count_under_plain_grad_is_a_constant():
         return jp.max_outputs(plan, 301) * fidelity
 
     assert jax.grad(scaled_outputs)(0.8) == 29
+
+
+def test_forward_mode_and_second_derivatives():
+    def success(fidelity):
+        return jp.joint_success(jp.max_rate(jp.dejmps(jp.werner(fidelity), 2), 0.9), 180, 1000)
+
+    def along(function):
+        return lambda fidelity: jax.jvp(function, (fidelity,), (1.0,))[1]
+
+    first, second = jit(lambda fidelity: jax.jvp(along(success), (fidelity,), (1.0,)))(0.8)
+    below, at, above = success(0.8 + 1e-5 * np.array([-1, 0, 1]))
+    np.testing.assert_allclose(first, (above - below) / 2e-5, rtol=1e-5)
+    np.testing.assert_allclose(second, (above - 2 * at + below) / 1e-10, rtol=1e-4)
+    assert jax.eval_shape(jax.vmap(jax.hessian(success)), jnp.ones(2)).shape == (2, 3)

@@ -41,7 +41,9 @@ def cases(seed, kind, size, largest_pool):
 def differences(what, plans, found, expected, agree):
     wrong = ~np.reshape(agree, (-1, len(plans))).all(axis=0)
     columns = np.reshape(found, (-1, len(plans))).T, np.reshape(expected, (-1, len(plans))).T
-    return [stress.describe(what, i, plans[i], *(column[i] for column in columns)) for i in np.flatnonzero(wrong)]
+    return [
+        stress.describe(what, i, plans[i], *(column[i] for column in columns)) for i in np.flatnonzero(wrong)
+    ]
 
 
 def value_faults(seed, kind, size, name, under_jit, layout):
@@ -55,7 +57,7 @@ def value_faults(seed, kind, size, name, under_jit, layout):
 
 
 def moved(plan, direction, step):
-    """A plan whose weights, link, noise and success probabilities have all moved by about `step` of themselves."""
+    """A plan whose weights, link, noise and failure probabilities moved by about `step` of their size."""
 
     def move(path, leaf):
         name, steps = getattr(path[-1], "name", ""), step.reshape(-1, *[1] * (leaf.ndim - 1))
@@ -69,7 +71,7 @@ def moved(plan, direction, step):
 
 
 def gradient_faults(seed, kind, size, name):
-    """Of the answer's logarithm along `moved`, and for the failure also towards every protocol, used or not."""
+    """Of the answer's logarithm along `moved`; for the failure also towards every protocol, used or not."""
     plans, *numbers = cases(seed, kind, size, 300)
     direction, zero = np.random.default_rng(seed).normal(size=plans.weights.shape), np.zeros(size)
 
@@ -80,17 +82,29 @@ def gradient_faults(seed, kind, size, name):
         return values.sum(), values
 
     with jax.enable_x64(True):
-        (along, towards), values = jit(jax.grad(answer, (0, 1), has_aux=True))(zero, 0 * direction)
-        step = 1e-3
+        found = jit(jax.grad(answer, (0, 1), has_aux=True))(zero, 0 * direction)
+        (along, towards), values = jax.tree.map(np.asarray, found)
+        step = 3e-6
         logs = [np.log(answer(zero + k * step, 0.0)[1] + 1e-300) for k in (-2, -1, 1, 2)]
     expected = np.dot([1, -8, 8, -1], logs) / (12 * step)
     found = np.where(values > 1e-250, along / np.maximum(values, 1e-250), expected)
     agree = np.abs(found - expected) <= 1e-5 * (1 + np.abs(expected))
     faults = differences(f"gradient of {name}", plans, found, expected, agree)
     if name == "failure":
-        expected = np.array([towards_each(plans[i], table, numbers[0][i], numbers[1][i]) for i, table in enumerate(tables(plans.menu))])
-        scale = np.abs(expected) + numbers[0][:, None] * np.minimum(values, 1 - values + 1e-9)[:, None] + 1e-250
-        faults += differences("towards", plans, towards.T, expected.T, (np.abs(towards - expected) <= 1e-6 * scale).T)
+        expected = np.array(
+            [
+                towards_each(plans[i], table, numbers[0][i], numbers[1][i])
+                for i, table in enumerate(tables(plans.menu))
+            ]
+        )
+        scale = (
+            np.abs(expected) + numbers[0][:, None] * np.minimum(values, 1 - values + 1e-9)[:, None] + 1e-250
+        )
+        # Protocols of weight 0 may share a contour, and so the rounding of the largest derivative.
+        scale += 1e-7 * np.abs(expected).max(axis=1, keepdims=True)
+        faults += differences(
+            "towards", plans, towards.T, expected.T, (np.abs(towards - expected) <= 1e-6 * scale).T
+        )
     return faults
 
 
@@ -99,7 +113,11 @@ def towards_each(plan, table, outputs, pool):
     weights = np.maximum(np.asarray(plan.weights), 1e-305)
     oracle = Oracle(table, weights, float(plan.target), int(pool))
     failure, success = oracle.joint(int(outputs))
-    gaps = failure / oracle.weights - failure.sum() if failure.sum() < 0.5 else success.sum() - success / oracle.weights
+    gaps = (
+        failure / oracle.weights - failure.sum()
+        if failure.sum() < 0.5
+        else success.sum() - success / oracle.weights
+    )
     return (outputs * gaps).astype(float)
 
 
@@ -107,7 +125,9 @@ def main(size, kinds=stress.KINDS):
     warnings.filterwarnings("ignore", ".*fidelity below 1/2")
     faults = 0
     for seed, kind in enumerate(kinds):
-        found = [fault for name in ("failure", "infidelity") for fault in gradient_faults(seed, kind, size, name)]
+        found = [
+            fault for name in ("failure", "infidelity") for fault in gradient_faults(seed, kind, size, name)
+        ]
         for name in ANSWERS:
             found += value_faults(seed, kind, size, name, True, "cpu")
             found += value_faults(seed, kind, size, name, False, "accelerator")
