@@ -184,7 +184,12 @@ def update(
     lowest, highest = ends = jax.lax.stop_gradient(jnp.stack([found.lowest, found.highest]))
     if goal.allowed is None:
         lowest, highest = -jnp.expm1(-ends / divisor)
-    trusted = highest - lowest <= 2 * PROMISED * jnp.maximum(lowest, math.exp(LOG_UNDERFLOW + 2))
+    # Bounds on rounding are generous. A try that has repeated the one before, on other contours, may use more.
+    repeated = (jnp.abs(found.loss - state.loss) < PROMISED / 100 * found.loss) & (
+        state.log_accuracy < LOG_STANDARD - 5
+    )
+    widest = PROMISED * jnp.where(repeated, 200, 2)
+    trusted = highest - lowest <= widest * jnp.maximum(lowest, math.exp(LOG_UNDERFLOW + 2))
     if goal.allowed is not None:
         # A tie is settled at the accuracy of `infidelity` itself, so that the two agree.
         trusted &= state.log_accuracy <= LOG_STANDARD

@@ -24,7 +24,7 @@ from jaxpur._pool.shared_circle import ALIASES, Circle, circle_for, generating_f
 from jaxpur._tails.binomial import reach
 
 # Each circle serves the pools below its size.
-SIZES = (64, 256, 1024)
+SIZES = (64, 256, 512, 1024)
 # Rounding would leave most counts in doubt for a smaller infidelity.
 LEAST_INFIDELITY = 1e-9
 # The counts w that are left out have a probability below e^-DEPTH.

@@ -1,24 +1,23 @@
 """Run a task over a batch, by whichever of the three drivers suits it."""
 
-import math
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpur._core import layout
-from jaxpur._core.batching import flatten, run_flat, unflatten
+from jaxpur._core.batching import LIGHT_CHUNKS, flatten, run_flat, run_traced, unflatten
 from jaxpur._core.boundary import Array, is_traced, namespace, one_launch, without_derivatives
 from jaxpur._core.checks import at_index, first_index
-from jaxpur._core.kernels import kernel, take_rows
+from jaxpur._core.kernels import compiled, kernel, take_rows
 from jaxpur._plans.plan import Plan, has_fixed_protocols
 from jaxpur._pool import device_loop, host_loop, small_pools
 from jaxpur._pool.task import Task
 
 # The shared circle repays its compilation from this many elements.
 _FEWEST_ON_CIRCLE = 128
-# Its points in one chunk of the CPU layout, and the working memory of each.
-_CACHED_POINTS, _POINT_BYTES = 2**14, 1000
+# Its points in one tile of the CPU layout and of an accelerator's, and the working memory of each.
+_CPU_POINTS, _DEVICE_POINTS, _POINT_BYTES = 2**14, 2**18, 400
 
 
 def solve(task: Task, plan: Plan, numbers: dict[str, Array], differentiable: bool = False) -> Any:
@@ -57,15 +56,25 @@ def attempt(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
 
     for index, points in enumerate(small_pools.SIZES):
         if (rows := np.flatnonzero(~tried & (fitting <= index))).size >= _FEWEST_ON_CIRCLE:
-            run = kernel(task.on_circle, serial=not layout.is_accelerator(), size=points)
-            chunks = (math.ceil(_CACHED_POINTS / points),)
-            plan, pool, _ = some = _some(flat[:3], rows)
-            # A chunk takes as long as its element with the most outputs, so like ones go together.
-            order = None if layout.is_accelerator() else np.argsort(plan.rate * pool)
-            add(rows, run_flat(run, some, chunks, order, bytes_each=_POINT_BYTES * points))
+            add(rows, _on_circle(task, _some(flat[:3], rows), points))
     if (rows := np.flatnonzero(~done)).size:
         add(rows, _by_engine(task, _some(flat, rows)))
     return pieces[0] if len(pieces) == 1 else _joined(pieces, places)
+
+
+def _on_circle(task: Task, flat: tuple[Any, ...], points: int) -> tuple[Any, Array]:
+    if layout.is_accelerator():
+        tile = min(_DEVICE_POINTS // points, layout.widest_chunk(_POINT_BYTES * points))
+        return run_flat(
+            compiled(_in_tiles, core=task.on_circle, points=points, tile=tile), flat, LIGHT_CHUNKS
+        )
+    # A tile takes as long as its element with the most outputs, so like ones go together.
+    order = np.argsort(flat[0].rate * flat[1])
+    return run_flat(kernel(task.on_circle, serial=True, size=points), flat, (_CPU_POINTS // points,), order)
+
+
+def _in_tiles(count: Array, *flat: Any, core: Any, points: int, tile: int) -> Any:
+    return run_traced(kernel(core, size=points), flat, len(flat[1]), tile)
 
 
 def _by_engine(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:

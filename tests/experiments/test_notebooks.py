@@ -41,11 +41,10 @@ def test_sweep(run):
 def test_gradients(run):
     names = run("3-gradients.ipynb")
     rate, own = names["rate"], names["own"]
-    np.testing.assert_allclose(names["slope"], (rate(0.005 + 1e-6) - rate(0.005 - 1e-6)) / 2e-6, rtol=1e-6)
+    np.testing.assert_allclose(
+        names["derivative"], (rate(0.005 + 1e-6) - rate(0.005 - 1e-6)) / 2e-6, rtol=1e-6
+    )
     assert names["best"].outputs >= 43
-    shares = np.linspace(0, 1, 201)
-    simplex = np.array([(1 - a - b, a, b) for a in shares for b in shares if a + b < 1])
-    plans = jp.mix(names["short_menu"], simplex)
-    mean, variance = jp.normal_consumption(plans, 40)
-    assert own.fidelity > 0.8995
-    assert names["objective"](names["logits"]) <= (mean + 5 * variance**0.5)[plans.fidelity >= 0.9].min()
+    infidelity = jp.infidelity(own, 43, 100)
+    np.testing.assert_allclose(np.log(infidelity), names["value"], atol=0.01)
+    assert infidelity < min(1e-7, 1.5 * names["best"].infidelity)
