@@ -93,7 +93,8 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
     may_fail = (column(len(least)) < depth) & ((nodes.odds > 0) | (differentiating & nodes.odds_vary))
     step = _common_divisor(jnp.stack([gaps, jnp.where(may_fail, least, 0.0)]))
     left = question.pool - (part.counts.sum(axis=1) * least).sum(axis=0)
-    slack = jnp.floor((left - powers.sum(axis=1) * base) / step)
+    # XLA may divide by multiplying, which the half keeps from falling just short of a whole number.
+    slack = jnp.floor((left - powers.sum(axis=1) * base + 0.5) / step)
 
     excess = jnp.maximum(nodes.mean - least, 0.0)
     means = (weights * (gaps + excess)[:, None]).sum(axis=0)

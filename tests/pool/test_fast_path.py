@@ -234,3 +234,11 @@ def test_a_geometric_cost_with_a_long_tail():
     np.testing.assert_allclose(
         jp.failure_probability(plan, 1, pools), np.exp(pools * np.log1p(-1e-4)), rtol=1e-8
     )
+
+
+def test_a_pool_that_is_a_whole_number_of_attempts():
+    """In floats 49 × (1 / 49) is below 1, and XLA divides by multiplying."""
+    inputs, tries = np.array([[49], [98], [103], [10007]]), np.arange(1, 9)
+    plan = jp.mix(jp.custom([0.9], inputs=inputs[..., None], success=0.6), [1.0])
+    found = jp.failure_probability(plan, 1, inputs * tries)
+    np.testing.assert_allclose(found, np.broadcast_to(0.4**tries, found.shape), rtol=1e-9)

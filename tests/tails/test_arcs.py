@@ -14,7 +14,7 @@ def test_a_comb_is_summed_whole_or_given_up(x64):
         return (block % spacing == 0) * 1.0
 
     def probe(spacing, starts, widths):
-        return jnp.ceil(starts / spacing) * spacing >= starts + widths, widths > 1
+        return jnp.ceil((starts - 0.5) / spacing) * spacing >= starts + widths, widths > 1
 
     @jit
     def total(budget):
