@@ -9,6 +9,7 @@ import platform
 import statistics
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 
 import jax
@@ -200,7 +201,8 @@ def slowest_element() -> Iterator[Row]:
     # Only this section needs the test extra.
     from tests.pool.stress import slowest_calls
 
-    slowest = max(warm_seconds(call, 1) for call in slowest_calls())
+    with warnings.catch_warnings(action="ignore"):
+        slowest = max(warm_seconds(call, 1) for call in slowest_calls())
     yield within("The slowest single element of the random cases", slowest, 5)
 
 

@@ -184,7 +184,7 @@ def update(
     lowest, highest = ends = jax.lax.stop_gradient(jnp.stack([found.lowest, found.highest]))
     if goal.allowed is None:
         lowest, highest = -jnp.expm1(-ends / divisor)
-    # Bounds on rounding are generous. A try that has repeated the one before, on other contours, may use more.
+    # Bounds on rounding are generous. A try that repeats the last one, on other contours, may use more.
     repeated = (jnp.abs(found.loss - state.loss) < PROMISED / 100 * found.loss) & (
         state.log_accuracy < LOG_STANDARD - 5
     )

@@ -22,6 +22,8 @@ BLOCK = 16
 ROUNDING = 2.0**-53
 _POINTS = 16
 _MOST_ZOOMS = 40
+# Beyond this, a derivative's terms would overflow while the value's underflow.
+_WIDEST_SPREAD = 300.0
 # A nearly certain cost has a saddle point far below where its moments would put it.
 _LARGEST_FIRST = 64.0
 _LONGEST = 2.0**49
@@ -165,6 +167,7 @@ def _fitted_grid(total: Sum, row: _Row, active: Array, differentiating: bool) ->
 def _log_spreads(total: Sum, upper: Array, logs: Array, largest: Array) -> Array:
     """A derivative's law has one more attempt at a node, or one draw replaced by any other choice."""
     spreads = jnp.where(upper, largest, -logs[1:].min(axis=0)) - _LOG_DERIVATIVE_ALLOWANCE - total.log_gain
+    spreads = jnp.where(spreads < _WIDEST_SPREAD, spreads, PAST_POLE)
     # A part that exists only as a derivative needs none of its own.
     return jnp.where(total.log_gain < -LOG_INFINITESIMAL / 2, jnp.maximum(spreads, 0.0), 0.0)
 

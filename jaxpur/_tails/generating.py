@@ -51,6 +51,7 @@ class Cumulants(NamedTuple):
     log_mgfs: Array  # (C + 1,) log E e^(s (cost - pivot)), before the tilt.
     variances: Array  # (C + 1,)
     node_variances: Array  # (N,)
+    attempt_means: Array  # (N,) with the least cost.
 
 
 class Sensitivity(NamedTuple):
@@ -145,6 +146,7 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
             jnp.concatenate([(total.draws * logs).sum(axis=0)[None], shift + log_mass]),
             jnp.concatenate([(total.draws * variances).sum(axis=0)[None], spreads]),
             variances,
+            (total.least + excesses) / (1 + odds),
         ),
         Sensitivity(ratios, log_attempts, total.odds),
     )
@@ -205,7 +207,11 @@ def log_moduli(law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Arr
         value = _node_value(law, turns, k, [value for value, _ in inputs])
         # The inputs' bounds carry the damping of shallow rounds up to deep ones.
         inherited = math.prod(bound for _, bound in inputs)
-        inherited /= 1 + law.odds[k] * (1 - inherited)
+        # Retries damp wherever one attempt's φ keeps away from 1, and its slope is at most its mean cost.
+        attempt = _attempt(law, turns, k, [value for value, _ in inputs])[1]
+        away = jnp.sqrt(attempt.real**2 + attempt.imag**2) - cumulants.attempt_means[k] * half_widths
+        retries = jnp.sqrt(1 + (law.odds[k] * jnp.maximum(away, 0.0)) ** 2)
+        inherited /= jnp.maximum(1 + law.odds[k] * (1 - inherited), retries)
         bound = jnp.minimum(_modulus_bound(value, cumulants.node_variances[k], half_widths), inherited)
         drawn = jax.lax.cond(
             k >= law.first_drawn, lambda: drawn + law.draws[k] * _both_logs(value, bound), lambda: drawn

@@ -17,6 +17,7 @@ from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_lo
 from jaxpur._tails.question import Nodes, Question
 
 _BEYOND_ANY_COST = 2.0**60
+_FAINT = 1e-50
 
 
 class Part(NamedTuple):
@@ -70,6 +71,18 @@ def log_chances(nodes: Nodes, question: Question) -> Array:
     """(N, C + 1): the parameter of each event, which is odds or a weight."""
     chances = jnp.concatenate([nodes.odds[:, None], question.mixtures.swapaxes(0, 1)], axis=1)
     return safe_log(chances, LOG_INFINITESIMAL)
+
+
+def fainter_rows(part: Part, question: Question) -> Array:
+    """The rows that draw on a mixture with next to no weight left, if there are also rows that do not.
+
+    Their derivatives are of such different sizes that they cannot share a `log_gain`.
+    """
+    free = (event_numbers(part) < part.cut)[:, 1:]
+    rest = jnp.where(free, question.mixtures.swapaxes(0, 1), 0.0).sum(axis=0)
+    faint = ((question.powers > part.counts[:, 1:].sum(axis=0)) & (rest < _FAINT)).any(axis=1)
+    served = is_positive(part.log_mass)
+    return served & faint & (served & ~faint).any(axis=0)
 
 
 def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) -> Sum:

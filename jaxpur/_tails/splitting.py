@@ -127,7 +127,7 @@ def empty_stack(part: Part, slots: int) -> Stack:
 
 
 def push(stack: Stack, part: Part, event: Event, spare: Array, anchor: Array, splits: Array) -> Stack:
-    """Split the lanes marked by `splits`, for the rows whose counts lie near the anchor's.
+    """Split the rows marked by `splits` whose counts lie near the anchor's.
 
     The other rows of each part wait as a split with one outcome, to be tried again with an anchor of their
     own.

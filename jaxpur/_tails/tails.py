@@ -24,7 +24,7 @@ from jaxpur._tails.logs import (
     log_subtract,
     safe_exp,
 )
-from jaxpur._tails.parts import Part, Sum, event_numbers, log_chances, sum_of, whole
+from jaxpur._tails.parts import Part, Sum, event_numbers, fainter_rows, log_chances, sum_of, whole
 from jaxpur._tails.quadrature import Pull, tail
 from jaxpur._tails.question import Gradient, Nodes, Question, Tails
 
@@ -131,6 +131,8 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     nodes, question, log_negligible, spent, adjoint = take_lanes(
         (every_node, questions, _negligible(questions, loop.logs), loop.spent, adjoint), part.lane
     )
+    later = fainter_rows(part, question) if differentiating else jnp.zeros_like(question.asked)
+    part = part._replace(log_mass=jnp.where(later, LOG_ZERO, part.log_mass))
     total = sum_of(part, nodes, question, differentiating)
     is_whole, served = part.cut > event_numbers(part).max(), is_positive(part.log_mass)
     log_weight = jax.lax.stop_gradient(part.log_mass) + total.log_gain
@@ -176,14 +178,16 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     log_mass = jnp.where(waits, LOG_ZERO, part.log_mass)
     logs = _add_by_lane(loop.logs, part.lane, log_mass + jnp.concatenate([both, log_error[None]]))
 
+    work += served.any(axis=0) * _BLOCKS_AN_OUTCOME + (later & ~may_wait).any(axis=0) * _MOST_WORK
+
     def next_parts() -> tuple[splitting.Stack, Part]:
-        waiting = part._replace(log_mass=jnp.where(waits, part.log_mass, LOG_ZERO))
-        stack = splitting.push(loop.stack, waiting, event, total.spare, culprit, splits)
+        waiting = part._replace(log_mass=jnp.where(waits | (later & may_wait), loop.parts.log_mass, LOG_ZERO))
+        stack = splitting.push(loop.stack, waiting, event, total.spare, culprit, splits & ~later)
         return splitting.pop(
             stack, jnp.where(loop.spent < _MOST_WORK, _negligible(questions, logs) + _LOG_SHARE, jnp.inf)
         )
 
-    going = waits.any() | (loop.stack.size > 0)
+    going = (waits | later).any() | (loop.stack.size > 0)
     stack, parts = jax.lax.cond(going, next_parts, lambda: (loop.stack, part))
     gradient = loop.gradient
     if pull:
@@ -197,7 +201,7 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
         parts,
         stack,
         logs,
-        add_to_lanes(loop.spent, part.lane, served.any(axis=0) * _BLOCKS_AN_OUTCOME + work),
+        add_to_lanes(loop.spent, part.lane, work),
         going,
         gradient,
     )

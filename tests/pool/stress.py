@@ -3,10 +3,11 @@
 The test suite runs a few hundred. For more: python -m tests.pool.stress CASES [FIRST_SEED]
 """
 
+import itertools
 import sys
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -19,8 +20,6 @@ from tests.pool.oracle import Oracle, tables
 KINDS = ("dejmps", "joined", "triple", "searched")
 RELATIVE = 1e-7
 SLOW_SECONDS = 2
-# The seed and the index of the slowest large pools among the first 20,000 cases.
-SLOWEST = ((3, 0),)
 
 
 def either(rng, *options):
@@ -258,7 +257,8 @@ def comb_faults(seed, size):
     plans = jp.mix(menu, np.stack([1 - weight, weight], 1))
     found = jp.failure_probability(plans, outputs, pools)
     counts = np.arange(outputs.max() + 1)[:, None]
-    tries = (pools - counts * costly) // cheap
+    # More tries than this never fall short, and SciPy gives NaN for some.
+    tries = np.minimum((pools - counts * costly) // cheap, 1e6)
     short = np.where(tries < 0, 1, stats.binom.cdf(outputs - counts - 1, np.maximum(tries, 0), success))
     expected = np.sum(stats.binom.pmf(counts, outputs, weight) * short, axis=0)
     return [
@@ -303,15 +303,16 @@ def settings(seed, size=1250):
 
 
 def slowest_calls():
-    """For the benchmark: each answer for the cases that `main` finds to be the slowest."""
-    for seed, i in SLOWEST:
+    """For the benchmark: each answer for the large pools on searched menus, which are the slowest cases."""
+    cases = cache(large_pool_cases)
+    for seed, i in itertools.product(range(3, 16, 4), range(settings(3)[2])):
         kind, per_pair, size = settings(seed)
-        plan, pool, epsilon = (column[i] for column in large_pool_cases(seed, kind, size))
+        plan, pool, epsilon = (column[i] for column in cases(seed, kind, size))
         outputs = jp.max_outputs(plan, pool, epsilon, per_pair)
         yield partial(jp.output_bounds, plan, pool, epsilon, per_pair)
         yield partial(jp.max_outputs, plan, pool, epsilon, per_pair)
         yield partial(jp.infidelity, plan, outputs, pool, per_pair)
-        yield partial(jp.min_pool, plan, outputs, epsilon, per_pair)
+        yield partial(jp.min_pool, plan, outputs * (plan.fidelity >= 0.5), epsilon, per_pair)
 
 
 def main(cases, seed=0, size=1250):

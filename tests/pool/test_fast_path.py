@@ -242,3 +242,10 @@ def test_a_pool_that_is_a_whole_number_of_attempts():
     plan = jp.mix(jp.custom([0.9], inputs=inputs[..., None], success=0.6), [1.0])
     found = jp.failure_probability(plan, 1, inputs * tries)
     np.testing.assert_allclose(found, np.broadcast_to(0.4**tries, found.shape), rtol=1e-9)
+
+
+@pytest.mark.parametrize("outputs", [6, 100])
+def test_a_step_that_almost_never_succeeds(outputs):
+    plan = jp.mix(jp.custom([0.9], inputs=[2], success=[1e-9]), [1.0])
+    found = jp.failure_probability(plan, outputs, 3e9 * outputs)
+    np.testing.assert_allclose(found, stats.binom.cdf(outputs - 1, 1.5e9 * outputs, 1e-9), rtol=1e-7)

@@ -7,6 +7,7 @@ import pytest
 
 import jaxpur as jp
 from tests.pool import transformed
+from tests.pool.oracle import Oracle, tables
 from tests.pool.transformed import jit
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -19,14 +20,27 @@ POINTS = np.array(
         [0.80, 0.002, 0.880, 0.3, 0.0, 0.7, 0.0, 0.0, 0.0, 0.0],
         [0.85, 0.001, 0.890, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0],
         [0.75, 0.001, 0.890, 0.0, 0.3, 0.7, 0.0, 0.0, 0.0, 0.0],
+        # The deepest rounds do not fit on these contours, so the sums are split.
+        [0.80, 0.000, 0.900, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0],
+        [0.70, 0.000, 0.900, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0],
     ]
 )
-OUTPUTS, POOLS = np.array([3, 20, 1, 1400]), np.array([40, 150, 9, 10_000])
+OUTPUTS, POOLS = np.array([3, 20, 1, 1400, 3, 1]), np.array([40, 150, 9, 10_000, 60, 40])
 
 
 def plan_at(point):
     menu = jp.dejmps(jp.link("pauli", fidelity=point[..., 0]), ROUNDS, gate_error=point[..., 1])
     return jp.mix(menu, point[..., 3:] / point[..., 3:].sum(axis=-1, keepdims=True), point[..., 2])
+
+
+def reference_infidelity(plans, outputs, pools):
+    """From positive-term series where the pool allows, whose differences are free of the contours' noise."""
+    values = np.array(jp.infidelity(plans, outputs, pools))
+    for i, table in enumerate(tables(plans.menu)):
+        if pools[i] < 100:
+            oracle = Oracle(table, np.asarray(plans.weights[i]), float(plans.target[i]), pools[i])
+            values[i] = -np.expm1(-oracle.loss(outputs[i]))
+    return values
 
 
 def forward_differences(answer, step=2e-7):
@@ -42,15 +56,13 @@ def test_random_gradients_match_finite_differences_and_positive_series():
 
 
 def test_gradients_of_the_infidelity_match_finite_differences():
-    answer = jp.infidelity
-
     def total(points):
-        values = answer(plan_at(points), OUTPUTS, POOLS)
+        values = jp.infidelity(plan_at(points), OUTPUTS, POOLS)
         return values.sum(), values
 
     gradient, values = jit(jax.grad(total, has_aux=True))(POINTS)
-    np.testing.assert_allclose(values, answer(plan_at(POINTS), OUTPUTS, POOLS), rtol=1e-9)
-    expected = forward_differences(answer)
+    np.testing.assert_allclose(values, jp.infidelity(plan_at(POINTS), OUTPUTS, POOLS), rtol=1e-9)
+    expected = forward_differences(reference_infidelity)
     for found, wanted in zip(gradient, expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-7 * np.abs(wanted).max())
 

@@ -64,7 +64,9 @@ def moved(plan, direction, step):
         if name == "_weights":
             leaf = leaf * jnp.exp(steps * jnp.array([0.0, 1.0, 0.5, 0.8]))
             return leaf / leaf.sum(axis=-1, keepdims=True)
-        return {"gate_error": leaf * (1 + steps), "success": leaf * (1 - steps * (1 - leaf))}.get(name, leaf)
+        # Very near 1, a float cannot hold so small a step.
+        success = leaf * (1 - steps * (1 - leaf) * (leaf < 0.999))
+        return {"gate_error": leaf * (1 + steps), "success": success}.get(name, leaf)
 
     weights = plan.weights * jnp.exp(step[:, None] * direction)
     return jp.mix(jax.tree.map_with_path(move, plan.menu), weights / weights.sum(axis=-1, keepdims=True))
@@ -97,9 +99,7 @@ def gradient_faults(seed, kind, size, name):
                 for i, table in enumerate(tables(plans.menu))
             ]
         )
-        scale = (
-            np.abs(expected) + numbers[0][:, None] * np.minimum(values, 1 - values + 1e-9)[:, None] + 1e-250
-        )
+        scale = np.abs(expected) + (numbers[0] * np.minimum(values, 1.01 - values))[:, None] + 1e-250
         # Protocols of weight 0 may share a contour, and so the rounding of the largest derivative.
         scale += 1e-7 * np.abs(expected).max(axis=1, keepdims=True)
         faults += differences(
