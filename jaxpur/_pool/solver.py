@@ -56,21 +56,19 @@ def attempt(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
 
     for index, points in enumerate(small_pools.SIZES):
         if (rows := np.flatnonzero(~tried & (fitting <= index))).size >= _FEWEST_ON_CIRCLE:
-            add(rows, _on_circle(task, _some(flat[:3], rows), points))
+            add(rows, _on_circle(task.on_circle, _some(flat[:3], rows), points))
     if (rows := np.flatnonzero(~done)).size:
         add(rows, _by_engine(task, _some(flat, rows)))
     return pieces[0] if len(pieces) == 1 else _joined(pieces, places)
 
 
-def _on_circle(task: Task, flat: tuple[Any, ...], points: int) -> tuple[Any, Array]:
+def _on_circle(core: Any, flat: tuple[Any, ...], points: int) -> tuple[Any, Array]:
     if layout.is_accelerator():
         tile = min(_DEVICE_POINTS // points, layout.widest_chunk(_POINT_BYTES * points))
-        return run_flat(
-            compiled(_in_tiles, core=task.on_circle, points=points, tile=tile), flat, LIGHT_CHUNKS
-        )
+        return run_flat(compiled(_in_tiles, core=core, points=points, tile=tile), flat, LIGHT_CHUNKS)
     # A tile takes as long as its element with the most outputs, so like ones go together.
     order = np.argsort(flat[0].rate * flat[1])
-    return run_flat(kernel(task.on_circle, serial=True, size=points), flat, (_CPU_POINTS // points,), order)
+    return run_flat(kernel(core, serial=True, size=points), flat, (_CPU_POINTS // points,), order)
 
 
 def _in_tiles(count: Array, *flat: Any, core: Any, points: int, tile: int) -> Any:

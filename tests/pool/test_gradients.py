@@ -36,10 +36,11 @@ def plan_at(point):
 def reference_infidelity(plans, outputs, pools):
     """From positive-term series where the pool allows, whose differences are free of the contours' noise."""
     values = np.array(jp.infidelity(plans, outputs, pools))
-    for i, table in enumerate(tables(plans.menu)):
-        if pools[i] < 100:
-            oracle = Oracle(table, np.asarray(plans.weights[i]), float(plans.target[i]), pools[i])
-            values[i] = -np.expm1(-oracle.loss(outputs[i]))
+    for row, batch in zip(values, plans, strict=True):
+        for i, table in enumerate(tables(batch.menu)):
+            if pools[i] < 100:
+                oracle = Oracle(table, np.asarray(batch.weights[i]), float(batch.target[i]), pools[i])
+                row[i] = -np.expm1(-oracle.loss(outputs[i]))
     return values
 
 
