@@ -42,7 +42,7 @@ def run(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     tiles = math.ceil(size * task.variants / lanes)
     if tiles == 1:
         return _run_slice(task, lanes, size, *flat)
-    slices = min(max(min(cores(), tiles), math.ceil(size / _SLICE)), size)
+    slices = min(cores() * math.ceil(size / (cores() * _SLICE)), tiles, size)
     # Neighbours are alike, so dealing them out like cards gives each thread the same work.
     order = np.argsort(np.arange(size) % slices, kind="stable")
     return run_flat(functools.partial(_run_slice, task, lanes), flat, (math.ceil(size / slices),), order)

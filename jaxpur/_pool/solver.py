@@ -16,6 +16,8 @@ from jaxpur._pool.task import Task
 
 # The shared circle repays its compilation from this many elements.
 _FEWEST_ON_CIRCLE = 128
+# From this many outputs, a contour's few terms are quicker than the largest circle.
+_MANY_OUTPUTS = 60
 # Its points in one tile of the CPU layout and of an accelerator's, and the working memory of each.
 _CPU_POINTS, _DEVICE_POINTS, _POINT_BYTES = 2**14, 2**18, 400
 
@@ -45,7 +47,7 @@ def attempt(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     size = len(flat[1])
     if task.on_circle is None or size < _FEWEST_ON_CIRCLE:
         return _by_engine(task, flat)
-    fitting = np.asarray(_least_circle(*flat[1:]))
+    fitting = np.asarray(_least_circle(flat[0].rate, *flat[1:]))
     tried, done, places = np.zeros(size, bool), np.zeros(size, bool), np.zeros(size, int)
     pieces: list[tuple[Any, Array]] = []
 
@@ -80,9 +82,10 @@ def _by_engine(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
 
 
 @one_launch
-def _least_circle(pool: Array, infidelity: Array, *flags: Array) -> Array:
+def _least_circle(rate: Array, pool: Array, infidelity: Array, *flags: Array) -> Array:
     """The index of the first of the shared circles that serves each element, or their number if none does."""
     plain = (infidelity >= small_pools.LEAST_INFIDELITY) & (sum(flags) == 0)
+    plain &= (pool < small_pools.SIZES[-2]) | (pool * rate < _MANY_OUTPUTS)
     return namespace(pool, plain).where(
         plain, sum(pool >= size for size in small_pools.SIZES), len(small_pools.SIZES)
     )
