@@ -1,6 +1,5 @@
 """Every kernel of the accelerator layout exports for CUDA, with no host callback and no float32."""
 
-import functools
 import re
 
 import jax
@@ -9,6 +8,7 @@ import pytest
 
 import jaxpur as jp
 from jaxpur._core import kernels
+from jaxpur._core.boundary import is_traced
 
 WORK = {
     "menus": lambda plan: (jp.search(jp.werner(0.8), 0.9), jp.dejmps_step(jp.werner(0.8), jp.werner(0.7))),
@@ -29,8 +29,8 @@ WORK = {
     ),
     "pool": lambda plan: (jp.output_bounds(plan, 99), jp.min_pool(plan, 9), jp.joint_success(plan, 1, 9)),
     "small pools": lambda plan: (
-        jp.output_bounds(plan, np.arange(200)),
-        jp.max_outputs(plan, np.arange(200)),
+        jp.output_bounds(plan, np.arange(512) % 200),
+        jp.max_outputs(plan, np.arange(512) % 200),
     ),
     "distributions": lambda plan: (
         jp.consumption(plan, 2, 16),
@@ -67,22 +67,17 @@ def test_gradients_export_for_cuda(x64, monkeypatch):
 def test_kernels_export_for_cuda(name, monkeypatch):
     plan, modules = jp.max_rate(jp.dejmps(jp.werner(0.8), rounds=2), 0.9), {}
 
-    def exporting(function, description):
+    def export(kernel, *arguments):
         """Stands in for a kernel, since running it would only add a compilation for the CPU."""
-
-        def call(*arguments):
-            if description not in modules:
-                plain = jax.jit(function.__wrapped__)
-                modules[description] = jax.export.export(plain, platforms=["cuda"])(*arguments)
-            results = modules[description].out_tree.unflatten(modules[description].out_avals)
-            return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), results)
-
-        return call
+        if is_traced(arguments):
+            return kernel._inner(*arguments)
+        if kernel not in modules:
+            modules[kernel] = jax.export.export(kernel._inner, platforms=["cuda"])(*arguments)
+        results = modules[kernel].out_tree.unflatten(modules[kernel].out_avals)
+        return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), results)
 
     monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")
-    monkeypatch.setattr(kernels, "kernel_store", exporting)
-    # A cache of its own keeps the stand-ins from the other tests.
-    monkeypatch.setattr(kernels, "_compiled", functools.cache(kernels._compiled.__wrapped__))
+    monkeypatch.setattr(kernels.Kernel, "__call__", export)
     WORK[name](plan)
     assert modules
     for exported in modules.values():

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxpur._cli import plan, plot, sweep
-from jaxpur._cli.cache import keep_kernels
 from jaxpur._pool import host_loop
 from jaxpur._version import __version__
 
@@ -64,7 +63,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> NoReturn:
     """The installed script."""
     if sys.argv[1:2] == ["plan"]:
-        keep_kernels()
         host_loop.narrow_opt_level = 0
         # Tracing makes millions of objects, and the process ends before they would matter.
         gc.disable()

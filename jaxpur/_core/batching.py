@@ -15,7 +15,7 @@ import numpy as np
 from jaxpur._core.boundary import Array, is_traced, namespace, one_launch, settled
 from jaxpur._core.checks import broadcast_shape, check_fits
 from jaxpur._core.cpu_chunks import run_cpu_chunks
-from jaxpur._core.kernels import kernel, take_rows
+from jaxpur._core.kernels import kernel, repaid_level, take_rows
 from jaxpur._core.layout import is_accelerator, widest_chunk
 from jaxpur._core.pytree import Batched, pytree
 from jaxpur._core.wide_chunks import chunk_width, run_wide_chunks
@@ -92,12 +92,14 @@ def map_batch(
     chunks: Sequence[int] = LIGHT_CHUNKS,
     *,
     bytes_each: float | None = None,
+    opt_level: int | None = None,
     **options: Hashable,
 ) -> Any:
     """`core(*arguments.values(), **options)` for each batch element. The keys name arguments in errors."""
     shape, flat = flatten(arguments)
-    lone = chunks is LIGHT_CHUNKS and math.prod(shape) == 1
-    compiled = kernel(core, opt_level=0 if lone else 2, **options)
+    if opt_level is None:
+        opt_level = repaid_level(math.prod(shape), 1, LIGHT_CHUNKS[-1]) if chunks is LIGHT_CHUNKS else 1
+    compiled = kernel(core, opt_level=opt_level, **options)
     return unflatten(run_flat(compiled, flat, chunks, bytes_each=bytes_each), shape)
 
 

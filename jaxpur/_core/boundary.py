@@ -1,9 +1,11 @@
 """The boundary of a call: float64 inside, whatever the user's JAX settings, and where its arrays live."""
 
+import contextlib
 import functools
+import gc
 import inspect
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -11,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpur._core import progress
 from jaxpur._core.labels import warn_of_clashing_labels
 from jaxpur._core.layout import default_device, is_accelerator
 from jaxpur._core.memory import explain_out_of_memory
@@ -75,6 +78,19 @@ def without_derivatives(tree: R) -> R:
     return tree if is_traced(tree) else settled(tree)
 
 
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes millions of objects that stay alive, and searching them takes a third of its time."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 def public(function: Callable[P, R]) -> Callable[P, R]:
     """Run `function` in float64, and return its arrays in the kind that the user's flag calls for.
 
@@ -98,9 +114,10 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
             warn_of_clashing_labels(function.__name__, (*args, *kwargs.values()))
         _call.inside, _call.traced = True, traced
         try:
-            with explain_out_of_memory(function.__name__):
+            with explain_out_of_memory(function.__name__), progress.waiting():
                 if traced:
-                    return function(*args, **kwargs)
+                    with progress.tracing(), collector_paused():
+                        return function(*args, **kwargs)
                 # Concrete arguments get a concrete answer, even inside the user's own jit.
                 with jax.enable_x64(True), jax.core.eval_context():
                     result = jax.tree.map(_to_device if user_x64 else _to_host, function(*args, **kwargs))

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpur._core import progress
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import check_fits
 from jaxpur._core.kernels import take_rows
@@ -42,12 +43,14 @@ def run_cpu_chunks(
         rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
         for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
             destination[rows] = part
+        advance(min(chunk, size - start))
 
     # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
     # Each spends some of its time waiting on XLA, hence two for each core.
     workers = ThreadPoolExecutor(2 * cores())
     try:
-        list(workers.map(fill, range(0, size, chunk)))
+        with progress.batch(size) as advance:
+            list(workers.map(fill, range(0, size, chunk)))
     finally:
         workers.shutdown(cancel_futures=True)
     return whole[0]

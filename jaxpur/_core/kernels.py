@@ -1,20 +1,24 @@
 """Compile the cores into kernels, each with the optimisation that its work repays."""
 
+import contextlib
 import functools
+import os
+import secrets
+import threading
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array, is_traced
-from jaxpur._core.layout import default_device
+from jaxpur._core import fingerprint, kernel_store, progress
+from jaxpur._core.boundary import Array, collector_paused, is_traced
+from jaxpur._core.layout import default_device, is_accelerator
 
-# Set by a short-lived process that keeps its kernels between runs: (kernel, description) -> kernel.
-kernel_store: Callable[[Any, str], Any] | None = None
+_SETTINGS: Any = jax.config
 
 
-def kernel(core: Callable[..., Any], **options: Any) -> Any:
+def kernel(core: Callable[..., Any], **options: Any) -> "Kernel":
     """`core`, which is written for one instance, as `kernel(count, *arguments)` over one batch axis.
 
     Only the first `count` results are meant to be used. The options are those of `compiled`.
@@ -36,28 +40,105 @@ def _batched(core: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def compiled(
-    function: Callable[..., Any], *, opt_level: int = 2, serial: bool = False, **options: Hashable
-) -> Any:
+    function: Callable[..., Any], *, opt_level: int = 1, serial: bool = False, **options: Hashable
+) -> "Kernel":
     """`function` with its static `options`.
 
-    On a CPU, `opt_level` 0 compiles several times sooner than 2 and runs several times slower. A `serial`
-    kernel keeps to one core, which suits chunks that fit the cache.
+    On a CPU, `opt_level` 0 compiles in half the time of 1 and runs several times slower. Level 2 takes twice
+    as long again, and gains at most a third. A `serial` kernel keeps to one core, which suits chunks that fit
+    the cache.
     """
     on_cpu = default_device().platform == "cpu"
-    return _compiled(function, (opt_level, serial) if on_cpu else None, **options)
+    return _kernel(function, (opt_level, serial) if on_cpu else None, *sorted(options.items()))
 
 
-@functools.lru_cache(256)
-def _compiled(function: Callable[..., Any], tuning: tuple[int, bool] | None, **options: Hashable) -> Any:
-    @functools.wraps(function)
-    def bound(*arguments: Any) -> Any:
-        return function(*arguments, **options)
+def repaid_level(work: float, little: float, much: float) -> int:
+    """The `opt_level` for this much work."""
+    return (work > little) + (work >= much)
 
-    # Only the outermost jit can have compiler options.
-    inner, outer = jax.jit(bound), jax.jit(bound, compiler_options=tuning and cpu_options(*tuning))
-    if kernel_store is not None:
-        outer = kernel_store(outer, repr((function.__module__, function.__name__, tuning, options)))
-    return lambda *arguments: (inner if is_traced(arguments) else outer)(*arguments)
+
+class Kernel:
+    """A function that is compiled once for each shape of its arguments, and kept for later processes."""
+
+    def __init__(
+        self, function: Callable[..., Any], tuning: tuple[int, bool] | None, *options: tuple[str, Hashable]
+    ) -> None:
+        self._function, self._tuning, self._options = function, tuning, options
+        # Only the outermost jit can have compiler options.
+        self._inner = jax.jit(self._bound())
+        self._ready: dict[Hashable, Any] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        if _SETTINGS.jax_disable_jit or is_traced(arguments):
+            return self._inner(*arguments)
+        signature = _signature(arguments)
+        if signature not in self._ready:
+            with progress.compiling():
+                self._make_ready(signature, arguments)
+        return self._ready[signature](*arguments)
+
+    @property
+    def is_new(self) -> bool:
+        """Whether nothing has been asked of it yet."""
+        return not self._locks
+
+    def start_compiling(self, *arguments: Any) -> None:
+        """Get ready for arguments like these on another thread, since XLA leaves Python free meanwhile."""
+        signature, device = _signature(arguments), jax.default_device.value
+
+        def make_ready() -> None:
+            # A fault will show again when the kernel is called.
+            with contextlib.suppress(Exception), jax.enable_x64(signature[-1]), jax.default_device(device):
+                self._make_ready(signature, arguments)
+
+        if signature not in self._locks:
+            threading.Thread(target=make_ready).start()
+
+    def _make_ready(self, signature: tuple[Any, ...], arguments: tuple[Any, ...]) -> None:
+        with self._locks.setdefault(signature, threading.Lock()):
+            if signature not in self._ready:
+                self._ready[signature] = self._read_or_compile(signature, arguments)
+
+    def _read_or_compile(self, signature: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
+        lower, device = functools.partial(self.lower, arguments), default_device()
+        folder, key = kernel_store.private_folder(), None
+        with contextlib.suppress(TypeError):
+            parts = self._function, self._tuning, self._options, signature[1:]
+            key = fingerprint.described(parts) + fingerprint.settings(device)
+        if folder is None or key is None:
+            return lower().compile()
+        if stored := kernel_store.read(folder, key, arguments, device, lower):
+            return stored
+        if not os.access(folder, os.W_OK):
+            return lower().compile()
+        # A kernel from JAX's own cache lacks parts when it is saved again. Under a new name, it is not there.
+        made = lower(f"_{secrets.token_hex(8)}" if _SETTINGS.jax_compilation_cache_dir else "").compile()
+        kernel_store.write(folder, key, made)
+        return made
+
+    def lower(self, arguments: tuple[Any, ...], suffix: str = "") -> Any:
+        options = self._tuning and cpu_options(*self._tuning)
+        with collector_paused():
+            return jax.jit(self._bound(suffix), compiler_options=options).lower(*arguments)
+
+    def _bound(self, suffix: str = "") -> Callable[..., Any]:
+        def bound(*arguments: Any) -> Any:
+            return self._function(*arguments, **dict(self._options))
+
+        bound.__name__ = self._function.__name__ + suffix
+        return bound
+
+
+_kernel = functools.lru_cache(256)(Kernel)
+
+
+def _signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """What tells a kernel's compiled forms apart. The device comes first, and the precision last."""
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
+    streams = _SETTINGS.jax_threefry_partitionable
+    return default_device(), structure, kinds, is_accelerator(), streams, jax.enable_x64.value
 
 
 def take_rows(arguments: Any, index: Array) -> Any:
@@ -71,6 +152,8 @@ def cpu_options(opt_level: int, serial: bool = False) -> dict[str, Any]:
         # This library shares even small sums out among threads.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if opt_level < 2:
+        # Each part costs a copy of the module.
+        options["xla_cpu_parallel_codegen_split_count"] = 4
         # LLVM's own level 1 does not vectorise, so this takes its level 2 without the slow passes.
         options |= {
             "xla_backend_optimization_level": 2 * opt_level,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpur._core import progress
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import check_fits
 from jaxpur._core.kernels import take_rows
@@ -20,17 +21,21 @@ def chunk_width(size: int, least: int, most: int) -> int:
 
 def run_wide_chunks(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int) -> Any:
     """One launch if the batch is exactly a chunk, and otherwise at most three for each chunk."""
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), jax.core.eval_context(), progress.batch(size) as advance:
         if size == chunk:
             return compiled(np.int64(size), *flat)
+        part = None
         for start in range(0, size, chunk):
             count = min(chunk, size - start)
-            part = compiled(np.int64(count), *_cut(flat, start, count, chunk))
+            before, part = part, compiled(np.int64(count), *_cut(flat, start, count, chunk))
             if start == 0:
                 check_fits("a result", (size,), sum(leaf.nbytes for leaf in jax.tree.leaves(part)) / chunk)
                 whole = _resized(part, size)
             else:
                 whole = _placed(whole, part, start)
+                # The device still has this chunk to work on.
+                jax.block_until_ready(before)
+                advance(chunk)
         return whole
 
 

@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT, MAX_ENTRIES, broadcast_shape, check_size
 from jaxpur._core.loops import chunk_max
@@ -40,10 +39,8 @@ def consumption(plan: Plan, outputs: ArrayLike, size: int) -> Array:
     outputs = COUNT.check("outputs", outputs)
     size = check_size("size", size, 1, MAX_ENTRIES)
     shape = broadcast_shape(plan=plan.shape, outputs=outputs.shape)
-    padded, block, chunks, bytes_each = transform_footprint(plan, shape, size, working_copies=10)
-    arguments = {"plan": plan, "outputs": outputs}
-    laws = map_batch(_consumption, arguments, chunks, bytes_each=bytes_each, size=padded, block=block)
-    return laws[..., :size]
+    footprint = transform_footprint(plan, shape, size, working_copies=10)
+    return footprint.run(_consumption, {"plan": plan, "outputs": outputs})[..., :size]
 
 
 def _consumption(plan: Plan, outputs: Array, *, size: int, block: int) -> Array:

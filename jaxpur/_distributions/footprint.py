@@ -2,13 +2,16 @@
 
 import math
 import os
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxpur._core import layout
-from jaxpur._core.boundary import is_traced
+from jaxpur._core.batching import map_batch
+from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.checks import check_fits
+from jaxpur._core.kernels import repaid_level
 from jaxpur._distributions.accuracy import padded_size, transform_length
 from jaxpur._menus.menu import protocol_count
 from jaxpur._plans.plan import Plan
@@ -22,6 +25,8 @@ _NODE_BYTES_A_POINT, _NODE_BYTES_A_SHOT = 17, 60
 _BYTES_A_POINT, _BYTES_A_SHOT = 1200, 1000
 # Reverse mode keeps this many times as much of each node.
 _REVERSE_MODE = 16
+# Entries in all that repay each of the higher levels of optimisation.
+_ENTRIES_THAT_REPAY = 2**15, 2**22
 
 
 class Footprint(NamedTuple):
@@ -31,6 +36,11 @@ class Footprint(NamedTuple):
     block: int
     chunks: tuple[int, int]  # For the CPU layout.
     bytes_each: float
+    opt_level: int
+
+    def run(self, core: Callable[..., Any], arguments: dict[str, Any]) -> Array:
+        """`core(*arguments, size=, block=)` for each batch element."""
+        return map_batch(core, arguments, **self._asdict())
 
 
 def transform_footprint(plan: Plan, shape: tuple[int, ...], size: int, working_copies: int) -> Footprint:
@@ -45,7 +55,8 @@ def transform_footprint(plan: Plan, shape: tuple[int, ...], size: int, working_c
     )
     a_point = _BYTES_A_POINT + _NODE_BYTES_A_POINT * _nodes(plan) * (_REVERSE_MODE if is_traced(plan) else 1)
     block = _wide_block(length // 2 + 1, a_point) if layout.is_accelerator() else _CPU_BLOCK
-    return Footprint(padded, block, (1, chunk), 4 * length * working_copies + a_point * block)
+    opt_level = repaid_level(elements * padded, *_ENTRIES_THAT_REPAY)
+    return Footprint(padded, block, (1, chunk), 4 * length * working_copies + a_point * block, opt_level)
 
 
 def _wide_block(points: int, bytes_a_point: float) -> int:

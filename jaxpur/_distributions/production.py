@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, public
 from jaxpur._core.checks import MAX_ENTRIES, check_size
 from jaxpur._core.loops import chunk_max
@@ -56,10 +55,8 @@ def production(plan: Plan, pool: int) -> Array:
     """
     check_finite_plan(plan)
     pool = check_size("pool", pool, 0, MAX_ENTRIES - 1)
-    size, block, chunks, bytes_each = transform_footprint(plan, plan.shape, pool + 1, working_copies=16)
-    arguments = {"plan": plan, "pool": np.asarray(float(pool))}
-    laws = map_batch(_production, arguments, chunks, bytes_each=bytes_each, size=size, block=block)
-    return laws[..., : pool + 1]
+    footprint = transform_footprint(plan, plan.shape, pool + 1, working_copies=16)
+    return footprint.run(_production, {"plan": plan, "pool": np.asarray(float(pool))})[..., : pool + 1]
 
 
 def _production(plan: Plan, pool: Array, *, size: int, block: int) -> Array:

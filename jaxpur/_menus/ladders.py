@@ -68,14 +68,14 @@ class Ladder(Family):
     def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array, Moments]:
         """Whether the instance is valid, and each round's state as `seen`, its odds and its cost."""
         valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)
-        raw, each = tuple(relabel(raw)), ROUNDS[self.kind]
+        raw, each = jnp.unstack(relabel(raw)), ROUNDS[self.kind]
 
         def climb(rung: tuple[Any, Array, Moments], _: None) -> tuple[Any, Any]:
             state, odds, attempt = rung
             cost = retried(attempt, odds)
             inputs = Moments(*(each.copies * moment for moment in cost))
             new_state, new_odds = each.step(state, raw, *noise)
-            following = tuple(new_state), new_odds, inputs._replace(mean=inputs.mean + each.raw)
+            following = jnp.unstack(new_state), new_odds, inputs._replace(mean=inputs.mean + each.raw)
             return following, (seen(state), odds, cost)
 
         zero = jnp.zeros_like(raw[0])

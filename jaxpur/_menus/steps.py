@@ -1,5 +1,8 @@
 """One purification step on Bell weights, which lie along the first axis in the paper's order."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -9,12 +12,13 @@ from jaxpur._core.checks import PROBABILITY
 from jaxpur._links.link import Link, check_link
 
 
+@functools.partial(jax.checkpoint, prevent_cse=False)
 def relabel(state: Array) -> Array:
     """The paper's relabelling before round one: the largest weight on Φ+ and the smallest on Ψ-.
 
     The second largest goes on Φ-. That choice is nothing to DEJMPS rounds, but pumping depends on it.
     """
-    a, b, c, d = state
+    a, b, c, d = jnp.unstack(jnp.asarray(state))
     # A sorting network: it fuses, and ties keep one consistent gradient.
     (a, b), (c, d) = _descending(a, b), _descending(c, d)
     (a, c), (b, d) = _descending(a, c), _descending(b, d)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.loops import repeat_while
@@ -61,17 +60,20 @@ class _State(NamedTuple):
     steps_left: Array
 
 
-def descend(
-    land: Landscape, merit: Array, *goal_fields: Array, optimizer: optax.GradientTransformation, lanes: int
-) -> Descent:
+def descend(land: Landscape, merit: Array, *goal_fields: Array, optimizer: Any, lanes: int) -> Descent:
     """Improve a start that is known to reach `merit`. A merit of -inf leaves it as it is."""
+    # optax takes long to import, and only tracing needs it.
+    import optax
+
+    from jaxpur._optimize.sign_steps import SIGN_STEPS
+
     goal = Goal(*goal_fields)
     active = land.law.runs & (merit > -jnp.inf) & (goal.count > 0)
     merit = jnp.where(active, merit, goal.best_merit)
     pool, outputs = goal.sizes(jnp.minimum(merit + 1, goal.best_merit))
     land = within_reach(land, pool, outputs)
     first = land.first_point(goal, outputs)
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = optax.with_extra_args_support(optimizer or SIGN_STEPS)
 
     def estimate(point: Array, merit: Array) -> tuple[Array, Array]:
         outputs = goal.sizes(merit)[1]

@@ -12,20 +12,17 @@ from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
 from jaxpur._core.checks import COUNT, MAX_POOL, TARGET, check_flag, exactly_one
 from jaxpur._core.kernels import kernel
 from jaxpur._menus.menu import Menu, check_menu
+from jaxpur._optimize.descents import STARTS, descend_all, start_compiling
 from jaxpur._optimize.goal import Goal
-from jaxpur._optimize.landscape import landscape_of
 from jaxpur._optimize.optimum import Optimum
 from jaxpur._optimize.screening import candidates, finite_protocols, screening_bytes
 from jaxpur._plans.plan import Plan, Summary, assemble, on_fixed_protocols, summarise
-from jaxpur._pool import device_loop, exact
+from jaxpur._pool import exact
 from jaxpur._pool.arguments import check_criterion
 from jaxpur._pool.failure import failure_probability
 from jaxpur._pool.solver import solve
 
-_STARTS = 3
 _SCREEN_CHUNKS = (1, 64)
-# Descents in one chunk of the CPU layout, for fewer than _FEW_DESCENTS in all and for more.
-_FEW, _MANY, _FEW_DESCENTS = 12, 64, 128
 # Elements optimised at a time in the CPU layout, which bounds the memory that their candidates take.
 _SLICE = 4096
 
@@ -93,12 +90,12 @@ class _Field(NamedTuple):
 
 def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: Any) -> Optimum:
     menu, target, *goal_fields = fixed = without_derivatives(flat)
-    screened = run_flat(
-        kernel(candidates), (menu, target, *goal_fields), _SCREEN_CHUNKS, bytes_each=screening_bytes(menu)
-    )
+    start_compiling(menu, goal_fields, optimizer)
+    screen = kernel(candidates, opt_level=int(len(target) > 1))
+    screened = run_flat(screen, fixed, _SCREEN_CHUNKS, bytes_each=screening_bytes(menu))
     xp = namespace(fixed, screened)
     goal, rows = Goal(*(field[:, None] for field in goal_fields)), np.arange(len(target))
-    weights = xp.pad(screened, ((0, 0), (0, _STARTS), (0, 0)))
+    weights = xp.pad(screened, ((0, 0), (0, STARTS), (0, 0)))
     is_screened = np.arange(weights.shape[1]) < screened.shape[1]
 
     def judge_and_descend(turn: Any, field: _Field) -> _Field:
@@ -109,8 +106,8 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
         field = _Field(field.weights, merits, *_ranking(plans, goal, ranked, 1 - turn), field.converged)
         if first is False:
             return field
-        chosen = rows[:, None], field.order[:, :_STARTS]
-        descended, converged = _descend_all(
+        chosen = rows[:, None], field.order[:, :STARTS]
+        descended, converged = descend_all(
             plans[chosen], xp.where(first, ranked[chosen], -np.inf), goal, optimizer
         )
         weights = xp.concatenate([screened, descended[..., : screened.shape[-1]]], axis=1)
@@ -191,41 +188,6 @@ def _is_repeat(weights: Array) -> Array:
     used = weights > 0
     same = (used[:, :, None] == used[:, None, :]).all(axis=-1)
     return namespace(weights).triu(same, 1).any(axis=-1)
-
-
-def _descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tuple[Array, Array]:
-    # optax takes long to import, and nothing else needs it.
-    from jaxpur._optimize.descent import descend
-    from jaxpur._optimize.sign_steps import SIGN_STEPS
-
-    xp, optimizer = namespace(starts, merits), optimizer or SIGN_STEPS
-    # A descent gains little within its basin, so a start that is well behind cannot win.
-    best = merits.max(axis=1, keepdims=True)
-    margin = 2 + xp.sqrt(abs(xp.nan_to_num(best))) / 2
-    merits = xp.where(merits >= best - margin, merits, -np.inf)
-    shape, flat = flatten({"starts": starts, "merits": merits, **goal._asdict()})
-    lanes = device_loop.most_lanes(flat[0])
-    if is_traced(flat):
-        found = jax.vmap(
-            lambda plan, *rest: descend(landscape_of(plan), *rest, optimizer=optimizer, lanes=lanes)
-        )(*flat)
-    else:
-        # A few descents take a kernel that compiles sooner, and that most menus share.
-        accelerated = layout.is_accelerator()
-        few = len(flat[1]) < _FEW_DESCENTS and not accelerated
-        tuning = {"opt_level": 1 if few else 2, "serial": not accelerated}
-        lands = kernel(landscape_of, shared=few, **tuning)
-        descents = kernel(descend, optimizer=optimizer, lanes=lanes // 2 if few else lanes, **tuning)
-
-        def run(count: int, plan: Plan, merit: Array, *rest: Array) -> Any:
-            return descents(count, lands(count, plan), merit, *rest)
-
-        # Starts that are left out go together, and take no time.
-        order = None if accelerated else np.argsort(flat[1], kind="stable")
-        chunks, bytes_each = (_FEW if few else _MANY,), device_loop.element_bytes(flat[0], 4)
-        found = run_flat(run, flat, chunks, order, bytes_each=bytes_each)
-    found = unflatten(found, shape)
-    return xp.where(merits[..., None] > -np.inf, found.weights, 0.0), found.converged.all(axis=1)
 
 
 def _plans(menu: Menu, weights: Array, target: Array) -> Plan:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import pick
 from jaxpur._core.loops import chunk_max
 
 # Up to this many protocols are written out one by one, since XLA vectorises neither argmin nor a gather.
@@ -49,19 +50,20 @@ def _hull_edge(objective: Array, load: Array, limit: Array, tolerance: Array | f
     Each end in turn moves to where its tangent from the other touches the hull: the simplex method.
     """
 
-    def gap(load: Array) -> Array:
-        return jnp.where(jnp.abs(load - limit) <= tolerance, 0.0, load - limit)
+    gaps = jnp.where(jnp.abs(load - limit) <= tolerance, 0.0, load - limit)
+    gaps = jnp.where(load < jnp.inf, gaps, jnp.nan)
 
     def partner(end: Array, over: bool) -> Array:
-        own_objective, own_gap = _entry(objective, end), gap(_entry(load, end))
+        own_objective, own_gap = _entry(objective, end), _entry(gaps, end)
+        # A test that did not involve the end would be lifted out of the loop, one protocol at a time.
+        edge = jnp.where(end >= 0, 0.0, jnp.nan)
 
-        def slope(other_objective: Array, other_load: Array) -> Array:
-            other_gap = gap(other_load)
-            helps = (other_gap > 0) & (other_objective < own_objective) if over else other_gap <= 0
-            rise = (other_objective - own_objective) / jnp.abs(other_gap - own_gap)
-            return jnp.where((end >= 0) & helps & (other_load < jnp.inf), rise, jnp.inf)
+        def slope(other_objective: Array, gap: Array) -> Array:
+            helps = (gap > edge) & (other_objective < own_objective) if over else gap <= edge
+            rise = (other_objective - own_objective) / jnp.abs(gap - own_gap)
+            return jnp.where(helps, rise, jnp.inf)
 
-        return _least(slope, objective, load)
+        return _least(slope, objective, gaps)
 
     def improve(edge: tuple[Array, ...]) -> tuple[Array, ...]:
         within, _, _, turns = edge
@@ -73,23 +75,24 @@ def _hull_edge(objective: Array, load: Array, limit: Array, tolerance: Array | f
         # Rounding could make protocols on one line take turns for ever.
         return chunk_max(within != before) & (turns < len(load))
 
-    start = _least(lambda objective, load: jnp.where(gap(load) <= 0, objective, jnp.inf), objective, load)
+    start = _least(lambda objective, gap: jnp.where(gap <= 0, objective, jnp.inf), objective, gaps)
     none = jnp.full_like(start, -1)
     return jax.lax.while_loop(moving, improve, (start, none, none, 0))[:2]
 
 
-def _least(score: Callable[[Array, Array], Array], objective: Array, load: Array) -> Array:
+def _least(score: Callable[[Array, Array], Array], objective: Array, gaps: Array) -> Array:
     """The index of the protocol with the least score below infinity, or -1."""
-    if len(load) > _MOST_UNROLLED:
-        scores = score(objective, load)
+    if len(gaps) > _MOST_UNROLLED:
+        scores = score(objective, gaps)
         return jnp.where((scores < jnp.inf).any(), jnp.nanargmin(scores), -1)
     lowest: Array = jnp.inf
     place: Array = jnp.full((), -1, int)
-    for k, value in enumerate(map(score, objective, load)):
+    for k, value in enumerate(map(score, objective, gaps)):
         lowest, place = jnp.where(value < lowest, value, lowest), jnp.where(value < lowest, k, place)
     return place
 
 
+@jax.custom_jvp
 def _entry(values: Array, index: Array) -> Array:
     """`values[index]`, or 0 for -1."""
     if len(values) > _MOST_UNROLLED:
@@ -98,3 +101,7 @@ def _entry(values: Array, index: Array) -> Array:
     for k, value in enumerate(values):
         found = jnp.where(index == k, value, found)
     return found
+
+
+# A masked sum is far less to trace and to transpose.
+_entry.defjvps(lambda tangents, _, values, index: pick(tangents, index), None)

@@ -5,7 +5,6 @@ The host picks the lanes, so all tasks share the engine's kernel.
 
 import functools
 import math
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ import numpy as np
 from jaxpur._core.batching import run_flat
 from jaxpur._core.boundary import Array
 from jaxpur._core.cpu_chunks import cores
-from jaxpur._core.kernels import compiled, take_rows
+from jaxpur._core.kernels import Kernel, compiled, repaid_level, take_rows
 from jaxpur._core.lanes import Packed, lanes_last, pack
 from jaxpur._menus.graph import NO_NODE
 from jaxpur._plans.plan import Plan
@@ -27,32 +26,37 @@ from jaxpur._tails.tails import tails
 
 # Lanes for the tasks of a small batch and for its engine, which compiles sooner and serves every menu.
 _NARROW, _NARROW_ENGINE = 8, 16
-# Lanes for a batch that fills them.
+# Lanes for a large batch.
 _WIDE = 128
+# Kernels for wide lanes run eight times quicker. A smaller batch than this never waits for them to compile.
+LARGE_BATCH = 512
+# From here their engine gets the highest optimisation.
+_HUGE_BATCH = 4096
 # Elements that one thread works through at a time.
 _SLICE = 2048
 # A process that asks only a few questions lowers this.
 narrow_opt_level = 1
-_compiled_updates: set[Any] = set()
 
 
-def run(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
+def run(task: Task, flat: tuple[Any, ...], batch: int) -> tuple[Any, Array]:
+    """For these elements out of a `batch` of that many."""
     size = len(flat[1])
-    lanes = _WIDE if size >= _WIDE else _NARROW
+    lanes = _WIDE if batch >= LARGE_BATCH and size >= _WIDE else _NARROW
+    run_slice = functools.partial(_run_slice, task, lanes, _engine(lanes, size))
     tiles = math.ceil(size * task.variants / lanes)
     if tiles == 1:
-        return _run_slice(task, lanes, size, *flat)
+        return run_slice(size, *flat)
     slices = min(cores() * math.ceil(size / (cores() * _SLICE)), tiles, size)
     # Neighbours are alike, so dealing them out like cards gives each thread the same work.
     order = np.argsort(np.arange(size) % slices, kind="stable")
-    return run_flat(functools.partial(_run_slice, task, lanes), flat, (math.ceil(size / slices),), order)
+    return run_flat(run_slice, flat, (math.ceil(size / slices),), order)
 
 
-def _engine(narrow: bool) -> Any:
-    return compiled(tails, opt_level=narrow_opt_level if narrow else 2, serial=True, lanes=_NARROW_ENGINE)
+def _engine(lanes: int, size: int) -> Kernel:
+    opt_level = narrow_opt_level if lanes == _NARROW else repaid_level(size, 0, _HUGE_BATCH)
+    return compiled(tails, opt_level=opt_level, serial=True, lanes=_NARROW_ENGINE)
 
 
-@functools.cache
 def start_compiling() -> None:
     """Compile the engine for small batches on another thread.
 
@@ -63,19 +67,18 @@ def start_compiling() -> None:
         np.full((COMMON_SIZE, 2, _NARROW), NO_NODE, np.int32), each, each, each, each, each > 0, each > 0
     )
     mixtures, powers, floors = np.stack([each] * 2), np.stack([rows] * 2, axis=1), np.stack([rows] * 2)
-    engine, device = _engine(True), jax.default_device.value
-
-    def run() -> None:
-        with jax.enable_x64(True), jax.default_device(device):
-            engine(nodes, Question(mixtures, powers, each[0], rows > 0, rows > 0, floors, each[0]))
-
-    threading.Thread(target=run).start()
+    with jax.enable_x64(True):
+        question = Question(mixtures, powers, each[0], rows > 0, rows > 0, floors, each[0])
+        _engine(_NARROW, 1).start_compiling(nodes, question)
 
 
-def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) -> tuple[Any, Array]:
+def _run_slice(
+    task: Task, lanes: int, engine: Kernel, count: int, plan: Plan, *numbers: Array
+) -> tuple[Any, Array]:
     narrow = lanes == _NARROW
-    light = functools.partial(compiled, opt_level=0 if narrow else 2, serial=True)
-    engine = _engine(narrow)
+    light = functools.partial(compiled, opt_level=0 if narrow else 1, serial=True)
+    if narrow and engine.is_new:
+        start_compiling()
 
     def laws_with_room(size: int) -> tuple[Packed, np.ndarray]:
         prepare = light(_laws, size=size, shared=narrow)
@@ -94,16 +97,15 @@ def _run_slice(task: Task, lanes: int, count: int, plan: Plan, *numbers: Array) 
     # A step takes as long as its deepest law, so like ones go together.
     waiting = np.argsort(np.tile(depths, task.variants), kind="stable")
     waiting = waiting[~done[waiting]]
-    if narrow and waiting.size and update not in _compiled_updates:
-        # On a first call, this compiles while the engine does.
-        start_compiling()
-        _compiled_updates.add(update)
-        zeros = np.zeros((ROWS, lanes))
-        update(_take(laws, np.arange(lanes)), _take(states, np.arange(lanes)), Tails(zeros, zeros > 0, zeros))
     while waiting.size:
         rows, active = waiting[np.arange(lanes) % waiting.size], np.arange(lanes) < waiting.size
         law, state = _take(laws, rows), _take(states, rows)
-        state, done = update(law, state, engine(*ask(law, state, active)))
+        question = ask(law, state, active)
+        if update.is_new:
+            # It compiles while the engine does.
+            zeros = np.zeros((ROWS, lanes))
+            update.start_compiling(law, state, Tails(zeros, zeros > 0, zeros))
+        state, done = update(law, state, engine(*question))
         states.numbers[:, rows[active]] = np.asarray(state.numbers)[:, active]
         waiting = np.concatenate([rows[active & ~np.asarray(done)], waiting[lanes:]])
     return steps.results(task, states.unpack())

@@ -14,7 +14,7 @@ from jaxpur._plans.plan import Plan, has_fixed_protocols
 from jaxpur._pool import device_loop, host_loop, small_pools
 from jaxpur._pool.task import Task
 
-# The shared circle repays its compilation from this many elements.
+# The shared circle repays its compilation from this many elements of a large batch.
 _FEWEST_ON_CIRCLE = 128
 # From this many outputs, a contour's few terms are quicker than the largest circle.
 _MANY_OUTPUTS = 60
@@ -45,8 +45,8 @@ def solve(task: Task, plan: Plan, numbers: dict[str, Array], differentiable: boo
 def attempt(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     """Results for a concrete batch along one axis, and which of them are trusted."""
     size = len(flat[1])
-    if task.on_circle is None or size < _FEWEST_ON_CIRCLE:
-        return _by_engine(task, flat)
+    if task.on_circle is None or size < host_loop.LARGE_BATCH:
+        return _by_engine(task, flat, size)
     fitting = np.asarray(_least_circle(flat[0].rate, *flat[1:]))
     tried, done, places = np.zeros(size, bool), np.zeros(size, bool), np.zeros(size, int)
     pieces: list[tuple[Any, Array]] = []
@@ -60,7 +60,7 @@ def attempt(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
         if (rows := np.flatnonzero(~tried & (fitting <= index))).size >= _FEWEST_ON_CIRCLE:
             add(rows, _on_circle(task.on_circle, _some(flat[:3], rows), points))
     if (rows := np.flatnonzero(~done)).size:
-        add(rows, _by_engine(task, _some(flat, rows)))
+        add(rows, _by_engine(task, _some(flat, rows), size))
     return pieces[0] if len(pieces) == 1 else _joined(pieces, places)
 
 
@@ -77,8 +77,10 @@ def _in_tiles(count: Array, *flat: Any, core: Any, points: int, tile: int) -> An
     return run_traced(kernel(core, size=points), flat, len(flat[1]), tile)
 
 
-def _by_engine(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
-    return (device_loop if layout.is_accelerator() or not len(flat[1]) else host_loop).run(task, flat)
+def _by_engine(task: Task, flat: tuple[Any, ...], batch: int) -> tuple[Any, Array]:
+    if layout.is_accelerator() or not len(flat[1]):
+        return device_loop.run(task, flat)
+    return host_loop.run(task, flat, batch)
 
 
 @one_launch

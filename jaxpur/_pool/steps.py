@@ -82,42 +82,44 @@ def step(
     """The new state, and whether it is done. Lanes that are not `active` take no work, and hold nonsense."""
     if not differentiating:
         return update(law, state, _shared_tails(*ask(law, state, active, task=task)), task=task)
-    new = _tracked_step(law.unpack(), state.unpack(), active, task)
-    return pack(new, like=state), new.done
+    return _tracked_step(law, state, active, task)
 
 
-def _tracked_step(law: Law, old: Tracked, active: Array, task: Task) -> Tracked:
+def _tracked_step(law: Packed, old: Packed, active: Array, task: Task) -> tuple[Packed, Array]:
     """The chain rule for one step, in reverse mode. Its cost does not depend on the number of parameters."""
-    parameters, state = parameters_of(law), old.state
-    holds = hasattr(state, "held")
 
     def asking(parameters: Parameters) -> tuple[Array, Question]:
-        question = task.ask(with_parameters(law, parameters), state, True)
+        question = task.ask(with_parameters(law.unpack(), parameters), old.unpack().state, True)
         return question.mixtures, question._replace(asked=question.asked & active)
 
-    def use(found: Tails) -> tuple[Array, Any]:
-        def updating(parameters: Parameters, log_tail: Array, earlier: dict[str, Array]) -> tuple[Array, Any]:
-            arguments = (
-                with_parameters(law, parameters),
-                state._replace(**earlier),
-                found._replace(log_tail=log_tail),
-            )
-            new = task.update(*arguments, True)
-            return new.value, new
+    def use(found: Tails) -> tuple[Array, Packed]:
+        # What crosses the engine's loop is packed, since XLA compiles each such array on its own.
+        cotangents, new = _tracked_update(law.unpack(), old.unpack(), found, task)
+        return cotangents, pack(new, like=old)
 
-        earlier = {name: getattr(state, name) for name in ("value", "held")[: 1 + holds]}
-        value, pull_back, new = jax.vjp(updating, parameters, found.log_tail, earlier, has_aux=True)
-        direct, cotangents, by = pull_back(jnp.ones_like(value))
-        for factor, gradient in zip((by[name] for name in earlier), old[1:], strict=False):
-            direct = jax.tree.map(
-                lambda a, b, factor=factor: a + jnp.where(factor != 0, factor * b, 0.0), direct, gradient
-            )
-        return cotangents, (new, direct)
-
-    _, pull_back, question = jax.vjp(asking, parameters, has_aux=True)
-    (new, direct), through_tails = tails_and_gradient(law.nodes, question, use)
+    _, pull_back, question = jax.vjp(asking, parameters_of(law.unpack()), has_aux=True)
+    packed, through_tails = tails_and_gradient(law.unpack().nodes, question, use)
+    state, direct, held_gradient = packed.unpack()
     gradient = jax.tree.map(jnp.add, direct, pull_back(through_tails.mixtures)[0])
     gradient = gradient._replace(odds=gradient.odds + through_tails.odds)
-    return Tracked(
-        new, gradient, choose(state.makes_held, gradient, old.held_gradient) if holds else old.held_gradient
-    )
+    if hasattr(state, "held"):
+        held_gradient = choose(old.unpack().state.makes_held, gradient, held_gradient)
+    return pack(Tracked(state, gradient, held_gradient), like=old), state.done
+
+
+def _tracked_update(law: Law, old: Tracked, found: Tails, task: Task) -> tuple[Array, Tracked]:
+    """The cotangents of the tails, and the new state with all of its gradient but what goes through them."""
+
+    def updating(parameters: Parameters, log_tail: Array, earlier: dict[str, Array]) -> tuple[Array, Any]:
+        state, tails = old.state._replace(**earlier), found._replace(log_tail=log_tail)
+        new = task.update(with_parameters(law, parameters), state, tails, True)
+        return new.value, new
+
+    earlier = {name: getattr(old.state, name) for name in ("value", "held") if hasattr(old.state, name)}
+    value, pull_back, new = jax.vjp(updating, parameters_of(law), found.log_tail, earlier, has_aux=True)
+    direct, cotangents, by = pull_back(jnp.ones_like(value))
+    for factor, gradient in zip((by[name] for name in earlier), old[1:], strict=False):
+        direct = jax.tree.map(
+            lambda a, b, factor=factor: a + jnp.where(factor != 0, factor * b, 0.0), direct, gradient
+        )
+    return cotangents, Tracked(new, direct, old.held_gradient)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._cli import cache
 from jaxpur._cli.main import main
 
 WERNER = "--channel depolarizing --link-fidelity 0.8"
@@ -127,30 +126,9 @@ def test_later_runs_use_stored_kernels_and_survive_damaged_ones(tmp_path):
     assert run("0.7") == (pytest.approx(0.0548508321190275), 1)
 
 
-def test_a_later_run_works_with_a_measured_state_and_beside_the_cache_of_jax(tmp_path):
-    state = tmp_path / "state.txt"
-    state.write_text("0.45 0 0 0.4\n0 0.05 0 0\n0 0 0.05 0\n0.4 0 0 0.45\n")
-    command = [sys.executable, "-m", "jaxpur", "plan", "--state", str(state), "--target", "0.9"]
-    # The first run fills the cache of JAX alone.
-    for folder in ("", tmp_path / "cache", tmp_path / "cache"):
-        settings = {"JAXPUR_CACHE": str(folder), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=True)
-        assert "0.324538" in done.stdout
-
-
 def test_what_could_puzzle_is_explained(capsys):
     assert main(["plan", "--link-fidelity", "0.89", "--target", "0.9", "--pool", "100"]) == 0
     assert "the single protocol does better" in capsys.readouterr().out
     assert main(["plan", "--channel", "dephasing", "--link-fidelity", "0.1", "--target", "0.9"]) == 0
     text = capsys.readouterr().out
     assert "first turns phi_minus into phi_plus" in text and "exceed" not in text
-
-
-def test_no_cache_where_others_could_write_or_nobody_can(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXPUR_CACHE", str(tmp_path))
-    assert cache.private_folder().stat().st_mode & 0o077 == 0
-    tmp_path.chmod(0o777)
-    assert cache.private_folder() is None
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("JAXPUR_CACHE", str(tmp_path / "file" / "cache"))
-    assert cache.private_folder() is None

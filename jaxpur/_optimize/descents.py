@@ -1,0 +1,75 @@
+"""Run a descent from each start of each batch element."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpur._core import layout
+from jaxpur._core.batching import flatten, run_flat, unflatten
+from jaxpur._core.boundary import Array, is_traced, namespace
+from jaxpur._core.kernels import Kernel, kernel, take_rows
+from jaxpur._menus.menu import Menu, protocol_count
+from jaxpur._optimize.descent import descend
+from jaxpur._optimize.goal import Goal
+from jaxpur._optimize.landscape import landscape_of
+from jaxpur._plans.plan import Plan
+from jaxpur._pool import device_loop
+
+STARTS = 3
+# Fewer descents than this take kernels that compile sooner, and that most menus share.
+_FEW_DESCENTS, _FEW_LANES = 128, 8
+# In one chunk of the CPU layout, for more.
+_MANY = 64
+
+
+def descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tuple[Array, Array]:
+    """The weights that each start leads to, and whether all of an element's descents converged."""
+    xp = namespace(starts, merits)
+    # A descent gains little within its basin, so a start that is well behind cannot win.
+    best = merits.max(axis=1, keepdims=True)
+    margin = 2 + xp.sqrt(abs(xp.nan_to_num(best))) / 2
+    merits = xp.where(merits >= best - margin, merits, -np.inf)
+    shape, flat = flatten({"starts": starts, "merits": merits, **goal._asdict()})
+    found = unflatten((_traced if is_traced(flat) else _concrete)(flat, optimizer), shape)
+    return xp.where(merits[..., None] > -np.inf, found.weights, 0.0), found.converged.all(axis=1)
+
+
+def start_compiling(menu: Menu, goal_fields: list[Array], optimizer: Any) -> None:
+    """Compile the kernel for a few descents while the candidates are screened and judged."""
+    if not is_traced(menu, goal_fields) and _are_few(STARTS * len(menu)):
+        lands, descents = _kernels(True, _FEW_LANES, optimizer)
+        if descents.is_new:
+            menu, goal_fields = take_rows((menu, goal_fields), np.zeros(STARTS, int))
+            count, zeros = np.int64(STARTS), np.zeros(STARTS)
+            plan = Plan(menu, np.zeros((STARTS, protocol_count(menu))), zeros, zeros, zeros)
+            descents.start_compiling(count, lands(count, plan), zeros, *goal_fields)
+
+
+def _are_few(descents: int) -> bool:
+    return 0 < descents < _FEW_DESCENTS and not layout.is_accelerator()
+
+
+def _kernels(few: bool, lanes: int, optimizer: Any) -> tuple[Kernel, Kernel]:
+    tuned = functools.partial(kernel, opt_level=int(not few), serial=not layout.is_accelerator())
+    return tuned(landscape_of, shared=few), tuned(descend, optimizer=optimizer, lanes=lanes)
+
+
+def _concrete(flat: tuple[Any, ...], optimizer: Any) -> Any:
+    plans, merits, *_ = flat
+    few = _are_few(len(merits))
+    lands, descents = _kernels(few, _FEW_LANES if few else device_loop.most_lanes(plans), optimizer)
+
+    def run(count: int, plan: Plan, *rest: Array) -> Any:
+        return descents(count, lands(count, plan), *rest)
+
+    # Starts that are left out go together, and take no time.
+    order = None if layout.is_accelerator() else np.argsort(merits, kind="stable")
+    chunks = (STARTS if few else _MANY,)
+    return run_flat(run, flat, chunks, order, bytes_each=device_loop.element_bytes(plans, 4))
+
+
+def _traced(flat: tuple[Any, ...], optimizer: Any) -> Any:
+    one = functools.partial(descend, optimizer=optimizer, lanes=device_loop.most_lanes(flat[0]))
+    return jax.vmap(lambda plan, *rest: one(landscape_of(plan), *rest))(*flat)
