@@ -30,6 +30,7 @@ from experiments.benchmarks.small_pools import small_pool_times
 from experiments.benchmarks.sweeps import sweep_figures
 from experiments.benchmarks.timing import peak_bytes, process_seconds, seconds, start_seconds, warm_seconds
 from experiments.benchmarks.workloads import TARGET, best_plan, links, paper_links
+from jaxpur._core.cpu_chunks import cores
 
 
 def per_link(answer: Callable[..., object], count: int, pool: float) -> float:
@@ -234,7 +235,7 @@ def main(names: list[str]) -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     device = jax.devices()[0]
     layout = os.environ.get("JAXPUR_LAYOUT") or ("cpu" if device.platform == "cpu" else "accelerator")
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores")
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {cores()} cores")
     print(f"Device: {device.device_kind} ({device.platform}). Layout: {layout}\n")
     print("| Work | jaxpur | Against | Ratio | Goal |\n|---|---|---|---|---|")
     for name in names or by_name:

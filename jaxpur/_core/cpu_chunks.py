@@ -1,5 +1,6 @@
 """A concrete batch in the CPU layout: chunks that fit the cache, side by side on threads, in NumPy."""
 
+import math
 import os
 import threading
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxpur._core.boundary import Array
+from jaxpur._core.cgroups import cpu_quota
 from jaxpur._core.checks import check_fits
 from jaxpur._core.kernels import take_rows
 
@@ -66,4 +68,6 @@ def _chunk_size(size: int, chunks: Sequence[int]) -> int:
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, which on a cluster are often few of the machine's."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min(allowed, cpu_quota())))

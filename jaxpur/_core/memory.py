@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import jax
 
+from jaxpur._core.cgroups import spare_memory
+
 WAYS_OUT = (
     "Ask for less at a time, free the arrays that you hold on the device, "
     "or run on the host with JAX_PLATFORMS=cpu"
@@ -12,18 +14,14 @@ WAYS_OUT = (
 
 
 def available_memory() -> float:
-    """In bytes, within the limits of the process and its container."""
+    """In bytes, within the limits of the process and of its container or cluster job."""
     import psutil
 
     limits = [psutil.virtual_memory().available]
     process = psutil.Process()
     if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(cap - process.memory_info().vms)
-    try:
-        with open("/sys/fs/cgroup/memory.max") as container:
-            limits.append(int(container.read()) - process.memory_info().rss)
-    except (OSError, ValueError):
-        pass  # No container limit.
+    limits.append(spare_memory(process.memory_info().rss))
     return max(0, min(limits))
 
 

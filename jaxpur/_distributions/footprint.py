@@ -1,7 +1,6 @@
 """The working memory of distributions and samples: how much runs at once, and what is refused."""
 
 import math
-import os
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax
 from jaxpur._core import layout
 from jaxpur._core.boundary import is_traced
 from jaxpur._core.checks import check_fits
+from jaxpur._core.cpu_chunks import cores
 from jaxpur._distributions.accuracy import padded_size, transform_length
 from jaxpur._menus.menu import protocol_count
 from jaxpur._plans.plan import Plan
@@ -38,7 +38,7 @@ def transform_footprint(plan: Plan, shape: tuple[int, ...], size: int, working_c
     elements, padded = max(1, math.prod(shape)), padded_size(size)
     length = transform_length(padded)
     chunk = max(1, 2**14 // length)
-    results = 8 * padded * (elements + working_copies * min(elements, os.cpu_count() or 1))
+    results = 8 * padded * (elements + working_copies * min(elements, cores()))
     tables = _NODE_BYTES_A_POINT * _CPU_BLOCK * _nodes_at_once(plan, elements, chunk)
     check_fits(
         _named("a distribution", tables > results), (*shape, size), (results + tables) / elements / size
@@ -75,7 +75,7 @@ def _menu_numbers(plan: Plan) -> int:
 
 def _nodes_at_once(plan: Plan, instances: int, chunk: int) -> int:
     """On the host, where only a cost table has enough nodes to matter."""
-    chunks = min(math.ceil(instances / chunk), 2 * (os.cpu_count() or 1))
+    chunks = min(math.ceil(instances / chunk), 2 * cores())
     return _menu_numbers(plan) * (1 if instances == 1 else chunk * chunks)
 
 
