@@ -16,6 +16,7 @@ from jaxpur._core.loops import repeat_while
 from jaxpur._core.pytree import choose
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import Landscape, within_reach
+from jaxpur._optimize.user_optimizer import checked
 from jaxpur._pool.criterion import allowed_loss
 from jaxpur._pool.device_loop import evaluate
 from jaxpur._pool.exact import TRIAL, excess_of
@@ -30,6 +31,9 @@ _STILL, _STILL_STEPS = 1e-6, 4
 _FAR = 12
 # Steps are told apart by less than neighbouring counts are.
 _LOG_COARSEST = math.log(1e-7)
+# A line search calls this in a branch. `vmap` batches a branch's constants too, which the engine's own
+# batching rule cannot take, so `jit` keeps them out of sight.
+_evaluate = jax.jit(evaluate, static_argnums=(0, 3))
 
 
 class Descent(NamedTuple):
@@ -71,7 +75,7 @@ def descend(
     pool, outputs = goal.sizes(jnp.minimum(merit + 1, goal.best_merit))
     land = within_reach(land, pool, outputs)
     first = land.first_point(goal, outputs)
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = checked(optimizer)
 
     def estimate(point: Array, merit: Array) -> tuple[Array, Array]:
         outputs = goal.sizes(merit)[1]
@@ -98,7 +102,7 @@ def descend(
                 jnp.minimum(search_accuracy(deviation), _LOG_COARSEST),
             )
             laws, batch = jax.tree.map(lambda leaf: leaf[None], (law, numbers))
-            found = evaluate(TRIAL, laws, batch, lanes)
+            found = _evaluate(TRIAL, laws, batch, lanes)
             (infidelity, loss), trusted = jax.tree.map(lambda leaf: leaf[0], found)
             value = jnp.log(
                 jnp.maximum(-jnp.log1p(-infidelity) * jnp.where(goal.per_pair, outputs, 1), 1e-300)
