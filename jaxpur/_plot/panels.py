@@ -17,6 +17,7 @@ from jaxpur._plans.plan import Plan, instruction, mix
 from jaxpur._plot.plans import consumption, hull, production
 from jaxpur._plot.style import PLAIN
 from jaxpur._plot.sweeps import along, gain, rates, varying, yields
+from jaxpur._sweep.failed_points import is_marked
 from jaxpur._sweep.grid import AXES
 
 MOST_PANELS = 36
@@ -74,10 +75,10 @@ def _picture(data: Dataset, kind: str) -> tuple[Callable[[Dataset, Axes], object
         raise ValueError(f"a picture of the {kind} needs a sweep with {' and '.join(missing)}")
 
     def draw(point: Dataset, ax: Axes) -> None:
-        plan = _stored_plan(point)
-        if not plan.feasible:
-            ax.text(0.5, 0.5, textwrap.fill(instruction(plan), 40), ha="center", va="center", **PLAIN)
-            ax.set_axis_off()
+        if any(is_marked(point[name]).any() for name in needed):
+            _say("this point could not be computed", ax)
+        elif not (plan := _stored_plan(point)).feasible:
+            _say(instruction(plan), ax)
         elif kind == "hull":
             hull(plan, ax)
         elif kind == "production":
@@ -86,6 +87,11 @@ def _picture(data: Dataset, kind: str) -> tuple[Callable[[Dataset, Axes], object
             consumption(plan, point["exact"].item(), ax)
 
     return draw, []
+
+
+def _say(text: str, ax: Axes) -> None:
+    ax.text(0.5, 0.5, textwrap.fill(text, 40), ha="center", va="center", **PLAIN)
+    ax.set_axis_off()
 
 
 def _stored_plan(point: Dataset) -> Plan:

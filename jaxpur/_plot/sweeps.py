@@ -15,6 +15,7 @@ from jaxpur._core.checks import check_type
 from jaxpur._links.channels import link
 from jaxpur._plans.entropy_bound import rate_bound
 from jaxpur._plot.style import AXIS_LABELS, GREY, STRATEGY_COLOURS, axes_or_new, finish
+from jaxpur._sweep.grid import POOL_VARIABLES
 
 # What a picture may run along besides the pool, in order of preference.
 _ALONG = ("link_fidelity", "noise", "gate_error", "readout_error", "target")
@@ -51,7 +52,7 @@ def rates(data: Dataset, ax: Axes | None = None) -> Axes:
         colour = STRATEGY_COLOURS[strategy]
         ax.plot(data[x].values, one["rate"].values, color=colour, marker=_marker(data, x), label=strategy)
     # No plan has a rate above 1, though the bound may.
-    ax.set_ylim(0, 1.05 * (min(1, max(bound.max(), data["rate"].values.max())) or 1))
+    ax.set_ylim(0, 1.05 * (min(1, max(bound.max(), data["rate"].fillna(0).values.max())) or 1))
     return finish(ax, AXIS_LABELS[x], "Rate, in outputs per raw pair")
 
 
@@ -88,8 +89,8 @@ def yields(data: Dataset, ax: Axes | None = None) -> Axes:
 def gain(data: Dataset, ax: Axes | None = None) -> Axes:
     """A map of how many more outputs the optimized strategy gives than the interpolated one, in percent.
 
-    It runs over the pool and the link. A cell is grey where neither gives an output, and takes the top
-    colour where only the optimized strategy does.
+    It runs over the pool and the link. A cell is grey where neither gives an output or one could not be
+    computed, and takes the top colour where only the optimized strategy gives any.
 
     >>> strategy = ["interpolated", "optimized"]
     >>> data = jp.sweep("depolarizing", [0.85, 0.89], pool=[100, 1000], strategy=strategy, variables="exact")
@@ -108,7 +109,7 @@ def gain(data: Dataset, ax: Axes | None = None) -> Axes:
     cells = ax.pcolormesh(
         10 ** _edges(np.log10(data["pool"].values), 0.5),
         _edges(data[y].values, 0.005),
-        np.ma.masked_where(best == 0, percent),
+        np.ma.masked_where((best == 0) | np.isnan(best + plain), percent),
         cmap=colours,
         norm=BoundaryNorm(_GAIN_STEPS, colours.N, extend="max"),
     )
@@ -155,6 +156,8 @@ def _ready(data: Dataset, drawn: list[str], needs: list[str]) -> Dataset:
         example = f"data.sel({extra[0]}={data[extra[0]].values[0].item()!r})"
         raise ValueError(f"this picture shows one {' and one '.join(extra)}; select first, as in {example}")
     data = data.isel({name: 0 for name in data.dims if name not in (*drawn, "strategy")})
+    # A point that could not be computed leaves a gap.
+    data = data.assign({name: data[name].where(data[name] >= 0) for name in POOL_VARIABLES if name in data})
     return data.drop_duplicates(drawn).sortby(drawn)
 
 

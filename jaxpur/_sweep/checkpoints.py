@@ -14,7 +14,7 @@ from typing import IO, TYPE_CHECKING
 
 from jaxpur._sweep.grid import Chunk
 from jaxpur._sweep.results import FORMAT_VERSION, Results, inputs
-from jaxpur._sweep.storage import chunk_folder, format_of, load, write
+from jaxpur._sweep.storage import chunk_folder, format_of, read, write
 
 if TYPE_CHECKING:
     import xarray
@@ -24,8 +24,8 @@ _OWN_FILE = re.compile(r"[0-9a-f]{32}\.(started|\d+-\d+-\d+\.chunk|[0-9a-f]+\.tm
 _WAYS_OUT = "choose another file, or replace it with overwrite=True (--overwrite)"
 
 
-def fingerprint(dataset: "xarray.Dataset") -> str:
-    return hashlib.sha256(repr((FORMAT_VERSION, inputs(dataset))).encode()).hexdigest()[:32]
+def digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:32]
 
 
 class Checkpoints:
@@ -35,7 +35,7 @@ class Checkpoints:
         self._out = out.resolve() if out.is_symlink() else out
         self._folder = chunk_folder(self._out)
         self._results, self._overwrite = results, overwrite
-        self._fingerprint = fingerprint(results.dataset)
+        self._fingerprint = digest((FORMAT_VERSION, inputs(results.dataset)))
         self._whole = False
 
     def resume(self, chunks: list[Chunk]) -> list[bool]:
@@ -57,7 +57,13 @@ class Checkpoints:
         # Look again, since a file may have appeared during a long run.
         if not self._whole and self._finished() is None:
             with self._replacing(self._out) as file:
-                write(self._results.dataset, file, self._format)
+                try:
+                    write(self._results.dataset, file, self._format)
+                except OSError:
+                    raise
+                # Whatever the libraries raise, the user must learn that the work is not lost.
+                except Exception as error:
+                    raise OSError(f"{type(error).__name__}: {error}") from error
         with contextlib.suppress(OSError):
             self._remove(self._files(own=True))
             self._folder.rmdir()
@@ -67,7 +73,7 @@ class Checkpoints:
         if self._overwrite or not self._out.exists():
             return None
         try:
-            stored = load(self._out)
+            stored = read(self._out)
         except ValueError as error:
             raise ValueError(f"{error}; {_WAYS_OUT}") from None
         ours, theirs = inputs(self._results.dataset), inputs(stored)
@@ -137,5 +143,8 @@ class Checkpoints:
         except OSError as error:
             message = f"cannot write {self._out}: {error.strerror or error}"
             if self._folder.is_dir():
-                message += f". Finished chunks are kept in {self._folder}; run the same sweep again to resume"
-            raise OSError(error.errno, message) from error
+                message += (
+                    f". Finished chunks are kept in {self._folder}; run the same sweep again to resume. "
+                    "To write another file, in either format, first move that folder to <file>.partial"
+                )
+            raise (OSError(error.errno, message) if error.errno else OSError(message)) from error

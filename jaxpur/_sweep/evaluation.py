@@ -1,6 +1,9 @@
 """The results of chunks, by the same calls that a user would make, with one chunk on each device."""
 
-import re
+import contextlib
+import dataclasses
+import itertools
+import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,10 +19,14 @@ from jaxpur._plans.asymptotic import max_rate, uninterpolated
 from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs
 from jaxpur._pool.failure import failure_probability
+from jaxpur._sweep.failed_points import mark
 from jaxpur._sweep.grid import POOL_AXES, Chunk, Grid
+from jaxpur._sweep.results import protocol_labels
 
 # A point's menu, plan and results, with the copies that the calls make. Their kernels size their own chunks.
 _BYTES_A_POINT = 4096
+# A chunk with a point that fails is cut into this many. That point is slow, and each cut tries it again.
+_PARTS = 8
 
 
 def local_devices() -> list[Any]:
@@ -37,11 +44,8 @@ def most_points() -> int:
 
 def evaluate_on(devices: list[Any], grid: Grid, chunks: list[Chunk]) -> list[dict[str, Any]]:
     def run(device: Any, chunk: Chunk) -> dict[str, Any]:
-        try:
-            with jax.default_device(device), explain_out_of_memory("sweep"):
-                return jax.device_get(evaluate(grid, chunk))
-        except ArithmeticError as error:
-            raise ArithmeticError(_with_point(str(error), grid, chunk)) from None
+        with jax.default_device(device), explain_out_of_memory("sweep"):
+            return _evaluate_or_mark(grid, chunk)
 
     if len(chunks) <= 1:
         return list(map(run, devices, chunks))
@@ -84,8 +88,25 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
     return {name: results[name] for name in grid.variables}
 
 
-def _with_point(message: str, grid: Grid, chunk: Chunk) -> str:
-    """An index into a chunk means nothing to the user, so give the inputs of that point instead."""
-    return re.sub(
-        r"at index (\d+)", lambda index: f"at {grid.describe(chunk.start + int(index[1]))}", message
-    )
+def _evaluate_or_mark(grid: Grid, chunk: Chunk) -> dict[str, Any]:
+    """One point's ArithmeticError ends a whole call, so close in on such points and keep all the others."""
+    with contextlib.suppress(ArithmeticError):
+        return jax.device_get(evaluate(grid, chunk))
+    if chunk.size == 1:
+        return {name: _variable_or_mark(grid, chunk, name) for name in grid.variables}
+    cuts = [*range(chunk.start, chunk.stop, math.ceil(chunk.size / _PARTS)), chunk.stop]
+    parts = [_evaluate_or_mark(grid, Chunk(chunk.strategy, *ends)) for ends in itertools.pairwise(cuts)]
+    return {name: np.concatenate([part[name] for part in parts]) for name in grid.variables}
+
+
+def _variable_or_mark(grid: Grid, point: Chunk, name: str) -> np.ndarray:
+    grid = dataclasses.replace(grid, variables=(name,))
+    if name == "feasible" and grid.values("strategy", point.strategy) == "optimized":
+        # A flag cannot be marked, and whether the target is in reach needs no optimiser.
+        grid = dataclasses.replace(grid, axes=grid.axes | {"strategy": np.array("interpolated")})
+        point = point._replace(strategy=0)
+    try:
+        return jax.device_get(evaluate(grid, point))[name]
+    except ArithmeticError:
+        shape = (1, len(protocol_labels(grid.protocols, grid.rounds))) if name == "weights" else 1
+        return np.full(shape, mark(name))

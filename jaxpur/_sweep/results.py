@@ -2,11 +2,13 @@
 
 import math
 import zlib
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpur._core.checks import check_fits
+from jaxpur._links.channels import werner
 from jaxpur._menus.menu import protocol_count
 from jaxpur._menus.named import named_menu
 from jaxpur._sweep.grid import AXES, VARIABLES, Chunk, Grid
@@ -69,7 +71,7 @@ class Results:
     """The arrays behind `dataset`, indexed by point and strategy."""
 
     def __init__(self, grid: Grid) -> None:
-        labels = _protocol_labels(grid)
+        labels = protocol_labels(grid.protocols, grid.rounds)
         self._record = np.dtype(
             [(name, dtype_of(name), (len(labels),) if name == "weights" else ()) for name in grid.variables]
         )
@@ -110,12 +112,12 @@ class Results:
         self.dataset.attrs.update(finished.attrs)
 
 
-def _protocol_labels(grid: Grid) -> list[str]:
+def protocol_labels(protocols: Sequence[str], rounds: int) -> list[str]:
     """A distinct name for each protocol. Searched recipes differ from point to point, so they get numbers."""
     labels: list[str] = []
-    for family in grid.protocols:
+    for family in protocols:
         # An empty batch gives the layout of a menu without the cost of a search.
-        menu = named_menu([family], grid.links[0, :0], 1.0, grid.rounds, 0.0, 0.0)
+        menu = named_menu([family], werner(np.empty(0)), 1.0, rounds, 0.0, 0.0)
         names = (
             [f"searched tree {k}" for k in range(protocol_count(menu))] if family == "search" else menu.names
         )

@@ -8,7 +8,9 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpur._sweep.failed_points import warn_of_failed_points
 from jaxpur._sweep.results import FORMAT_VERSION, checksum, dtype_of
+from jaxpur._sweep.spreadsheet import decoded
 from jaxpur._sweep.tidy import read_csv, write_csv
 
 if TYPE_CHECKING:
@@ -18,12 +20,17 @@ _FORMATS = {".nc": "netCDF", ".csv": "CSV"}
 _SEAL_START = b"jaxpur"
 _SEAL_LENGTH = len(_SEAL_START) + 8
 _CHANGED = "its contents have changed since it was written"
+_ROUNDED = (
+    f"{_CHANGED}: its numbers look rounded to 15 digits or fewer, as spreadsheets save them; "
+    "load the original, or read this copy unchecked with pandas"
+)
 
 
 def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
     """The sweep that was written to `path`, a netCDF (`.nc`) or CSV (`.csv`) file, read into memory.
 
-    A file that is damaged, or was edited after it was written, raises `ValueError`.
+    A file that is damaged, or whose values have changed, raises `ValueError`. A spreadsheet may have saved a
+    CSV file again with other separators, encoding or letter case, provided that it kept every digit.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -32,13 +39,18 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
     ...     jp.load(path).identical(data)
     True
     """
-    path = as_path("path", path)
+    dataset = read(as_path("path", path))
+    warn_of_failed_points(dataset)
+    return dataset
+
+
+def read(path: Path) -> "xarray.Dataset":
     kind = format_of(path)
     if not path.exists() and chunk_folder(path).is_dir():
         raise FileNotFoundError(f"{path} is not finished; run the same sweep again to resume it")
     with open(path, "rb") as file:
         try:
-            dataset = read_csv(file) if kind == "CSV" else _read_netcdf(file)
+            dataset = _read_csv(file) if kind == "CSV" else _read_netcdf(file)
             version = int(dataset.attrs["format_version"])
             if version == FORMAT_VERSION:
                 _verify(dataset)
@@ -47,7 +59,7 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
             if isinstance(error, MemoryError | ImportError):
                 raise
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
-            cause = " ".join(cause.split())[:120]
+            cause = " ".join(cause.split())[:240]
             raise ValueError(f"{path} is damaged or is not a {kind} file of a sweep ({cause})") from error
     if version != FORMAT_VERSION:
         raise ValueError(
@@ -81,7 +93,19 @@ def _verify(dataset: "xarray.Dataset") -> None:
     # The checksum is left out of the loaded dataset, so a selection that the user saves carries none.
     stored = dataset.attrs.pop("checksum", None)
     if stored is not None and stored != checksum(dataset):
-        raise ValueError(_CHANGED)
+        raise ValueError(_ROUNDED if _looks_rounded(dataset) else _CHANGED)
+
+
+def _looks_rounded(dataset: "xarray.Dataset") -> bool:
+    """Most computed fractions need 16 or 17 digits, and spreadsheets keep 15 at most."""
+    results = [variable.values for variable in dataset.values() if variable.dtype.kind == "f"]
+    fractions = [value for array in results for value in array[(array > 0) & (array < 1)][:100].tolist()]
+    return bool(fractions) and all(float(f"{value:.15g}") == value for value in fractions)
+
+
+def _read_csv(file: IO[bytes]) -> "xarray.Dataset":
+    with decoded(file) as text:
+        return read_csv(text)
 
 
 def _write_netcdf(dataset: "xarray.Dataset", file: IO[bytes]) -> None:
@@ -91,6 +115,9 @@ def _write_netcdf(dataset: "xarray.Dataset", file: IO[bytes]) -> None:
     # HDF5 does not recover from a failed write, so it writes to memory and the disk gets plain bytes.
     memory = io.BytesIO()
     dataset.to_netcdf(memory, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
+    # The chunks are deleted next, so do not take the libraries' word that the file holds the sweep.
+    if checksum(_read_netcdf(io.BytesIO(memory.getvalue()))) != dataset.attrs["checksum"]:
+        raise ValueError("the netCDF data do not read back as they were written")
     file.write(memory.getbuffer())
     file.write(_seal(memory.getbuffer()))
 

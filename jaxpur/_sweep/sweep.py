@@ -12,11 +12,12 @@ import jax
 
 from jaxpur._core.boundary import ArrayLike, public
 from jaxpur._core.checks import check_flag
-from jaxpur._sweep.checkpoints import Checkpoints, fingerprint
+from jaxpur._sweep.checkpoints import Checkpoints, digest
 from jaxpur._sweep.evaluation import evaluate_on, local_devices, most_points
+from jaxpur._sweep.failed_points import warn_of_failed_points
 from jaxpur._sweep.grid import Chunk, Grid, check_grid, grouped, merged
-from jaxpur._sweep.processes import together
-from jaxpur._sweep.results import Results
+from jaxpur._sweep.processes import allow_late_processes, exchange, failing_together, together
+from jaxpur._sweep.results import Results, inputs
 from jaxpur._sweep.storage import as_path
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ def sweep(
     """Plans and their yields over every combination of the inputs, as an `xarray.Dataset` of NumPy arrays.
 
     Each argument from `channel` to `strategy` is one value or a list, and each list becomes a dimension.
+    A result that cannot be computed accurately is NaN, or -1 for a count, and a warning names its point.
 
     Args:
         channel, link_fidelity, noise: As for `link`. Give `link_fidelity` or `noise`.
@@ -75,29 +77,52 @@ def sweep(
         "readout_error": readout_error,
         "strategy": strategy,
     }
-    grid = check_grid(axes, protocol, rounds, per_pair, variables)
-    overwrite = check_flag("overwrite", overwrite)
-    results = Results(grid)
-    store = None if out is None else Checkpoints(as_path("out", out), results, overwrite)
+    allow_late_processes()
+    with failing_together():
+        grid = check_grid(axes, protocol, rounds, per_pair, variables)
+        overwrite = check_flag("overwrite", overwrite)
+        results = Results(grid)
+        store = None if out is None else Checkpoints(as_path("out", out), results, overwrite)
     _run(grid, results, store if jax.process_index() == 0 else None)
+    warn_of_failed_points(results.dataset)
     return results.dataset
 
 
 def _run(grid: Grid, results: Results, store: Checkpoints | None) -> None:
     """Only the first process has a `store`. Every process ends with all the results."""
     devices, chunks = local_devices(), grid.chunks()
-    if len(set(together(lambda: f"{fingerprint(results.dataset)} {len(devices)}".encode()))) > 1:
-        raise ValueError("every process must sweep the same inputs, on the same number of devices")
+    _check_agreement(results, len(devices))
     waiting = _resume(chunks, results, store)
     total = sum(chunk.size for chunk in chunks)
     width = len(devices) * jax.process_count()
     # Every process must make the same groups, whatever memory its own devices have.
-    points = min(map(int, together(lambda: str(most_points()).encode())))
+    with failing_together():
+        own_points = most_points()
+    points = min(exchange(own_points))
     groups = grouped(waiting, points, width)
     with _progress_bar(total, total - sum(chunk.size for chunk in waiting)) as bar:
         for start in range(0, len(groups), width):
             bar.update(_run_round(grid, groups[start : start + width], devices, results, store))
     together(lambda: store.finish() if store else None)
+
+
+def _check_agreement(results: Results, devices_in_use: int) -> None:
+    if jax.process_count() == 1:
+        return
+    for verb, count in (("has", jax.local_device_count()), ("uses", devices_in_use)):
+        counts = exchange(count)
+        if unequal := [process for process, other in enumerate(counts) if other != counts[0]]:
+            raise ValueError(
+                f"every process needs the same number of devices, but process 0 {verb} {counts[0]} "
+                f"and process {unequal[0]} {verb} {counts[unequal[0]]}"
+            )
+    digests = exchange({name: digest(value) for name, value in inputs(results.dataset).items()})
+    for process, own in enumerate(digests):
+        if different := [name for name in own if own[name] != digests[0][name]]:
+            raise ValueError(
+                f"every process must sweep the same inputs, but processes 0 and {process} "
+                f"differ in {', '.join(different)}"
+            )
 
 
 def _resume(chunks: list[Chunk], results: Results, store: Checkpoints | None) -> list[Chunk]:

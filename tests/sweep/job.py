@@ -6,13 +6,15 @@ import functools
 import json
 import subprocess
 import sys
+import time
+import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxpur as jp
-from jaxpur._sweep import checkpoints, evaluation, grid
+from jaxpur._sweep import checkpoints, evaluation, grid, processes
 
 CHUNK = 32
 CHUNKS = 10
@@ -40,6 +42,17 @@ def events(process):
     output = process.communicate(timeout=300)[0]
     assert process.returncode == 0
     return [json.loads(line) for line in output.splitlines() if line.startswith("{")]
+
+
+def failing(function, fails):
+    """`function`, raising ArithmeticError for any batch with an element of which `fails` is true."""
+
+    def call(*arguments, **keywords):
+        if np.any(fails(*arguments, **keywords)):
+            raise ArithmeticError("cannot reach the accuracy")
+        return function(*arguments, **keywords)
+
+    return call
 
 
 def _report(**event):
@@ -76,6 +89,14 @@ def _watch(stall_after):
     evaluation.evaluate, checkpoints.Checkpoints.save = watched_evaluate, watched_save
 
 
+def _be_late(process):
+    """The second process outlasts several of the first's waits at every step."""
+    exchange = processes.exchange
+    processes._WAIT_MILLISECONDS = 5
+    if process == 1:
+        processes.exchange = lambda value: time.sleep(0.02) or exchange(value)
+
+
 def _main():
     parser = argparse.ArgumentParser()
     parser.add_argument("out", type=Path)
@@ -86,17 +107,34 @@ def _main():
     jax.config.update("jax_num_cpu_devices", args.devices or 1)
     if args.port:
         _join(args.port, args.process)
+        _be_late(args.process)
     grid.ASYMPTOTIC_CHUNK = CHUNK, CHUNK
     _watch(args.stall_after)
-    data = jp.sweep(**INPUTS, out=args.out)
+    try:
+        data = jp.sweep(**INPUTS, out=args.out)
+    except ValueError as error:
+        return _report(error=str(error))
     if args.port:
         data.to_netcdf(args.out.with_name(f"returned-{args.process}.nc"), engine="h5netcdf")
-        # Only the first process can see the clash with the file, and neither that the other differs.
-        for change in ({"target": 0.95, "out": args.out}, {"rounds": 2 + args.process}):
-            try:
-                jp.sweep(**INPUTS, **change)
-            except ValueError as error:
-                _report(error=str(error))
+        _disagree(args.out, args.process)
+        _fail_at_one_point()
+
+
+def _disagree(out, process):
+    # Only the first process can see the clash with the file, and neither that the other differs.
+    for change in ({"target": 0.95, "out": out}, {"rounds": 2 + process}, {"target": 0.9 + process}):
+        try:
+            jp.sweep(**INPUTS, **change)
+        except ValueError as error:
+            _report(error=str(error))
+
+
+def _fail_at_one_point():
+    """The point is in the second chunk, which only the second process computes."""
+    evaluation.max_rate = failing(evaluation.max_rate, lambda _, target: target == 0.95)
+    with warnings.catch_warnings(record=True) as caught:
+        data = jp.sweep("pauli", 0.8, target=[0.9] * (2 * CHUNK - 1) + [0.95], variables="rate")
+    _report(failed=np.flatnonzero(data.rate.isnull()).tolist(), warning=str(caught[-1].message))
 
 
 if __name__ == "__main__":

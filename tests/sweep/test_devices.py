@@ -1,10 +1,20 @@
+import itertools
 import socket
 
-import pytest
-
 import jaxpur as jp
-from tests.sweep.job import CHUNKS, INPUTS, events, started
+from tests.sweep.job import CHUNK, CHUNKS, INPUTS, events, started
 from tests.sweep.test_resume import stop_after
+
+
+def two_processes(out, devices=(1, 1)):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with (
+        started(out, "--port", port, "--process", 0, "--devices", devices[0]) as first,
+        started(out, "--port", port, "--process", 1, "--devices", devices[1]) as second,
+    ):
+        return events(first), events(second)
 
 
 def test_four_devices_share_the_chunks_and_give_the_same_data(tmp_path, computed):
@@ -17,17 +27,11 @@ def test_four_devices_share_the_chunks_and_give_the_same_data(tmp_path, computed
 def test_two_processes_resume_share_and_fail_together_with_one_writing(tmp_path, computed):
     out = tmp_path / "two.nc"
     stop_after(3, out)
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    with (
-        started(out, "--port", port, "--process", 0) as first,
-        started(out, "--port", port, "--process", 1) as second,
-    ):
-        reports = events(first), events(second)
+    reports = two_processes(out)
 
     def counts(kind):
-        return [sum(kind in event for event in report) for report in reports]
+        first_sweep = (itertools.takewhile(lambda event: "error" not in event, report) for report in reports)
+        return [sum(kind in event for event in report) for report in first_sweep]
 
     assert counts("computed") == [4, 3]
     assert counts("saved") == [CHUNKS - 3, 0]
@@ -35,15 +39,15 @@ def test_two_processes_resume_share_and_fail_together_with_one_writing(tmp_path,
     for name in ("two.nc", "returned-0.nc", "returned-1.nc"):
         assert jp.load(tmp_path / name).identical(alone)
     for report in reports:
-        clash, disagreement = (event["error"] for event in report if "error" in event)
+        clash, disagreement, bad_value = (event["error"] for event in report if "error" in event)
         assert "different target" in clash
-        assert "every process must sweep the same inputs" in disagreement
+        assert disagreement.endswith("must sweep the same inputs, but processes 0 and 1 differ in rounds")
+        assert "target must be in" in bad_value
+        assert report[-1]["failed"] == [2 * CHUNK - 1]
+        assert "1 of the sweep's 64 points" in report[-1]["warning"]
 
 
-def test_an_error_names_the_point_and_not_its_place_in_a_chunk(monkeypatch):
-    def refuse(*_, **__):
-        raise ArithmeticError("no accuracy for the plan at index 3: why")
-
-    monkeypatch.setattr("jaxpur._sweep.evaluation.output_bounds", refuse)
-    with pytest.raises(ArithmeticError, match=r"at channel pauli, link_fidelity 0.8, target 0.9, pool 20,"):
-        jp.sweep("pauli", [0.7, 0.8], pool=[10, 20])
+def test_unequal_device_counts_are_named_in_every_process(tmp_path):
+    message = "every process needs the same number of devices, but process 0 has 1 and process 1 has 2"
+    assert two_processes(tmp_path / "two.nc", devices=(1, 2)) == ([{"error": message}],) * 2
+    assert not list(tmp_path.iterdir())

@@ -1,5 +1,6 @@
 """Files as each released format version wrote them. Never write these again: add new ones beside them."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -19,3 +20,11 @@ def test_version_1_opens_whole(name):
     np.testing.assert_allclose(point.rate, 0.193501586821823)
     np.testing.assert_allclose(point.weights.sel(protocol="two DEJMPS rounds"), 0.696188691034052)
     assert (point.channel, point.target, data.attrs["rounds"]) == ("depolarizing", 0.9, 3)
+
+
+def test_an_unfinished_sweep_of_version_1_resumes(tmp_path, computed):
+    shutil.copytree(Path(__file__).parents[1] / "data" / "sweep-v1.partial", tmp_path / "sweep.nc.partial")
+    inputs = {"link_fidelity": [0.4, 0.8], "strategy": ["uninterpolated", "interpolated"], "rounds": 3}
+    data = jp.sweep("depolarizing", **inputs, out=tmp_path / "sweep.nc")
+    assert [chunk.strategy for chunk in computed] == [1]
+    np.testing.assert_allclose(data.rate, [[0, 0], [0.14312780989081567, 0.193501586821823]])

@@ -4,6 +4,7 @@ import os
 import shutil
 
 import pytest
+import xarray
 
 import jaxpur as jp
 from jaxpur._sweep import evaluation
@@ -95,6 +96,26 @@ def test_a_full_disk_loses_no_finished_chunk(tmp_path, whole, computed, room):
     computed.clear()
     assert jp.sweep(**INPUTS, out=out).identical(whole)
     assert len(computed) == CHUNKS - room
+
+
+def raise_type_error(*_, **__):
+    raise TypeError("cannot save to a buffer")
+
+
+def write_zeros(dataset, *args, to_netcdf=xarray.Dataset.to_netcdf, **kwargs):
+    to_netcdf(xarray.zeros_like(dataset), *args, **kwargs)
+
+
+@pytest.mark.parametrize("fault", [raise_type_error, write_zeros, lambda *_, **__: None])
+def test_a_library_that_fails_to_save_loses_nothing(tmp_path, whole, computed, monkeypatch, fault):
+    monkeypatch.setattr(xarray.Dataset, "to_netcdf", fault)
+    with pytest.raises(OSError, match=r"^cannot write .*sweep\.nc: \w+Error: .*are kept in .*either format"):
+        jp.sweep(**INPUTS, out=tmp_path / "sweep.nc")
+    (tmp_path / "sweep.nc.partial").rename(tmp_path / "other.csv.partial")
+    computed.clear()
+    assert jp.sweep(**INPUTS, out=tmp_path / "other.csv").identical(whole)
+    assert not computed
+    assert list(tmp_path.iterdir()) == [tmp_path / "other.csv"]
 
 
 def test_only_damaged_chunks_are_computed_again(tmp_path, whole, computed):
