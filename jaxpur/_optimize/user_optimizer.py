@@ -22,18 +22,20 @@ def checked(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
     def update(gradient: Array, state: Any, point: Array, **extra: Any) -> tuple[Array, Any]:
         with _blaming("update"):
             step, new_state = optimizer.update(gradient, state, point, **extra)
-            if _shapes(step) != _shapes(point) or jnp.iscomplexobj(step):
+            if _form(step) != _form(point):
                 raise TypeError("its step is not a real array of the parameters' shape")
-            if _shapes(new_state) != _shapes(state):
-                raise TypeError("its state changes shape from one step to the next")
-        # A loop's state must keep its types.
+            if _form(new_state) != _form(state):
+                raise TypeError("its state changes shape or type from one step to the next")
+        # A loop's state must keep its precision.
         return step, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
-def _shapes(tree: Any) -> Any:
-    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+def _form(tree: Any) -> Any:
+    """All but the values and their precision."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
+    return structure, [(leaf.shape, jnp.issubdtype(leaf.dtype, jnp.floating)) for leaf in leaves]
 
 
 @contextlib.contextmanager

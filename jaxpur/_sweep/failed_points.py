@@ -22,7 +22,11 @@ def is_marked(variable: "xarray.DataArray") -> "xarray.DataArray":
 
 
 def warn_of_failed_points(dataset: "xarray.Dataset") -> None:
-    marks = {name: is_marked(dataset[name]) for name in VARIABLES if name in dataset and name != "feasible"}
+    names = [name for name in VARIABLES if name in dataset]
+    # The NaNs of a dataset that its user masked are no failures. Masking turns flags and counts to floats.
+    if any(dataset[name].dtype.kind != np.dtype(dtype_of(name)).kind for name in names):
+        return
+    marks = {name: is_marked(dataset[name]) for name in names}
     marks = {name: at.any(set(at.dims) & {"protocol"}) for name, at in marks.items() if at.any()}
     if not marks:
         return

@@ -56,7 +56,7 @@ def read(path: Path) -> "xarray.Dataset":
                 _verify(dataset)
         # The readers raise all manner of errors on a damaged file.
         except Exception as error:
-            if isinstance(error, MemoryError | ImportError):
+            if isinstance(error, MemoryError | ImportError | Warning):
                 raise
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
             cause = " ".join(cause.split())[:240]

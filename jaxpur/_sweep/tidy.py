@@ -8,7 +8,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpur._sweep.grid import AXES, VARIABLES
-from jaxpur._sweep.results import FORMAT_VERSION, assemble, checksum, dtype_of, protocol_labels
+from jaxpur._sweep.results import FORMAT_VERSION, SETTINGS, assemble, checksum, dtype_of, protocol_labels
 from jaxpur._sweep.spreadsheet import column_key, find_sheet
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ _ATTRIBUTES = {
     "format_version": "<i8",
 }
 _DTYPES = {"dimensions": "str", **_ATTRIBUTES}
-_REQUIRED = ("channel", "strategy", *(name for name in _DTYPES if name != "checksum"))
+_REQUIRED = ("channel", "strategy", "dimensions", *SETTINGS)
 _ROWS_AT_ONCE = 2**15
 
 
@@ -70,8 +70,9 @@ def read_csv(text: IO[str]) -> "xarray.Dataset":
     columns = {name: read.pop(place) for name, place in places.items()}
 
     attributes = {name: _constant(name, columns.pop(name)) for name in _DTYPES if name in columns}
-    # A change of decimal mark may have reached the version too.
-    attributes["jaxpur_version"] = attributes["jaxpur_version"].replace(",", ".")
+    if "jaxpur_version" in attributes:
+        # A change of decimal mark may have reached the version too.
+        attributes["jaxpur_version"] = attributes["jaxpur_version"].replace(",", ".")
     sizes = _sizes(attributes.pop("dimensions"), len(columns["channel"]))
     axes = {name: _axis(name, columns.pop(name), sizes) for name in AXES if name in columns}
     if missing := [name for name in sizes if name not in axes]:

@@ -32,6 +32,7 @@ def three_steps(optimizer):
         (optax.multi_transform({"a": ADAM}, {"layer": "a"}), "init failed"),
         (optax.stateless(lambda gradient, _: gradient.sum()), "step is not a real array"),
         (optax.GradientTransformation(lambda _: (), lambda step, *_: (step, step)), "state changes shape"),
+        (optax.GradientTransformation(lambda _: 0, lambda step, *_: (step, 0.5)), "shape or type"),
     ],
 )
 def test_an_optimiser_that_cannot_be_used_is_told_why(x64, optimizer, cause):

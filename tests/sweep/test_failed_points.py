@@ -77,3 +77,10 @@ def test_pictures_leave_a_gap(one_failure):
     both.exact[1] = abs(both.exact[1])
     (cells,) = jp.plot.gain(both, Figure().add_subplot()).collections
     assert np.flatnonzero(cells.get_array().mask).tolist() == [1]
+
+
+def test_points_that_the_user_masked_are_not_called_failed(tmp_path, recwarn):
+    data = jp.sweep("pauli", [0.4, 0.8])
+    data.where(data.feasible).to_netcdf(tmp_path / "masked.nc", engine="h5netcdf")
+    assert jp.load(tmp_path / "masked.nc").rate.isnull().values.tolist() == [True, False]
+    assert not [warning for warning in recwarn if "could not be computed" in str(warning.message)]
