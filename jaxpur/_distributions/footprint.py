@@ -1,7 +1,6 @@
 """The working memory of distributions and samples: how much runs at once, and what is refused."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jaxpur._core import layout
 from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.checks import check_fits
+from jaxpur._core.cpu_chunks import cores
 from jaxpur._core.kernels import repaid_level
 from jaxpur._distributions.accuracy import padded_size, transform_length
 from jaxpur._menus.menu import protocol_count
@@ -48,7 +48,7 @@ def transform_footprint(plan: Plan, shape: tuple[int, ...], size: int, working_c
     elements, padded = max(1, math.prod(shape)), padded_size(size)
     length = transform_length(padded)
     chunk = max(1, 2**14 // length)
-    results = 8 * padded * (elements + working_copies * min(elements, os.cpu_count() or 1))
+    results = 8 * padded * (elements + working_copies * min(elements, cores()))
     tables = _NODE_BYTES_A_POINT * _CPU_BLOCK * _nodes_at_once(plan, elements, chunk)
     check_fits(
         _named("a distribution", tables > results), (*shape, size), (results + tables) / elements / size
@@ -86,7 +86,7 @@ def _menu_numbers(plan: Plan) -> int:
 
 def _nodes_at_once(plan: Plan, instances: int, chunk: int) -> int:
     """On the host, where only a cost table has enough nodes to matter."""
-    chunks = min(math.ceil(instances / chunk), 2 * (os.cpu_count() or 1))
+    chunks = min(math.ceil(instances / chunk), 2 * cores())
     return _menu_numbers(plan) * (1 if instances == 1 else chunk * chunks)
 
 
