@@ -218,10 +218,12 @@ def _shortest(
         jnp.minimum(inner.min(axis=1), at_zero / sizes), jnp.minimum(outer.min(axis=1), enough)
     )
     lengths = jnp.where(allowed, lengths, jnp.inf)
-    best = lengths.argmin(axis=0)
+    # `argmin` would work out the lengths again, one lane at a time.
+    least = lengths.min(axis=0)
+    best = jnp.minimum(first_where(lengths <= least + 1e-9 * jnp.abs(least)), _POINTS - 1)
     gaps = sizes - pick(sizes, best)
     sides = [_length(heights, -gaps).argmin(axis=0), _length(heights, gaps).argmin(axis=0)]
-    return jnp.stack([best, *sides]), lengths.min(axis=0)
+    return jnp.stack([best, *sides]), least
 
 
 def _length(height: Array, gap: Array) -> Array:
