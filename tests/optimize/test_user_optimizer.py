@@ -30,7 +30,7 @@ def three_steps(optimizer):
         (optax.lookahead(ADAM, 3, 0.5), "update failed.*fast"),
         (optax.contrib.sophia(0.02), "update failed.*obj_fn"),
         (optax.multi_transform({"a": ADAM}, {"layer": "a"}), "init failed"),
-        (optax.stateless(lambda gradient, _: gradient.sum()), "step is not a real array"),
+        (optax.stateless(lambda gradient, _: gradient * 1j), "step is not a real array"),
         (optax.GradientTransformation(lambda _: (), lambda step, *_: (step, step)), "state changes shape"),
         (optax.GradientTransformation(lambda _: 0, lambda step, *_: (step, 0.5)), "shape or type"),
     ],
