@@ -19,11 +19,14 @@ from jaxpur._links.channels import amplitude_damping, dephasing, depolarizing, l
 from jaxpur._links.density import from_density_matrix
 from jaxpur._links.link import Link, bell_diagonal
 from jaxpur._links.reading import read_link
+from jaxpur._menus.circuits import circuit
+from jaxpur._menus.coded import code
 from jaxpur._menus.custom import custom
 from jaxpur._menus.hashing import hashing
 from jaxpur._menus.ladders import bbpssw, dejmps, double_selection, pumping
 from jaxpur._menus.menu import Menu, join
 from jaxpur._menus.search import search
+from jaxpur._menus.search_codes import search_codes
 from jaxpur._menus.steps import dejmps_step
 from jaxpur._optimize.optimize import optimize
 from jaxpur._optimize.optimum import Optimum
@@ -50,6 +53,8 @@ __all__ = [
     "amplitude_damping",
     "bbpssw",
     "bell_diagonal",
+    "circuit",
+    "code",
     "consumption",
     "custom",
     "dejmps",
@@ -81,6 +86,7 @@ __all__ = [
     "read_link",
     "rounds_needed",
     "search",
+    "search_codes",
     "simulate",
     "sweep",
     "uninterpolated",

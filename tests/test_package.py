@@ -83,7 +83,6 @@ def test_imports_run_one_way():
 
 
 def test_heavy_libraries_load_only_when_used():
-    code = (
-        "import sys, jaxpur; print(*{'xarray', 'matplotlib', 'optax', 'tqdm', 'h5netcdf'} & set(sys.modules))"
-    )
+    heavy = {"xarray", "matplotlib", "optax", "tqdm", "h5netcdf", "stim"}
+    code = f"import sys, jaxpur; print(*{heavy} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""

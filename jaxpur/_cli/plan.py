@@ -3,17 +3,20 @@
 import argparse
 import json
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxpur._cli.options import add_protocol_options
 from jaxpur._cli.report import as_text
-from jaxpur._core.checks import COUNT, INFIDELITY, MAX_ROUNDS, PROBABILITY, RATE, TARGET
+from jaxpur._core.checks import COUNT, INFIDELITY, MAX_ROUNDS, PROBABILITY, RATE, REACH, TARGET
 from jaxpur._core.layout import is_accelerator
 from jaxpur._links import channels
 from jaxpur._links.link import BELL_NAMES, Link
 from jaxpur._links.reading import read_link
+from jaxpur._menus.circuits import circuit_text
+from jaxpur._menus.menu import uses_blocks
 from jaxpur._menus.named import named_menu
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.asymptotic import max_fidelity, max_rate, uninterpolated
@@ -72,13 +75,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--hold-fidelity", action="store_true", help="with --optimize: keep the mean fidelity at the target"
     )
+    parser.add_argument(
+        "--circuit", metavar="FILE", help="write the last step of the best mix's purer protocol, for Stim"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def run(args: argparse.Namespace) -> None:
     _check(args)
     link = _link(args)
-    if (args.pool is not None or args.outputs is not None) and not is_accelerator():
+    finite = args.pool is not None or args.outputs is not None
+    if finite and not is_accelerator():
         start_compiling()
     plans = _plans(args, link)
     target = float(plans["interpolated"].target)
@@ -110,7 +117,9 @@ def run(args: argparse.Namespace) -> None:
     answer["protocols"] = list(plans["interpolated"].menu.names[:shown])
     for name, plan in plans.items():
         answer[name] = _asymptotic(plan, shown) | _finite(args, plan) | details[name]
-    print(json.dumps(answer, indent=2) if args.json else as_text(answer, args.outputs is not None))
+    if args.circuit is not None:
+        answer["circuit"] = _write_circuit(args.circuit, plans["interpolated"])
+    print(json.dumps(answer, indent=2) if args.json else as_text(answer, finite, args.outputs is not None))
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -142,6 +151,12 @@ def _plans(args: argparse.Namespace, link: Link) -> dict[str, Plan]:
         aim = max_fidelity(named_menu("dejmps", link, None, MAX_ROUNDS, *noise), args.rate).fidelity
         menu = named_menu(protocols, link, max(aim, 0.51), MAX_ROUNDS, *noise)
         best = max_fidelity(menu, args.rate)
+        # Codes can go far beyond DEJMPS, so their search aims again at what it has reached.
+        while "codes" in protocols and best.target > max(aim, 0.51) + REACH:
+            aim = best.target
+            again = max_fidelity(named_menu(protocols, link, aim, MAX_ROUNDS, *noise), args.rate)
+            best = again if again.target > aim else best
+        menu = best.menu
         if best.feasible and best.target <= 0.5:
             raise ValueError(
                 f"the link is not entangled: no protocol lifts its fidelity above {best.target:.6g}"
@@ -167,8 +182,20 @@ def _asymptotic(plan: Plan, shown: int) -> dict[str, Any]:
     }
 
 
+def _uses_block(plan: Plan) -> bool:
+    return bool(np.any((np.asarray(plan.weights) > 0) & uses_blocks(plan.menu)))
+
+
+def _write_circuit(path: str, plan: Plan) -> dict[str, Any]:
+    k = int(np.where(np.asarray(plan.weights) > 0, plan.menu.fidelity, -1).argmax())
+    text = f"# The last step of: {plan.menu.names[k]}\n{circuit_text(plan.menu, k)}"
+    Path(path).write_text(text, encoding="utf-8")
+    numbers = {name: getattr(plan.menu, name)[k].item() for name in ("success", "fidelity", "outputs")}
+    return {"file": path, "protocol": k, **numbers}
+
+
 def _finite(args: argparse.Namespace, plan: Plan) -> dict[str, Any]:
-    if args.pool is None and args.outputs is None:
+    if (args.pool is None and args.outputs is None) or _uses_block(plan):
         return dict.fromkeys(("pool", "outputs", "lower", "upper", "exact", "failure_probability"))
     criterion = args.infidelity, args.per_pair
     pool = int(args.pool if args.outputs is None else min_pool(plan, args.outputs, *criterion))

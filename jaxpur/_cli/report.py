@@ -9,10 +9,11 @@ from jaxpur._core.display import number
 _TITLES = {"interpolated": "Best mix", "uninterpolated": "Best single protocol", "optimized": "Optimised"}
 # Above this, the chance of getting nothing deserves a warning of its own.
 _LIKELY_FAILURE = 0.05
+_CORRELATED = "not counted: the outputs of a block are correlated, so a finite pool needs a schedule"
 
 
-def as_text(answer: dict[str, Any], inverse: bool) -> str:
-    """`inverse` says that the outputs were given and the pool was sought."""
+def as_text(answer: dict[str, Any], finite: bool, inverse: bool) -> str:
+    """`finite` says that a pool or outputs were given, and `inverse` that it was the outputs."""
     link = ", ".join(f"{name} {number(weight)}" for name, weight in answer["link"].items())
     lines = [f"Link:    {link}"]
     largest = max(answer["link"], key=answer["link"].get)
@@ -21,21 +22,27 @@ def as_text(answer: dict[str, Any], inverse: bool) -> str:
     for party, matrix in (answer["rotations"] or {}).items():
         lines.append(f"         {party.capitalize()} first applies {_unitary(matrix)}")
     lines.append(f"Target:  fidelity {number(answer['target'])}")
-    if answer["interpolated"]["pool"] is not None:
+    if finite:
         lines[-1] += f", {'per-pair' if answer['per_pair'] else 'global'} infidelity {answer['infidelity']:g}"
     for name, title in _TITLES.items():
         if name in answer:
             lines += ["", f"{title}: {answer[name]['instruction']}"]
             lines += [f"  {label:<9}{text}" for label, text in _details(answer, name, inverse)]
+            if finite and answer[name]["pool"] is None:
+                lines.append(f"  {'pool' if inverse else 'outputs':<9}{_CORRELATED}")
     if "optimized" not in answer and _single_wins(answer["interpolated"], answer["uninterpolated"]):
         lines += ["", "On a pool this small the single protocol does better; --optimize finds the best plan."]
     if answer["interpolated"]["rate"] < 1:
         lines += ["", f"No protocol on these Bell weights can exceed rate {number(answer['rate_bound'])}."]
+    if circuit := answer.get("circuit"):
+        lines += ["", f"{circuit['file']} holds the last step of: {answer['protocols'][circuit['protocol']]}"]
     return "\n".join(lines)
 
 
 def _single_wins(mix: dict[str, Any], single: dict[str, Any]) -> bool:
-    return mix["pool"] is not None and (single["outputs"] > mix["outputs"] or single["pool"] < mix["pool"])
+    if mix["pool"] is None or single["pool"] is None:
+        return False
+    return bool(single["outputs"] > mix["outputs"] or single["pool"] < mix["pool"])
 
 
 def _details(answer: dict[str, Any], name: str, inverse: bool) -> list[tuple[str, str]]:
@@ -59,6 +66,8 @@ def _details(answer: dict[str, Any], name: str, inverse: bool) -> list[tuple[str
     rows.append(("failure", failure))
     if name == "optimized":
         gain = f"{plan['gain']} {'fewer raw pairs' if inverse else 'more outputs'} than the best mix"
+        if answer["interpolated"]["pool"] is None:
+            gain += " without blocks"
         rows.append(("gain", gain + ("" if plan["converged"] else "; the descent did not converge")))
         rows.append(
             ("delivers", f"mean fidelity {plan['fidelity']:.9g}, infidelity {plan['infidelity']:.3g}")

@@ -47,6 +47,10 @@ class Custom(Family):
     def count(self) -> int:
         return len(self.labels)
 
+    @property
+    def has_cost_tables(self) -> bool:
+        return self.costs is not None
+
     def _error(self) -> Array:
         return jnp.where(jnp.isnan(self.fidelity), 0.5, 1 - self.fidelity)
 

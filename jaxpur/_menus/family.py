@@ -16,9 +16,9 @@ class Protocols(NamedTuple):
     error: Array  # (K,) 1 - fidelity, which keeps its digits near fidelity 1.
     success: Array  # (K,) of the last step.
     cost: Array  # (K,) mean raw pairs for one output; infinite if the protocol yields nothing.
-    variance: Array  # (K,)
+    variance: Array  # (K,) that each output adds to the cost of many.
     valid: Array  # () false if a traced argument was bad. The numbers are then finite placeholders.
-    graph: Graph
+    graph: Graph  # The cost of one run, which delivers all the outputs of a block.
 
 
 def from_graph(error: Array, graph: Graph, valid: Array, moments: Moments | None = None) -> Protocols:
@@ -38,6 +38,26 @@ class Family(Batched, ABC):
     def asymptotic_only(self) -> bool:
         """Whether the protocols exist only in the limit of an infinite pool."""
         return False
+
+    @property
+    def has_cost_law(self) -> bool:
+        """Whether the graph gives the cost of a run, where no block of several outputs feeds a step."""
+        return not self.asymptotic_only
+
+    @property
+    def has_cost_tables(self) -> bool:
+        """Whether a protocol is a mixture of nodes, which no further node can take as an input."""
+        return False
+
+    @property
+    def outputs(self) -> Array:
+        """The pairs that one run delivers: (K,), or (..., K) if values decide it, as for the next."""
+        return np.ones(self.count)
+
+    @property
+    def fed_by_block(self) -> Array:
+        """Whether a block of several outputs feeds a later step. The graph then only holds a place."""
+        return np.zeros(self.count, bool)
 
     @abstractmethod
     def protocols(self) -> Protocols:

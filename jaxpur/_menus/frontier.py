@@ -148,7 +148,9 @@ def _take_next(walk: _Walk, limit: Array) -> _Walk:
 
 def _record(found: Trees, tree: Trees, place: Array, wanted: Array) -> tuple[Trees, Array]:
     """Put a tree in `place` and give its index. One that is known already keeps its first recipe."""
-    numbers = zip((found.cost, *_ranked(found.state)), (tree.cost, *_ranked(tree.state)), strict=True)
+    numbers = zip(
+        (found.cost, *ranked_errors(found.state)), (tree.cost, *ranked_errors(tree.state)), strict=True
+    )
     known = jnp.stack([jnp.abs(old - new) <= _TIED * new for old, new in numbers]).all(axis=0)
     tree = tree._replace(cost=jnp.where(wanted & ~known.any(), tree.cost, jnp.inf))
     return _put(found, tree, place), jnp.where(known.any(), known.argmax().astype(jnp.int32), place)
@@ -192,7 +194,7 @@ def _ladder(raw: Array, *noise: Array) -> Trees:
     return Trees(states.T, cost, jnp.stack([inputs] * 2), jnp.stack([turns[:-1]] * 2))
 
 
-def _ranked(state: Array) -> tuple[Array, Array, Array]:
+def ranked_errors(state: Array) -> tuple[Array, Array, Array]:
     """The largest, middle and smallest error."""
     low, high = jnp.minimum(state[1], state[2]), jnp.maximum(state[1], state[2])
     return jnp.maximum(high, state[3]), jnp.clip(state[3], low, high), jnp.minimum(low, state[3])
@@ -201,7 +203,7 @@ def _ranked(state: Array) -> tuple[Array, Array, Array]:
 def _priced(state: Array, prices: Array) -> Array:
     """The errors of (4, ...) states as each hull counts them, with shape (hulls, ...)."""
     columns = jnp.expand_dims(prices.T, range(2, state.ndim + 1))
-    return sum(price * error[None] for price, error in zip(columns, _ranked(state), strict=True))
+    return sum(price * error[None] for price, error in zip(columns, ranked_errors(state), strict=True))
 
 
 def _empty(*shape: int) -> Trees:

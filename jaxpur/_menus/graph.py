@@ -46,15 +46,15 @@ def simple_graph(inputs: Array, raw: Array, odds: Array, starts_raw: bool = True
     return Graph(inputs, raw, odds, index, np.ones(len(odds)), (index == 0) & starts_raw)
 
 
-def concatenate(graphs: Sequence[Graph]) -> Graph:
-    """Graphs side by side, with their nodes and protocols numbered on."""
+def concatenate(graphs: Sequence[Graph], renumber: bool = True) -> Graph:
+    """Graphs side by side, with their protocols numbered on. So are their inputs, with `renumber`."""
     if len(graphs) == 1:
         return graphs[0]
     slots = max(graph.inputs.shape[1] for graph in graphs)
     inputs, owners = [], []
     nodes = protocols = 0
     for graph in graphs:
-        shifted = jnp.where(graph.inputs == NO_NODE, NO_NODE, graph.inputs + nodes)
+        shifted = jnp.where(graph.inputs == NO_NODE, NO_NODE, graph.inputs + renumber * nodes)
         inputs.append(jnp.pad(shifted, ((0, 0), (0, slots - shifted.shape[1])), constant_values=NO_NODE))
         owners.append(np.where(graph.owner == NO_NODE, NO_NODE, graph.owner + protocols))
         nodes += len(graph.owner)
@@ -67,6 +67,49 @@ def concatenate(graphs: Sequence[Graph]) -> Graph:
         share=jnp.concatenate([graph.share for graph in graphs]),
         certain=np.concatenate([graph.certain for graph in graphs]),
     )
+
+
+def gathering(copies: int, length: int) -> np.ndarray:
+    """(length, 2): inputs of nodes in a row, of which the last takes `copies` outputs of one source.
+
+    0 stands for the source and i for the i-th of the row. Each node doubles the one before or adds one more
+    output, by the binary digits of `copies`, so that a code needs no more slots than a DEJMPS step.
+    """
+    rows: list[tuple[int, int]] = []
+    first = length - gathering_length(copies)
+    latest = 0
+    for digit in f"{copies:b}"[1:]:
+        for other in (latest, 0)[: 1 + int(digit)]:
+            rows.append((latest, other))
+            latest = first + len(rows)
+    return np.array([(NO_NODE, NO_NODE)] * first + rows, np.int32)
+
+
+def gathering_length(copies: int) -> int:
+    return copies.bit_length() + copies.bit_count() - 2
+
+
+def with_steps(graph: Graph, sources: Array, rows: Array, odds: Array, keep_protocols: bool) -> Graph:
+    """`graph`, and a further protocol for each of the `sources`, laid out in its (length, 2) `gathering`.
+
+    A source may be the last node of an earlier row. Only a row's last node can fail, at the given `odds`.
+    """
+    count, length, _ = rows.shape
+    before = len(graph.owner) - 1 + length * np.arange(count, dtype=np.int32)[:, None, None]
+    inputs = jnp.where(rows == 0, sources.astype(np.int32)[:, None, None], before + rows)
+    last = np.tile(np.arange(length) == length - 1, count)
+    steps = Graph(
+        inputs=jnp.where(rows == NO_NODE, NO_NODE, inputs).reshape(-1, 2),
+        # A spare place holds a raw pair, since every node must cost something.
+        raw=(rows[..., 0] == NO_NODE).ravel().astype(float),
+        odds=jnp.where(last, jnp.repeat(odds, length), 0.0),
+        owner=np.where(last, np.cumsum(last) - 1, NO_NODE),
+        share=np.ones(len(last)),
+        certain=~last,
+    )
+    if not keep_protocols:
+        graph = graph._replace(owner=np.full_like(graph.owner, NO_NODE))
+    return concatenate([graph, steps], renumber=False)
 
 
 def fold(inputs: Array, node: Callable[[Array, list[Any]], Any], empty: Any, count: Any = None) -> Any:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.batching import broadcast_to, map_batch
-from jaxpur._core.boundary import Array, is_traced, public
+from jaxpur._core.boundary import Array, is_traced, namespace, public
 from jaxpur._core.checks import broadcast_shape, check_type
 from jaxpur._core.display import batch_table, html_table, number, span
 from jaxpur._core.pytree import Batched, pytree
@@ -16,14 +16,15 @@ from jaxpur._menus.graph import concatenate
 
 @pytree
 class Menu(Batched):
-    """K protocols on a link. Make one with `dejmps` or another family, `search`, `custom` or `join`.
+    """K protocols on a link. Make one with `dejmps` or another family, a search, `code`, `custom` or `join`.
 
     Attributes:
-        fidelity: Each protocol's output fidelity, with shape `(..., K)` like the next four.
+        fidelity: Each protocol's mean output fidelity, with shape `(..., K)` like the next five.
         success: The probability that its last step succeeds.
         cost: The mean number of raw pairs that it uses for one output.
-        variance: The variance of that number.
+        variance: The variance of that number. For a block it is that of a run, divided by its outputs.
         rate: 1 / cost.
+        outputs: The pairs that its last step delivers at once. Only a code has more than 1.
         names: What each protocol is, in words: a tuple of K strings, or an array of shape `(..., K)` where
             they differ across the batch, as searched recipes may.
         shape: The batch shape. Indexing a menu picks batch elements, not protocols.
@@ -56,6 +57,12 @@ class Menu(Batched):
         return self._column("rate")
 
     @property
+    @public
+    def outputs(self) -> Array:
+        outputs = run_outputs(self)
+        return namespace(outputs).broadcast_to(outputs, (*self.shape, outputs.shape[-1])).astype(np.int64)
+
+    @property
     def names(self) -> Any:
         parts = [family.names() for family in self._families]
         if all(isinstance(part, tuple) for part in parts):
@@ -82,7 +89,9 @@ class Menu(Batched):
                 self, header, lambda one: [protocol_count(one), span(one.fidelity), span(one.rate)]
             )
         header = ["fidelity", "success", "cost", "variance", "rate"]
-        columns = [np.asarray(self._column(name)) for name in header]
+        if np.any(self.outputs > 1):
+            header.append("outputs")
+        columns = [np.asarray(getattr(self, name)) for name in header]
         return html_table("Menu", ["protocol", *header], zip(self.names, *columns, strict=True))
 
 
@@ -97,6 +106,35 @@ def protocol_count(menu: Menu) -> int:
 def asymptotic_only(menu: Menu) -> np.ndarray:
     """A static mask of the protocols that exist only for an infinite pool."""
     return np.concatenate([np.full(family.count, family.asymptotic_only) for family in menu._families])
+
+
+def run_outputs(menu: Menu) -> Array:
+    """The pairs that one run of each protocol delivers, as floats.
+
+    This and the masks below take one instance or a batch. They are static (K,) arrays, unless the menu is
+    searched: then they have its batch shape too.
+    """
+    return _side_by_side([family.outputs for family in menu._families])
+
+
+def uses_blocks(menu: Menu) -> Array:
+    """A mask of the protocols in which any step has several outputs."""
+    return _side_by_side([(family.outputs > 1) | family.fed_by_block for family in menu._families])
+
+
+def schedulable(menu: Menu) -> Array:
+    """A mask of the protocols whose runs are independent, with the cost law that the graph gives."""
+    return _side_by_side([~family.fed_by_block & family.has_cost_law for family in menu._families])
+
+
+def mixable(menu: Menu) -> Array:
+    """A mask of the protocols that a plan may use on a finite pool: those also make one pair at a time."""
+    return schedulable(menu) & (run_outputs(menu) == 1)
+
+
+def _side_by_side(columns: list[Array]) -> Array:
+    xp, shape = namespace(columns), np.broadcast_shapes(*(column.shape[:-1] for column in columns))
+    return xp.concatenate([xp.broadcast_to(c, (*shape, c.shape[-1])) for c in columns], axis=-1)
 
 
 def protocols(menu: Menu) -> Protocols:

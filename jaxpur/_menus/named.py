@@ -1,6 +1,6 @@
 """Menus chosen by name, for sweeps and the command line."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from jaxpur._links.link import Link
 from jaxpur._menus.ladders import bbpssw, dejmps, double_selection, pumping
 from jaxpur._menus.menu import Menu, join
 from jaxpur._menus.search import search
+from jaxpur._menus.search_codes import search_codes
 
 _LADDERS = {"dejmps": dejmps, "bbpssw": bbpssw, "pumping": pumping, "double-selection": double_selection}
-PROTOCOLS = (*_LADDERS, "search")
+_SEARCHES: dict[str, Callable[..., Menu]] = {"search": search, "codes": search_codes}
+PROTOCOLS = (*_LADDERS, *_SEARCHES)
 
 
 def protocol_names(protocols: Any) -> tuple[str, ...]:
@@ -33,10 +35,10 @@ def named_menu(
     gate_error: ArrayLike,
     readout_error: ArrayLike,
 ) -> Menu:
-    """The named families, joined in the order given. Only `search` looks at the target."""
+    """The named families, joined in the order given. Only the searches look at the target."""
     menus = [
-        search(link, target, gate_error, readout_error)
-        if name == "search"
+        _SEARCHES[name](link, target, gate_error=gate_error, readout_error=readout_error)
+        if name in _SEARCHES
         else _LADDERS[name](link, rounds, gate_error, readout_error)
         for name in protocol_names(protocols)
     ]

@@ -1,17 +1,13 @@
 """A menu of the best trees of DEJMPS steps for a target fidelity."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import broadcast_to, map_batch, run_traced
+from jaxpur._core.batching import broadcast_to
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, public
 from jaxpur._core.checks import REACH, TARGET
 from jaxpur._core.display import number
-from jaxpur._core.kernels import kernel
-from jaxpur._core.layout import is_accelerator, widest_chunk
 from jaxpur._core.pytree import pytree
 from jaxpur._links.link import Link, check_link
 from jaxpur._menus.family import Family, Protocols, from_graph
@@ -19,6 +15,7 @@ from jaxpur._menus.frontier import LADDER, Trees, grow, hull_slopes
 from jaxpur._menus.graph import fold, renumbered, simple_graph
 from jaxpur._menus.ladders import not_entangled
 from jaxpur._menus.menu import Menu
+from jaxpur._menus.searching import map_search
 from jaxpur._menus.steps import bell_error, check_noise, usable
 from jaxpur._menus.trees import Steps, flipped, recipes, replay
 
@@ -50,41 +47,44 @@ class Searched(Family):
     def count(self) -> int:
         return _PROTOCOLS
 
-    def _steps(self) -> Steps:
+    def steps(self) -> Steps:
         return Steps(self.inputs.astype(np.int32), self.rotations.astype(np.int32))
 
     def _replay(self) -> tuple[Array, Array, Array]:
         valid, raw, *noise, _ = usable(self.link, self.gate_error, self.readout_error, self.target)
-        return valid, *replay(flipped(raw, self.pauli.astype(np.int32)), self._steps(), *noise)
+        return valid, *replay(flipped(raw, self.pauli.astype(np.int32)), self.steps(), *noise)
 
     def states(self) -> Array:
         return self._replay()[1]
 
     def protocols(self) -> Protocols:
         valid, states, odds = self._replay()
-        graph = simple_graph(self._steps().inputs, np.eye(self.count)[0], odds)
+        graph = simple_graph(self.steps().inputs, np.eye(self.count)[0], odds)
         return from_graph(bell_error(states.T), graph, valid)
 
     def names(self) -> np.ndarray:
         if is_traced(self):
             raise ValueError("searched recipes depend on the link, so they have no names inside jit or grad")
         host = jax.tree.map(np.asarray, self)
-        inputs, rotations = host._steps()
+        inputs, rotations = host.steps()
         names = np.empty((*self.shape, self.count), dtype=object)
         for index in np.ndindex(self.shape):
             names[index] = recipes(Steps(inputs[index], rotations[index]), int(host.pauli[index]))
         return names
 
     def obstacle(self, target: float) -> str:
-        fidelity = np.asarray(Menu((self,)).fidelity)
+        return self.shortfall(np.asarray(Menu((self,)).fidelity), "the searched trees")
+
+    def shortfall(self, fidelity: np.ndarray, found: str) -> str:
+        """Why the protocols that were `found` for this link, raw pairs first, reach only this `fidelity`."""
         best, sought = number(fidelity.max()), float(self.target)
         if fidelity[0] <= 0.5:
             return not_entangled(fidelity[0])
         if fidelity.max() >= sought - REACH:
             return f"the search was for fidelity {number(sought)}, and its menu reaches only {best}"
         if self.gate_error > 0 or self.readout_error > 0:
-            return f"noise caps the fidelity at {best} with the searched trees"
-        return f"the searched trees reach only {best}"
+            return f"noise caps the fidelity at {best} with {found}"
+        return f"{found} reach only {best}"
 
 
 @public
@@ -107,38 +107,11 @@ def search(
         **check_noise(gate_error, readout_error),
         "fidelity": TARGET.check("fidelity", fidelity),
     }
-    frozen = {
-        name: jax.lax.stop_gradient(value) if is_traced(value) else value for name, value in arguments.items()
-    }
-    width = widest_chunk(_BYTES_EACH) if is_accelerator() else 1
-    inputs, rotations, pauli = map_batch(_search, frozen, _CHUNKS, bytes_each=_BYTES_EACH, width=width)
+    inputs, rotations, pauli = map_search(_best_trees, arguments, _CHUNKS, _BYTES_EACH)
     link, gate_error, readout_error, target = (
         broadcast_to(value, pauli.shape) for value in arguments.values()
     )
     return Menu((Searched(link, gate_error, readout_error, target, inputs, rotations, pauli),))
-
-
-def _search(*arguments: Array, width: int) -> tuple[Array, Array, Array]:
-    """One search. Under `vmap`, the user's own included, at most `width` of them run side by side."""
-    if width == 1:
-        # One search fills a core. In turn, each takes only its own time and one working memory.
-        return jax.custom_batching.sequential_vmap(_best_trees)(*arguments)
-    one = jax.custom_batching.custom_vmap(_best_trees)
-
-    @one.def_vmap
-    def many(size: int, batched: list[Any], *arguments: Array) -> tuple[Any, Any]:
-        spread = jax.tree.map(
-            lambda leaf, has_axis: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
-            list(arguments),
-            batched,
-        )
-        # An outer vmap would multiply the memory, so its elements take turns.
-        in_groups = jax.custom_batching.sequential_vmap(
-            lambda flat: run_traced(kernel(_best_trees), flat, size, width)
-        )
-        return in_groups(tuple(spread)), (True, True, True)
-
-    return one(*arguments)
 
 
 def _best_trees(*arguments: Array) -> tuple[Array, Array, Array]:

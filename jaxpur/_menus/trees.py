@@ -53,10 +53,22 @@ def replay(raw: Array, steps: Steps, *noise: Array) -> tuple[Array, Array]:
 def recipes(steps: Steps, pauli: int) -> list[str]:
     """Instructions for making each node of one concrete instance from raw pairs."""
     inputs, rotations = steps.inputs.tolist(), steps.rotations.tolist()
-    return [_recipe(inputs, rotations, pauli, top) for top in range(len(inputs))]
+    return [recipe(*tree_actions(inputs, rotations, top), pauli) for top in range(len(inputs))]
 
 
-def _recipe(inputs: list[list[int]], rotations: list[list[int]], pauli: int, top: int) -> str:
+def recipe(actions: list[str], rotated: bool, pauli: int, *notes: str) -> str:
+    """Action i makes the pairs that later ones call p(i + 1), and the last makes the output."""
+    parts = [f"p{number} = {action}" for number, action in enumerate(actions[:-1], 1)]
+    parts += [actions[-1] if actions else "raw pairs", *notes]
+    if pauli:
+        parts.insert(0, f"Bob first applies {_PAULIS[pauli]} to each raw pair")
+    if rotated:
+        parts.append("Alice applies each gate and Bob its conjugate")
+    return f"[{'; '.join(parts)}]" if len(parts) > 1 else parts[0]
+
+
+def tree_actions(inputs: list[list[int]], rotations: list[list[int]], top: int) -> tuple[list[str], bool]:
+    """The actions that make the node `top`, and whether any of them rotates its inputs."""
     users: dict[int, set[int]] = {top: set()}
     for node in range(top, 0, -1):
         for source in inputs[node] if node in users else ():
@@ -86,10 +98,4 @@ def _recipe(inputs: list[list[int]], rotations: list[list[int]], pauli: int, top
         source = operand(node, 0)
         return rounds_name(count, "DEJMPS") + ("" if source == "raw" else f" on {source}")
 
-    parts = [f"{symbols[node]} = {action(node)}" for node in lines[:-1]]
-    parts.append(action(top) if top else "raw pairs")
-    if pauli:
-        parts.insert(0, f"Bob first applies {_PAULIS[pauli]} to each raw pair")
-    if any(any(rotations[node]) for node in users):
-        parts.append("Alice applies each gate and Bob its conjugate")
-    return f"[{'; '.join(parts)}]" if len(parts) > 1 else parts[0]
+    return [action(node) for node in lines], any(any(rotations[node]) for node in users)

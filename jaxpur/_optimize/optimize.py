@@ -46,8 +46,8 @@ def optimize(
 
     The mean fidelity may sit slightly below the target, within the allowed `infidelity`, unless
     `hold_fidelity` is set. The count is exact for the returned plan, and never worse than that of `max_rate`
-    or `uninterpolated`. Hashing is left out. `optimizer` is an optax optimiser for coordinates of order 1;
-    each new one compiles anew. Gradients of the result hold its weights fixed.
+    or `uninterpolated`. Hashing and blocks of several outputs are left out. `optimizer` is an optax optimiser
+    for coordinates of order 1; each new one compiles anew. Gradients of the result hold its weights fixed.
 
     >>> best = jp.optimize(jp.dejmps(jp.werner(0.89)), fidelity=0.9, pool=100)
     >>> print(best.outputs, best.gain)

@@ -7,7 +7,7 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.graph import Moments, mixed, protocol_moments
-from jaxpur._menus.menu import Menu, asymptotic_only, protocol_count, protocols
+from jaxpur._menus.menu import Menu, mixable, protocol_count, protocols
 from jaxpur._optimize.goal import Goal
 from jaxpur._plans.asymptotic import fastest_mix, fastest_single
 from jaxpur._plans.hull import mixing_weight
@@ -18,9 +18,9 @@ _SHORTFALL_SHARES = (0.0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9, 0.96, 0.99)
 
 
 def finite_protocols(menu: Menu) -> Protocols:
-    """The menu's protocols, with an infinite cost for those that need an infinite pool."""
+    """The menu's protocols, with an infinite cost for those that no plan can use on a finite pool."""
     table = protocols(menu)
-    return table._replace(cost=jnp.where(asymptotic_only(menu), jnp.inf, table.cost))
+    return table._replace(cost=jnp.where(mixable(menu), table.cost, jnp.inf))
 
 
 def screening_bytes(menu: Menu) -> int:

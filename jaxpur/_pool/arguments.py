@@ -5,21 +5,36 @@ import numpy as np
 
 from jaxpur._core.boundary import Array, ArrayLike, is_traced
 from jaxpur._core.checks import INFIDELITY, at_index, check_flag, first_index
-from jaxpur._menus.menu import asymptotic_only
+from jaxpur._menus.menu import asymptotic_only, mixable, uses_blocks
 from jaxpur._plans.plan import Plan, check_plan
+
+_HASHING = (
+    "hashing, which exists only in the limit of an infinite pool; "
+    "for a finite pool, plan on a menu without it"
+)
+_BLOCKS = (
+    "a block of several outputs, which are correlated, so the infidelity to independent pairs does not "
+    "apply; for a finite pool, use jaxpur.schedule"
+)
+_CODE_AFTER_TABLE = (
+    "a code after a cost_distribution, whose cost has a known mean and variance but no known law; "
+    "for a finite pool, give custom its inputs and success instead"
+)
 
 
 def check_finite_plan(plan: Plan) -> None:
-    """Refuse a concrete plan that uses hashing. A traced one is infeasible instead: see `runs`."""
+    """Refuse a concrete plan that uses what is not `mixable`. A traced one is infeasible: see `runs`."""
     check_plan("plan", plan)
-    limit_only = asymptotic_only(plan.menu)
-    if limit_only.any() and not is_traced(plan.weights):
-        uses = np.asarray((np.asarray(plan.weights)[..., limit_only] > 0).any(axis=-1))
-        if uses.any():
-            raise ValueError(
-                f"the plan{at_index(first_index(uses))} uses hashing, which exists only in the limit of an "
-                "infinite pool; for a finite pool, plan on a menu without it"
-            )
+    if is_traced(plan.weights, allowed := mixable(plan.menu)) or np.all(allowed):
+        return
+    refused = (np.asarray(plan.weights) > 0) & ~np.asarray(allowed)
+    for protocols, reason in (
+        (asymptotic_only(plan.menu), _HASHING),
+        (uses_blocks(plan.menu), _BLOCKS),
+        (True, _CODE_AFTER_TABLE),
+    ):
+        if (uses := (refused & np.asarray(protocols)).any(axis=-1)).any():
+            raise ValueError(f"the plan{at_index(first_index(uses))} uses {reason}")
 
 
 def check_criterion(infidelity: ArrayLike, per_pair: bool) -> dict[str, Array]:
@@ -30,4 +45,4 @@ def check_criterion(infidelity: ArrayLike, per_pair: bool) -> dict[str, Array]:
 
 def runs(plan: Plan) -> Array:
     """Whether one instance of a plan can make outputs from a finite pool."""
-    return (plan.rate > 0) & ~jnp.any((plan.weights > 0) & asymptotic_only(plan.menu))
+    return (plan.rate > 0) & ~jnp.any((plan.weights > 0) & ~mixable(plan.menu))

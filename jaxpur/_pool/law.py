@@ -13,7 +13,7 @@ import numpy as np
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
 from jaxpur._menus.graph import NO_NODE, Graph, Moments, fold, mixed, renumbered, retried, to_nodes
-from jaxpur._menus.menu import asymptotic_only, protocols
+from jaxpur._menus.menu import mixable, protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
 from jaxpur._tails.question import Nodes
@@ -105,7 +105,7 @@ def law_of(
     target_error = 1 - jnp.where(works, plan.target, 0.75)
     errors, shortfall = delivered(weights, table.error, target_error)
     least, moments = _costs(jax.lax.stop_gradient(graph))
-    offered = to_nodes(graph, jnp.where(asymptotic_only(plan.menu), 0.0, 1.0)) > 0
+    offered = to_nodes(graph, jnp.where(mixable(plan.menu), 1.0, 0.0)) > 0
     weights = to_nodes(graph, weights / jnp.where(works, weights.sum(), 1.0)) * graph.share
     weights_vary = (weights > 0) | (every_weight & works & offered & jnp.isfinite(moments.variance))
     needed = _with_inputs(graph, weights_vary)

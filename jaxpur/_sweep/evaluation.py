@@ -13,6 +13,8 @@ from jaxpur._core.memory import explain_out_of_memory
 from jaxpur._menus.named import named_menu
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.asymptotic import max_rate, uninterpolated
+from jaxpur._plans.plan import Plan
+from jaxpur._pool.arguments import check_finite_plan
 from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs
 from jaxpur._pool.failure import failure_probability
@@ -75,6 +77,8 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
     results |= {"rate": plan.rate, "weights": plan.weights, "feasible": plan.feasible}
 
     wanted = set(grid.variables) - set(results)
+    if wanted:
+        _refuse_blocks(plan, grid, chunk)
     if wanted & {"lower", "upper"}:
         results |= output_bounds(plan, **finite, per_pair=grid.per_pair)._asdict()
     if wanted & {"exact", "failure_probability"}:
@@ -82,6 +86,14 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
     if "failure_probability" in wanted:
         results["failure_probability"] = failure_probability(plan, results["exact"], finite["pool"])
     return {name: results[name] for name in grid.variables}
+
+
+def _refuse_blocks(plan: Plan, grid: Grid, chunk: Chunk) -> None:
+    try:
+        check_finite_plan(plan)
+    except ValueError as error:
+        advice = ". In a sweep, leave out the pool, or take the strategy optimized"
+        raise ValueError(_with_point(str(error), grid, chunk) + advice) from None
 
 
 def _with_point(message: str, grid: Grid, chunk: Chunk) -> str:

@@ -127,7 +127,7 @@ class Grid:
         fewest, most = FINITE_CHUNK if set(self.variables) & set(POOL_VARIABLES) else ASYMPTOTIC_CHUNK
         if strategy == "optimized":
             fewest, most = OPTIMIZED_CHUNK
-        if "search" in self.protocols:
+        if {"search", "codes"} & set(self.protocols):
             most = min(most, SEARCHES_IN_A_CHUNK * math.prod(self.sizes.get(name, 1) for name in POOL_AXES))
         size = min(max(self.points // _CHUNKS_WANTED, fewest), most)
         return 2 ** (size.bit_length() - 1)

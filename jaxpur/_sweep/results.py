@@ -116,8 +116,7 @@ def _protocol_labels(grid: Grid) -> list[str]:
     for family in grid.protocols:
         # An empty batch gives the layout of a menu without the cost of a search.
         menu = named_menu([family], grid.links[0, :0], 1.0, grid.rounds, 0.0, 0.0)
-        names = (
-            [f"searched tree {k}" for k in range(protocol_count(menu))] if family == "search" else menu.names
-        )
+        stem = {"search": "searched tree", "codes": "searched sequence"}.get(family)
+        names = [f"{stem} {k}" for k in range(protocol_count(menu))] if stem else menu.names
         labels += [f"{name} ({family})" if name in labels else name for name in names]
     return labels

@@ -53,7 +53,8 @@ def sweep(
         infidelity, per_pair: As for `max_outputs`.
         gate_error, readout_error, rounds: As for `dejmps`.
         strategy: "uninterpolated", "interpolated" (`max_rate`) or "optimized" (`optimize`; needs a pool).
-        protocol: "dejmps", "bbpssw", "pumping", "double-selection" or "search". Several make one menu.
+        protocol: "dejmps", "bbpssw", "pumping", "double-selection", "search" or "codes". Several make one
+            menu.
         variables: Which to compute of `rate`, `weights`, `feasible` and, with a pool, `lower`, `upper`,
             `exact` and `failure_probability` (at `exact` outputs). The default is all.
         out: A `.nc` or `.csv` file for the results. A sweep that was stopped resumes from its finished

@@ -1,0 +1,125 @@
+"""What a code's noisy circuit does to a block of independent pairs with Pauli errors.
+
+For one output, all that matters of an error is its *signature*: 4 × the comparisons that it flips, read as a
+binary number, + the Pauli that it leaves on that output. The signatures of independent errors combine by
+exclusive or, so their law is a convolution on 2^(r + 2) values, for r comparisons.
+"""
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._codes.circuit import Circuit
+from jaxpur._codes.stabilizers import Stabilizers
+from jaxpur._codes.synthesis import synthesise
+from jaxpur._core.boundary import Array
+
+
+class Block(NamedTuple):
+    """A circuit as tables. Rows beyond the code's own outputs and pairs are zeros, which do nothing."""
+
+    signatures: Array  # (pairs, 3, outputs) of a Y, an X and a Z error on each input.
+    # (outputs, 2^(r + 2)): at t, the CNOTs whose failure can flip the parity of t & signature.
+    exposures: Array
+    comparisons: Array  # r
+    outputs: Array
+
+
+@functools.lru_cache(256)
+def block_of(stabilizers: Stabilizers) -> Block:
+    circuit = synthesise(stabilizers)
+    on_inputs, after_gates = _signatures(circuit)
+    x, z = on_inputs.swapaxes(0, 1)
+    comparisons, outputs = len(circuit.measured), len(circuit.kept)
+
+    def parities(masks: np.ndarray, bits: int) -> np.ndarray:
+        """For each t below 2^bits, its parities with the four masks of a gate, as one number."""
+        odd = np.bitwise_count(masks[..., None] & np.arange(2**bits)) & 1
+        return odd[:, 0] | odd[:, 1] << 1 | odd[:, 2] << 2 | odd[:, 3] << 3
+
+    # A parity is that of the comparisons' bits plus that of the output's, and the first suits every output.
+    of_comparisons, of_output = parities(after_gates[..., 0] >> 2, comparisons), parities(after_gates & 3, 2)
+    exposures = (of_comparisons[:, None, :, None] != of_output[:, :, None, :]).sum(axis=0, dtype=np.int16)
+    return Block(np.stack([x ^ z, x, z], axis=1), exposures.reshape(outputs, -1), comparisons, outputs)
+
+
+def _signatures(circuit: Circuit) -> tuple[np.ndarray, np.ndarray]:
+    """(pairs, 2, outputs) of X and Z on each input; (CNOTs, 4, outputs) of those on the pairs after each."""
+    import stim
+
+    rest = stim.Tableau(circuit.pairs)
+    named = {name: stim.Tableau.from_named_gate(name) for name in {gate[0] for gate in circuit.gates}}
+
+    def final_errors(pairs: Iterable[int]) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [image(pair).to_numpy() for pair in pairs for image in (rest.x_output, rest.z_output)]
+
+    errors = []
+    for name, *pairs in reversed(circuit.gates):
+        if name == "CX":
+            errors += final_errors(pairs)
+        rest.prepend(named[name], pairs)
+    x, z = np.array(final_errors(range(circuit.pairs)) + errors, np.int32).swapaxes(0, 1)
+    flipped = x[:, circuit.measured] @ 2 ** np.arange(len(circuit.measured), dtype=np.int32)
+    signatures = 4 * flipped[:, None] + (2 * x ^ 3 * z)[:, circuit.kept]
+    on_inputs, after_gates = np.split(signatures, [2 * circuit.pairs])
+    return on_inputs.reshape(-1, 2, len(circuit.kept)), after_gates.reshape(-1, 4, len(circuit.kept))
+
+
+def hadamard(size: int) -> np.ndarray:
+    """The characters (-1)^parity(t & e) of the exclusive or."""
+    return 1.0 - 2 * (np.bitwise_count(np.arange(size)[:, None] & np.arange(size)) & 1)
+
+
+def log_gate_survival(gate_error: Array) -> Array:
+    """log (1 - gate_error)²: neither party's CNOT fails. It stays finite at 1, where 0 exposures need it."""
+    return 2 * jnp.log1p(-gate_error * (1 - 2.0**-53))
+
+
+def gate_noise(block: Block, gate_error: Array) -> Array:
+    """(outputs, 2^(r + 2)): the law of the signature that failed CNOTs alone leave.
+
+    A failure makes every parity that it can flip a coin toss, so the law's Walsh-Hadamard transform is
+    (1 - gate_error)^(2 exposures). Only its difference from 1 is transformed back. Rounding is then
+    relative to `gate_error`, and a noisy gate leaves errors of that order on its outputs in any case.
+    """
+    outputs, size = block.exposures.shape
+    rows = 2 ** (size.bit_length() // 2)
+    change = jnp.expm1(jnp.asarray(block.exposures, float) * log_gate_survival(gate_error))
+    change = jnp.einsum(
+        "ab,kbc,cd->kad", hadamard(rows), change.reshape(outputs, rows, -1), hadamard(size // rows)
+    )
+    return change.reshape(outputs, size) / size + (jnp.arange(size) == 0).astype(float)[None]
+
+
+def compare(block: Block, state: Array, noise: Array, readout_error: Array) -> tuple[Array, Array]:
+    """Bell weights summed over the outputs, where all comparisons agree and where not. See `gate_noise`.
+
+    The inputs are convolved in one by one. Every term is positive, so tiny errors keep their digits.
+    """
+    outputs, size = noise.shape
+    places = jnp.arange(outputs * size, dtype=jnp.int32).reshape(outputs, size)
+
+    def convolve(law: Array, signatures: Array) -> Array:
+        shifted = (
+            law.ravel().at[places ^ shift[:, None]].get(mode="promise_in_bounds") for shift in signatures
+        )
+        return sum((state[error] * part for error, part in enumerate(shifted, 1)), state[0] * law)
+
+    def add_pair(law: Array, signatures: Array) -> tuple[Array, None]:
+        return jax.lax.cond(signatures.any(), convolve, lambda law, _: law, law, signatures), None
+
+    law, _ = jax.lax.scan(jax.checkpoint(add_pair, prevent_cse=False), noise, jnp.asarray(block.signatures))
+    law = jnp.where(jnp.arange(outputs)[:, None] < block.outputs, law, 0.0).sum(axis=0).reshape(-1, 4)
+
+    # A comparison is misreported if one of its two bits is misread. All that were flipped must be.
+    misread = 2 * readout_error * (1 - readout_error)
+    flipped = np.bitwise_count(np.arange(size // 4)).astype(int)
+    log_unchanged = jnp.asarray(block.comparisons - flipped, float) * jnp.log1p(-misread)
+    powers = jnp.stack([misread**count for count in range(flipped.max() + 1)])
+    passes = powers[flipped] * jnp.exp(log_unchanged)
+    fails = jnp.where(flipped == 0, -jnp.expm1(log_unchanged), 1 - passes)
+    return passes @ law, fails @ law

@@ -1,0 +1,158 @@
+import jax
+import numpy as np
+import pytest
+import stim
+
+import jaxpur as jp
+from jaxpur._codes.stabilizers import check_stabilizers
+from jaxpur._codes.synthesis import synthesise
+from jaxpur._menus.menu import protocols
+from tests.codes import oracles
+from tests.menus import circuits
+from tests.reference import columns, rows
+
+FOUR, FIVE = "ZZZZ XXXX", "XZZXI IXZZX XIXZZ ZXIXZ"
+
+
+def raw(link):
+    return jp.dejmps(link, rounds=0)
+
+
+@pytest.mark.parametrize("stabilizers", sorted({row["stabilizers"] for row in rows("codes")}))
+def test_reference_values(stabilizers):
+    table = columns([row for row in rows("codes") if row["stabilizers"] == stabilizers])
+    menu = jp.code(raw(jp.werner(table["link_fidelity"])), stabilizers.split())
+    np.testing.assert_array_equal(menu.outputs[:, 0], table["outputs"])
+    np.testing.assert_allclose(menu.success[:, 0], table["success"], rtol=1e-10)
+    assert (menu.fidelity[:, 0] >= table["fidelity_at_least"] - 1e-12).all()
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_circuit_measures_just_the_stabilizers(seed):
+    pairs = 2 + seed % 12
+    words = check_stabilizers(oracles.random_code(seed, pairs, 1 + 5 * seed % min(pairs - 1, 7)))
+    found = synthesise(words)
+    gates = stim.Circuit("\n".join(" ".join(map(str, gate)) for gate in (("I", pairs - 1), *found.gates)))
+    assert len(found.measured) == len(words)
+    for word in words:
+        after = stim.PauliString(word).after(gates)
+        assert set(after.pauli_indices("Z")) <= set(found.measured)
+        assert not after.pauli_indices("XY")
+
+
+def test_known_codes_take_few_gates():
+    for words, most in (("ZZZZZZ", 5), (FOUR, 4), ("XXXXXXXX ZZZZZZZZ", 10), (FIVE, 6)):
+        assert sum(name == "CX" for name, *_ in synthesise(check_stabilizers(words)).gates) <= most
+
+
+def test_tiny_errors_keep_their_digits(x64):
+    weights = {"I": 1 - 6e-9, "Y": 1e-9, "X": 2e-9, "Z": 3e-9}
+    link = jp.bell_diagonal(phi_plus=weights["I"], psi_minus=1e-9, psi_plus=2e-9, phi_minus=3e-9)
+    passes, spoiled = oracles.enumerated(FIVE.split(), weights)
+    table = jax.jit(lambda menu: protocols(menu)[:2])(jp.code(raw(link), FIVE))
+    assert spoiled < 1e-23
+    np.testing.assert_allclose(table, [[spoiled / passes], [passes]], rtol=1e-12)
+
+
+@pytest.mark.parametrize(("seed", "pairs", "count"), [(0, 3, 1), (1, 3, 2), (2, 4, 2)])
+def test_noisy_codes_match_density_matrices(seed, pairs, count):
+    link, words = circuits.random_links(seed, 1)[0], oracles.random_code(seed, pairs, count)
+    for noise in [(0.03, 0.07), (1.0, 1.0)][: 5 - pairs]:
+        menu = jp.code(jp.dejmps(link, 1), words, *noise)
+        expected = oracles.simulated(jp.circuit(menu, 1))
+        np.testing.assert_allclose([menu.success[1], menu.fidelity[1]], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("pairs", "count"), [(9, 4), (32, 12)])
+def test_large_noisy_codes_match_the_sampler(pairs, count):
+    link = jp.pauli(0.004, 0.001, 0.01)
+    menu = jp.code(raw(link), oracles.random_code(3, pairs, count), 0.002, 0.01)
+    assert menu.outputs[0] == pairs - count
+    oracles.assert_sampling_agrees(jp.circuit(menu, 0), menu.success[0], menu.fidelity[0])
+
+
+def test_one_check_on_two_pairs_is_a_dejmps_round_whatever_the_noise(x64):
+    gate, readout = np.array([[0, 1e-14, 0.02, 1], [0, 0, 0.3, 0.1]])
+    links = jp.werner([0.8, 1, 0.7, 0.9])
+    coded, plain = jp.code(raw(links), ["ZZ"], gate, readout), jp.dejmps(links, 1, gate, readout)
+    numbers = jax.jit(jax.vmap(lambda menu: [column[-1] for column in protocols(menu)[:4]]))
+    np.testing.assert_allclose(numbers(coded), numbers(plain), rtol=1e-12)
+
+
+def test_a_code_after_a_block_takes_the_mean_output():
+    first = jp.code(raw(jp.werner(0.9)), "ZZZ")
+    both = jp.code(first, "XX")
+    assert both.names == ("raw pairs then the 3-to-2 code ZZZ then the 2-to-1 code XX",)
+    assert (first.outputs.tolist(), both.outputs.tolist()) == ([2], [1])
+    # An output has a phase flip if just one of its own pair and the measured pair has.
+    chances = {(0, 0): 0.9, (0, 1): 0.1 / 3, (1, 0): 0.1 / 3, (1, 1): 0.1 / 3}
+    passed = [(a, b, c) for a in chances for b in chances for c in chances if a[0] ^ b[0] == c[0]]
+    success = sum(chances[a] * chances[b] * chances[c] for a, b, c in passed)
+    flip = sum(chances[a] * chances[b] * chances[c] for a, b, c in passed if a[1] != c[1]) / success
+    agree = flip**2 + (1 - flip) ** 2
+    np.testing.assert_allclose([both.success[0], both.cost[0]], [agree, 3 / success / agree], rtol=1e-12)
+    np.testing.assert_allclose(first.variance, 9 * (1 - success) / success**2 / 2, rtol=1e-12)
+
+
+def test_it_follows_every_family_and_broadcasts():
+    link = jp.werner([0.7, 0.9])
+    menu = jp.join(jp.hashing(raw(link)), jp.custom([0.9], cost_distribution=[[0, 0.5, 0.5]]))
+    coded = jp.code(menu, FOUR, gate_error=[[0], [0.01]])
+    assert coded.shape == (2, 2)
+    assert coded.outputs.shape == coded.fidelity.shape == (2, 2, 2)
+    assert (coded.rate[:, 0, 0] == 0).all()
+    np.testing.assert_allclose(coded.cost[0, 1], 2 * menu.cost[1] / coded.success[0, 1])
+    assert (menu.outputs == 1).all()
+    assert "the 4-to-2 code ZZZZ XXXX reaches only" in repr(jp.max_rate(coded[0, 0], 0.999))
+
+
+def test_gradients_match_finite_differences(x64):
+    def rate(fidelity, gate, readout):
+        menu = jp.dejmps(jp.link("pauli", fidelity), 1, gate, readout)
+        return jp.max_rate(jp.join(menu, jp.code(menu, FOUR, gate, readout)), 0.97).rate
+
+    x = np.array([[0.9, 0.001, 0.01], [0.9, 0, 0], [0.9, -1, 0]])
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
+    steps = 1e-6 * np.arange(3)[:, None, None, None] * np.eye(3)
+    here, near, far = rate(*np.moveaxis(x[:2, None] + steps, -1, 0))
+    np.testing.assert_allclose(values, [*here[:, 0], 0], rtol=1e-12)
+    np.testing.assert_allclose(gradients, [*(4 * near - far - 3 * here) / 2e-6, [0, 0, 0]], rtol=1e-6)
+
+
+def test_stabilizers_may_be_written_in_several_ways():
+    for given in ("xzz_ , _xxZ", ["+XZZI", "-IXXZ"], np.array(["XZZI", "IXXZ"]), iter(["xzzi", "ixxz"])):
+        assert check_stabilizers(given) == ("XZZI", "IXXZ")
+    assert check_stabilizers([stim.PauliString("ZZ_")]) == ("ZZI",)
+
+
+@pytest.mark.parametrize(
+    ("stabilizers", "message"),
+    [
+        (["XXX", "ZZZ"], "XXX and ZZZ anticommute"),
+        (["XXXX", "xxxx"], "XXXX repeats"),
+        (["XXXX", "ZZZZ", "YYYY"], "YYYY repeats an earlier one or a product"),
+        (["XXI", "ZZI", "YYI"], "YYI repeats"),
+        (["ZZZ", "III"], "III is the identity"),
+        (["XXXX", "ZZ"], "same length"),
+        (["XX", "ZZ"], "no output is left"),
+        (["Z" * 33], "at most 32 pairs"),
+        (["I" * i + "Z" + "I" * (13 - i) for i in range(13)], "1 to 12 stabilizers"),
+        ([], "1 to 12 stabilizers"),
+        (["X1*X2"], "letters I"),
+        ([""], "letters I"),
+    ],
+)
+def test_bad_stabilizers_are_refused(stabilizers, message):
+    with pytest.raises(ValueError, match=message):
+        jp.code(raw(jp.werner(0.8)), stabilizers)
+
+
+def test_the_wrong_kind_of_argument_is_refused():
+    for menu, stabilizers in (
+        (jp.werner(0.8), "ZZ"),
+        (raw(jp.werner(0.8)), 5),
+        (raw(jp.werner(0.8)), [[1, 1]]),
+    ):
+        with pytest.raises(TypeError, match="must be"):
+            jp.code(menu, stabilizers)
