@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.pytree import Batched
+from jaxpur._menus.decay import TimedGraph
 from jaxpur._menus.graph import Graph, Moments, protocol_moments, to_protocols
 
 
@@ -19,6 +20,7 @@ class Protocols(NamedTuple):
     variance: Array  # (K,) that each output adds to the cost of many.
     valid: Array  # () false if a traced argument was bad. The numbers are then finite placeholders.
     graph: Graph  # The cost of one run, which delivers all the outputs of a block.
+    timed: TimedGraph | None = None  # The same nodes in time, if the menu has a `timing`.
 
 
 def from_graph(error: Array, graph: Graph, valid: Array, moments: Moments | None = None) -> Protocols:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import re
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 

@@ -1,0 +1,105 @@
+"""Steps on pairs that decay while they wait, as exact generating functions.
+
+V(y) = E[y^attempts × Bell weights] describes a protocol's output. One attempt in memory multiplies a pair's
+XX and YY correlations by λ_X and its ZZ by λ_Z, so weighting by a wait's decay only moves the argument y to
+λ_X y or λ_Z y. A *shift* (a, b) stands for the argument λ_X^a λ_Z^b y.
+
+Bell weights lie along the first axis, and the Pauli errors I, Y, X, Z act on their index by exclusive or.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array
+
+Shift = tuple[int, int]
+
+
+class TimedGraph(NamedTuple):
+    """The nodes of a `Graph`, as maps on Bell weights. Node k delivers protocol k.
+
+    A combination of the inputs' Bell states has the index Σ state × 4^(slots - 1 - slot). An empty slot holds
+    Φ+ and takes no time, so a raw pair is a node with no inputs that is accepted with `attempt_success`.
+    """
+
+    inputs: Array  # (nodes, slots) int32 in the order in which they are made: the kept one first.
+    accepted: Array  # (nodes, 4, 4^slots) the output of each combination, as it is after the delay.
+    rejected: Array  # (nodes, 4^slots) the probability that the combination fails.
+    waits: Array  # (nodes,) attempts that a try adds to its inputs': the delay, or 1 for a raw pair.
+    decay: Array  # (nodes, 2) -log λ_X and -log λ_Z, both finite.
+    attempt_time: Array  # (nodes,) in seconds.
+
+
+def flip_weights(whole: Array, lost_x: Array, lost_z: Array) -> tuple[Array, Array, Array]:
+    """The weights of no error, of an X error (which is that of Y too) and of a Z error.
+
+    They add up to `whole`, of which the XX correlation has lost `lost_x` and the ZZ correlation `lost_z`.
+    """
+    return whole - lost_x / 2 - lost_z / 4, lost_z / 4, lost_x / 2 - lost_z / 4
+
+
+def flipped_by(state: Array, weights: tuple[Array, Array, Array]) -> Array:
+    """Σ_error weight × `state` after that error. The weights broadcast with one of its rows."""
+    (none, x, z), (a, b, c, d) = weights, state
+    outer, inner = x * (a + d), x * (b + c)
+    return jnp.stack(
+        [
+            none * a + inner + z * d,
+            none * b + outer + z * c,
+            none * c + outer + z * b,
+            none * d + inner + z * a,
+        ]
+    )
+
+
+def beside(kept: Array, later: Sequence[Array]) -> Array:
+    """(4 n, ...): the joint weights of a `kept` pair and of the pairs for which it waits.
+
+    `later` has their (n, ...) weights at the arguments y, λ_X y and λ_Z y. The result is linear in both.
+    """
+    whole, x_shifted, z_shifted = later
+    joint = flipped_by(kept[:, None], flip_weights(whole, whole - x_shifted, whole - z_shifted))
+    return joint.reshape(-1, *joint.shape[2:])
+
+
+def joint_inputs(
+    value: Callable[[int, Shift], Array],
+    slots: int,
+    combine: Callable[[Array, Sequence[Array]], Array] = beside,
+) -> Array:
+    """(4^slots, ...): the weights of all of a step's inputs, once the last has been made.
+
+    `value(slot, shift)` is an input's V at that shift from the step's own argument.
+    """
+
+    def from_slot(slot: int, a: int, b: int) -> Array:
+        if slot == slots - 1:
+            return value(slot, (a, b))
+        later = [from_slot(slot + 1, a + x, b + z) for x, z in ((0, 0), (1, 0), (0, 1))]
+        return combine(value(slot, (a, b)), later)
+
+    return from_slot(0, 0, 0)
+
+
+def until_accepted(
+    accepted: Array, rejected: Array, missing: Array, log_factor: Array
+) -> tuple[Array, Array]:
+    """V = S / (1 - F e^log_factor), for one try's accepted weights S and rejected weight F; and that divisor.
+
+    `missing` is 1 - S - F, which is exactly 0 for a raw pair, so that a tiny success keeps its digits.
+    """
+    divisor = missing + accepted.sum(axis=0) - rejected * jnp.expm1(log_factor)
+    return accepted / divisor[None], divisor
+
+
+def shift_count(reach: Array | int) -> Array | int:
+    """The number of shifts with a + b ≤ `reach`. They are stored in the order of a + b, then of b."""
+    return (reach + 1) * (reach + 2) // 2
+
+
+def shifts(reach: int) -> np.ndarray:
+    """(2, `shift_count`): a and b."""
+    return np.array([(total - b, b) for total in range(reach + 1) for b in range(total + 1)]).T
