@@ -29,6 +29,7 @@ from experiments.benchmarks.rows import Row, counted, duration, faster, in_start
 from experiments.benchmarks.small_pools import small_pool_times
 from experiments.benchmarks.sweeps import sweep_figures
 from experiments.benchmarks.timing import peak_bytes, process_seconds, seconds, start_seconds, warm_seconds
+from experiments.benchmarks.tour import tour_seconds
 from experiments.benchmarks.workloads import TARGET, best_plan, links, paper_links
 from jaxpur._core.cpu_chunks import cores
 
@@ -163,8 +164,14 @@ def command_line() -> Iterator[Row]:
 
         first = plan(0.8, 1e6)
         later = statistics.median(plan(0.7 + step / 40, 10 ** (4 + step)) for step in range(7))
-    yield longer("`jaxpur plan` with a pool, first run, against importing JAX", first, bare, 6)
-    yield longer("The same with other numbers, later runs", later, bare, 2.5)
+    yield longer("`jaxpur plan` with a pool, first run, against importing JAX", first, bare, 4)
+    yield longer("The same with other numbers, later runs", later, bare, 2)
+
+
+def tour() -> Iterator[Row]:
+    start, (first, later) = start_seconds(), tour_seconds()
+    yield in_starts("The tour, whole process, nothing cached", first, start, 20)
+    yield in_starts("The tour with other numbers, in the next process", later, start, 4)
 
 
 def gradients() -> Iterator[Row]:
@@ -215,6 +222,7 @@ SECTIONS = (
     exact,
     asymptotic,
     command_line,
+    tour,
     paper_methods,
     distributions,
     optimiser,
@@ -233,6 +241,8 @@ def main(names: list[str]) -> None:
         sys.exit(f"no section {', '.join(unknown)}; choose from {', '.join(by_name)}")
     # Some rows start processes of their own, which need a share of a GPU's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # Peak memory includes compiling, and a run leaves the user's kernels alone.
+    os.environ["JAXPUR_CACHE"] = ""
     device = jax.devices()[0]
     layout = os.environ.get("JAXPUR_LAYOUT") or ("cpu" if device.platform == "cpu" else "accelerator")
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {cores()} cores")

@@ -86,7 +86,10 @@ def _times(plan_of: PlanOf, parameters: np.ndarray, direction: np.ndarray) -> tu
         above, below = (np.log(plain(parameters + step * direction)) for step in (_STEP, -_STEP))
         found = np.asarray(gradient(parameters, fidelities, outputs)) @ direction
         np.testing.assert_allclose(found, (above - below) / (2 * _STEP), rtol=1e-3, atol=1e-8 / _STEP)
+        # Twice the links take wider kernels, which may be quicker for each. The quicker counts.
+        twice = [np.concatenate([part, part]) for part in (parameters, fidelities, outputs)]
+        wide = warm_seconds(lambda: jp.infidelity(plan_of(*twice[:2]), twice[2], POOL), 9) / 2
         return (
             warm_seconds(lambda: gradient(parameters, fidelities, outputs), 9),
-            warm_seconds(lambda: plain(parameters), 9),
+            min(warm_seconds(lambda: plain(parameters), 9), wide),
         )

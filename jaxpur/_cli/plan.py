@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpur._cli.options import add_protocol_options
 from jaxpur._cli.report import as_text
+from jaxpur._core import progress
 from jaxpur._core.checks import COUNT, INFIDELITY, MAX_ROUNDS, PROBABILITY, RATE, REACH, TARGET
 from jaxpur._core.layout import is_accelerator
 from jaxpur._links import channels
@@ -85,6 +86,13 @@ def run(args: argparse.Namespace) -> None:
     _check(args)
     link = _link(args)
     finite = args.pool is not None or args.outputs is not None
+    # No one call may be long enough to show a sign of life, so they wait as one.
+    with progress.waiting():
+        answer = _answer(args, link, finite)
+    print(json.dumps(answer, indent=2) if args.json else as_text(answer, finite, args.outputs is not None))
+
+
+def _answer(args: argparse.Namespace, link: Link, finite: bool) -> dict[str, Any]:
     if finite and not is_accelerator():
         start_compiling()
     plans = _plans(args, link)
@@ -119,7 +127,7 @@ def run(args: argparse.Namespace) -> None:
         answer[name] = _asymptotic(plan, shown) | _finite(args, plan) | details[name]
     if args.circuit is not None:
         answer["circuit"] = _write_circuit(args.circuit, plans["interpolated"])
-    print(json.dumps(answer, indent=2) if args.json else as_text(answer, finite, args.outputs is not None))
+    return answer
 
 
 def _check(args: argparse.Namespace) -> None:
