@@ -28,6 +28,7 @@ from jaxpur._menus.menu import Menu, join
 from jaxpur._menus.search import search
 from jaxpur._menus.search_codes import search_codes
 from jaxpur._menus.steps import dejmps_step
+from jaxpur._menus.timing import timing
 from jaxpur._optimize.optimize import optimize
 from jaxpur._optimize.optimum import Optimum
 from jaxpur._plans.asymptotic import max_fidelity, max_rate, uninterpolated
@@ -89,6 +90,7 @@ __all__ = [
     "search_codes",
     "simulate",
     "sweep",
+    "timing",
     "uninterpolated",
     "werner",
 ]

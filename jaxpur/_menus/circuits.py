@@ -97,6 +97,8 @@ def _last_step(family: Family, k: int) -> _Step:
         return _Step(_ROUND_CIRCUITS[family.kind], inputs, family.gate_error, family.readout_error)
     if isinstance(family, Ladder):
         reason = "a BBPSSW round twirls its pairs by rotations that are drawn at random"
+    elif family.timing is not None:
+        reason = "the menu has a timing, and the decay of its pairs depends on waits that are random"
     elif isinstance(family, Hashed):
         reason = "hashing exists only in the limit of an infinite pool"
     else:

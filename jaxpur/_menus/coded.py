@@ -15,7 +15,7 @@ from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree, static
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import Moments, gathering, gathering_length, retried, with_steps
-from jaxpur._menus.menu import Menu, check_menu
+from jaxpur._menus.menu import Menu, check_menu, check_untimed
 from jaxpur._menus.steps import bell_error, check_noise
 
 # Entries of signature laws to work on at once, which fit a core's cache.
@@ -124,6 +124,7 @@ def code(
     [2 2] [0.4669 0.5722] [0.904  0.8772]
     """
     check_menu("menu", menu)
+    check_untimed("a code", menu)
     stabilizers, noise = check_stabilizers(stabilizers), check_noise(gate_error, readout_error)
     shape = broadcast_shape(menu=menu.shape, **{name: value.shape for name, value in noise.items()})
     noise = {name: broadcast_to(value, shape) for name, value in noise.items()}

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array
+from jaxpur._menus.graph import NO_NODE
 
 Shift = tuple[int, int]
 
@@ -31,6 +32,24 @@ class TimedGraph(NamedTuple):
     waits: Array  # (nodes,) attempts that a try adds to its inputs': the delay, or 1 for a raw pair.
     decay: Array  # (nodes, 2) -log λ_X and -log λ_Z, both finite.
     attempt_time: Array  # (nodes,) in seconds.
+
+
+def side_by_side(graphs: Sequence[TimedGraph]) -> TimedGraph:
+    """The graphs as one, numbered as `concatenate` numbers them."""
+    slots = max(graph.inputs.shape[1] for graph in graphs)
+    parts, nodes = [], 0
+    for graph in graphs:
+        spare = slots - graph.inputs.shape[1]
+        inputs = jnp.where(graph.inputs == NO_NODE, NO_NODE, graph.inputs + nodes)
+        parts.append(
+            graph._replace(
+                inputs=jnp.pad(inputs, ((0, 0), (0, spare)), constant_values=NO_NODE).astype(jnp.int32),
+                accepted=jnp.repeat(graph.accepted, 4**spare, axis=-1),
+                rejected=jnp.repeat(graph.rejected, 4**spare, axis=-1),
+            )
+        )
+        nodes += len(inputs)
+    return TimedGraph(*map(jnp.concatenate, zip(*parts, strict=True)))
 
 
 def flip_weights(whole: Array, lost_x: Array, lost_z: Array) -> tuple[Array, Array, Array]:

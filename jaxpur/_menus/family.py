@@ -9,6 +9,7 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.pytree import Batched
 from jaxpur._menus.decay import TimedGraph
 from jaxpur._menus.graph import Graph, Moments, protocol_moments, to_protocols
+from jaxpur._menus.timing import Timing, UnavailableError
 
 
 class Protocols(NamedTuple):
@@ -21,6 +22,7 @@ class Protocols(NamedTuple):
     valid: Array  # () false if a traced argument was bad. The numbers are then finite placeholders.
     graph: Graph  # The cost of one run, which delivers all the outputs of a block.
     timed: TimedGraph | None = None  # The same nodes in time, if the menu has a `timing`.
+    duration: Array | None = None  # (K,) mean seconds for one output, likewise.
 
 
 def from_graph(error: Array, graph: Graph, valid: Array, moments: Moments | None = None) -> Protocols:
@@ -60,6 +62,17 @@ class Family(Batched, ABC):
     def fed_by_block(self) -> Array:
         """Whether a block of several outputs feeds a later step. The graph then only holds a place."""
         return np.zeros(self.count, bool)
+
+    @property
+    def timing(self) -> Timing | None:
+        return None
+
+    def memories(self) -> Array:
+        """The (K,) most pairs that one instance holds at once. Traceable."""
+        raise UnavailableError(
+            "memories are counted only for menus of rounds or trees, and this one has a code, hashing or "
+            "a custom protocol"
+        )
 
     @abstractmethod
     def protocols(self) -> Protocols:

@@ -7,7 +7,7 @@ from jaxpur._core.boundary import Array, public
 from jaxpur._core.pytree import pytree
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import NO_NODE, simple_graph
-from jaxpur._menus.menu import Menu, check_menu
+from jaxpur._menus.menu import Menu, check_menu, check_untimed
 
 # Rounding must not give a yield to a state whose entropy is exactly one bit.
 _LEAST_YIELD = 1e-14
@@ -81,4 +81,5 @@ def hashing(menu: Menu) -> Menu:
     0.8416
     """
     check_menu("menu", menu)
+    check_untimed("hashing", menu)
     return Menu(tuple(Hashed(family) for family in menu._families))

@@ -14,10 +14,24 @@ from jaxpur._core.checks import MAX_ROUNDS, REACH, broadcast_shape, check_size
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree, static
 from jaxpur._links.link import Link, check_link
-from jaxpur._menus.family import Family, Protocols, from_graph
+from jaxpur._menus.family import Protocols, from_graph
 from jaxpur._menus.graph import NO_NODE, Moments, retried, simple_graph
 from jaxpur._menus.menu import Menu
-from jaxpur._menus.steps import bell_error, check_noise, purify, relabel, select_twice, twirl, usable
+from jaxpur._menus.steps import (
+    Outcomes,
+    bell_error,
+    check_noise,
+    purify,
+    purify_outcomes,
+    relabel,
+    select_twice,
+    select_twice_outcomes,
+    step_map,
+    twirl,
+    usable,
+)
+from jaxpur._menus.timed import StepMaps, Stepped, with_timing
+from jaxpur._menus.timing import Timing, check_timing
 
 _NUMBER_WORDS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
@@ -30,6 +44,8 @@ class Round(NamedTuple):
     raw: int  # Raw pairs that it takes beside them.
     # (previous state, raw state, gate error, readout error) -> (state, odds)
     step: Callable[..., tuple[Array, Array]]
+    # (each input's state, gate error, readout error) -> the same step, for inputs that differ.
+    outcomes: Callable[..., Outcomes]
 
 
 def _bbpssw_round(state: Array, raw: Array, *noise: Array) -> tuple[Array, Array]:
@@ -37,18 +53,27 @@ def _bbpssw_round(state: Array, raw: Array, *noise: Array) -> tuple[Array, Array
     return twirl(state), odds
 
 
+def _bbpssw_outcomes(kept: Array, sacrificed: Array, *noise: Array) -> Outcomes:
+    accepted, rejected = purify_outcomes(twirl(kept), twirl(sacrificed), *noise)
+    return twirl(accepted), rejected
+
+
 ROUNDS = {
-    "dejmps": Round("DEJMPS", 2, 0, lambda state, raw, *noise: purify(state, state, *noise)),
-    "bbpssw": Round("BBPSSW", 2, 0, _bbpssw_round),
-    "pumping": Round("pumping", 1, 1, purify),
+    "dejmps": Round("DEJMPS", 2, 0, lambda state, raw, *noise: purify(state, state, *noise), purify_outcomes),
+    "bbpssw": Round("BBPSSW", 2, 0, _bbpssw_round, _bbpssw_outcomes),
+    "pumping": Round("pumping", 1, 1, purify, purify_outcomes),
     "double_selection": Round(
-        "double-selection", 3, 0, lambda state, raw, *noise: select_twice(jnp.stack(state), *noise)
+        "double-selection",
+        3,
+        0,
+        lambda state, raw, *noise: select_twice(jnp.stack(state), *noise),
+        select_twice_outcomes,
     ),
 }
 
 
 @pytree
-class Ladder(Family):
+class Ladder(Stepped):
     """Rounds 0 to `rounds` of one kind."""
 
     link: Link
@@ -64,6 +89,20 @@ class Ladder(Family):
     @property
     def count(self) -> int:
         return self.rounds + 1
+
+    @property
+    def from_raw(self) -> tuple[bool, ...]:
+        return (False,) * ROUNDS[self.kind].copies + (True,) * ROUNDS[self.kind].raw
+
+    def step_inputs(self) -> Array:
+        before = np.arange(NO_NODE, self.rounds, dtype=np.int32)[:, None]
+        return np.where(self.from_raw, np.minimum(before, 0), before)
+
+    def step_maps(self) -> StepMaps:
+        valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)
+        return StepMaps(
+            valid, relabel(raw), step_map(ROUNDS[self.kind].outcomes, len(self.from_raw), *noise)[None]
+        )
 
     def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array, Moments]:
         """Whether the instance is valid, and each round's state as `seen`, its odds and its cost."""
@@ -131,43 +170,66 @@ def rounds_name(count: int, label: str) -> str:
     return f"{amount} {label} round{'s' if count > 1 else ''}"
 
 
-def _ladder(kind: str, link: Link, rounds: int, gate_error: ArrayLike, readout_error: ArrayLike) -> Menu:
+def _ladder(
+    kind: str, link: Link, rounds: int, gate_error: ArrayLike, readout_error: ArrayLike, timing: Timing | None
+) -> Menu:
     check_link("link", link)
     rounds = check_size("rounds", rounds, 0, MAX_ROUNDS)
     arguments = {"link": Link(link._weights), **check_noise(gate_error, readout_error)}
-    shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
+    shapes = {name: argument.shape for name, argument in arguments.items()}
+    if timing is not None:
+        check_timing(timing)
+        shapes["timing"] = timing.shape
+    shape = broadcast_shape(**shapes)
     spread = {name: broadcast_to(argument, shape) for name, argument in arguments.items()}
-    return Menu((Ladder(**spread, kind=kind, rounds=rounds),))
+    ladder = Ladder(**spread, kind=kind, rounds=rounds)
+    return Menu((ladder if timing is None else with_timing(ladder, timing),))
 
 
 @public
-def dejmps(link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0) -> Menu:
+def dejmps(
+    link: Link,
+    rounds: int = 16,
+    gate_error: ArrayLike = 0.0,
+    readout_error: ArrayLike = 0.0,
+    timing: Timing | None = None,
+) -> Menu:
     """Rounds 0 to `rounds` of DEJMPS: each round purifies one output of the last with another.
 
     The link is first relabelled by local rotations, with its largest Bell weight on Φ+ and its smallest
     on Ψ-. `gate_error` is the probability that a party's CNOT fully depolarises its two qubits, and
-    `readout_error` that a measured bit is flipped.
+    `readout_error` that a measured bit is flipped. With a `timing`, pairs decay while they wait.
 
     >>> jp.dejmps(jp.werner(0.8), rounds=3).fidelity.round(4)
     array([0.8   , 0.8382, 0.9436, 0.988 ])
     """
-    return _ladder("dejmps", link, rounds, gate_error, readout_error)
+    return _ladder("dejmps", link, rounds, gate_error, readout_error, timing)
 
 
 @public
-def bbpssw(link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0) -> Menu:
+def bbpssw(
+    link: Link,
+    rounds: int = 16,
+    gate_error: ArrayLike = 0.0,
+    readout_error: ArrayLike = 0.0,
+    timing: Timing | None = None,
+) -> Menu:
     """Rounds 0 to `rounds` of BBPSSW: as `dejmps`, but pairs are twirled to Werner states around each step.
 
     >>> menu = jp.bbpssw(jp.werner(0.775), rounds=1)
     >>> print(menu.success[1].round(4), menu.fidelity[1].round(4))
     0.745 0.8138
     """
-    return _ladder("bbpssw", link, rounds, gate_error, readout_error)
+    return _ladder("bbpssw", link, rounds, gate_error, readout_error, timing)
 
 
 @public
 def pumping(
-    link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0
+    link: Link,
+    rounds: int = 16,
+    gate_error: ArrayLike = 0.0,
+    readout_error: ArrayLike = 0.0,
+    timing: Timing | None = None,
 ) -> Menu:
     """Rounds 0 to `rounds` of pumping: each is a DEJMPS step that spends one raw pair on the kept pair.
 
@@ -177,12 +239,16 @@ def pumping(
     >>> jp.pumping(jp.werner(0.8), rounds=3).fidelity.round(4)
     array([0.8   , 0.8382, 0.8874, 0.8954])
     """
-    return _ladder("pumping", link, rounds, gate_error, readout_error)
+    return _ladder("pumping", link, rounds, gate_error, readout_error, timing)
 
 
 @public
 def double_selection(
-    link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0
+    link: Link,
+    rounds: int = 16,
+    gate_error: ArrayLike = 0.0,
+    readout_error: ArrayLike = 0.0,
+    timing: Timing | None = None,
 ) -> Menu:
     """Rounds 0 to `rounds` of double selection: each round turns three outputs of the last into one.
 
@@ -193,4 +259,4 @@ def double_selection(
     >>> print(menu.success[1].round(4), menu.fidelity[1].round(4))
     0.448 0.7857
     """
-    return _ladder("double_selection", link, rounds, gate_error, readout_error)
+    return _ladder("double_selection", link, rounds, gate_error, readout_error, timing)

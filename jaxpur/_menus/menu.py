@@ -10,8 +10,10 @@ from jaxpur._core.boundary import Array, is_traced, namespace, public
 from jaxpur._core.checks import broadcast_shape, check_type
 from jaxpur._core.display import batch_table, html_table, number, span
 from jaxpur._core.pytree import Batched, pytree
+from jaxpur._menus.decay import side_by_side
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import concatenate
+from jaxpur._menus.timing import needs_timing
 
 
 @pytree
@@ -19,12 +21,14 @@ class Menu(Batched):
     """K protocols on a link. Make one with `dejmps` or another family, a search, `code`, `custom` or `join`.
 
     Attributes:
-        fidelity: Each protocol's mean output fidelity, with shape `(..., K)` like the next five.
+        fidelity: Each protocol's mean output fidelity, with shape `(..., K)` like the next seven.
         success: The probability that its last step succeeds.
         cost: The mean number of raw pairs that it uses for one output.
         variance: The variance of that number. For a block it is that of a run, divided by its outputs.
         rate: 1 / cost.
         outputs: The pairs that its last step delivers at once. Only a code has more than 1.
+        duration: The mean time in seconds that it takes for one output, if the menu has a `timing`.
+        memories: The most pairs that it holds at once, in a menu of rounds or trees.
         names: What each protocol is, in words: a tuple of K strings, or an array of shape `(..., K)` where
             they differ across the batch, as searched recipes may.
         shape: The batch shape. Indexing a menu picks batch elements, not protocols.
@@ -63,6 +67,16 @@ class Menu(Batched):
         return namespace(outputs).broadcast_to(outputs, (*self.shape, outputs.shape[-1])).astype(np.int64)
 
     @property
+    def duration(self) -> Array:
+        check_timed("duration", self)
+        return self._column("duration")
+
+    @property
+    @public
+    def memories(self) -> Array:
+        return map_batch(_memories, {"menu": self})
+
+    @property
     def names(self) -> Any:
         parts = [family.names() for family in self._families]
         if all(isinstance(part, tuple) for part in parts):
@@ -80,15 +94,20 @@ class Menu(Batched):
         batch = f"shape={self.shape}, " if self.shape else ""
         fidelity = "traced" if is_traced(self) else f"fidelity {span(self.fidelity)}"
         count = protocol_count(self)
-        return f"Menu({batch}{count} protocol{'s' * (count > 1)}, {fidelity})"
+        duration = f", duration {span(self.duration)} s" if is_timed(self) and not is_traced(self) else ""
+        return f"Menu({batch}{count} protocol{'s' * (count > 1)}, {fidelity}{duration})"
 
     def _repr_html_(self) -> str:
         if self.shape:
-            header = ["protocols", "fidelity", "rate"]
+            spans = ["fidelity", "rate", *["duration"] * is_timed(self)]
             return batch_table(
-                self, header, lambda one: [protocol_count(one), span(one.fidelity), span(one.rate)]
+                self,
+                ["protocols", *spans],
+                lambda one: [protocol_count(one), *(span(getattr(one, name)) for name in spans)],
             )
         header = ["fidelity", "success", "cost", "variance", "rate"]
+        if is_timed(self):
+            header += ["duration", "memories"]
         if np.any(self.outputs > 1):
             header.append("outputs")
         columns = [np.asarray(getattr(self, name)) for name in header]
@@ -97,6 +116,24 @@ class Menu(Batched):
 
 def check_menu(name: str, menu: Menu) -> None:
     check_type(name, menu, Menu, "jaxpur.dejmps(link)")
+
+
+def is_timed(menu: Menu) -> bool:
+    """Whether the menu has a timing. Then all its families have."""
+    return menu._families[0].timing is not None
+
+
+def check_timed(what: str, menu: Menu) -> None:
+    if not is_timed(menu):
+        raise needs_timing(what)
+
+
+def check_untimed(what: str, menu: Menu) -> None:
+    if is_timed(menu):
+        raise ValueError(
+            f"{what} cannot follow a menu with a timing: decay is modelled only for rounds and trees, "
+            "not for pairs that wait for a block"
+        )
 
 
 def protocol_count(menu: Menu) -> int:
@@ -142,6 +179,7 @@ def protocols(menu: Menu) -> Protocols:
     parts = [family.protocols() for family in menu._families]
     if len(parts) == 1:
         return parts[0]
+    timed = [part.timed for part in parts if part.timed is not None]
     return Protocols(
         error=jnp.concatenate([part.error for part in parts]),
         success=jnp.concatenate([part.success for part in parts]),
@@ -149,6 +187,8 @@ def protocols(menu: Menu) -> Protocols:
         variance=jnp.concatenate([part.variance for part in parts]),
         valid=jnp.stack([part.valid for part in parts]).all(),
         graph=concatenate([part.graph for part in parts]),
+        timed=side_by_side(timed) if timed else None,
+        duration=jnp.concatenate([part.duration for part in parts]) if timed else None,
     )
 
 
@@ -165,6 +205,10 @@ def _column(menu: Menu, *, name: str) -> Array:
     return jnp.where(table.valid, derived[name] if name in derived else getattr(table, name), 0.0)
 
 
+def _memories(menu: Menu) -> Array:
+    return jnp.concatenate([family.memories() for family in menu._families])
+
+
 @public
 def join(*menus: Menu) -> Menu:
     """One menu with all the protocols of several, in the order given. Their batch shapes broadcast.
@@ -177,5 +221,10 @@ def join(*menus: Menu) -> Menu:
         raise ValueError("join needs at least one menu")
     for menu in menus:
         check_menu("each argument of join", menu)
+    if len(set(timed := [is_timed(menu) for menu in menus])) > 1:
+        raise ValueError(
+            f"join needs a timing on all its menus or on none; menu {timed.index(True)} has one "
+            f"and menu {timed.index(False)} has not"
+        )
     shape = broadcast_shape(**{f"menu {i}": menu.shape for i, menu in enumerate(menus)})
     return Menu(tuple(family for menu in menus for family in broadcast_to(menu, shape)._families))

@@ -1,6 +1,7 @@
 """One purification step on Bell weights, which lie along the first axis in the paper's order."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,9 @@ from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import PROBABILITY
 from jaxpur._links.link import Link, check_link
+
+# The kept pair's Bell weights where the step is accepted, and where it is rejected. Together they sum to 1.
+Outcomes = tuple[Array, Array]
 
 
 @functools.partial(jax.checkpoint, prevent_cse=False)
@@ -32,6 +36,10 @@ def _descending(x: Array, y: Array) -> tuple[Array, Array]:
 
 def purify(kept: Array, sacrificed: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
     """The DEJMPS step: the kept pair's new weights, and the odds (1 - t) / t against keeping it."""
+    return _postselect(*purify_outcomes(kept, sacrificed, gate_error, readout_error))
+
+
+def purify_outcomes(kept: Array, sacrificed: Array, gate_error: Array, readout_error: Array) -> Outcomes:
     a, b, c, d = kept
     e, f, g, h = sacrificed
     # Weight by weight, so that over a batch each is one vectorised expression.
@@ -40,24 +48,41 @@ def purify(kept: Array, sacrificed: Array, gate_error: Array, readout_error: Arr
     reported = zip(
         *(_misread(*both, readout_error) for both in zip(agree, disagree, strict=True)), strict=True
     )
-    return _postselect(*([_scrambled(weight, 1 / 8, gate_error) for weight in result] for result in reported))
+    accepted, rejected = ([_scrambled(weight, 1 / 8, gate_error) for weight in part] for part in reported)
+    return accepted, rejected
 
 
 def select_twice(state: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
     """Double selection on three copies of `state`: the kept pair's new weights, and the odds against it."""
+    return _postselect(*select_twice_outcomes(state, state, state, gate_error, readout_error))
+
+
+def select_twice_outcomes(
+    first: Array, second: Array, third: Array, gate_error: Array, readout_error: Array
+) -> Outcomes:
     # After the DEJMPS rotations, the weight at index 2x + z has the bit flip x and the phase flip z.
     flips = np.arange(4)
-    kept, second = flips[:, None], flips[None, :]
+    kept, checking = flips[:, None], flips[None, :]
     # The first CNOT copies the kept pair's bit flip forward and the second pair's phase flip back.
-    joint = _scrambled(state[kept ^ (second & 1)] * state[second ^ (kept & 2)], 1 / 16, gate_error)
+    joint = _scrambled(first[kept ^ (checking & 1)] * second[checking ^ (kept & 2)], 1 / 16, gate_error)
     # The two comparisons then show how the flips of the second and third pairs differ.
-    none, phase, bit, both = (state[flips ^ difference] for difference in flips)
+    none, phase, bit, both = (third[flips ^ difference] for difference in flips)
     bits_agree, bits_disagree = _misread(jnp.stack([none, phase]), jnp.stack([bit, both]), readout_error)
     passes, phases_disagree = _misread(bits_agree[0], bits_agree[1], readout_error)
     passes = _scrambled(passes, 1 / 4, gate_error)
     fails = _scrambled(phases_disagree + sum(bits_disagree), 3 / 4, gate_error)
     joint = joint[np.array([0, 3, 2, 1])]  # Back to the paper's order.
-    return _postselect(sum((joint * passes[None]).T), sum((joint * fails[None]).T))
+    return sum((joint * passes[None]).T), sum((joint * fails[None]).T)
+
+
+def step_map(step: Callable[..., Outcomes], slots: int, *noise: Array) -> Array:
+    """(5, 4^slots): a step's accepted weights and its rejected one, for each combination of Bell states."""
+
+    def outcomes(*inputs: Array) -> Array:
+        accepted, rejected = step(*inputs, *noise)
+        return jnp.stack([*accepted, sum(rejected)])
+
+    return jax.vmap(outcomes, out_axes=1)(*np.eye(4)[np.indices((4,) * slots).reshape(slots, -1)])
 
 
 def twirl(state: Array) -> Array:

@@ -1,0 +1,165 @@
+"""Rounds or trees on a link that makes its pairs one by one, in memories that decay."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import broadcast_to, flatten, run_flat, unflatten
+from jaxpur._core.boundary import Array
+from jaxpur._core.checks import broadcast_shape
+from jaxpur._core.kernels import compiled
+from jaxpur._core.pytree import pytree
+from jaxpur._menus.decay import TimedGraph, flip_weights, flipped_by, shift_count
+from jaxpur._menus.family import Family, Protocols
+from jaxpur._menus.graph import Moments, fold, retried, simple_graph
+from jaxpur._menus.steps import bell_error
+from jaxpur._menus.timing import Timing, in_attempts
+from jaxpur._menus.waiting import Waited, wait
+
+# Joint weights to work on at once, which fit a core's cache.
+_ENTRIES = 2**16
+
+
+class StepMaps(NamedTuple):
+    """The steps of one instance, as linear maps on the joint Bell weights of their inputs."""
+
+    valid: Array
+    raw: Array  # (4,) a raw pair as it is stored.
+    outcomes: Array  # (steps or 1, 5, 4^slots) the four accepted weights, then the rejected one.
+
+
+class Stepped(Family):
+    """A family that can be timed: protocol 0 is a raw pair, and each other is one step on earlier ones."""
+
+    gate_error: Array
+    readout_error: Array
+
+    @property
+    def from_raw(self) -> tuple[bool, ...] | None:
+        """For a ladder, which slots take a raw pair in place of the round before."""
+        return None
+
+    @abstractmethod
+    def step_inputs(self) -> Array:
+        """The (K, slots) inputs of one instance's protocols, in the order in which they are made."""
+
+    @abstractmethod
+    def step_maps(self) -> StepMaps:
+        """Traceable."""
+
+    def memories(self) -> Array:
+        def held(_: Array, inputs: list[Array]) -> Array:
+            # While an input is made, those before it wait.
+            return jnp.max(jnp.stack([jnp.where(n > 0, slot + n, 1) for slot, n in enumerate(inputs)]))
+
+        return fold(self.step_inputs(), held, jnp.zeros((), int))
+
+
+@pytree
+class Timed(Family):
+    """A family with a timing. Its results are kept, since they cost more than most later kernels."""
+
+    source: Stepped
+    clock: Timing
+    waited: Waited
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    @property
+    def count(self) -> int:
+        return self.source.count
+
+    @property
+    def timing(self) -> Timing:
+        return self.clock
+
+    def memories(self) -> Array:
+        return self.source.memories()
+
+    def states(self) -> Array:
+        return self.waited.state
+
+    def protocols(self) -> Protocols:
+        valid, timed = _timed_graph(self.source, self.clock)
+        _, attempt_time, success, delay, _ = in_attempts(self.clock)
+        state, odds, covariance = jax.tree.map(jnp.asarray, self.waited)
+
+        def node(k: Array, inputs: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+            mean, variance, attempts = (sum(parts) for parts in zip(*inputs, strict=True))
+            cost = retried(Moments(mean + (k == 0), variance, 0.0), odds[k])
+            attempts = jnp.where(k == 0, 1 / success, (attempts + delay) * (1 + odds[k]))
+            # A costly try has kept its first input waiting, so it is the likelier to fail.
+            return cost.mean, cost.variance + 2 * cost.mean * covariance[k] * (1 + odds[k]), attempts
+
+        cost, variance, attempts = fold(timed.inputs, node, (jnp.zeros(()),) * 3)
+        graph = simple_graph(timed.inputs, np.eye(self.count)[0], odds)
+        return Protocols(
+            bell_error(state.T), 1 / (1 + odds), cost, variance, valid, graph, timed, attempts * attempt_time
+        )
+
+    def names(self) -> tuple[str, ...] | np.ndarray:
+        return self.source.names()
+
+
+def with_timing(source: Stepped, clock: Timing) -> Timed:
+    shape = broadcast_shape(link=source.shape, timing=clock.shape)
+    source, clock = broadcast_to(source, shape), broadcast_to(clock, shape)
+    slots = 2 if source.from_raw is None else len(source.from_raw)
+    entries = shift_count(_reach(source)) * (4**slots + 4 * source.count * (source.from_raw is None))
+    width = 2 ** max(_ENTRIES // entries, 1).bit_length()
+    _, flat = flatten({"link": source, "timing": clock})
+    waited = run_flat(
+        compiled(_wait, serial=True), flat, (1, width), bytes_each=8 * entries * (16 + source.count)
+    )
+    return Timed(source, clock, unflatten(waited, shape))
+
+
+def _reach(source: Stepped) -> int:
+    """The farthest shift at which the raw pair is read: one for each wait within a wait."""
+    if source.from_raw is None:
+        return source.count - 1
+    waits = len(source.from_raw) - 1
+    return waits * (1 if all(source.from_raw[1:]) else max(source.count - 1, 1))
+
+
+def _wait(_: Array, source: Stepped, clock: Timing) -> Waited:
+    def parameters(source: Stepped, clock: Timing) -> tuple[Array, ...]:
+        _, raw, outcomes = source.step_maps()
+        _, _, success, delay, decay = in_attempts(clock)
+        outcomes = after_delay(outcomes, delay, decay)
+        if source.from_raw is None:
+            return raw, success, decay, delay, outcomes, source.step_inputs()[1:]
+        return raw, success, decay, delay, outcomes[0], None
+
+    lanes = jax.vmap(parameters, out_axes=-1)(source, clock)
+    waited = wait(*lanes, nodes=source.count, reach=_reach(source), from_raw=source.from_raw)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), waited)
+
+
+def after_delay(outcomes: Array, delay: Array, decay: Array) -> Array:
+    """(steps, 5, ...) outcomes, once the kept pair has waited for the other side's bits."""
+    flips = flip_weights(1.0, *-jnp.expm1(-delay * decay))
+    accepted = flipped_by(jnp.moveaxis(outcomes[:, :4], 1, 0), flips)
+    return jnp.concatenate([jnp.moveaxis(accepted, 0, 1), outcomes[:, 4:]], axis=1)
+
+
+def _timed_graph(source: Stepped, clock: Timing) -> tuple[Array, TimedGraph]:
+    valid, raw, outcomes = source.step_maps()
+    clock_valid, attempt_time, success, delay, decay = in_attempts(clock)
+    count, combinations = source.count, outcomes.shape[-1]
+    attempt = jnp.broadcast_to(jnp.append(success * raw, 1 - success)[None, :, None], (1, 5, combinations))
+    steps = jnp.broadcast_to(after_delay(outcomes, delay, decay), (count - 1, 5, combinations))
+    outcomes = jnp.concatenate([attempt, steps])
+    return valid & clock_valid, TimedGraph(
+        inputs=source.step_inputs(),
+        accepted=outcomes[:, :4],
+        rejected=outcomes[:, 4],
+        waits=jnp.where(np.arange(count) == 0, 1.0, delay),
+        decay=jnp.broadcast_to(decay, (count, 2)),
+        attempt_time=jnp.full(count, attempt_time),
+    )
