@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
@@ -11,7 +12,7 @@ from jaxpur._menus.graph import NO_NODE
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.screening import finite_protocols
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.law import Law, delivered, law_of, padded_size
+from jaxpur._pool.law import Law, delivered, law_of, node_count, padded_size
 
 _LEAST_SHARE = 1e-6
 # A protocol whose cost or tilted generating function is this many times the plan's could only harm it.
@@ -31,6 +32,7 @@ class Landscape(NamedTuple):
     costs: Array  # (K,) infinite for a protocol that is held at weight 0.
     variances: Array  # (K,)
     start: Array  # (K,) weights.
+    node_errors: Array  # (N,) before any depolarising.
 
     @property
     def usable(self) -> Array:
@@ -74,10 +76,10 @@ class Landscape(NamedTuple):
         return jnp.append(shares, jnp.clip(slack, -1, jnp.where(goal.hold, 0, 1)))
 
     def law_at(self, weights: Array) -> Law:
-        errors, shortfall = delivered(weights, self.errors, self.law.target_error)
+        errors, shortfall = delivered(weights @ self.errors, self.node_errors, self.law.target_error)
         return self.law._replace(
             weights=self.to_nodes(weights) * self.law.shares,
-            errors=self.to_nodes(errors),
+            errors=errors,
             shortfall=shortfall,
         )
 
@@ -87,12 +89,15 @@ class Landscape(NamedTuple):
 
 def landscape_of(plan: Plan, *, shared: bool = False) -> Landscape:
     table = finite_protocols(plan.menu)
-    law, _ = law_of(plan, size=padded_size(len(table.graph.owner)), every_weight=True, shared=shared)
+    law, _ = law_of(plan, size=padded_size(node_count(table)), every_weight=True, shared=shared)
 
     def pad(values: Array) -> Array:
         return jnp.pad(values, (0, padded_size(len(values)) - len(values)))
 
-    return Landscape(law, pad(table.error), pad(table.cost), pad(table.variance), pad(plan.weights))
+    land = Landscape(law, pad(table.error), pad(table.cost), pad(table.variance), pad(plan.weights), None)
+    return land._replace(
+        node_errors=np.arange(len(law.errors)) % 2.0 if table.timed else land.to_nodes(land.errors)
+    )
 
 
 def within_reach(land: Landscape, pool: Array, outputs: Array) -> Landscape:

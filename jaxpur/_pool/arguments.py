@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array, ArrayLike, is_traced
-from jaxpur._core.checks import INFIDELITY, at_index, check_flag, first_index
-from jaxpur._menus.menu import asymptotic_only, mixable, uses_blocks
+from jaxpur._core.checks import COUNT, INFIDELITY, at_index, check_flag, exactly_one, first_index
+from jaxpur._menus.menu import Menu, asymptotic_only, mixable, uses_blocks
+from jaxpur._menus.timing import attempts_by
 from jaxpur._plans.plan import Plan, check_plan
 
 _HASHING = (
@@ -43,6 +44,14 @@ def check_criterion(infidelity: ArrayLike, per_pair: bool) -> dict[str, Array]:
     return {"infidelity": INFIDELITY.check("infidelity", infidelity), "per_pair": flag}
 
 
-def runs(plan: Plan) -> Array:
-    """Whether one instance of a plan can make outputs from a finite pool."""
-    return (plan.rate > 0) & ~jnp.any((plan.weights > 0) & ~mixable(plan.menu))
+def pool_or_deadline(menu: Menu, pool: ArrayLike | None, deadline: ArrayLike | None) -> dict[str, Array]:
+    """The one that is given, by name, as a whole number of raw pairs or of attempts."""
+    if exactly_one(pool=pool, deadline=deadline) == "pool":
+        return {"pool": COUNT.check("pool", pool)}
+    return {"deadline": attempts_by(menu, deadline)}
+
+
+def runs(plan: Plan, allowed: Array | None = None) -> Array:
+    """Whether one instance of a plan can make outputs from a finite pool, with the `allowed` protocols."""
+    allowed = mixable(plan.menu) if allowed is None else allowed
+    return (plan.rate > 0) & ~jnp.any((plan.weights > 0) & ~allowed)

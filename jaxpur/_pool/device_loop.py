@@ -13,9 +13,10 @@ from jaxpur._core.batching import run_flat, unflatten
 from jaxpur._core.boundary import Array
 from jaxpur._core.kernels import compiled
 from jaxpur._core.lanes import Packed, lanes_last, pack, running_total, take_lanes
+from jaxpur._menus.menu import is_timed
 from jaxpur._plans.plan import Plan
 from jaxpur._pool import steps
-from jaxpur._pool.law import Law, law_of
+from jaxpur._pool.law import Law, law_of, with_true_moments
 from jaxpur._pool.task import Task
 from jaxpur._tails.logs import LOG_UNDERFLOW
 
@@ -32,7 +33,9 @@ def most_lanes(plan: Plan) -> int:
 
 
 def _node_count(plan: Plan) -> int:
-    """A cost table has a node for each of its numbers."""
+    """A cost table has a node for each of its numbers, and a timed node's shifts take the room of several."""
+    if is_timed(plan.menu):
+        return plan.weights.shape[-1] * min(plan.weights.shape[-1] + 4, 64) * 2
     tables = (leaf for leaf in jax.tree.leaves(plan.menu) if leaf.ndim > 2)
     return plan.weights.shape[-1] + sum(math.prod(leaf.shape[1:]) for leaf in tables)
 
@@ -49,7 +52,7 @@ def run(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
 
 
 def _run_chunk(count: Array, plan: Plan, *numbers: Array, task: Task, most_lanes: int) -> tuple[Any, Array]:
-    law, _ = jax.vmap(law_of)(plan)
+    law, _ = jax.vmap(functools.partial(law_of, counting=task.counting))(plan)
     law = law._replace(runs=law.runs & (jnp.arange(len(law.runs)) < count))
     return steps.results(task, _final_states(task, most_lanes, False, law, numbers))
 
@@ -61,12 +64,12 @@ def _final_states(
 
     Each step takes the first states that are not done.
     """
-    size, law = len(law.runs), lanes_last(law)
+    size, law = len(law.runs), with_true_moments(lanes_last(law))
     total = size * task.variants
     # Finished elements make way for others, so fewer lanes than elements lose less time to the hardest.
     lanes = min(max(_FEWEST_LANES, 2 ** max(total // 8, 1).bit_length()), most_lanes)
     repeated = jax.tree.map(
-        lambda leaf: jnp.tile(leaf, task.variants), (law, [number * 1.0 for number in numbers])
+        lambda leaf: jnp.tile(leaf, task.variants), (law, [number.T * 1.0 for number in numbers])
     )
     variant = jnp.repeat(jnp.arange(task.variants), size)
     start = steps.begin(repeated[0], variant, *repeated[1], task=task, differentiating=differentiating)
@@ -95,7 +98,9 @@ def _batched(task: Task, most_lanes: int, differentiating: bool) -> Any:
         if not differentiating:
             return *steps.results(task, end), None
         shape = task.variants, len(law.runs)
-        gradient = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], *shape).T, end.gradient)
+        gradient = jax.tree.map(
+            lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], *shape), (-1, -2), (0, 1)), end.gradient
+        )
         return *steps.results(task, end.state), gradient
 
     run = jax.custom_batching.custom_vmap(plain)
@@ -137,7 +142,7 @@ def evaluate(task: Task, law: Law, numbers: tuple[Array, ...], most_lanes: int) 
         # One gradient serves both modes, since JAX can transpose this product.
         tangent = sum(
             (_marked(part, trusted) * change[:, None]).sum(axis=range(2, part.ndim))
-            for part, change in zip(gradient, tangents[0], strict=True)
+            for part, change in zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
         )
         # For its gradient's sake, a tail of 0 was held at the edge of underflow.
         value -= jax.lax.stop_gradient(jnp.where(value < math.exp(LOG_UNDERFLOW + 1), value, 0.0))
@@ -152,7 +157,7 @@ def evaluate(task: Task, law: Law, numbers: tuple[Array, ...], most_lanes: int) 
 
 @functools.partial(jax.jit, static_argnames=("task", "every_weight", "most_lanes"))
 def traced(plan: Plan, *numbers: Array, task: Task, every_weight: bool, most_lanes: int) -> Any:
-    law, _ = jax.vmap(functools.partial(law_of, every_weight=every_weight))(plan)
+    law, _ = jax.vmap(functools.partial(law_of, every_weight=every_weight, counting=task.counting))(plan)
     result, trusted = evaluate(task, law, numbers, most_lanes)
     return jax.tree.map(lambda leaf: _marked(leaf, trusted), result)
 

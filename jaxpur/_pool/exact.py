@@ -10,7 +10,7 @@ from jaxpur._core.checks import COUNT, MAX_POOL, at_index, broadcast_shape, chec
 from jaxpur._core.pytree import choose
 from jaxpur._plans.plan import Plan
 from jaxpur._pool import overlap
-from jaxpur._pool.arguments import check_criterion, check_finite_plan
+from jaxpur._pool.arguments import check_criterion, check_finite_plan, pool_or_deadline
 from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket, warn_if_unsure
 from jaxpur._pool.criterion import allowed_loss, separable_loss, shortfall_loss
 from jaxpur._pool.estimates import ANY_FAILURE, likely_outputs, likely_pool, normal_score, spare_score
@@ -26,35 +26,50 @@ BEYOND_LIMIT = -2
 
 
 @public
-def infidelity(plan: Plan, outputs: ArrayLike, pool: ArrayLike, per_pair: bool = False) -> Array:
+def infidelity(
+    plan: Plan,
+    outputs: ArrayLike,
+    pool: ArrayLike | None = None,
+    per_pair: bool = False,
+    *,
+    deadline: ArrayLike | None = None,
+) -> Array:
     """The exact infidelity between `outputs` pairs made from `pool` and as many of the target Werner state.
 
     If the pool runs out, every output is the separable Werner state of fidelity 1/2. With `per_pair` the
-    result is 1 - (1 - global)^(1/M). It is differentiable in the plan, and 1 for an infeasible one.
+    result is 1 - (1 - global)^(1/M). It is differentiable in the plan, and 1 for an infeasible one. On a
+    timed menu, a `deadline` in seconds may stand in for the pool.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> print(f"{jp.infidelity(plan, outputs=29, pool=301):.6e}")
     8.882131e-08
     """
     check_finite_plan(plan)
-    numbers = {"pool": COUNT.check("pool", pool), "outputs": COUNT.check("outputs", outputs)}
+    numbers = {**pool_or_deadline(plan.menu, pool, deadline), "outputs": COUNT.check("outputs", outputs)}
     flag = np.asarray(check_flag("per_pair", per_pair))
     return solve(INFIDELITY, plan, numbers | {"per_pair": flag}, differentiable=True)
 
 
 @public
-def max_outputs(plan: Plan, pool: ArrayLike, infidelity: ArrayLike = 1e-7, per_pair: bool = False) -> Array:
+def max_outputs(
+    plan: Plan,
+    pool: ArrayLike | None = None,
+    infidelity: ArrayLike = 1e-7,
+    per_pair: bool = False,
+    *,
+    deadline: ArrayLike | None = None,
+) -> Array:
     """M: the most outputs that `pool` raw pairs can give with the exact infidelity within `infidelity`.
 
     Per pair, once M × `infidelity` is well above 1, this allows almost certain failure: look at
-    `failure_probability` too.
+    `failure_probability` too. On a timed menu, a `deadline` in seconds may stand in for the pool.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> jp.max_outputs(plan, pool=[301, 1e6])
     array([    29, 191566])
     """
     check_finite_plan(plan)
-    numbers = {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
+    numbers = {**pool_or_deadline(plan.menu, pool, deadline), **check_criterion(infidelity, per_pair)}
     outputs, unsure = solve(BEST_COUNT, plan, numbers | {"inverse": np.asarray(False)})
     warn_if_unsure(unsure)
     return outputs

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import COUNT
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.arguments import check_finite_plan
+from jaxpur._pool.arguments import check_finite_plan, pool_or_deadline
 from jaxpur._pool.law import Law
 from jaxpur._pool.solver import solve
 from jaxpur._pool.task import LOG_STANDARD, PROMISED, Task, first_row, question, tightened
@@ -17,18 +17,21 @@ from jaxpur._tails.question import Question, Tails
 
 
 @public
-def failure_probability(plan: Plan, outputs: ArrayLike, pool: ArrayLike) -> Array:
+def failure_probability(
+    plan: Plan, outputs: ArrayLike, pool: ArrayLike | None = None, *, deadline: ArrayLike | None = None
+) -> Array:
     """The probability that `outputs` pairs cost more than `pool` raw pairs: the paper's Pr(Y_M = 0).
 
     It has relative accuracy however small it is, and is differentiable in the plan. For an infeasible
-    plan it is 1, unless no outputs are asked for.
+    plan it is 1, unless no outputs are asked for. On a timed menu, a `deadline` in seconds may stand in for
+    the pool.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> print(f"{jp.failure_probability(plan, outputs=190_058, pool=1e6):.6e}")
     9.907476e-21
     """
     check_finite_plan(plan)
-    numbers = {"pool": COUNT.check("pool", pool), "outputs": COUNT.check("outputs", outputs)}
+    numbers = {**pool_or_deadline(plan.menu, pool, deadline), "outputs": COUNT.check("outputs", outputs)}
     return solve(FAILURE, plan, numbers, differentiable=True)
 
 

@@ -17,9 +17,10 @@ from jaxpur._core.cpu_chunks import cores
 from jaxpur._core.kernels import Kernel, compiled, repaid_level, take_rows
 from jaxpur._core.lanes import Packed, lanes_last, pack
 from jaxpur._menus.graph import NO_NODE
+from jaxpur._menus.menu import is_timed
 from jaxpur._plans.plan import Plan
 from jaxpur._pool import steps
-from jaxpur._pool.law import COMMON_SIZE, law_of, padded_size
+from jaxpur._pool.law import COMMON_SIZE, RAW_PAIRS, Counting, law_of, padded_size, with_true_moments
 from jaxpur._pool.task import Task
 from jaxpur._tails.question import ROWS, Nodes, Question, Tails
 from jaxpur._tails.tails import tails
@@ -77,20 +78,20 @@ def _run_slice(
 ) -> tuple[Any, Array]:
     narrow = lanes == _NARROW
     light = functools.partial(compiled, opt_level=0 if narrow else 1, serial=True)
-    if narrow and engine.is_new:
+    if narrow and engine.is_new and task.counting == RAW_PAIRS and not is_timed(plan.menu):
         start_compiling()
 
     def laws_with_room(size: int) -> tuple[Packed, np.ndarray]:
-        prepare = light(_laws, size=size, shared=narrow)
+        prepare = light(_laws, size=size, shared=narrow, counting=task.counting)
         return _in_tiles(lambda rows: prepare(take_rows(plan, rows)), count, lanes)
 
     laws, depths = laws_with_room(COMMON_SIZE)
     if depths.max() > COMMON_SIZE:
         laws, _ = laws_with_room(padded_size(int(depths.max())))
     begin, ask, update = (light(part, task=Task(*task[:3])) for part in (_begin, steps.ask, steps.update))
-    table = np.stack(numbers).astype(float)
+    columns = [np.asarray(number, float).T for number in numbers]
     states, done = _in_tiles(
-        lambda rows: begin(_take(laws, rows), rows // count, table[:, rows % count]),
+        lambda rows: begin(_take(laws, rows), rows // count, [part[..., rows % count] for part in columns]),
         count * task.variants,
         lanes,
     )
@@ -111,12 +112,12 @@ def _run_slice(
     return steps.results(task, states.unpack())
 
 
-def _laws(plan: Plan, *, size: int, shared: bool) -> tuple[Packed, Array]:
-    law, depth = jax.vmap(functools.partial(law_of, size=size, shared=shared))(plan)
-    return pack(lanes_last(law)), depth
+def _laws(plan: Plan, *, size: int, shared: bool, counting: Counting) -> tuple[Packed, Array]:
+    law, depth = jax.vmap(functools.partial(law_of, size=size, shared=shared, counting=counting))(plan)
+    return pack(with_true_moments(lanes_last(law))), depth
 
 
-def _begin(law: Packed, variant: Array, numbers: Array, *, task: Task) -> tuple[Packed, Array]:
+def _begin(law: Packed, variant: Array, numbers: list[Array], *, task: Task) -> tuple[Packed, Array]:
     state = steps.begin(law.unpack(), variant, *numbers, task=task)
     return pack(state), state.done
 

@@ -4,6 +4,7 @@ Nodes lie along the first axis, and any lanes along the last.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,15 +13,19 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
+from jaxpur._menus.family import Protocols
 from jaxpur._menus.graph import NO_NODE, Graph, Moments, fold, mixed, renumbered, retried, to_nodes
-from jaxpur._menus.menu import mixable, protocols
+from jaxpur._menus.menu import mixable, protocols, schedulable
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
-from jaxpur._tails.question import Nodes
+from jaxpur._tails.question import Nodes, TimedNodes, TimedParameters
+from jaxpur._tails.timed import moments as timed_moments
 
 _FULLY_MIXED_ERROR = 0.75
 # Rarer failures than this could not show in any result.
 _LEAST_ODDS = 1e-290
+# The engine finds the decay by subtraction, so it takes a smaller error to be independent of the cost.
+_LEAST_RESOLVED_ERROR = 1e-14
 # Far beyond any pool, and still exact in a float.
 _COST_CAP = 2.0**50
 # Numbers of nodes that shared kernels are compiled for.
@@ -44,17 +49,29 @@ class Law(NamedTuple):
         return self.target_error + self.shortfall
 
     @property
+    def _protocols(self) -> tuple[Array, Array]:
+        """Which protocols are in use, and their errors. A timed one has two nodes."""
+        if self.nodes.timed is None:
+            return self.weights > 0, self.errors
+        errors = self.shares * self.errors
+        return self.weights[::2] + self.weights[1::2] > 0, errors[::2] + errors[1::2]
+
+    @property
     def worst_error(self) -> Array:
-        return jnp.where(self.weights > 0, self.errors, 0.0).max(axis=0)
+        """The most that an output's error can be, whatever it cost. With decay, costly outputs are worse."""
+        used, errors = self._protocols
+        if self.nodes.timed:
+            errors = jnp.where(self.nodes.timed.correlated, 1.0, errors)
+        return jnp.where(used, errors, 0.0).max(axis=0)
 
     @property
     def outputs_alike(self) -> Array:
-        return jnp.where(self.weights > 0, self.errors, 1.0).min(axis=0) == self.worst_error
+        return jnp.where(*self._protocols, 1.0).min(axis=0) == self.worst_error
 
     @property
     def gains_by_failing(self) -> Array:
         """Whether some outputs are worse than the separable pairs that a failure leaves."""
-        return self.runs & (self.worst_error > 0.5 + REACH)
+        return self.runs & (jnp.where(*self._protocols, 0.0).max(axis=0) > 0.5 + REACH)
 
     @property
     def moments(self) -> Moments:
@@ -71,9 +88,8 @@ class Law(NamedTuple):
         return jnp.where(total > 0, joint / jnp.where(total > 0, total, 1.0), self.weights)
 
 
-def delivered(weights: Array, errors: Array, target_error: Array) -> tuple[Array, Array]:
-    """The errors after depolarising down to the target, and the shortfall if their mean lies below it."""
-    mean = jnp.sum(weights * errors)
+def delivered(mean: Array, errors: Array, target_error: Array) -> tuple[Array, Array]:
+    """The errors after depolarising their `mean` to the target's, and any shortfall beyond that."""
     spare, below = mean < target_error, mean > target_error + REACH
     depolarised = jnp.where(spare, target_error - mean, 0.0) / jnp.where(
         spare & (mean < 0.7), _FULLY_MIXED_ERROR - mean, 1.0
@@ -90,22 +106,61 @@ def padded_size(count: int) -> int:
     return COMMON_SIZE if count <= COMMON_SIZE else -(-count // _SIZE_STEP) * _SIZE_STEP
 
 
+class Counting(NamedTuple):
+    """What a question counts. It is fixed at compile time."""
+
+    attempts: bool = False  # Time, in place of raw pairs.
+    runs: bool = False  # Runs of a protocol, in place of outputs, so that blocks may take part.
+
+
+RAW_PAIRS = Counting()
+
+
+def node_count(table: Protocols) -> int:
+    return len(table.graph.owner) * (1 if table.timed is None else 2)
+
+
+def _node_errors(table: Protocols) -> Array:
+    """The error of each protocol's outputs or, if they are timed, of those that are Φ+ and of the rest."""
+    return (
+        to_nodes(table.graph, table.error) if table.timed is None else np.tile([0.0, 1.0], len(table.error))
+    )
+
+
+def cost_graph(table: Protocols, counting: Counting) -> Graph:
+    """For a timed menu, it has the right means, and what could fail and the least costs."""
+    if not counting.attempts:
+        return table.graph
+    assert table.timed
+    is_raw, chances = (
+        table.timed.inputs[:, 0] == NO_NODE,
+        (table.timed.rejected, table.timed.accepted.sum(axis=1)),
+    )
+    odds = jnp.where(is_raw, chances[0][:, 0] / jnp.where(is_raw, chances[1][:, 0], 1.0), table.graph.odds)
+    return table.graph._replace(raw=table.timed.waits, odds=odds, certain=np.zeros(len(odds), bool))
+
+
 def law_of(
-    plan: Plan, *, size: int | None = None, every_weight: bool = False, shared: bool = False
+    plan: Plan,
+    *,
+    size: int | None = None,
+    every_weight: bool = False,
+    shared: bool = False,
+    counting: Counting = RAW_PAIRS,
 ) -> tuple[Law, Array]:
     """One instance's law with room for `size` nodes, and how many it needs. Those come first, cheapest first.
 
     With `every_weight` it covers the protocols of weight 0 too, for derivatives towards them. A `shared`
     law has the same shape for most menus, where a ladder's would take a quicker kernel of its own.
     """
-    table, works = protocols(plan.menu), runs(plan)
-    graph = table.graph
+    table, allowed = protocols(plan.menu), (schedulable if counting.runs else mixable)(plan.menu)
+    graph, works = cost_graph(table, counting), runs(plan, allowed)
     # An infeasible plan gets harmless stand-ins, so that it can share a kernel with the others.
     weights = jnp.where(works, plan.weights, 0.0)
     target_error = 1 - jnp.where(works, plan.target, 0.75)
-    errors, shortfall = delivered(weights, table.error, target_error)
+    errors, shortfall = delivered(jnp.sum(weights * table.error), _node_errors(table), target_error)
     least, moments = _costs(jax.lax.stop_gradient(graph))
-    offered = to_nodes(graph, jnp.where(mixable(plan.menu), 1.0, 0.0)) > 0
+    offered = to_nodes(graph, jnp.where(allowed, 1.0, 0.0)) > 0
     weights = to_nodes(graph, weights / jnp.where(works, weights.sum(), 1.0)) * graph.share
     weights_vary = (weights > 0) | (every_weight & works & offered & jnp.isfinite(moments.variance))
     needed = _with_inputs(graph, weights_vary)
@@ -115,18 +170,18 @@ def law_of(
     if not _is_ladder(graph):
         order = jnp.argsort(jnp.where(needed, moments.mean, jnp.inf), stable=True)
         inputs = renumbered(inputs, jnp.zeros_like(order).at[order].set(jnp.arange(len(order))))
+    room = size and size // (node_count(table) // len(order))
 
     def arranged(values: Array, idle: float = 0) -> Array:
         values = jnp.where(needed.reshape(-1, *[1] * (np.ndim(values) - 1)), values, idle)
         values = values if _is_ladder(graph) else values[order]
-        padding = [(0, max(0, (size or 0) - len(order))), *[(0, 0)] * (values.ndim - 1)]
-        return jnp.pad(values, padding, constant_values=idle)[:size]
+        padding = [(0, max(0, (room or 0) - len(order))), *[(0, 0)] * (values.ndim - 1)]
+        return jnp.pad(values, padding, constant_values=idle)[:room]
 
     odds = jnp.where((graph.odds > 0) & (graph.odds < _LEAST_ODDS), 0.0, graph.odds)
+    inputs = arranged(inputs, NO_NODE).astype(jnp.int32)
     nodes = Nodes(
-        inputs=graph.inputs[:0]
-        if _is_ladder(graph) and not shared
-        else arranged(inputs, NO_NODE).astype(jnp.int32),
+        inputs=graph.inputs[:0] if _is_ladder(graph) and not shared else inputs,
         least=arranged(least, 1),
         odds=arranged(odds),
         mean=arranged(moments.mean, 1),
@@ -138,14 +193,71 @@ def law_of(
         nodes=nodes,
         third=arranged(moments.third),
         weights=arranged(weights),
-        errors=arranged(to_nodes(graph, errors)),
+        errors=errors if table.timed else arranged(errors),
         owners=arranged(graph.owner, NO_NODE),
         shares=arranged(graph.share),
         target_error=target_error,
         shortfall=shortfall,
         runs=works,
     )
-    return law, needed.sum()
+    if table.timed is None:
+        return law, needed.sum()
+    return _by_outcome(law, _timed_nodes(table, law, inputs, arranged, counting)), 2 * needed.sum()
+
+
+def _timed_nodes(
+    table: Protocols, law: Law, inputs: Array, arranged: Callable[..., Array], counting: Counting
+) -> TimedNodes:
+    assert table.timed
+    accepted, decay, waits = (
+        arranged(table.timed.accepted, 0.25),
+        arranged(table.timed.decay),
+        arranged(table.timed.waits),
+    )
+    is_raw, error = inputs[:, 0] == NO_NODE, arranged(table.error)
+    needed = law.owners != NO_NODE
+    delay = jnp.where(is_raw, 0.0, waits).max()
+    quickest = jnp.where(is_raw & needed, accepted[:, :, 0].sum(axis=1), 0.0).max()
+    return TimedNodes(
+        inputs=inputs,
+        waits=waits,
+        retries=jnp.where(is_raw, counting.attempts, law.nodes.least),
+        correlated=~is_raw & (decay > 0).any(axis=1) & (error > _LEAST_RESOLVED_ERROR),
+        parameters=TimedParameters(
+            accepted, arranged(table.timed.rejected), decay, jnp.stack([1 - error, error], 1)
+        ),
+        quickest=jnp.where(counting.attempts & (is_raw | (waits == delay)).all(), quickest, 1.0),
+        delay=delay,
+    )
+
+
+def _by_outcome(law: Law, timed: TimedNodes) -> Law:
+    """Make two nodes of each: its outputs that are Φ+, and the rest."""
+    nodes, third, weights, owners = jax.tree.map(
+        lambda leaf: jnp.repeat(leaf, 2, axis=0), (law.nodes, law.third, law.weights, law.owners)
+    )
+    shares = timed.parameters.masses.ravel()
+    return law._replace(
+        nodes=nodes._replace(inputs=nodes.inputs[:0], timed=timed),
+        third=third,
+        weights=weights * shares,
+        errors=jnp.tile(law.errors[:2], len(timed.waits)),
+        owners=owners,
+        shares=shares,
+    )
+
+
+def with_true_moments(law: Law) -> Law:
+    """For lanes. A timed output's mean cost depends on whether it is Φ+, which its graph does not say."""
+    nodes = jax.lax.stop_gradient(law.nodes)
+    if nodes.timed is None:
+        return law
+    excess, variance = timed_moments(nodes.timed, nodes.weights_vary)
+    mean, variance = (
+        jnp.where(nodes.weights_vary, new, old)
+        for new, old in ((nodes.least + excess, nodes.mean), (variance, nodes.variance))
+    )
+    return law._replace(nodes=law.nodes._replace(mean=mean, variance=variance))
 
 
 def _costs(graph: Graph) -> tuple[Array, Moments]:

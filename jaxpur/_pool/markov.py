@@ -17,7 +17,7 @@ from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.checks import at_index, first_index
 from jaxpur._menus.graph import NO_NODE, Graph, fold, node_weights, to_protocols
-from jaxpur._menus.menu import protocols
+from jaxpur._menus.menu import is_timed, protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
 
@@ -167,6 +167,11 @@ def checked_demand(method: str, plan: Plan, outputs: Array, pool: Array, most_po
         raise ValueError(
             f'method="{method}" sizes its arrays by the values of its arguments, so it cannot run inside '
             'jit, vmap or grad; use method="auto"'
+        )
+    if is_timed(plan.menu):
+        raise ValueError(
+            f'method="{method}" is a chain that does not know how long pairs have waited, so it cannot take '
+            'a menu with a timing; use method="auto"'
         )
     demand = map_batch(_demand, {"plan": plan, "outputs": outputs, "pool": pool})
     refuse_beyond(method, "the pool", demand.pool, most_pool)

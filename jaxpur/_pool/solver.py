@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from jaxpur._core import layout
-from jaxpur._core.batching import LIGHT_CHUNKS, flatten, run_flat, run_traced, unflatten
+from jaxpur._core.batching import LIGHT_CHUNKS, Rows, flatten, run_flat, run_traced, unflatten
 from jaxpur._core.boundary import Array, is_traced, namespace, one_launch, without_derivatives
 from jaxpur._core.checks import at_index, first_index
 from jaxpur._core.kernels import compiled, kernel, take_rows
+from jaxpur._menus.menu import is_timed
 from jaxpur._plans.plan import Plan, has_fixed_protocols
 from jaxpur._pool import device_loop, host_loop, small_pools
 from jaxpur._pool.task import Task
@@ -23,8 +24,13 @@ _CPU_POINTS, _DEVICE_POINTS, _POINT_BYTES = 2**14, 2**18, 400
 
 
 def solve(task: Task, plan: Plan, numbers: dict[str, Array], differentiable: bool = False) -> Any:
-    """The task's result for each batch element. The keys of `numbers` name arguments in errors."""
+    """The task's result for each batch element. The keys of `numbers` name arguments in errors.
+
+    A number named "deadline" makes attempts the cost. `Rows` reach the task with a leading axis.
+    """
+    task = task._replace(counting=task.counting._replace(attempts="deadline" in numbers))
     shape, flat = flatten({"plan": plan, **numbers})
+    flat = tuple(part.values if isinstance(part, Rows) else part for part in flat)
     flat = flat if differentiable else without_derivatives(flat)
     if is_traced(flat):
         every_weight = differentiable and not has_fixed_protocols(plan)
@@ -45,7 +51,7 @@ def solve(task: Task, plan: Plan, numbers: dict[str, Array], differentiable: boo
 def attempt(task: Task, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     """Results for a concrete batch along one axis, and which of them are trusted."""
     size = len(flat[1])
-    if task.on_circle is None or size < host_loop.LARGE_BATCH:
+    if task.on_circle is None or size < host_loop.LARGE_BATCH or is_timed(flat[0].menu):
         return _by_engine(task, flat, size)
     fitting = np.asarray(_least_circle(flat[0].rate, *flat[1:]))
     tried, done, places = np.zeros(size, bool), np.zeros(size, bool), np.zeros(size, int)

@@ -11,7 +11,7 @@ from jaxpur._core.lanes import Packed, pack
 from jaxpur._core.pytree import choose
 from jaxpur._pool.law import Law
 from jaxpur._pool.task import Task
-from jaxpur._tails.question import Nodes, Question, Tails
+from jaxpur._tails.question import Nodes, Question, Tails, TimedParameters
 from jaxpur._tails.tails import tails, tails_and_gradient
 
 
@@ -24,15 +24,19 @@ class Parameters(NamedTuple):
     shares: Array
     target_error: Array
     shortfall: Array
+    timed: TimedParameters | None
 
 
 def parameters_of(law: Law) -> Parameters:
-    return Parameters(law.nodes.odds, *(getattr(law, name) for name in Parameters._fields[1:]))
+    own = (getattr(law, name) for name in Parameters._fields[1:-1])
+    return Parameters(law.nodes.odds, *own, law.nodes.timed and law.nodes.timed.parameters)
 
 
 def with_parameters(law: Law, parameters: Parameters) -> Law:
     fields = parameters._asdict()
-    return law._replace(nodes=law.nodes._replace(odds=fields.pop("odds")), **fields)
+    odds, timed = fields.pop("odds"), fields.pop("timed")
+    timed = law.nodes.timed and law.nodes.timed._replace(parameters=timed)
+    return law._replace(nodes=law.nodes._replace(odds=odds, timed=timed), **fields)
 
 
 class Tracked(NamedTuple):
@@ -49,7 +53,8 @@ class Tracked(NamedTuple):
 
 def begin(law: Law, variant: Array, *numbers: Array, task: Task, differentiating: bool = False) -> Any:
     """A bad traced number is NaN, which makes its element infeasible."""
-    state = task.begin(law._replace(runs=law.runs & ~jnp.isnan(sum(numbers))), variant, *numbers)
+    valid = ~jnp.isnan(sum(number for number in numbers if number.ndim == 1))
+    state = task.begin(law._replace(runs=law.runs & valid), variant, *numbers)
     zeros = jax.tree.map(jnp.zeros_like, parameters_of(law))
     return Tracked(state, zeros, zeros) if differentiating else state
 
@@ -59,6 +64,8 @@ def results(task: Task, state: Any) -> tuple[Any, Array]:
     result, shape = task.result(state), (task.variants, len(state.done) // task.variants)
     if task.variants > 1:
         result = jax.tree.map(lambda leaf: leaf.reshape(shape).T, result)
+    else:
+        result = jax.tree.map(lambda leaf: leaf.T, result)
     return result, state.trusted.reshape(shape).all(axis=0)
 
 
@@ -101,7 +108,10 @@ def _tracked_step(law: Packed, old: Packed, active: Array, task: Task) -> tuple[
     packed, through_tails = tails_and_gradient(law.unpack().nodes, question, use)
     state, direct, held_gradient = packed.unpack()
     gradient = jax.tree.map(jnp.add, direct, pull_back(through_tails.mixtures)[0])
-    gradient = gradient._replace(odds=gradient.odds + through_tails.odds)
+    gradient = gradient._replace(
+        odds=gradient.odds + through_tails.odds,
+        timed=jax.tree.map(jnp.add, gradient.timed, through_tails.timed),
+    )
     if hasattr(state, "held"):
         held_gradient = choose(old.unpack().state.makes_held, gradient, held_gradient)
     return pack(Tracked(state, gradient, held_gradient), like=old), state.done

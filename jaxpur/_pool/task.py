@@ -1,13 +1,14 @@
 """A finite-pool answer as a *task*: a state that asks the engine questions until it is done."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import column
+from jaxpur._pool.law import RAW_PAIRS, Counting
 from jaxpur._tails.question import ROWS, Question
 
 # The relative accuracy that is promised, and the one that is asked of the engine for it.
@@ -26,11 +27,12 @@ class Task(NamedTuple):
     variants: int = 1  # Answers for each element, along a new last axis if there are several.
     # The same by `small_pools.py`, if the numbers are a pool, an infidelity, and flags that are off.
     on_circle: Callable[..., tuple[Any, Array]] | None = None
+    counting: Counting = RAW_PAIRS
 
 
 def question(
-    mixtures: tuple[Array, Array],
-    powers: tuple[Array, Array],
+    mixtures: Sequence[Array],
+    powers: Sequence[Array],
     pool: Array,
     asked: Array,
     required: Array,

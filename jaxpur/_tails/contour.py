@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import column, first_where, last_where, pick
 from jaxpur._core.pytree import choose
-from jaxpur._tails.generating import PAST_POLE, log_mgfs
-from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO
+from jaxpur._tails.generating import log_mgfs
+from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, PAST_POLE
 from jaxpur._tails.parts import Sum
 
 BLOCK = 16

@@ -7,6 +7,7 @@ An attempt at a node has the generating function P = z^least × Π G_input, and 
 Weighting each cost n by e^(sn) gives a *tilted* law of the same kind, with other odds and other weights. On
 the circle z = e^(s + iθ), G(z) / G(e^s) is that law's characteristic function φ(θ). Each node's least cost is
 left out and φ is kept as φ - 1, so that nearly certain costs and powers up to 1e12 keep their digits.
+Timed nodes take their own laws from `timed.py`, and are mixed and drawn in the same way.
 """
 
 import functools
@@ -21,12 +22,12 @@ from jaxpur._core import phases
 from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import column, first_where
 from jaxpur._core.phases import Complex, compound
-from jaxpur._tails.logs import LARGEST_EXPONENT, LOG_ZERO, safe_exp, safe_log
+from jaxpur._tails import timed
+from jaxpur._tails.logs import LARGEST_EXPONENT, LOG_ZERO, PAST_POLE, safe_exp, safe_log
 from jaxpur._tails.parts import Sum
 from jaxpur._tails.question import Gradient
+from jaxpur._tails.timed import TimedTilt
 
-# The logarithm of a generating function at or beyond its pole.
-PAST_POLE = 1e100
 # (whole numbers) -> (A,) each of the angles times that number, in turns from -1/2 to 1/2.
 Turns = Callable[[Array], Array]
 
@@ -42,6 +43,7 @@ class Tilted(NamedTuple):
     draws: Array  # (N,)
     depth: Array  # For all the lanes at once, as is the first node with `draws`.
     first_drawn: Array
+    timed: TimedTilt | None
 
 
 class Cumulants(NamedTuple):
@@ -65,10 +67,13 @@ class Sensitivity(NamedTuple):
 def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
     """(C + 1, points): log G(e^s) to an absolute accuracy; and the largest of any one node's whole cost."""
     log_weights = safe_log(total.weights)
+    known = timed.log_mgfs(total.timed, s) if total.timed else None
 
     def node(k: Array, inputs: list[Array], sums: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         drawn, mixed, largest = sums
-        log_mgf, _ = _retried(sum(inputs), total.least[k] * s, total.odds[k])
+        log_mgf = (
+            retried_logs(sum(inputs), total.least[k] * s, total.odds[k])[0] if known is None else known[k]
+        )
         choice = log_weights[k][:, None] + log_mgf + total.offsets[k] * s
         in_use = total.choices[k].any(axis=0) | (total.draws[k] > 0)
         return log_mgf, (
@@ -83,7 +88,7 @@ def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
     return jnp.concatenate([drawn[None], jnp.where(total.choices.any(axis=0)[:, None], mixed, 0.0)]), largest
 
 
-def _retried(log_inputs: Array, log_least: Array, odds: Array) -> tuple[Array, Array]:
+def retried_logs(log_inputs: Array, log_least: Array, odds: Array) -> tuple[Array, Array]:
     """log G less the least cost's share, and log P."""
     log_attempt = jnp.minimum(log_inputs + log_least, LARGEST_EXPONENT)
     growth = odds * phases.expm1(log_attempt)
@@ -95,22 +100,26 @@ def _tilted_odds(odds: Array, log_attempt: Array) -> Array:
     return jnp.where(growth < 1, odds * jnp.exp(log_attempt) / (1 - growth), 0.0)
 
 
-def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensitivity]:
-    """The pivot is that of the mixture with the largest of the `powers`."""
+def _tilted_nodes(total: Sum, s: Array) -> tuple[Any, ...]:
+    """Any timed law; then (N,) log G, the mean above the least cost, the variance and log P."""
+    if total.timed:
+        return *timed.tilt(total.timed, s), jnp.zeros_like(total.odds)
 
     def node(k: Array, inputs: list[Array], _: None) -> tuple[Array, None]:
         log_inputs, excess, variance, _ = functools.reduce(jnp.add, inputs)
-        log_mgf, log_attempt = _retried(log_inputs, total.least[k] * s, total.odds[k])
+        log_mgf, log_attempt = retried_logs(log_inputs, total.least[k] * s, total.odds[k])
         odds, attempt = _tilted_odds(total.odds[k], log_attempt), total.least[k] + excess
         variance = (1 + odds) * (variance + odds * attempt**2)
         return jnp.stack([log_mgf, excess + odds * attempt, variance, log_attempt]), None
 
     table, _ = _fold(total.inputs, total.deepest, node, jnp.zeros((4, len(s))), None, len(total.odds))
     # No contour is placed beyond the pole of a node that it uses.
-    logs, excesses, variances, log_attempts = jnp.where(table[1:, :1] < PAST_POLE, table[1:], 0.0).swapaxes(
-        0, 1
-    )
+    return None, *jnp.where(table[1:, :1] < PAST_POLE, table[1:], 0.0).swapaxes(0, 1)
 
+
+def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensitivity]:
+    """The pivot is that of the mixture with the largest of the `powers`."""
+    timed_law, logs, excesses, variances, log_attempts = _tilted_nodes(total, s)
     likelihood = jax.lax.stop_gradient(safe_log(total.weights) + (logs + total.offsets * s)[:, None])
     highest = likelihood.max(axis=0)
     likeliest = (likelihood >= highest - 1e-6 - 1e-12 * jnp.abs(highest)) & total.choices
@@ -140,6 +149,7 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
             total.draws,
             total.deepest,
             first_drawn,
+            timed_law,
         ),
         Cumulants(
             pivot,
@@ -161,8 +171,10 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(law: Tilted, turns: Turns, angles: int, every_node: bool) -> Spectrum:
+    known = law.timed and timed.values(law.timed, turns)
+
     def node(k: Array, inputs: list[Complex], sums: tuple[Complex, Complex]) -> tuple[Complex, Any]:
-        value, (mixed, drawn) = _node_value(law, turns, k, inputs), sums
+        value, (mixed, drawn) = _row(known, k) if known else _node_value(law, turns, k, inputs), sums
         drawn = jax.lax.cond(
             k >= law.first_drawn,
             lambda: drawn.plus(phases.log_one_plus(value).scaled(law.draws[k])),
@@ -202,8 +214,11 @@ def _add_choice(law: Tilted, turns: Turns, k: Array, value: Complex, mixed: Comp
 def log_moduli(law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Array) -> Array:
     """(C + 1, 2, A): log |φ| at the middles of some arcs, and a bound on it within `half_widths` radians."""
 
-    def node(k: Array, inputs: list[tuple[Complex, Array]], sums: tuple[Any, ...]) -> tuple[Any, Any]:
-        mixed, mixed_bound, drawn = sums
+    known = law.timed and timed.values_and_bounds(law.timed, turns, half_widths)
+
+    def value_and_bound(k: Array, inputs: list[tuple[Complex, Array]]) -> tuple[Complex, Array]:
+        if known:
+            return _row(known[0], k), known[1][k]
         value = _node_value(law, turns, k, [value for value, _ in inputs])
         # The inputs' bounds carry the damping of shallow rounds up to deep ones.
         inherited = math.prod(bound for _, bound in inputs)
@@ -211,7 +226,10 @@ def log_moduli(law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Arr
         attempt = _attempt(law, turns, k, [value for value, _ in inputs])[1]
         away = jnp.sqrt(attempt.real**2 + attempt.imag**2) - cumulants.attempt_means[k] * half_widths
         retries = jnp.sqrt(1 + (law.odds[k] * jnp.maximum(away, 0.0)) ** 2)
-        inherited /= jnp.maximum(1 + law.odds[k] * (1 - inherited), retries)
+        return value, inherited / jnp.maximum(1 + law.odds[k] * (1 - inherited), retries)
+
+    def node(k: Array, inputs: list[tuple[Complex, Array]], sums: tuple[Any, ...]) -> tuple[Any, Any]:
+        (value, inherited), (mixed, mixed_bound, drawn) = value_and_bound(k, inputs), sums
         bound = jnp.minimum(_modulus_bound(value, cumulants.node_variances[k], half_widths), inherited)
         drawn = jax.lax.cond(
             k >= law.first_drawn, lambda: drawn + law.draws[k] * _both_logs(value, bound), lambda: drawn
@@ -249,6 +267,8 @@ def pull_back(
 
         ∂ log G / ∂o = (P - 1) / (1 + o - o P),    ∂ log G / ∂ log P = (1 + o) / (1 + o - o P).
     """
+    if law.timed:
+        return _pull_back_timed(law, law.timed, sensitivity.ratios, turns, values, draws, mixtures)
     (nodes, lanes), slots = law.odds.shape, law.inputs.shape[1]
     depth, table, is_ladder = law.depth, values.nodes, not len(law.inputs)
 
@@ -281,6 +301,27 @@ def pull_back(
 
     gradient = Gradient(jnp.zeros((law.weights.shape[1], nodes, lanes)), jnp.zeros((nodes, lanes)))
     return jax.lax.fori_loop(0, depth, node, (_zeros(table.real.shape[is_ladder:]), gradient))[1]
+
+
+def _pull_back_timed(
+    law: Tilted,
+    timed_law: TimedTilt,
+    ratios: Array,
+    turns: Turns,
+    values: Spectrum,
+    draws: Complex,
+    mixtures: Complex,
+) -> Gradient:
+    """The same for all nodes at once, since none is another's input."""
+    changes = jax.tree.map(lambda table: table[1:], values.nodes)
+    nodes, rotation = Complex(1 + changes.real, changes.imag), phases.rotation_minus_one(turns(law.offsets))
+    of_choices = mixtures.times(Complex(1 + rotation.real[:, None], rotation.imag[:, None]))
+    chosen = of_choices.times(jax.tree.map(lambda part: part[:, None], nodes)).real.sum(axis=2)
+    cotangents = jax.tree.map(lambda part: (law.weights[:, :, None] * part).sum(axis=1), of_choices)
+    inverse = phases.exp(phases.log_one_plus(changes).scaled(-1.0))
+    cotangents = cotangents.plus(draws.times(inverse).scaled(law.draws[:, None]))
+    gradient = timed.pull_back(timed_law, turns, changes, cotangents)
+    return Gradient((ratios * chosen).swapaxes(0, 1), jnp.zeros_like(law.odds), gradient)
 
 
 def _fold(

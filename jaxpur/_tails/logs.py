@@ -11,6 +11,8 @@ LOG_INFINITESIMAL = -2000.0
 # Smaller probabilities have only absolute accuracy.
 LOG_UNDERFLOW = -680.0
 LARGEST_EXPONENT = 690.0
+# The logarithm of a generating function at or beyond its pole.
+PAST_POLE = 1e100
 
 
 def is_positive(log: Array) -> Array:

@@ -3,6 +3,7 @@
 A node has C + 1 kinds of event: kind 0 is a failed attempt, and kind c + 1 is being drawn from mixture c.
 Event number node × (C + 1) + kind is *fixed* in a part if it is at or above the part's `cut`, and otherwise
 free. What is left to chance is again a product of generating functions, Π_c G_c^powers × Π_k G_k^draws.
+Timed nodes' failures are never fixed, since a try that fails has another law than one that succeeds.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import column, last_where
 from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
 from jaxpur._tails.question import Nodes, Question
+from jaxpur._tails.shifts import Schema, schema_of
 
 _BEYOND_ANY_COST = 2.0**60
 _FAINT = 1e-50
@@ -48,6 +50,8 @@ class Sum(NamedTuple):
     log_rest: Array  # (C,) the weight of each mixture's free choices.
     # How much larger than the part's probability a derivative of that can be. 0 without a gradient.
     log_gain: Array
+    pool: Array  # Of the whole question, in its own units.
+    timed: Schema | None
 
 
 def whole(question: Question) -> Part:
@@ -95,9 +99,10 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
     rest, options = weights.sum(axis=0), choices.sum(axis=0)
     weights = jnp.where(rest > 0, weights / jnp.where(rest > 0, rest, 1.0), choices / jnp.maximum(options, 1))
     log_rest = safe_log(rest, LOG_INFINITESIMAL + jnp.log(jnp.maximum(options, 1.0)))
-    draws = jnp.where(free[:, 0], part.draws, 0.0)
+    draws = part.draws if nodes.timed else jnp.where(free[:, 0], part.draws, 0.0)
     chosen = choices.any(axis=1)
-    depth = last_where(chosen | (draws > 0)) + 1
+    in_use = chosen | (draws > 0)
+    depth = last_where(in_use) + 1
 
     least = jax.lax.stop_gradient(nodes.least)
     cheapest = jnp.min(jnp.where(choices, least[:, None], _BEYOND_ANY_COST), axis=0)
@@ -116,6 +121,9 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
     if differentiating:
         rarest = jnp.where(part.counts > 0, log_chances(nodes, question), 0.0).min(axis=0).min(axis=0)
         log_gain = -jnp.minimum(rarest, jnp.where(drawn, log_rest, 0.0).min(axis=0))
+    timed = nodes.timed and schema_of(
+        nodes.timed._replace(retries=jnp.round(nodes.timed.retries / step)), in_use[::2] | in_use[1::2]
+    )
     return Sum(
         inputs=nodes.inputs,
         least=jnp.round(least / step),
@@ -136,6 +144,8 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
         / step**2,
         log_rest=log_rest,
         log_gain=jax.lax.stop_gradient(log_gain),
+        pool=question.pool,
+        timed=timed,
     )
 
 

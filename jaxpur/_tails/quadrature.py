@@ -32,7 +32,8 @@ from jaxpur._tails.generating import (
 )
 from jaxpur._tails.logs import LOG_ZERO, safe_exp, safe_log
 from jaxpur._tails.parts import Sum
-from jaxpur._tails.question import Gradient
+from jaxpur._tails.question import Gradient, no_gradient
+from jaxpur._tails.timed import Taper, taper
 
 
 class Integrand(NamedTuple):
@@ -42,6 +43,7 @@ class Integrand(NamedTuple):
     powers: Array  # (Q, C)
     edges: Array  # (Q,) from the pivot.
     fewest: Array  # (C + 1,) over the rows: the least power of each mixture, then how many more draws in all.
+    taper: Taper | None
 
 
 class Pull(NamedTuple):
@@ -69,7 +71,11 @@ def tail(
     powers = jnp.concatenate([total.powers, total.powers.sum(axis=1, keepdims=True)], axis=1)
     fewest = jnp.where(contour.summed[:, None], powers, 1e15).min(axis=0)
     fewest = jnp.concatenate([fewest[:-1], (fewest[-1] - sum(fewest[:-1]))[None]])
-    integrand = Integrand(law, contour.s, 2 * BLOCK * contour.blocks, total.powers, edges, fewest)
+    length, blocks = 2 * BLOCK * contour.blocks, jnp.where(contour.summed.any(axis=0), contour.blocks, 0.0)
+    fading = total.timed and jax.lax.stop_gradient(taper(total.timed.nodes, total.pool, contour.s, length))
+    if fading:
+        blocks = jnp.minimum(blocks, jnp.ceil(contour.blocks * fading.end / math.pi))
+    integrand = Integrand(law, contour.s, length, total.powers, edges, fewest, fading)
 
     adjoint: Any = None
     zeros: Any = (jnp.zeros((len(edges) + 1, len(contour.s))), None)
@@ -78,9 +84,8 @@ def tail(
             pull.log_factors + log_scale
         )
         adjoint = sensitivity, jnp.where(contour.summed, weights, 0.0), pull.wanted
-        zeros = zeros[0], Gradient(jnp.zeros_like(law.weights.swapaxes(0, 1)), jnp.zeros_like(law.odds))
+        zeros = zeros[0], _no_gradient(law)
     probed = jax.lax.stop_gradient((integrand, cumulants, contour.log_cutoff))
-    blocks = jnp.where(contour.summed.any(axis=0), contour.blocks, 0.0)
     probe = functools.partial(_probe, differentiating=pull is not None)
     (sums, gradient), finished, work = integrate(
         _block, probe, ((integrand, adjoint), probed), zeros, blocks, budget
@@ -96,6 +101,10 @@ def tail(
     log_error = jnp.maximum(contour.log_error + math.log(4), log_rounding + math.log(2))
     log_error = jnp.fmin(jnp.where(summed, log_error, contour.log_bound), 0.0)
     return log_tail, jax.lax.stop_gradient(log_error), work, gradient
+
+
+def _no_gradient(law: Tilted) -> Gradient:
+    return no_gradient(law.weights.swapaxes(0, 1), law.timed and law.timed.tilt.schema.nodes)
 
 
 def _probe(
@@ -150,6 +159,8 @@ def _terms(integrand: Integrand, turns: Turns, every_node: bool) -> _Terms:
     s = integrand.s
     pole = compound(Complex(jnp.expm1(-jnp.abs(s)), 0.0), phases.rotation_minus_one(turns(-jnp.sign(s))))
     size = 2 / integrand.length / jnp.sqrt(pole.real**2 + pole.imag**2)
+    if integrand.taper:
+        size *= integrand.taper.weights(2 * math.pi * jnp.abs(turns(jnp.ones_like(s))))
 
     def powered(part: Array) -> Array:
         return sum((integrand.powers[:, c, None] * part[c + 1] for c in range(len(part) - 1)), part[0])
@@ -173,7 +184,7 @@ def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Array, Gradie
     if adjoint is None:
         return sums, None
     sensitivity, weights, wanted = adjoint
-    zeros = Gradient(jnp.zeros_like(sensitivity.ratios.swapaxes(0, 1)), jnp.zeros_like(sensitivity.odds))
+    zeros = _no_gradient(integrand.law)
     return sums, jax.lax.cond(
         wanted, lambda: _gradient(integrand, sensitivity, weights, turns, terms), lambda: zeros
     )

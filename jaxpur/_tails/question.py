@@ -2,11 +2,34 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
 
 ROWS = 16
+
+
+class TimedParameters(NamedTuple):
+    """The numbers of a `TimedGraph` that a law depends on smoothly."""
+
+    accepted: Array  # (T, 4, 4^slots)
+    rejected: Array  # (T, 4^slots)
+    decay: Array  # (T, 2)
+    masses: Array  # (T, 2) the fidelity and the error, which follow from the others.
+
+
+class TimedNodes(NamedTuple):
+    """A graph of `_menus/decay.py`. See `timed.py`."""
+
+    inputs: Array  # (T, slots)
+    waits: Array  # (T,)
+    retries: Array  # (T,) the least that a failed try costs.
+    correlated: Array  # (T,) whether an output's error says anything of its cost.
+    parameters: TimedParameters
+    # For a `Taper`: the highest attempt success, or 1 unless the cost is a time with one delay; that delay.
+    quickest: Array
+    delay: Array
 
 
 class Nodes(NamedTuple):
@@ -20,6 +43,8 @@ class Nodes(NamedTuple):
     # (N,) Whether a gradient must cover the node's odds, and its weights, even where these are 0.
     odds_vary: Array
     weights_vary: Array
+    # If given, these have the nodes' laws, and `odds` only says which can fail.
+    timed: TimedNodes | None = None
 
 
 class Question(NamedTuple):
@@ -66,3 +91,9 @@ class Gradient(NamedTuple):
 
     mixtures: Array  # (C, N)
     odds: Array  # (N,)
+    timed: TimedParameters | None = None
+
+
+def no_gradient(mixtures: Array, timed: TimedNodes | None) -> Gradient:
+    """Zeros for (C, N) `mixtures`."""
+    return jax.tree.map(jnp.zeros_like, Gradient(mixtures, mixtures[0], timed and timed.parameters))

@@ -66,7 +66,8 @@ class Stack(NamedTuple):
 
 def costliest_event(part: Part, total: Sum, differentiating: bool) -> Event:
     kinds, lanes = part.counts.shape[1:]
-    number = last_where(jnp.concatenate([total.draws[:, None] > 0, total.choices], axis=1).reshape(-1, lanes))
+    may_fail = (total.draws[:, None] > 0) & (total.timed is None)
+    number = last_where(jnp.concatenate([may_fail, total.choices], axis=1).reshape(-1, lanes))
     node, mixture = jnp.maximum(number, 0) // kinds, jnp.maximum(number, 0) % kinds - 1
     is_failure, index = mixture < 0, column(len(total.odds))
     weights, choices = (pick(table.swapaxes(0, 1), mixture) for table in (total.weights, total.choices))

@@ -26,7 +26,7 @@ from jaxpur._tails.logs import (
 )
 from jaxpur._tails.parts import Part, Sum, event_numbers, fainter_rows, log_chances, sum_of, whole
 from jaxpur._tails.quadrature import Pull, tail
-from jaxpur._tails.question import Gradient, Nodes, Question, Tails
+from jaxpur._tails.question import Gradient, Nodes, Question, Tails, no_gradient
 
 # A sum may have many parts, so each gets this share of what is negligible in the whole.
 _LOG_SHARE = math.log(1e-2)
@@ -93,11 +93,7 @@ def tails_and_gradient(
     zeros = jnp.zeros(question.asked.shape)
     unknown = _Adjoint(Tails(zeros, zeros > 0, zeros), zeros, jnp.zeros((), bool))
     blank = jax.tree.map(jnp.zeros_like, use.eval_shape(unknown.found)[1])
-    return jax.lax.fori_loop(0, 2, walk, (unknown, blank, _no_gradient(question)))[1:]
-
-
-def _no_gradient(question: Question) -> Gradient:
-    return Gradient(jnp.zeros_like(question.mixtures), jnp.zeros_like(question.mixtures[0]))
+    return jax.lax.fori_loop(0, 2, walk, (unknown, blank, no_gradient(question.mixtures, nodes.timed)))[1:]
 
 
 def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[Tails, Any]:
@@ -108,7 +104,7 @@ def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[T
         logs=jnp.full((3, *question.asked.shape), LOG_ZERO),
         spent=jnp.zeros_like(question.pool),
         going=jnp.ones((), bool),
-        gradient=adjoint and _no_gradient(question),
+        gradient=adjoint and no_gradient(question.mixtures, nodes.timed),
     )
     end = jax.lax.while_loop(
         lambda loop: loop.going, functools.partial(_turn, nodes, question, adjoint), start
@@ -232,7 +228,11 @@ def _gradient(
     free *= safe_exp(-total.log_rest - total.log_gain)[:, None]
     attempts = jnp.where(event_numbers(part)[:, 0] >= part.cut, part.draws + part.counts[:, 0], 0.0)
     odds = (inner.odds - own * attempts / (1 + nodes.odds)) * jnp.exp(-total.log_gain)
-    return Gradient(
-        jnp.where(total.choices.swapaxes(0, 1), free, 0.0) + fixed[:, 1:].swapaxes(0, 1),
-        jnp.where(total.log_gain < -LOG_INFINITESIMAL / 2, odds, 0.0) + fixed[:, 0],
-    )
+    mixtures = jnp.where(total.choices.swapaxes(0, 1), free, 0.0) + fixed[:, 1:].swapaxes(0, 1)
+    is_real = total.log_gain < -LOG_INFINITESIMAL / 2
+    if nodes.timed:
+        timed = jax.tree.map(
+            lambda terms: jnp.where(is_real, terms * jnp.exp(-total.log_gain), 0.0), inner.timed
+        )
+        return Gradient(mixtures, jnp.zeros_like(odds), timed)
+    return Gradient(mixtures, jnp.where(is_real, odds, 0.0) + fixed[:, 0])

@@ -1,0 +1,152 @@
+"""What a contour needs to know of outputs whose pairs decayed while they waited.
+
+Waiting ties an output's error to its cost. So the engine's nodes 2k and 2k + 1 are timed node k's outputs
+that are Φ+ and those that are not, each with a law of its own.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import erfc
+
+from jaxpur._core import phases
+from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import column
+from jaxpur._core.phases import Complex
+from jaxpur._tails import shifts
+from jaxpur._tails.logs import PAST_POLE, safe_log
+from jaxpur._tails.question import TimedNodes, TimedParameters
+from jaxpur._tails.shifts import LOG_SCALE, Schema, Tilt
+
+# At this angle a change in φ is just its first two moments, as its imaginary and its real part.
+_TINY_ANGLE = 1e-40
+# A taper starts where each raw pair damps a term this many times, so that only this many steps leave a trace.
+_DAMPING, _KINKS = 32, 17
+# erfc(6) and e^-36 are below rounding.
+_EDGE = 6
+
+
+class TimedTilt(NamedTuple):
+    tilt: Tilt
+    masses: Array  # (N,) in the table's units.
+    slopes: Array  # (rows,) of F in s.
+
+
+def _outputs(nodes: TimedNodes, weights: Array) -> Array:
+    """(N, G) from each timed node's (T, 4, G) Bell weights."""
+    good, bad = weights[:, 0], weights[:, 1] + weights[:, 2] + weights[:, 3]
+    both = jnp.where(nodes.correlated[:, None, None], jnp.stack([good, bad], axis=1), (good + bad)[:, None])
+    return both.reshape(-1, *both.shape[2:])
+
+
+def _twice(values: Array) -> Array:
+    return jnp.repeat(values, 2, axis=0)
+
+
+def _log_mgfs(nodes: TimedNodes, rows: Array) -> Array:
+    log_scale = _twice(rows[:, LOG_SCALE])
+    logs = log_scale + safe_log(_outputs(nodes, rows[:, :4]), -700.0) - jnp.log(_masses(nodes))[:, None]
+    return jnp.minimum(logs, PAST_POLE)
+
+
+def _masses(nodes: TimedNodes) -> Array:
+    """(N,): V at 1."""
+    masses = nodes.parameters.masses
+    return jnp.where(_twice(nodes.correlated), masses.reshape(-1, masses.shape[-1]), 1.0)
+
+
+def log_mgfs(schema: Schema, s: Array) -> Array:
+    """(N, points): log G(e^s) less the least cost's share, to an absolute accuracy."""
+    return _log_mgfs(schema.nodes, shifts.real_values(schema, s))
+
+
+def tilt(schema: Schema, s: Array) -> tuple[TimedTilt, Array, Array, Array]:
+    """The tilted law; and (N,) log G(e^s) to a relative accuracy, the mean above the least, the variance."""
+    nodes, tilted = schema.nodes, Tilt(schema, s, shifts.real_table(schema, s))
+    rows = shifts.own_rows(schema, tilted.table)
+    masses, rough = jnp.maximum(_outputs(nodes, rows[:, :4]), 1e-290), _log_mgfs(nodes, rows)[:, 0]
+    # Two points: back to s = 0, and a tiny angle.
+    angle = nodes.retries * _TINY_ANGLE
+    steps = jnp.stack([phases.expm1(jnp.minimum(-nodes.retries * s, 100.0)), -(angle**2) / 2 + 1j * angle], 1)
+    own, rejected = shifts.change_table(tilted, steps)
+    back, turned = (_outputs(nodes, own) / masses).swapaxes(0, 1)
+    near = (jnp.abs(rough) < 0.1) & (jnp.abs(back.real) < 0.2) & (jnp.abs(_twice(nodes.retries) * s) < 100)
+    back = jnp.where(near, back.real, 0.0)
+    logs = jnp.where(near, -phases.log1p(back, 1 + back), rough)
+    mean, square = turned.imag / _TINY_ANGLE, -2 * turned.real / _TINY_ANGLE**2
+    # Bounds on arcs rest on the variance, so it errs on the high side.
+    variance = jnp.maximum(square - mean**2, 0.0) * 1.001 + 1e-13 * jnp.abs(square)
+    law = TimedTilt(tilted, masses[:, 0], jnp.abs(rejected[:, 1].imag) / _TINY_ANGLE)
+    return law, *(jnp.where(rough < PAST_POLE, part, 0.0) for part in (logs, mean, variance))
+
+
+def moments(nodes: TimedNodes, wanted: Array) -> tuple[Array, Array]:
+    """(N,): the mean cost above the least, and its variance."""
+    return tilt(shifts.schema_of(nodes, wanted[::2]), jnp.zeros(wanted.shape[-1]))[2:]
+
+
+def _steps(law: TimedTilt, turns: Callable[[Array], Array]) -> Array:
+    return jax.lax.complex(*phases.rotation_minus_one(turns(law.tilt.schema.nodes.retries)))
+
+
+def _values(law: TimedTilt, changes: Array) -> Complex:
+    values = _outputs(law.tilt.schema.nodes, changes) * (1 / law.masses[:, None])
+    return Complex(values.real, values.imag)
+
+
+def values(law: TimedTilt, turns: Callable[[Array], Array]) -> Complex:
+    """(N, A): φ - 1."""
+    return _values(law, shifts.changes(law.tilt, _steps(law, turns)))
+
+
+def values_and_bounds(
+    law: TimedTilt, turns: Callable[[Array], Array], half_widths: Array
+) -> tuple[Complex, Array]:
+    """The same at the middles of arcs, and a bound on |φ| over each."""
+    changes, bounds = shifts.changes_and_bounds(law.tilt, _steps(law, turns), law.slopes, half_widths)
+    bounds = _outputs(law.tilt.schema.nodes, bounds) / law.masses[:, None]
+    return _values(law, changes), jnp.minimum(bounds, 1.0)
+
+
+def pull_back(
+    law: TimedTilt, turns: Callable[[Array], Array], values: Complex, cotangents: Complex
+) -> TimedParameters:
+    """The gradient of Σ Re(`cotangents` × φ), where φ = V(z) / V(1) up to a constant."""
+    nodes, of_values = law.tilt.schema.nodes, jax.lax.complex(*cotangents) / law.masses[:, None]
+    zeros = jnp.zeros((len(nodes.waits), 4, *of_values.shape[1:]), complex)
+    (of_weights,) = jax.linear_transpose(lambda weights: _outputs(nodes, weights), zeros)(of_values)
+    of_masses = -cotangents.times(Complex(1 + values.real, values.imag)).real.sum(axis=1) / _masses(nodes)
+    of_masses = jnp.where(_twice(nodes.correlated), of_masses, 0.0).reshape(nodes.parameters.masses.shape)
+    return shifts.pull_back(law.tilt, _steps(law, turns), of_weights)._replace(masses=of_masses)
+
+
+class Taper(NamedTuple):
+    """A smooth end to the sum over angles, in radians.
+
+    The terms for a few outputs from rare raw pairs fall only as a power of θ. But far beyond θ = p they come
+    from the kinks in the law of the time, which lie at whole numbers of delays, and each raw pair makes a
+    kink fainter by p / θ. Fading the terms out over a width Δ blurs the deadline by about 1 / Δ, which changes
+    nothing while no kink is that near to it.
+    """
+
+    middle: Array
+    width: Array
+
+    @property
+    def end(self) -> Array:
+        return self.middle + _EDGE * self.width
+
+    def weights(self, angles: Array) -> Array:
+        return erfc((angles - self.middle) / self.width) / 2
+
+
+def taper(nodes: TimedNodes, deadline: Array, s: Array, length: Array) -> Taper:
+    gaps = deadline - column(_KINKS) * nodes.delay
+    # The sum cannot tell a deadline from its aliases.
+    distance = jnp.abs(gaps - length * jnp.round(gaps / length)).min(axis=0) - _KINKS - 1
+    width = 2 * _EDGE / jnp.maximum(distance, 1.0)
+    fitted = Taper(_DAMPING * (nodes.quickest + jnp.abs(s)) + _EDGE * width, width)
+    return Taper(jnp.where(fitted.end < math.pi, fitted.middle, 1e3), width)
