@@ -39,6 +39,8 @@ from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import infidelity, max_outputs, min_pool
 from jaxpur._pool.failure import failure_probability
 from jaxpur._pool.joint import joint_success
+from jaxpur._schedules.result import Schedule
+from jaxpur._schedules.schedule import schedule
 from jaxpur._sweep.storage import load
 from jaxpur._sweep.sweep import sweep
 from jaxpur._version import __version__ as __version__
@@ -51,6 +53,7 @@ __all__ = [
     "Menu",
     "Optimum",
     "Plan",
+    "Schedule",
     "amplitude_damping",
     "bbpssw",
     "bell_diagonal",
@@ -86,6 +89,7 @@ __all__ = [
     "rate_bound",
     "read_link",
     "rounds_needed",
+    "schedule",
     "search",
     "search_codes",
     "simulate",

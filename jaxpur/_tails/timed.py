@@ -128,8 +128,8 @@ class Taper(NamedTuple):
 
     The terms for a few outputs from rare raw pairs fall only as a power of θ. But far beyond θ = p they come
     from the kinks in the law of the time, which lie at whole numbers of delays, and each raw pair makes a
-    kink fainter by p / θ. Fading the terms out over a width Δ blurs the deadline by about 1 / Δ, which changes
-    nothing while no kink is that near to it.
+    kink fainter by p / θ. Fading the terms out over a width Δ blurs the deadline by about 1 / Δ. That
+    changes nothing while no kink is so near to it.
     """
 
     middle: Array

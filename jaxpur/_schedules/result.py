@@ -1,0 +1,96 @@
+"""What `schedule` returns."""
+
+import numpy as np
+
+from jaxpur._core.boundary import Array, is_traced
+from jaxpur._core.checks import REACH
+from jaxpur._core.display import batch_table, number, span
+from jaxpur._core.pytree import Batched, pytree, static
+from jaxpur._menus.menu import Menu, obstacle, schedulable
+
+
+@pytree
+class Schedule(Batched):
+    """Whole numbers of runs, and what they promise. Make one with `schedule`.
+
+    Attributes:
+        menu: The protocols.
+        runs: How often each protocol must succeed, with shape `(..., K)`.
+        outputs: The pairs that those runs deliver. Blocks may deliver a few more than were asked for.
+        pool: The pool that was given, or the least that will do, which is -1 if none will. For a deadline it
+            is the attempts that fit in it.
+        fidelity: The mean fidelity of the outputs.
+        failure_probability: The probability that the pool or the time runs out first.
+        target: The fidelity that was asked for.
+        feasible: False where the target is out of reach, or the pool is too small for any output. Runs,
+            outputs and fidelity are 0 there, and printing that element says why.
+        shape: The batch shape. Indexing picks batch elements.
+    """
+
+    menu: Menu
+    runs: Array
+    outputs: Array
+    pool: Array
+    fidelity: Array
+    failure_probability: Array
+    target: Array
+    feasible: Array
+    _given: str = static()  # "pool", "outputs" or "deadline".
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.target.shape
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Schedule(shape={self.shape}, traced)"
+        if self.shape:
+            feasible = np.asarray(self.feasible)
+            counts = f"outputs {span(np.asarray(self.outputs)[feasible])}"
+            return f"Schedule(shape={self.shape}, {feasible.sum()} of {feasible.size} feasible, {counts})"
+        if not self.feasible:
+            return f"Schedule({instruction(self)})"
+        spent = f"in {self.pool} attempts" if counts_attempts(self) else f"from {self.pool} raw pairs"
+        return (
+            f"Schedule({instruction(self)}: {self.outputs} output{'s' * int(self.outputs != 1)} {spent}, "
+            f"fidelity {number(self.fidelity)}, failure {self.failure_probability:.3g})"
+        )
+
+    def _repr_html_(self) -> str:
+        def row(one: Schedule) -> list[object]:
+            return [instruction(one), str(one.pool), str(one.outputs), one.fidelity, one.failure_probability]
+
+        pool = "attempts" if counts_attempts(self) else "pool"
+        return batch_table(self, ["what to do", pool, "outputs", "fidelity", "failure"], row)
+
+
+def counts_attempts(schedule: Schedule) -> bool:
+    """Whether its `pool` is a deadline."""
+    return schedule._given == "deadline"
+
+
+def instruction(schedule: Schedule) -> str:
+    """What one concrete schedule says to do, or why there is nothing to do."""
+    menu, target = schedule.menu, float(schedule.target)
+    if schedule.feasible:
+        used = zip(np.asarray(schedule.runs), np.asarray(menu.outputs), menu.names, strict=True)
+        steps = [
+            f"{runs} × {name}{f' ({size} outputs each)' * int(size > 1)}" for runs, size, name in used if runs
+        ]
+        return ", ".join(steps) or "nothing to do"
+    reaches = (np.asarray(menu.fidelity) >= target - REACH) & (np.asarray(menu.rate) > 0)
+    if target == 0 or not np.any(menu.fidelity):
+        return "infeasible: an argument was invalid"
+    if not reaches.any():
+        return f"fidelity {number(target)} is out of reach: {obstacle(menu, target)}"
+    if not (reaches & np.asarray(schedulable(menu))).any():
+        return (
+            f"fidelity {number(target)} is out of reach: the protocols that reach it use hashing, feed a block's "
+            "outputs to another step or have no known cost law, so a schedule leaves them out"
+        )
+    if schedule._given == "outputs":
+        return "infeasible: an argument was invalid, or the pool would be beyond the limit of 1e12"
+    limit = (
+        "the deadline is too short" if counts_attempts(schedule) else f"{schedule.pool} raw pairs are too few"
+    )
+    return f"no output can be promised: {limit} for this risk"

@@ -1,0 +1,109 @@
+"""`schedule`: how often to run each protocol."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import Rows, flatten, map_batch, run_flat, unflatten
+from jaxpur._core.boundary import Array, ArrayLike, namespace, public, without_derivatives
+from jaxpur._core.checks import COUNT, INFIDELITY, TARGET, exactly_one
+from jaxpur._core.kernels import kernel
+from jaxpur._menus.menu import Menu, check_menu, protocol_count, protocols, run_outputs
+from jaxpur._plans.plan import Plan, on_fixed_protocols
+from jaxpur._pool.arguments import pool_or_deadline
+from jaxpur._pool.exact import within_limit
+from jaxpur._pool.law import Counting
+from jaxpur._pool.solver import solve
+from jaxpur._schedules.result import Schedule
+from jaxpur._schedules.shortlist import LENGTH, TILTS, shortlist, shortlist_bytes
+from jaxpur._schedules.tasks import BEST_RUNS, RISK
+
+_CHUNKS = (1, 16)
+
+
+@public
+def schedule(
+    menu: Menu,
+    fidelity: ArrayLike,
+    pool: ArrayLike | None = None,
+    failure: ArrayLike = 1e-7,
+    *,
+    outputs: ArrayLike | None = None,
+    deadline: ArrayLike | None = None,
+) -> Schedule:
+    """How often to run each protocol for the most outputs from `pool`, or the least pool for `outputs`.
+
+    Protocol k runs until it has succeeded `runs[k]` times. The outputs' mean fidelity reaches `fidelity`, and
+    the pool runs out with probability at most `failure`. On a timed menu, a `deadline` in seconds may stand
+    in for the pool. Hashing is left out, as is any protocol in which a block of several outputs feeds another
+    step. Gradients of the result hold its runs fixed.
+
+    >>> jp.schedule(jp.dejmps(jp.werner(0.8)), fidelity=0.9, pool=301, failure=0.01)
+    Schedule(13 × raw pairs, 2 × one DEJMPS round, 32 × two DEJMPS rounds: 47 outputs from 301 raw pairs, ...)
+    """
+    check_menu("menu", menu)
+    given = exactly_one(pool=pool, outputs=outputs, deadline=deadline)
+    inverse = given == "outputs"
+    count = {given: COUNT.check(given, outputs)} if inverse else pool_or_deadline(menu, pool, deadline)
+    arguments = {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity), **count}
+    shape, flat = flatten(
+        arguments | {"failure": INFIDELITY.check("failure", failure), "inverse": np.asarray(inverse)}
+    )
+    fixed = without_derivatives(flat)
+    screen = kernel(
+        shortlist, opt_level=int(len(flat[1]) > 1), counting=Counting(attempts=given == "deadline")
+    )
+    short = unflatten(run_flat(screen, fixed, _CHUNKS, bytes_each=shortlist_bytes(menu)), shape)
+    (menu, target, *_), (fixed_menu, _, count, failure, flag) = (
+        unflatten(flat, shape),
+        unflatten(fixed, shape),
+    )
+    xp, places = namespace(short, count), Rows(short.protocols)
+
+    offers = short.offers._replace(prices=short.offers.prices.reshape(*shape, TILTS * LENGTH))
+    tables = {
+        "protocols": short.protocols,
+        **offers._asdict(),
+        "guess": short.guess,
+        "deviation": short.deviation,
+        "margin": short.margin,
+    }
+    numbers = {given: count, "failure": failure, "inverse": flag} | {
+        f"shortlist's {name}": Rows(table * 1.0) if table.ndim > len(shape) else table * 1.0
+        for name, table in tables.items()
+    }
+    best, runs = solve(BEST_RUNS, _on(fixed_menu, short.protocols, short.offers.usable), numbers)
+    runs = xp.where(best[..., None] > 0, runs, 0.0)
+    pool = within_limit(best) if inverse else xp.nan_to_num(count)
+
+    limit = {"deadline" if given == "deadline" else "pool": xp.maximum(pool, 0) * 1.0}
+    numbers = limit | {"protocols": places, "runs": Rows(runs)}
+    risk = solve(RISK, _on(menu, short.protocols, runs > 0), numbers, differentiable=True)
+    runs, made, mean = map_batch(_totals, {"menu": menu, "protocols": places, "runs": Rows(runs)})
+    xp = namespace(mean, target, count)
+    feasible = short.reachable & ((made > 0) | (inverse & (count == 0)))
+    mean = xp.where(feasible & (made == 0), target, mean)
+    # A traced search that is in doubt gives -1.
+    made = made if inverse else xp.minimum(made, best)
+    return Schedule(
+        menu, runs, made, pool.astype(np.int64), mean, risk, xp.nan_to_num(target), feasible, given
+    )
+
+
+def _on(menu: Menu, places: Array, used: Array) -> Plan:
+    """A stand-in plan, which tells the engine what protocols to prepare."""
+    xp = namespace(places, used)
+    weights = ((places[..., None] == np.arange(protocol_count(menu))) & used[..., None]).any(axis=-2) * 1.0
+    runs = weights.max(axis=-1)
+    return on_fixed_protocols(Plan(menu, weights, runs, runs, xp.ones_like(runs)))
+
+
+def _totals(menu: Menu, places: Rows, short_runs: Rows) -> tuple[Array, Array, Array]:
+    """The runs of every protocol, their outputs, and the mean fidelity of those."""
+    error = protocols(menu).error
+    runs = jnp.where(places.values[:, None] == np.arange(len(error)), short_runs.values[:, None], 0.0).sum(
+        axis=0
+    )
+    each = runs * run_outputs(menu)
+    made = each.sum()
+    mean = 1 - jnp.where(each > 0, each * error, 0.0).sum() / jnp.maximum(made, 1)
+    return runs.astype(int), made.astype(int), jnp.where(made > 0, mean, 0.0)

@@ -1,0 +1,145 @@
+"""The few protocols of a menu that a schedule may use, chosen by estimates over all pairs. One instance."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.checks import MAX_POOL, REACH
+from jaxpur._menus.graph import Graph, fold, protocol_moments, to_protocols
+from jaxpur._menus.menu import Menu, protocol_count, protocols, run_outputs, schedulable
+from jaxpur._plans.hull import best_pair
+from jaxpur._pool.estimates import normal_score
+from jaxpur._pool.law import Counting, cost_graph
+from jaxpur._schedules.offers import NEVER, Offers, complete, likely_pools
+from jaxpur._tails.generating import retried_logs
+from jaxpur._tails.logs import PAST_POLE
+
+LENGTH, TILTS = 8, 16
+_STEPS = 7
+# Lets a mean that is exactly on target reach it, in spite of rounding.
+ROUNDING = 2e-16
+
+
+class Shortlist(NamedTuple):
+    protocols: Array  # (LENGTH,) places in the menu.
+    offers: Offers
+    guess: Array  # The outputs, or the pool if they are given.
+    deviation: Array  # How far one standard deviation of the cost moves that.
+    margin: Array  # A schedule that is likely to need this much more than another is not tried.
+    reachable: Array
+
+
+def shortlist_bytes(menu: Menu) -> int:
+    return 8 * 3 * (TILTS + 12) * protocol_count(menu) ** 2
+
+
+def shortlist(
+    menu: Menu, target: Array, count: Array, failure: Array, inverse: Array, *, counting: Counting
+) -> Shortlist:
+    """`count` is the pool, or the outputs if `inverse`."""
+    table, outputs = protocols(menu), jnp.asarray(run_outputs(menu))
+    graph = cost_graph(table, counting)
+    mean, variance, _ = protocol_moments(graph)
+    usable = (
+        schedulable(menu) & jnp.isfinite(table.cost + variance) & table.valid & ~jnp.isnan(count + failure)
+    )
+    mean, variance = jnp.where(usable, mean, jnp.inf), jnp.where(usable, variance, 0.0)
+    pair = best_pair(mean / outputs, table.error, 1 - target, REACH)
+    reachable = (pair.within >= 0) & usable.any() & ~jnp.isnan(target)
+
+    # The best mix for an endless supply sets the scales.
+    runs = jnp.where(reachable, pair.weights(len(mean)), 0.0) / outputs
+    each = jnp.maximum(jnp.where(runs > 0, runs * mean, 0.0).sum(), 1.0)
+    about = jnp.maximum(jnp.where(inverse, count, count / each), 1.0)
+    spread = jnp.sqrt(about * (runs * variance).sum())
+    costliest = jnp.where(runs > 0, mean, 1.0).max()
+    score = -normal_score(-jnp.log1p(-failure))
+    sign, score = jnp.where(score < 0, -1.0, 1.0), jnp.maximum(jnp.abs(score), 0.1)
+    saddle = jnp.minimum(score / spread, 8.0)
+    lowest = jnp.maximum(
+        score**2 / (4 * about * each + 100 * costliest), jnp.minimum(saddle / 4, 0.1 / costliest)
+    )
+    lowest = jnp.minimum(lowest, saddle / 4)
+    tilts = lowest * (4 * saddle / lowest) ** np.linspace(0, 1, TILTS)
+    prices = jnp.minimum(_log_mgfs(graph, sign * tilts) / tilts[:, None], PAST_POLE)
+
+    gap = 1 - target - table.error
+    surplus = outputs * jnp.where(gap < -REACH, gap, jnp.maximum(gap, 0.0)) + outputs * ROUNDING
+    offers = Offers(
+        outputs, surplus, jnp.where(usable[None], prices, 0.0), score**2 / (2 * tilts), sign, usable
+    )
+    offers = offers._replace(usable=usable & reachable & ~_is_dominated(offers))
+    # One run must fit. A far costlier protocol than any in the best mix would only slow the engine.
+    alone = likely_pools(offers, offers.prices)
+    offers = offers._replace(usable=offers.usable & (inverse | (alone < 4 * count + 8 * costliest)))
+
+    merits, guess = _merits(offers, count, inverse, each, jnp.floor((count + 8 * spread * (sign < 0)) / each))
+    merits, chosen = jax.lax.top_k(jnp.pad(merits, (0, LENGTH), constant_values=-NEVER), LENGTH)
+    chosen = jnp.minimum(chosen, len(mean) - 1)
+    kept = (merits > -NEVER / 1e150) & (mean[chosen] <= 8 * jnp.maximum(costliest, mean[chosen[:2]].max()))
+    short = offers._replace(
+        outputs=outputs[chosen], surplus=surplus[chosen], prices=offers.prices[:, chosen], usable=kept
+    )
+    margin = 3 / saddle + costliest + 2
+    deviation = jnp.maximum(spread, 0.5) / jnp.where(inverse, 1.0, each)
+    return Shortlist(chosen * 1.0, short, jnp.minimum(guess, MAX_POOL), deviation, margin, reachable)
+
+
+def _log_mgfs(graph: Graph, s: Array) -> Array:
+    """(S, K): log G(e^s) of one run. For a timed protocol it is an estimate."""
+    raw, odds = jnp.asarray(graph.raw), jnp.asarray(graph.odds)
+    logs = fold(
+        graph.inputs, lambda k, inputs: retried_logs(sum(inputs) + raw[k] * s, 0.0, odds[k])[0], 0 * s
+    )
+    if np.bincount(graph.owner[graph.owner >= 0]).max() == 1:
+        return logs[np.flatnonzero(graph.owner >= 0)].T
+
+    def of_protocols(logs: Array) -> Array:
+        """A cost table mixes nodes."""
+        highest = jax.ops.segment_max(
+            jnp.where(graph.share > 0, logs, -jnp.inf), graph.owner, graph.owner.max() + 1
+        )
+        changes = to_protocols(graph, jnp.expm1(jnp.minimum(logs - highest[graph.owner], 0.0)))
+        return highest + jnp.log1p(jnp.maximum(changes, 1e-15 - 1))
+
+    return jax.vmap(of_protocols)(logs.T)
+
+
+def _is_dominated(offers: Offers) -> Array:
+    """Whether another protocol with as many outputs is as pure, and as cheap at every tilt."""
+    prices, surplus, index = offers.sign * offers.prices, offers.surplus, np.arange(len(offers.surplus))
+    as_good = (prices[:, :, None] <= prices[:, None, :] * (1 + 1e-13)).all(axis=0)
+    as_good &= (offers.outputs[:, None] == offers.outputs[None]) & (
+        surplus[:, None] >= surplus[None] - ROUNDING
+    )
+    as_good &= offers.usable[:, None]
+    return (as_good & (~as_good.T | (index[:, None] < index[None]))).any(axis=0)
+
+
+def _merits(offers: Offers, count: Array, inverse: Array, each: Array, most: Array) -> tuple[Array, Array]:
+    """For each protocol, about the most outputs of a pair that it is in; and the best count.
+
+    If `inverse`, minus the least pool. Otherwise it bisects on how far the outputs fall short of the `most`.
+    """
+    index = np.arange(len(offers.outputs))
+
+    def trial(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        near, far, merits, guess = state
+        middle = jnp.sqrt(near * far)
+        wanted = jnp.where(inverse, count, jnp.maximum(jnp.floor(most + 2 - middle), 1))
+        found = complete(offers, index[:, None], index[None], wanted)
+        spare = (count - found.pool) / each
+        merit = jnp.where(inverse, -found.pool, found.outputs + jnp.minimum(spare / 2, 2 * spare))
+        for runs, axis in ((found.purer, 2), (found.other, 1)):
+            merits = jnp.maximum(merits, jnp.where(runs > 0, merit, -NEVER).max(axis=(0, axis)))
+        least = found.pool.min()
+        fits = least <= count
+        estimate = wanted + jnp.floor((count - least) / each)
+        guess = jnp.where(inverse, least, jnp.where(fits, estimate, guess))
+        return (jnp.where(fits, near, middle), jnp.where(fits, middle, far), merits, guess), None
+
+    start = jnp.array(0.5), most + 2, jnp.full(len(index), -NEVER), jnp.ones(())
+    return jax.lax.scan(trial, start, length=_STEPS)[0][2:]

@@ -1,0 +1,182 @@
+"""The engine's part: the search over a shortlist, and the failure probability of one schedule."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.checks import MAX_POOL
+from jaxpur._core.lanes import pick
+from jaxpur._core.pytree import choose
+from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket
+from jaxpur._pool.estimates import normal_score
+from jaxpur._pool.exact import BEYOND_LIMIT, NO_POOL
+from jaxpur._pool.failure import Probability
+from jaxpur._pool.law import Counting, Law
+from jaxpur._pool.task import LOG_STANDARD, PROMISED, Task, first_row, question, search_accuracy, tightened
+from jaxpur._schedules.offers import NEVER, Offers, candidates
+from jaxpur._schedules.shortlist import ROUNDING
+from jaxpur._tails.logs import LOG_UNDERFLOW, log_add, log_subtract
+from jaxpur._tails.question import ROWS, Question, Tails
+
+
+def _mixtures(law: Law, protocols: Array) -> Array:
+    """One for each protocol of the shortlist, to draw its runs from."""
+    return jnp.where(law.owners == protocols[:, None], law.shares, 0.0)
+
+
+class _Search(NamedTuple):
+    """For the most outputs that some schedule makes or, if `inverse`, the most spare pairs that none can do with."""
+
+    value: Array
+    done: Array
+    trusted: Array
+    runs: Array  # (LENGTH,) of the best so far.
+    count: Array
+    failure: Array
+    inverse: Array
+    log_accuracy: Array
+    bracket: Bracket
+    protocols: Array
+    offers: Offers
+    margin: Array
+
+    @property
+    def pool(self) -> Array:
+        return jnp.where(self.inverse, self.count + self.bracket.aim - 1, self.count)
+
+    @property
+    def wanted(self) -> Array:
+        return jnp.where(self.inverse, self.count, self.bracket.aim)
+
+
+class _Trial(NamedTuple):
+    """A search, with the (ROWS, LENGTH) schedules that it tries next."""
+
+    search: _Search
+    tried: Array
+
+    @property
+    def done(self) -> Array:
+        return self.search.done
+
+    @property
+    def trusted(self) -> Array:
+        return self.search.trusted
+
+
+def _with_candidates(search: _Search) -> _Trial:
+    tried, pools = jax.vmap(lambda *lane: candidates(*lane, ROWS), in_axes=-1, out_axes=-1)(
+        search.offers, search.wanted
+    )
+    hopeful = (pools <= pools.min(axis=0) + search.margin) & (pools < NEVER / 1e100)
+    return _Trial(search, jnp.where(hopeful[:, None], tried, 0.0))
+
+
+def _begin(
+    law: Law, variant: Array, count: Array, failure: Array, inverse: Array, *shortlist: Array
+) -> _Trial:
+    protocols, outputs, surplus, prices, reserves, sign, usable, guess, deviation, margin = shortlist
+    offers = Offers(
+        outputs, surplus, prices.reshape(len(reserves), *outputs.shape), reserves, sign, usable > 0
+    )
+    inverse = inverse > 0
+    top = jnp.where(law.runs & (count > 0), jnp.where(inverse, MAX_POOL - count + 1, count), 0)
+    bracket = open_bracket(top, jnp.where(inverse, guess - count + 1, guess), deviation)
+    value, done = jnp.where(inverse & (count != 0), NO_POOL, 0).astype(int), bracket.closed
+    numbers = count, failure, inverse, search_accuracy(deviation)
+    return _with_candidates(
+        _Search(value, done, done, 0 * outputs, *numbers, bracket, protocols, offers, margin)
+    )
+
+
+def _ask(law: Law, trial: _Trial, differentiating: bool) -> Question:
+    search, asked = trial.search, (trial.tried > 0).any(axis=1)
+    floors = jnp.log(search.failure), jnp.log1p(-search.failure)
+    mixtures, runs = _mixtures(law, search.protocols), trial.tried.swapaxes(0, 1)
+    return question(mixtures, runs, search.pool, asked, asked, floors, search.log_accuracy)
+
+
+def _update(law: Law, trial: _Trial, tails: Tails, differentiating: bool) -> _Trial:
+    search, tried = trial
+    old, inverse, offers = search.bracket, search.inverse, search.offers
+    outputs = (tried * offers.outputs).sum(axis=1)
+    # Rounding may have put a candidate just off target.
+    valid = (outputs >= search.wanted) & ((tried * offers.surplus).sum(axis=1) >= -ROUNDING * outputs)
+    log_limit = jnp.where(tails.is_failure, jnp.log(search.failure), jnp.log1p(-search.failure))
+    passes = valid & jnp.where(tails.is_failure, tails.log_tail <= log_limit, tails.log_tail >= log_limit)
+    clear = (log_add(tails.log_tail, tails.log_error) < log_limit) | (
+        log_subtract(tails.log_tail, tails.log_error) > log_limit
+    )
+    # A tie is settled at the accuracy of the result itself.
+    clear |= (tails.log_error <= math.log(PROMISED) + log_limit) & (search.log_accuracy <= LOG_STANDARD)
+    passes &= clear
+    any_passes = passes.any(axis=0)
+    settled = any_passes | (clear | ~valid).all(axis=0)
+
+    # The most outputs, and among those the least risk. If the outputs are given, the least risk.
+    most = jnp.where(passes, outputs, 0.0).max(axis=0)
+    best = jnp.where(passes & (inverse | (outputs == most)), tails.log_failure, jnp.inf).argmin(axis=0)
+    least_loss = jnp.where(valid, -tails.log_success, jnp.inf).min(axis=0)
+    scores = normal_score(jnp.stack([least_loss, -jnp.log1p(-search.failure)]))
+    excess = (scores[0] - scores[1]) * jnp.where(inverse, -1, 1)
+    numbers = jnp.stack([old.aim, jnp.where(any_passes & ~inverse, most, old.aim)])
+    verdicts = (jnp.stack([part] * 2) for part in (any_passes != inverse, settled, excess))
+    new = narrowed(old, Verdicts(numbers, *verdicts))
+    log_accuracy, exhausted = tightened(search.log_accuracy)
+    pool = jnp.where(new.low < new.top, search.count + new.low, BEYOND_LIMIT)
+    return _with_candidates(
+        search._replace(
+            value=jnp.where(inverse, pool, new.low),
+            done=new.closed | (~settled & exhausted) | (new.trials >= MOST_TRIALS),
+            trusted=new.closed,
+            runs=jnp.where(any_passes, pick(tried, best), search.runs),
+            log_accuracy=jnp.where(settled, search.log_accuracy, log_accuracy),
+            bracket=choose(settled, new, old),
+        )
+    )
+
+
+BEST_RUNS = Task(
+    _begin, _ask, _update, lambda trial: (trial.search.value, trial.search.runs), counting=Counting(runs=True)
+)
+
+
+class _Risk(NamedTuple):
+    value: Array
+    done: Array
+    trusted: Array
+    probability: Probability
+    protocols: Array
+    runs: Array
+
+
+def _begin_risk(law: Law, variant: Array, pool: Array, protocols: Array, runs: Array) -> _Risk:
+    done = ~(law.runs & (runs > 0).any(axis=0))
+    zero = jnp.zeros_like(pool)
+    return _Risk(
+        zero,
+        done,
+        done,
+        Probability(zero, done, done, pool, zero, zero, zero + LOG_STANDARD),
+        protocols,
+        runs,
+    )
+
+
+def _ask_risk(law: Law, state: _Risk, differentiating: bool) -> Question:
+    mixtures, (pool, log_accuracy) = (
+        _mixtures(law, state.protocols),
+        (state.probability.pool, state.probability.log_accuracy),
+    )
+    return question(mixtures, state.runs, pool, first_row(), first_row(), (LOG_UNDERFLOW, 0.0), log_accuracy)
+
+
+def _update_risk(law: Law, state: _Risk, tails: Tails, differentiating: bool) -> _Risk:
+    found = state.probability.found(tails.log_failure[0], tails)
+    return state._replace(value=found.value, done=found.done, trusted=found.trusted, probability=found)
+
+
+RISK = Task(_begin_risk, _ask_risk, _update_risk, counting=Counting(runs=True))
