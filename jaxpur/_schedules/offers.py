@@ -15,12 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpur._core import phases
 from jaxpur._core.boundary import Array
 
 # Stands for an infinite pool.
 NEVER = 1e200
 # A third protocol runs up to this often, or two further ones run once each, beside each of the best pairs.
 _MOST_EXTRA, _BEST_PAIRS = 4, 6
+_MOST_FAILURES = 4
 
 
 class Offers(NamedTuple):
@@ -32,11 +34,59 @@ class Offers(NamedTuple):
     reserves: Array  # (S,) z² / 2|s|.
     sign: Array
     usable: Array  # (K,)
+    least: Array  # (K,) the cost of a run in which nothing fails.
+    hazards: Array  # (K,) -log of the probability of that.
+    failure: Array  # The risk that is allowed.
 
 
-def likely_pools(offers: Offers, spent: Array) -> Array:
-    """From the (S, ...) prices of some runs."""
-    return offers.sign * (spent + offers.reserves.reshape(-1, *[1] * (spent.ndim - 1))).min(axis=0)
+class _Spent(NamedTuple):
+    """Totals over some runs."""
+
+    prices: Array  # (S, ...)
+    least: Array
+    hazard: Array
+    fallible: Array  # The runs that can fail,
+    costliest: Array  # and the most that one failure costs.
+
+    def plus(self, offers: Offers, protocol: Array, runs: Array) -> "_Spent":
+        fallible = jnp.where(offers.hazards[protocol] > 0, runs, 0.0)
+        return _Spent(
+            self.prices + runs[None] * offers.prices[:, None, protocol],
+            self.least + runs * offers.least[protocol],
+            self.hazard + runs * offers.hazards[protocol],
+            self.fallible + fallible,
+            jnp.maximum(self.costliest, jnp.where(fallible > 0, offers.least[protocol], 0.0)),
+        )
+
+
+def _spent_on(offers: Offers, runs: Array) -> _Spent:
+    """For (K, ...) runs."""
+    fallible = jnp.where((offers.hazards > 0)[:, None, None], runs, 0.0)
+    prices, least, hazard = (
+        jnp.tensordot(table, runs, 1) for table in (offers.prices, offers.least, offers.hazards)
+    )
+    costliest = jnp.where(fallible > 0, offers.least[:, None, None], 0.0).max(axis=0)
+    return _Spent(prices[:, None], least, hazard, fallible.sum(axis=0), costliest)
+
+
+def _likely_pool(offers: Offers, spent: _Spent) -> Array:
+    smooth = offers.sign * (spent.prices + offers.reserves[:, None, None, None]).min(axis=0)
+    # Rare failures make the pool a staircase, which a saddle point overshoots. Their number is about
+    # negative binomial, and the pool must bear all but the allowed risk of it.
+    chance = -phases.expm1(-spent.hazard / jnp.maximum(spent.fallible, 1))
+    term, beyond, steps = (
+        jnp.exp(-spent.hazard) * chance * spent.fallible,
+        -phases.expm1(-spent.hazard),
+        NEVER,
+    )
+    for count in range(_MOST_FAILURES + 1):
+        steps = jnp.minimum(
+            steps, jnp.where(beyond <= offers.failure, spent.least + count * spent.costliest, NEVER)
+        )
+        term *= chance * (spent.fallible + count + 1) / (count + 2)
+        ratio = chance * (spent.fallible + count + 2) / (count + 3)
+        beyond = jnp.where(ratio < 0.9, term / (1 - ratio), 1.0)
+    return jnp.minimum(smooth, steps)
 
 
 class Completion(NamedTuple):
@@ -53,12 +103,10 @@ def complete(
 ) -> Completion:
     """The fewest runs of the protocols `purer` and `other` that make the `wanted` outputs on target.
 
-    They come on top of (K, ...) `extra` runs.
+    The arguments broadcast along two axes. The runs come on top of `extra` ones, with a first axis of K.
     """
-    made, surplus, spent = (
-        0.0 if extra is None else jnp.tensordot(table, extra, 1)
-        for table in (offers.outputs, offers.surplus, offers.prices)
-    )
+    extra = jnp.zeros((len(offers.outputs), 1, 1)) if extra is None else extra
+    made, surplus = (jnp.tensordot(table, extra, 1) for table in (offers.outputs, offers.surplus))
     (size, gain), (other_size, other_gain) = ((offers.outputs[k], offers.surplus[k]) for k in (purer, other))
     left = jnp.maximum(wanted - made, 0.0)
     # Without rounding, this many runs of the other would use up the surplus.
@@ -72,13 +120,9 @@ def complete(
     runs = jnp.maximum(
         _runs_for(left - other_size * others, size), jnp.ceil(lacking / jnp.maximum(gain, 1e-100))
     )
-    spent = (
-        (0.0 if extra is None else spent[:, None])
-        + runs[None] * offers.prices[:, None, purer]
-        + others[None] * offers.prices[:, None, other]
-    )
+    spent = _spent_on(offers, extra).plus(offers, purer, runs).plus(offers, other, others)
     possible = offers.usable[purer] & offers.usable[other] & (gain >= 0) & (runs < 1e13)
-    pool = jnp.where(possible, likely_pools(offers, spent), NEVER)
+    pool = jnp.where(possible, _likely_pool(offers, spent), NEVER)
     return Completion(runs, others, pool, made + size * runs + other_size * others)
 
 
@@ -93,13 +137,13 @@ def candidates(offers: Offers, wanted: Array, count: int) -> tuple[Array, Array]
     Half are the best of two protocols. The rest may have a few runs of further ones, to use up remainders.
     """
     protocols = len(offers.outputs)
-    purer, other = np.divmod(np.arange(protocols**2), protocols)
+    purer, other = np.divmod(np.arange(protocols**2)[:, None], protocols)
     pairs = complete(offers, purer, other, wanted)
     # Two protocols are a pair even where one of them would not run.
     ranks = jnp.where(purer == other, NEVER, pairs.pool.min(axis=0))
-    best = jax.lax.top_k(-ranks, _BEST_PAIRS)[1]
+    best = jax.lax.top_k(-ranks[:, 0], _BEST_PAIRS)[1]
     extra = _extra_runs(protocols)
-    chosen = [jnp.asarray(index)[best][:, None] for index in (purer, other)]
+    chosen = [jnp.asarray(index)[best] for index in (purer, other)]
     more = complete(offers, *chosen, wanted, extra[:, None])
     more = more._replace(pool=jnp.where((~offers.usable) @ extra > 0, NEVER, more.pool))
 

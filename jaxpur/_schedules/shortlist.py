@@ -13,7 +13,7 @@ from jaxpur._menus.menu import Menu, protocol_count, protocols, run_outputs, sch
 from jaxpur._plans.hull import best_pair
 from jaxpur._pool.estimates import normal_score
 from jaxpur._pool.law import Counting, cost_graph
-from jaxpur._schedules.offers import NEVER, Offers, complete, likely_pools
+from jaxpur._schedules.offers import NEVER, Offers, complete
 from jaxpur._tails.generating import retried_logs
 from jaxpur._tails.logs import PAST_POLE
 
@@ -68,21 +68,21 @@ def shortlist(
 
     gap = 1 - target - table.error
     surplus = outputs * jnp.where(gap < -REACH, gap, jnp.maximum(gap, 0.0)) + outputs * ROUNDING
-    offers = Offers(
-        outputs, surplus, jnp.where(usable[None], prices, 0.0), score**2 / (2 * tilts), sign, usable
-    )
+    prices, least, hazards = (jnp.where(usable, part, 0.0) for part in (prices, *_when_nothing_fails(graph)))
+    offers = Offers(outputs, surplus, prices, score**2 / (2 * tilts), sign, usable, least, hazards, failure)
     offers = offers._replace(usable=usable & reachable & ~_is_dominated(offers))
-    # One run must fit. A far costlier protocol than any in the best mix would only slow the engine.
-    alone = likely_pools(offers, offers.prices)
-    offers = offers._replace(usable=offers.usable & (inverse | (alone < 4 * count + 8 * costliest)))
+    offers = offers._replace(usable=offers.usable & (inverse | (least <= count)))
 
     merits, guess = _merits(offers, count, inverse, each, jnp.floor((count + 8 * spread * (sign < 0)) / each))
     merits, chosen = jax.lax.top_k(jnp.pad(merits, (0, LENGTH), constant_values=-NEVER), LENGTH)
     chosen = jnp.minimum(chosen, len(mean) - 1)
+    # A far costlier protocol than those that matter would only slow the engine.
     kept = (merits > -NEVER / 1e150) & (mean[chosen] <= 8 * jnp.maximum(costliest, mean[chosen[:2]].max()))
-    short = offers._replace(
-        outputs=outputs[chosen], surplus=surplus[chosen], prices=offers.prices[:, chosen], usable=kept
-    )
+    by_protocol = {
+        name: getattr(offers, name)[..., chosen]
+        for name in ("outputs", "surplus", "prices", "least", "hazards")
+    }
+    short = offers._replace(**by_protocol, usable=kept)
     margin = 3 / saddle + costliest + 2
     deviation = jnp.maximum(spread, 0.5) / jnp.where(inverse, 1.0, each)
     return Shortlist(chosen * 1.0, short, jnp.minimum(guess, MAX_POOL), deviation, margin, reachable)
@@ -106,6 +106,16 @@ def _log_mgfs(graph: Graph, s: Array) -> Array:
         return highest + jnp.log1p(jnp.maximum(changes, 1e-15 - 1))
 
     return jax.vmap(of_protocols)(logs.T)
+
+
+def _when_nothing_fails(graph: Graph) -> tuple[Array, Array]:
+    """(K,): a run's cost then, and -log of the probability of that cost."""
+    own = jnp.stack([graph.raw, jnp.log1p(graph.odds)], axis=-1)
+    least, hazards = fold(graph.inputs, lambda k, inputs: sum(inputs, own[k]), jnp.zeros(2)).T
+    least = jnp.where(graph.share > 0, least, jnp.inf)
+    cheapest = jax.ops.segment_min(least, graph.owner, graph.owner.max() + 1)
+    other = jnp.where(least > cheapest[graph.owner], 1.0, -jnp.expm1(-hazards))
+    return cheapest, -jnp.log1p(-jnp.minimum(to_protocols(graph, other), 1 - 1e-15))
 
 
 def _is_dominated(offers: Offers) -> Array:

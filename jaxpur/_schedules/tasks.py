@@ -17,7 +17,7 @@ from jaxpur._pool.failure import Probability
 from jaxpur._pool.law import Counting, Law
 from jaxpur._pool.task import LOG_STANDARD, PROMISED, Task, first_row, question, search_accuracy, tightened
 from jaxpur._schedules.offers import NEVER, Offers, candidates
-from jaxpur._schedules.shortlist import ROUNDING
+from jaxpur._schedules.shortlist import ROUNDING, TILTS
 from jaxpur._tails.logs import LOG_UNDERFLOW, log_add, log_subtract
 from jaxpur._tails.question import ROWS, Question, Tails
 
@@ -78,17 +78,16 @@ def _with_candidates(search: _Search) -> _Trial:
 def _begin(
     law: Law, variant: Array, count: Array, failure: Array, inverse: Array, *shortlist: Array
 ) -> _Trial:
-    protocols, outputs, surplus, prices, reserves, sign, usable, guess, deviation, margin = shortlist
-    offers = Offers(
-        outputs, surplus, prices.reshape(len(reserves), *outputs.shape), reserves, sign, usable > 0
-    )
+    protocols, *tables, guess, deviation, margin = shortlist
+    offers = Offers(*tables)
+    offers = offers._replace(prices=offers.prices.reshape(TILTS, *protocols.shape), usable=offers.usable > 0)
     inverse = inverse > 0
     top = jnp.where(law.runs & (count > 0), jnp.where(inverse, MAX_POOL - count + 1, count), 0)
     bracket = open_bracket(top, jnp.where(inverse, guess - count + 1, guess), deviation)
     value, done = jnp.where(inverse & (count != 0), NO_POOL, 0).astype(int), bracket.closed
     numbers = count, failure, inverse, search_accuracy(deviation)
     return _with_candidates(
-        _Search(value, done, done, 0 * outputs, *numbers, bracket, protocols, offers, margin)
+        _Search(value, done, done, 0 * protocols, *numbers, bracket, protocols, offers, margin)
     )
 
 
