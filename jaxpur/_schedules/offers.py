@@ -131,10 +131,11 @@ def _runs_for(outputs: Array, size: Array) -> Array:
     return jnp.maximum(jnp.ceil((outputs - 0.5) / size), 0.0)
 
 
-def candidates(offers: Offers, wanted: Array, count: int) -> tuple[Array, Array]:
+def candidates(offers: Offers, wanted: Array, page: Array, count: int) -> tuple[Array, Array]:
     """(count, K) different schedules for the `wanted` outputs, and the pool that each is likely to need.
 
     Half are the best of two protocols. The rest may have a few runs of further ones, to use up remainders.
+    Each further `page` has the next best of both kinds.
     """
     protocols = len(offers.outputs)
     purer, other = np.divmod(np.arange(protocols**2)[:, None], protocols)
@@ -162,13 +163,16 @@ def candidates(offers: Offers, wanted: Array, count: int) -> tuple[Array, Array]
     weights = jnp.asarray(np.random.default_rng(0).integers(1, 2**12, protocols), float)
     digests = runs * weights[purer] + others * weights[other] + (weights @ extra)[extras]
 
-    def take(pools: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
-        open_pools = jnp.where((extras == 0) | (turn >= count // 2), pools, NEVER)
+    def take(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        pools, places, found = state
+        row = turn % count
+        open_pools = jnp.where((extras == 0) | (row >= count // 2), pools, NEVER)
         place = open_pools.argmin()
         same = (digests == digests[place]) & (jnp.abs(pools - pools[place]) <= 1e-9 * jnp.abs(pools[place]))
-        return jnp.where(same, NEVER, pools), (place, open_pools[place])
+        return jnp.where(same, NEVER, pools), places.at[row].set(place), found.at[row].set(open_pools[place])
 
-    places, pools = jax.lax.scan(take, pools, np.arange(count))[1]
+    start = pools, jnp.zeros(count, int), jnp.zeros(count)
+    _, places, pools = jax.lax.fori_loop(0, (page + 1).astype(int) * count, take, start)
     index = np.arange(protocols)
     table = jnp.asarray(extra).T[extras[places]] + sum(
         jnp.where(protocol[places, None] == index, times[places, None], 0.0)

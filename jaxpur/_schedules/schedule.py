@@ -66,6 +66,7 @@ def schedule(
         "guess": short.guess,
         "deviation": short.deviation,
         "margin": short.margin,
+        "pages": short.pages,
     }
     numbers = {given: count, "failure": failure, "inverse": flag} | {
         f"shortlist's {name}": Rows(table * 1.0) if table.ndim > len(shape) else table * 1.0

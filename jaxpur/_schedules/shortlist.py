@@ -29,6 +29,7 @@ class Shortlist(NamedTuple):
     guess: Array  # The outputs, or the pool if they are given.
     deviation: Array  # How far one standard deviation of the cost moves that.
     margin: Array  # A schedule that is likely to need this much more than another is not tried.
+    pages: Array  # Of candidates to try before giving up on a count.
     reachable: Array
 
 
@@ -84,8 +85,10 @@ def shortlist(
     }
     short = offers._replace(**by_protocol, usable=kept)
     margin = 3 / saddle + costliest + 2
+    # Where a few failures decide, the estimates are rough.
+    pages = jnp.where(spread < 2 * costliest, 4.0, 1.0)
     deviation = jnp.maximum(spread, 0.5) / jnp.where(inverse, 1.0, each)
-    return Shortlist(chosen * 1.0, short, jnp.minimum(guess, MAX_POOL), deviation, margin, reachable)
+    return Shortlist(chosen * 1.0, short, jnp.minimum(guess, MAX_POOL), deviation, margin, pages, reachable)
 
 
 def _log_mgfs(graph: Graph, s: Array) -> Array:

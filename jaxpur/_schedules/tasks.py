@@ -42,6 +42,8 @@ class _Search(NamedTuple):
     protocols: Array
     offers: Offers
     margin: Array
+    pages: Array
+    page: Array
 
     @property
     def pool(self) -> Array:
@@ -69,7 +71,7 @@ class _Trial(NamedTuple):
 
 def _with_candidates(search: _Search) -> _Trial:
     tried, pools = jax.vmap(lambda *lane: candidates(*lane, ROWS), in_axes=-1, out_axes=-1)(
-        search.offers, search.wanted
+        search.offers, search.wanted, search.page
     )
     hopeful = (pools <= pools.min(axis=0) + search.margin) & (pools < NEVER / 1e100)
     return _Trial(search, jnp.where(hopeful[:, None], tried, 0.0))
@@ -78,7 +80,7 @@ def _with_candidates(search: _Search) -> _Trial:
 def _begin(
     law: Law, variant: Array, count: Array, failure: Array, inverse: Array, *shortlist: Array
 ) -> _Trial:
-    protocols, *tables, guess, deviation, margin = shortlist
+    protocols, *tables, guess, deviation, margin, pages = shortlist
     offers = Offers(*tables)
     offers = offers._replace(prices=offers.prices.reshape(TILTS, *protocols.shape), usable=offers.usable > 0)
     inverse = inverse > 0
@@ -87,7 +89,9 @@ def _begin(
     value, done = jnp.where(inverse & (count != 0), NO_POOL, 0).astype(int), bracket.closed
     numbers = count, failure, inverse, search_accuracy(deviation)
     return _with_candidates(
-        _Search(value, done, done, 0 * protocols, *numbers, bracket, protocols, offers, margin)
+        _Search(
+            value, done, done, 0 * protocols, *numbers, bracket, protocols, offers, margin, pages, 0 * pages
+        )
     )
 
 
@@ -113,7 +117,9 @@ def _update(law: Law, trial: _Trial, tails: Tails, differentiating: bool) -> _Tr
     clear |= (tails.log_error <= math.log(PROMISED) + log_limit) & (search.log_accuracy <= LOG_STANDARD)
     passes &= clear
     any_passes = passes.any(axis=0)
-    settled = any_passes | (clear | ~valid).all(axis=0)
+    sure = any_passes | (clear | ~valid).all(axis=0)
+    turns_page = sure & ~any_passes & valid.any(axis=0) & (search.page + 1 < search.pages)
+    settled = sure & ~turns_page
 
     # The most outputs, and among those the least risk. If the outputs are given, the least risk.
     most = jnp.where(passes, outputs, 0.0).max(axis=0)
@@ -129,10 +135,11 @@ def _update(law: Law, trial: _Trial, tails: Tails, differentiating: bool) -> _Tr
     return _with_candidates(
         search._replace(
             value=jnp.where(inverse, pool, new.low),
-            done=new.closed | (~settled & exhausted) | (new.trials >= MOST_TRIALS),
+            done=new.closed | (~sure & exhausted) | (new.trials >= MOST_TRIALS),
             trusted=new.closed,
             runs=jnp.where(any_passes, pick(tried, best), search.runs),
-            log_accuracy=jnp.where(settled, search.log_accuracy, log_accuracy),
+            page=jnp.where(settled, 0.0, search.page + turns_page),
+            log_accuracy=jnp.where(sure, search.log_accuracy, log_accuracy),
             bracket=choose(settled, new, old),
         )
     )
