@@ -32,6 +32,7 @@ from jaxpur._menus.steps import (
 )
 from jaxpur._menus.timed import StepMaps, Stepped, with_timing
 from jaxpur._menus.timing import Timing, check_timing
+from jaxpur._menus.waiting import terms_of
 
 _NUMBER_WORDS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
@@ -97,6 +98,10 @@ class Ladder(Stepped):
     def step_inputs(self) -> Array:
         before = np.arange(NO_NODE, self.rounds, dtype=np.int32)[:, None]
         return np.where(self.from_raw, np.minimum(before, 0), before)
+
+    def step_terms(self) -> Array:
+        slots = len(self.from_raw)
+        return terms_of(step_map(ROUNDS[self.kind].outcomes, slots, 0.0, 0.0), slots)
 
     def step_maps(self) -> StepMaps:
         valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)

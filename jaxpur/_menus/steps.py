@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.batching import map_batch
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import Array, ArrayLike, namespace, public
 from jaxpur._core.checks import PROBABILITY
 from jaxpur._links.link import Link, check_link
 
@@ -61,33 +61,29 @@ def select_twice_outcomes(
     first: Array, second: Array, third: Array, gate_error: Array, readout_error: Array
 ) -> Outcomes:
     # After the DEJMPS rotations, the weight at index 2x + z has the bit flip x and the phase flip z.
-    flips = np.arange(4)
+    flips, xp = np.arange(4), namespace(third, readout_error)
     kept, checking = flips[:, None], flips[None, :]
     # The first CNOT copies the kept pair's bit flip forward and the second pair's phase flip back.
     joint = _scrambled(first[kept ^ (checking & 1)] * second[checking ^ (kept & 2)], 1 / 16, gate_error)
     # The two comparisons then show how the flips of the second and third pairs differ.
     none, phase, bit, both = (third[flips ^ difference] for difference in flips)
-    bits_agree, bits_disagree = _misread(jnp.stack([none, phase]), jnp.stack([bit, both]), readout_error)
+    bits_agree, bits_disagree = _misread(xp.stack([none, phase]), xp.stack([bit, both]), readout_error)
     passes, phases_disagree = _misread(bits_agree[0], bits_agree[1], readout_error)
     passes = _scrambled(passes, 1 / 4, gate_error)
     fails = _scrambled(phases_disagree + sum(bits_disagree), 3 / 4, gate_error)
     joint = joint[np.array([0, 3, 2, 1])]  # Back to the paper's order.
-    return sum((joint * passes[None]).T), sum((joint * fails[None]).T)
+    return sum((joint * passes[None]).swapaxes(0, 1)), sum((joint * fails[None]).swapaxes(0, 1))
 
 
 def step_map(step: Callable[..., Outcomes], slots: int, *noise: Array) -> Array:
     """(5, 4^slots): a step's accepted weights and its rejected one, for each combination of Bell states."""
-
-    def outcomes(*inputs: Array) -> Array:
-        accepted, rejected = step(*inputs, *noise)
-        return jnp.stack([*accepted, sum(rejected)])
-
-    return jax.vmap(outcomes, out_axes=1)(*np.eye(4)[np.indices((4,) * slots).reshape(slots, -1)])
+    accepted, rejected = step(*(np.eye(4)[:, states.ravel()] for states in np.indices((4,) * slots)), *noise)
+    return namespace(noise).stack([*accepted, sum(rejected)])
 
 
 def twirl(state: Array) -> Array:
     """The Werner state of the same fidelity."""
-    return jnp.stack([state[0], *[bell_error(state) / 3] * 3])
+    return namespace(state).stack([state[0], *[bell_error(state) / 3] * 3])
 
 
 def bell_error(state: Array) -> Array:

@@ -1,5 +1,6 @@
 """Rounds or trees on a link that makes its pairs one by one, in memories that decay."""
 
+import functools
 from abc import abstractmethod
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jaxpur._core.kernels import compiled
 from jaxpur._core.pytree import pytree
 from jaxpur._menus.decay import TimedGraph, flip_weights, flipped_by, shift_count
 from jaxpur._menus.family import Family, Protocols
-from jaxpur._menus.graph import Moments, fold, retried, simple_graph
+from jaxpur._menus.graph import fold, simple_graph
 from jaxpur._menus.steps import bell_error
 from jaxpur._menus.timing import Timing, in_attempts
 from jaxpur._menus.waiting import Waited, wait
@@ -45,6 +46,10 @@ class Stepped(Family):
     @abstractmethod
     def step_inputs(self) -> Array:
         """The (K, slots) inputs of one instance's protocols, in the order in which they are made."""
+
+    @abstractmethod
+    def step_terms(self) -> Array:
+        """The `terms` of `waiting.Step`: static for a ladder, and one row for each step of a tree."""
 
     @abstractmethod
     def step_maps(self) -> StepMaps:
@@ -86,21 +91,10 @@ class Timed(Family):
 
     def protocols(self) -> Protocols:
         valid, timed = _timed_graph(self.source, self.clock)
-        _, attempt_time, success, delay, _ = in_attempts(self.clock)
-        state, odds, covariance = jax.tree.map(jnp.asarray, self.waited)
-
-        def node(k: Array, inputs: list[tuple[Array, ...]]) -> tuple[Array, ...]:
-            mean, variance, attempts = (sum(parts) for parts in zip(*inputs, strict=True))
-            cost = retried(Moments(mean + (k == 0), variance, 0.0), odds[k])
-            attempts = jnp.where(k == 0, 1 / success, (attempts + delay) * (1 + odds[k]))
-            # A costly try has kept its first input waiting, so it is the likelier to fail.
-            return cost.mean, cost.variance + 2 * cost.mean * covariance[k] * (1 + odds[k]), attempts
-
-        cost, variance, attempts = fold(timed.inputs, node, (jnp.zeros(()),) * 3)
+        state, odds, cost, variance, attempts = jax.tree.map(jnp.asarray, self.waited)
         graph = simple_graph(timed.inputs, np.eye(self.count)[0], odds)
-        return Protocols(
-            bell_error(state.T), 1 / (1 + odds), cost, variance, valid, graph, timed, attempts * attempt_time
-        )
+        duration = attempts * timed.attempt_time
+        return Protocols(bell_error(state.T), 1 / (1 + odds), cost, variance, valid, graph, timed, duration)
 
     def names(self) -> tuple[str, ...] | np.ndarray:
         return self.source.names()
@@ -128,16 +122,24 @@ def _reach(source: Stepped) -> int:
 
 
 def _wait(_: Array, source: Stepped, clock: Timing) -> Waited:
+    """A chunk of links. Ladders share their steps, so they run in lanes; each tree has a lane to itself."""
+    run = functools.partial(wait, nodes=source.count, reach=_reach(source), from_raw=source.from_raw)
+
     def parameters(source: Stepped, clock: Timing) -> tuple[Array, ...]:
         _, raw, outcomes = source.step_maps()
         _, _, success, delay, decay = in_attempts(clock)
-        outcomes = after_delay(outcomes, delay, decay)
-        if source.from_raw is None:
-            return raw, success, decay, delay, outcomes, source.step_inputs()[1:]
-        return raw, success, decay, delay, outcomes[0], None
+        return raw, success, decay, delay, after_delay(outcomes, delay, decay)
 
-    lanes = jax.vmap(parameters, out_axes=-1)(source, clock)
-    waited = wait(*lanes, nodes=source.count, reach=_reach(source), from_raw=source.from_raw)
+    def tree(source: Stepped, clock: Timing) -> Waited:
+        lane = (value[..., None] for value in parameters(source, clock))
+        return jax.tree.map(
+            lambda leaf: leaf[..., 0], run(*lane, source.step_terms(), source.step_inputs()[1:])
+        )
+
+    if source.from_raw is None:
+        return jax.vmap(tree)(source, clock)
+    *lanes, outcomes = jax.vmap(parameters, out_axes=-1)(source, clock)
+    waited = run(*lanes, outcomes[0], source.step_terms(), None)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), waited)
 
 

@@ -1,89 +1,137 @@
-"""What waiting does to the outputs of a `TimedGraph`: the formulas of `decay` at y = 1.
+"""What waiting does to each protocol's output: the generating functions of `decay`, at y = 1.
 
-A long coherence time makes V(1) - V(λ) far smaller than V, and that difference is the decay. So each node
-keeps V(1) and its *loss* V(1) - V(shift), which has a recursion of its own with positive terms.
+A long coherence time makes V(1) - V(shift) far smaller than V, and that difference is the decay. So a node
+keeps V(1) and this *loss*, which has a recursion of its own. V(1) is held as Bell weights, in which a small
+error keeps its digits. Losses are held as correlations, in which a wait is only a shift and a step has few
+terms.
 
 Arrays end in an axis of lanes, one for each link, along which XLA vectorises.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array
-from jaxpur._menus.decay import Shift, flip_weights, flipped_by, shift_count, shifts, until_accepted
+from jaxpur._core.boundary import Array, namespace
+from jaxpur._menus.decay import shift_count, shifts, until_accepted
+from jaxpur._menus.graph import Moments, retried
+
+# The correlations 1, YY, XX and ZZ of each Bell state, signed so that Φ+ has all ones.
+_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]], float)
+# The shift (a, b) by which each correlation of a waiting pair moves the pairs that it waits for.
+_SHIFTS = np.array([[0, 1, 1, 0], [0, 0, 0, 1]])
 
 
 class Output(NamedTuple):
     """V of one node."""
 
-    state: Array  # (4, 1, lanes) V(1)
+    state: Array  # (4, lanes) V(1)
     loss: Array  # (4, shifts, lanes) V(1) - V(shift)
 
 
-def raw_output(state: Array, success: Array, log_y: Array) -> Output:
-    """V = state × p y / (1 - (1 - p) y), for the (shifts, lanes) logarithms of y."""
-    lapse = -jnp.expm1(log_y)
-    return Output(state[:, None], state[:, None] * (lapse / (success + (1 - success) * lapse))[None])
+class Step(NamedTuple):
+    """One try. Each accepted correlation is a sum of terms: a factor times one correlation of each input."""
 
-
-def log_arguments(decay: Array, reach: int) -> Array:
-    """(shifts, lanes): log y at each shift."""
-    a, b = shifts(reach)[..., None]
-    return -(a * decay[0][None] + b * decay[1][None])
-
-
-def step_output(
-    inputs: Sequence[Output], outcomes: Array, lapse: Array, reach: int, missing: Array
-) -> tuple[Output, Array, Array]:
-    """The output of a step up to this `reach`, and the weights with which a try is accepted and rejected.
-
-    `outcomes` is (5, 4^slots, lanes): `accepted`, then `rejected`. `lapse` is 1 - y^delay at each shift.
-    With S and F for a try's accepted and rejected weights, and s and f for their losses, V = S / (1 - F) has
-    the loss (s + V f) / (1 - F + f).
-    """
-    joint = _joint(inputs, reach)
-    whole, lost = (sum(outcomes[:, i, None] * part[i][None] for i in range(len(part))) for part in joint)
-    lost += lapse[None] * (whole - lost)
-    state, divisor = until_accepted(whole[:4], whole[4], missing[None], 0.0)
-    loss = (lost[:4] + state * lost[4:]) / (divisor + lost[4])[None]
-    return Output(state, loss), whole[:4, 0].sum(axis=0), whole[4, 0]
-
-
-def _joint(inputs: Sequence[Output], reach: int) -> Output:
-    """The weights of all of a step's inputs once the last has been made, as in `joint_inputs`."""
-    later = inputs[-1]
-    for slot in reversed(range(len(inputs) - 1)):
-        kept, count = inputs[slot], shift_count(reach + slot)
-        here, x, z = (_shifted(later.loss, reach + slot, shift) for shift in ((0, 0), (1, 0), (0, 1)))
-        flips = flip_weights(later.state, later.loss[:, 1:2], later.loss[:, 2:3])
-        lost_flips = flip_weights(here, later.loss[:, 1:2] - (x - here), later.loss[:, 2:3] - (z - here))
-        loss = kept.loss[:, None, :count]
-        # The product rule for differences.
-        parts = (
-            flipped_by(kept.state[:, None], flips),
-            flipped_by(loss, flips) + flipped_by(kept.state[:, None] - loss, lost_flips),
-        )
-        later = Output(*(part.reshape(-1, *part.shape[2:]) for part in parts))
-    return later
-
-
-def _shifted(loss: Array, reach: int, by: Shift) -> Array:
-    if by == (0, 0):
-        return loss[:, : shift_count(reach)]
-    a, b = shifts(reach) + np.array(by)[:, None]
-    return loss.at[:, shift_count(a + b - 1) + b].get(mode="promise_in_bounds", unique_indices=True)
+    outcomes: Array  # (5, 4^slots, lanes) on Bell weights: those that are accepted, then the rejected one.
+    terms: Array  # (slots, terms, 4) those correlations. The first term of all is the product of the 1s.
+    factors: Array  # (terms, 4, lanes)
 
 
 class Waited(NamedTuple):
     """The results for each node, along the first axis."""
 
-    state: Array  # (nodes, 4, ...) its output's Bell weights.
-    odds: Array  # against its last step.
-    covariance: Array  # of the raw pairs that a try takes, and its failing.
+    state: Array  # (nodes, 4) its output's Bell weights.
+    odds: Array  # Against its last step.
+    cost: Array
+    variance: Array
+    attempts: Array
+
+
+def correlations(weights: Array) -> Array:
+    """Bell weights along the first axis as correlations. The same map, divided by 4, goes back."""
+    signs = np.expand_dims(_SIGNS, tuple(range(2, weights.ndim + 1)))
+    return _total(sign * weight[None] for sign, weight in zip(signs, weights, strict=True))
+
+
+def terms_of(noiseless: np.ndarray, slots: int) -> np.ndarray:
+    """A step's `terms`, from its outcomes without noise. Pauli noise only scales them."""
+    present = np.abs(_SIGNS @ noiseless[:4] @ functools.reduce(np.kron, [_SIGNS] * slots)) > 1e-9
+    combinations = np.argsort(~present, axis=1, kind="stable")[:, : present.sum(axis=1).max()]
+    return np.array(np.unravel_index(combinations.T, (4,) * slots))
+
+
+def as_step(outcomes: Array, terms: Array) -> Step:
+    signs = namespace(terms).asarray(_SIGNS / 4).T[:, terms].swapaxes(0, 1)
+    change = _outer([_SIGNS[:, None], *signs])
+    return Step(outcomes, terms, jnp.tensordot(change, outcomes[:4].reshape(len(change), -1), (0, 0)))
+
+
+def lapses(decay: Array, attempts: Array | float, reach: int) -> Array:
+    """(shifts, lanes): 1 - y^attempts at each shift."""
+    a, b = shifts(reach)
+    x, z = -jnp.expm1(-np.arange(reach + 1.0)[None, :, None] * (attempts * decay)[:, None])
+    return x[a] + (1 - x[a]) * z[b]
+
+
+def raw_output(state: Array, success: Array, lapse: Array) -> Output:
+    """V = state × p y / (1 - (1 - p) y), where `lapse` is 1 - y."""
+    share = lapse / (success[None] + (1 - success[None]) * lapse)
+    return Output(state, correlations(state)[:, None] * share[None])
+
+
+def step_output(
+    inputs: Sequence[Output], step: Step, lapse: Array, reach: int, missing: Array | float = 0.0
+) -> tuple[Output, Array, Array]:
+    """A step's output up to the shift `reach`, and the weights with which a try is accepted and rejected.
+
+    `lapse` is 1 - y^delay. If a try is accepted with the weights S and rejected with F, and these have the
+    losses s and f, then V = S / (1 - F) has the loss (s + V f) / (1 - F + f).
+    """
+    at_once = (step.outcomes * _outer([each.state for each in inputs])[None]).sum(axis=1)
+    each_term = _term_losses(inputs, step.terms, reach)
+    lost = _total(step.factors[:, :, None] * each_term)
+    # At y = 1, the inputs' decay is all that sets the try apart from one that takes no time.
+    accepted, rejected = at_once[:4] - correlations(lost[:, 0]) / 4, at_once[4] + lost[0, 0]
+    state, divisor = until_accepted(accepted, rejected, missing, 0.0)
+    lost -= lost[:, :1]
+    lost_rejected = each_term[0, 0] - lost[0]
+    lost += lapse[None] * (correlations(accepted)[:, None] - lost)
+    lost_rejected += lapse * (rejected[None] - lost_rejected)
+    loss = (lost + correlations(state)[:, None] * lost_rejected[None]) / (divisor[None] + lost_rejected)[None]
+    return Output(state, loss), _total(accepted), rejected
+
+
+def _term_losses(inputs: Sequence[Output], terms: Array, reach: int) -> Array:
+    """(terms, 4, shifts, lanes): what A_i(y) B_j(λ_i y) C_k(λ_i λ_j y) lacks of A_i(1) B_j(1) C_k(1)."""
+    moved, whole, lost = shifts(reach)[:, None, None], 1.0, 0.0
+    for (state, loss), chosen in zip(inputs, terms[..., None], strict=True):
+        a, b = moved
+        own = _rows(loss.reshape(-1, loss.shape[-1]), loss.shape[1] * chosen + shift_count(a + b - 1) + b)
+        value = _rows(correlations(state), chosen)
+        whole, lost = whole * value, lost * value + (whole - lost) * own
+        moved = moved + namespace(chosen).asarray(_SHIFTS)[:, chosen]
+    return lost
+
+
+def _rows(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _outer(vectors: Sequence[Array]) -> Array:
+    product, *others = vectors
+    for vector in others:
+        product = product[:, None] * vector[None]
+        product = product.reshape(-1, *product.shape[2:])
+    return product
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    """A sum that is written out, since XLA vectorises it where it would not a reduction."""
+    return functools.reduce(jnp.add, terms)
 
 
 def wait(
@@ -92,60 +140,59 @@ def wait(
     decay: Array,
     delay: Array,
     outcomes: Array,
+    terms: Array,
     sources: Array,
     *,
     nodes: int,
     reach: int,
     from_raw: tuple[bool, ...] | None,
 ) -> Waited:
-    """Work through the nodes after the raw pair, which is known up to the shift `reach`.
+    """Work through the nodes after the raw pair, which is read up to the shift `reach`.
 
-    A ladder has the same `outcomes` in each round, and `from_raw` says which slots take a raw pair in place
-    of the round before. A tree has `outcomes` and (slots, lanes) `sources` for each step.
+    A ladder has the same step in each round, and `from_raw` says which slots take a raw pair in place of the
+    round before. A tree has `outcomes`, `terms` and `sources` for each step, along a first axis.
     """
-    slots = sources.shape[1] if from_raw is None else len(from_raw)
-    inner = max(reach - (slots - 1), 0)
-    log_y = log_arguments(decay, reach)
-    lapse = -jnp.expm1(delay[None] * log_y[: shift_count(inner)])
-    distance = shifts(inner).sum(axis=0)[None, :, None]
-
-    def tilted(log_z: Array) -> tuple[tuple[Array, Array], Array]:
-        """To first order in log z, where z counts raw pairs."""
-        first = raw_output(raw * (1 + log_z), success, log_y), jnp.ones_like(success)
-
-        def advance(
-            known: tuple[Output, Array], step: tuple[Array, ...]
-        ) -> tuple[tuple[Output, Array], tuple]:
-            k, *own = step
-            if from_raw is None:
-                inputs = [jax.tree.map(lambda rows, i=i: _pick(rows, i), known) for i in own[1]]
-            else:
-                inputs = [first if is_raw else known for is_raw in from_raw]
-            try_cost = sum(cost for _, cost in inputs)
-            output, accepted, rejected = step_output(
-                [output for output, _ in inputs], own[0] if own else outcomes, lapse, inner, -log_z * try_cost
-            )
-            # Shifts that no later step reads were worked out from others that were not known.
-            loss = jnp.where(distance <= reach - k * (slots - 1), output.loss, 0.0)
-            loss = jnp.pad(loss, ((0, 0), (0, shift_count(reach) - shift_count(inner)), (0, 0)))
-            new = Output(output.state, loss), try_cost * (1 + rejected / accepted)
-            if from_raw is None:
-                new = jax.tree.map(lambda rows, row: rows.at[k].set(row), known, new)
-            return new, ((output.state[:, 0], rejected / accepted), rejected / (accepted + rejected))
-
-        steps, start = (jnp.arange(1, nodes),), first
-        if from_raw is None:
-            steps += (outcomes, sources)
-            start = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (nodes, *leaf.shape)), first)
-        return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, steps)[1]
-
-    ((state, odds), _), (_, covariance) = jax.jvp(tilted, (jnp.zeros(()),), (jnp.ones(()),))
+    waits = terms.shape[-3] - 1
+    lapse, distance = lapses(decay, delay[None], reach - waits), shifts(reach - waits).sum(axis=0)
+    every_round = None if from_raw is None else as_step(outcomes, terms)
     zero = jnp.zeros_like(success)
-    return Waited(
-        *(jnp.concatenate([a[None], b]) for a, b in ((raw, state), (zero, odds), (zero, covariance)))
-    )
+    output = raw_output(raw, success, lapses(decay, 1.0, reach))
+    # A factor z on the raw pair counts pairs, so the tangent in log z weights each outcome by its cost.
+    first = output, output, Waited(raw, zero, zero + 1, zero, 1 / success)
 
+    def advance(known: Any, row: tuple[Array, ...]) -> tuple[Any, Waited]:
+        k, *own = row
+        if from_raw is None:
+            inputs = [jax.tree.map(functools.partial(_rows, index=source), known) for source in own[2]]
+        else:
+            inputs = [first if is_raw else known for is_raw in from_raw]
+        step = every_round or as_step(*own[:2])
+        outputs, tangents, totals = zip(*inputs, strict=True)
+        cost, variance, attempts = map(_total, zip(*(each[2:] for each in totals), strict=True))
+        (output, accepted, rejected), (tangent, _, rejected_cost) = jax.jvp(
+            lambda outputs, missing: step_output(outputs, step, lapse, reach - waits, missing),
+            (outputs, zero),
+            (tangents, -cost),
+        )
+        odds = rejected / accepted
+        mean, variance, _ = retried(Moments(cost, variance, 0.0), odds)
+        # A costly try has kept its first input waiting, so its cost and its failure have a covariance.
+        variance += 2 * mean * (1 + odds) * (rejected_cost - cost * rejected)
+        waited = Waited(output.state, odds, mean, variance, (attempts + delay) * (1 + odds))
 
-def _pick(rows: Array, index: Array) -> Array:
-    """Each lane's own row."""
-    return jax.vmap(lambda lane, i: lane[i], in_axes=(-1, 0), out_axes=-1)(rows, index)
+        def stored(output: Output, old: Output) -> Output:
+            # Farther shifts, which no later step reads, come from ones that were not known.
+            loss = jnp.where(distance[None, :, None] <= reach - k * waits, output.loss, 0.0)
+            return Output(output.state, jax.lax.dynamic_update_slice(old.loss, loss, (0, 0, 0)))
+
+        new = stored(output, outputs[0]), stored(tangent, tangents[0]), waited
+        if from_raw is None:
+            return jax.tree.map(lambda rows, row: rows.at[k].set(row), known, new), waited
+        return new, waited
+
+    rows, start = [jnp.arange(1, nodes)], first
+    if from_raw is None:
+        rows += [outcomes, terms, sources]
+        start = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (nodes, *leaf.shape)), first)
+    later = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, tuple(rows))[1]
+    return jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows]), first[2], later)
