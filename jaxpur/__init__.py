@@ -28,10 +28,11 @@ from jaxpur._menus.menu import Menu, join
 from jaxpur._menus.search import search
 from jaxpur._menus.search_codes import search_codes
 from jaxpur._menus.steps import dejmps_step
+from jaxpur._menus.swapping import swap
 from jaxpur._menus.timing import timing
 from jaxpur._optimize.optimize import optimize
 from jaxpur._optimize.optimum import Optimum
-from jaxpur._plans.asymptotic import max_fidelity, max_rate, uninterpolated
+from jaxpur._plans.asymptotic import max_fidelity, max_rate, max_throughput, uninterpolated
 from jaxpur._plans.cutoff import rounds_needed
 from jaxpur._plans.entropy_bound import rate_bound
 from jaxpur._plans.plan import Plan, mix
@@ -74,6 +75,7 @@ __all__ = [
     "max_fidelity",
     "max_outputs",
     "max_rate",
+    "max_throughput",
     "min_pool",
     "mix",
     "normal_consumption",
@@ -89,6 +91,7 @@ __all__ = [
     "search",
     "search_codes",
     "simulate",
+    "swap",
     "sweep",
     "timing",
     "uninterpolated",

@@ -5,7 +5,8 @@ trees worth building on are the vertices of a convex hull: each minimises cost +
 of its three errors. The search walks that hull along a few ratios between the prices.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from jaxpur._menus.trees import PERMUTATIONS, Steps
 
 LADDER = MAX_ROUNDS + 1
 # Trees to find, at most.
-_TREES = 512
+TREES = 512
 # A new tree is paired with this many of the latest, and the pairings of this many trees stay on offer.
 _PARTNERS, _OFFERS = 96, 64
 # Prices of the largest, middle and smallest error, one row for each hull. Hull 0 is the fidelity's own.
@@ -56,6 +57,7 @@ class Trees(NamedTuple):
 class _Walk(NamedTuple):
     turn: Array
     found: Trees  # The DEJMPS rounds, then one place for each turn.
+    notes: Any  # Whatever else the pairings need to know of those.
     latest: Array  # An index into `found`, like `partners` and `vertices`.
     partners: Array  # (_PARTNERS,)
     offers: Trees  # (..., _OFFERS, pairings)
@@ -66,7 +68,29 @@ class _Walk(NamedTuple):
 
 def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
     """The DEJMPS rounds, then the trees that lead to the error `limit` and a little beyond."""
-    ladder = _ladder(raw, *noise)
+    found = with_room(_ladder(raw, *noise), TREES)
+    return walk_hulls(found, limit, lambda _, *trees: (None, _pairings(*trees, *noise)), 9)[0]
+
+
+def with_room(trees: Trees, places: int) -> Trees:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), trees, _empty(places))
+
+
+def walk_hulls(
+    found: Trees,
+    limit: Array,
+    pairings: Callable[[Any, Trees, Array, Array], tuple[Any, Trees]],
+    each_partner: int,
+    notes: Any = None,
+    first_place: Array | int = LADDER,
+    wanted: Array | bool = True,
+) -> tuple[Trees, Any]:
+    """Add up to TREES trees to those `found`, which start with the DEJMPS rounds, if that is `wanted`.
+
+    `pairings(notes, found, latest, partners)` gives new notes, and the steps on offer for the latest tree:
+    as many as `each_partner` with each.
+    """
+    ladder = jax.tree.map(lambda leaf: leaf[..., :LADDER], found)
     error = bell_error(ladder.state)
     # The round that reaches the target, or else the one that comes within 0.1% of the least error.
     reaches = error <= limit + REACH
@@ -75,28 +99,30 @@ def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
     horizon = jnp.where(reaches.any(), _COSTLIEST_PART * ladder.cost[needed], jnp.inf)
     walk = _Walk(
         turn=jnp.int32(0),
-        found=jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), ladder, _empty(_TREES)),
+        found=found,
+        notes=notes,
         latest=start,
         partners=jnp.full(_PARTNERS, start),
-        offers=_empty(_OFFERS, 9 * _PARTNERS),
+        offers=_empty(_OFFERS, each_partner * _PARTNERS),
         vertices=jnp.full(len(_PRICES), start),
         horizons=jnp.full(len(_PRICES), horizon).at[0].set(jnp.inf),
-        running=(raw[0] > 0.5) & ~reaches[0],
+        running=wanted & (ladder.state[0, 0] > 0.5) & ~reaches[0],
     )
 
     def advance(walk: _Walk) -> _Walk:
         partners = _put(walk.partners, walk.latest, walk.turn % _PARTNERS)
-        pairings = _pairings(walk.found, walk.latest, partners, *noise)
-        offers = _put(walk.offers, pairings, walk.turn % _OFFERS, axis=-2)
-        new = _take_next(walk._replace(partners=partners, offers=offers), limit)
+        notes, latest_offers = pairings(walk.notes, walk.found, walk.latest, partners)
+        offers = _put(walk.offers, latest_offers, walk.turn % _OFFERS, axis=-2)
+        new = _take_next(walk._replace(notes=notes, partners=partners, offers=offers), limit, first_place)
         # Side by side, a finished walk goes on but keeps nothing, which spares vmap a copy of its offers.
         found = choose(walk.running, new.found, walk.found)
         return new._replace(found=found, running=walk.running & new.running)
 
     def going(walk: _Walk) -> Array:
-        return chunk_max(walk.running) & (walk.turn < _TREES)
+        return chunk_max(walk.running) & (walk.turn < TREES)
 
-    return jax.lax.while_loop(going, advance, walk).found
+    walk = jax.lax.while_loop(going, advance, walk)
+    return walk.found, walk.notes
 
 
 def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) -> Array:
@@ -105,14 +131,14 @@ def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) 
     return jnp.where(gain > 0, gain / jnp.maximum(cost - from_cost, _SAME * from_cost), 0.0)
 
 
-def _take_next(walk: _Walk, limit: Array) -> _Walk:
+def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     """Find the next vertex of each hull, and keep the cheapest of them."""
     offers, hulls = walk.offers, np.arange(len(_PRICES))
     cost, states = walk.found.cost[walk.vertices], walk.found.state[:, walk.vertices]
     # Poor pairs let many errors through, so no error is cheap until the fidelity is high.
     least_price = (2 * bell_error(states[:, 0])) ** 2
     prices = least_price + (1 - least_price) * _PRICES
-    least_gain = jnp.where(hulls > 0, _LEAST_GAIN * walk.turn.astype(float) / _TREES, 0.0)
+    least_gain = jnp.where(hulls > 0, _LEAST_GAIN * walk.turn.astype(float) / TREES, 0.0)
     error = jnp.diagonal(_priced(states, prices)) * (1 - least_gain)
 
     slopes = hull_slopes(
@@ -128,7 +154,7 @@ def _take_next(walk: _Walk, limit: Array) -> _Walk:
     costs = jnp.where(wanted, offers.cost[rows, columns], jnp.inf)
     leader = (costs <= costs.min() * (1 + _TIED)).argmax()
     tree = jax.tree.map(lambda leaf: leaf[..., rows[leader], columns[leader]], offers)
-    found, index = _record(walk.found, tree, LADDER + walk.turn, wanted.any())
+    found, index = _record(walk.found, tree, first_place + walk.turn, wanted.any())
 
     priced = _priced(tree.state, prices)
     as_steep = hull_slopes(tree.cost, priced, cost, error) >= steepest * (1 - _SAME)
@@ -163,7 +189,7 @@ def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Tr
     kept = found.state[:, latest][PERMUTATIONS[kept_turn].T]
     sacrificed = jnp.concatenate([found.state[:, partners][order] for order in PERMUTATIONS[:3]] * 3, axis=1)
     # Of the errors that the step sees, larger meets larger: the other way gives a more mixed output.
-    crossed = _lean(kept) * _lean(sacrificed) < 0
+    crossed = lean(kept) * lean(sacrificed) < 0
     state, odds = purify(kept, jnp.where(crossed[None], sacrificed[PERMUTATIONS[3]], sacrificed), *noise)
     return Trees(
         state=state,
@@ -173,7 +199,7 @@ def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Tr
     )
 
 
-def _lean(state: Array) -> Array:
+def lean(state: Array) -> Array:
     """Which of the two errors that a step sees is the larger, as a sign. It is 0 for a tie."""
     excess = state[2] - state[3]
     return jnp.where(jnp.abs(excess) > _TIED * state[2], jnp.sign(excess), 0.0)

@@ -17,6 +17,7 @@ from jaxpur._links.link import Link, check_link
 from jaxpur._menus.family import Protocols, from_graph
 from jaxpur._menus.graph import NO_NODE, Moments, retried, simple_graph
 from jaxpur._menus.menu import Menu
+from jaxpur._menus.obstacles import still_rising, what_caps
 from jaxpur._menus.steps import (
     Outcomes,
     bell_error,
@@ -109,6 +110,21 @@ class Ladder(Stepped):
             valid, relabel(raw), step_map(ROUNDS[self.kind].outcomes, len(self.from_raw), *noise)[None]
         )
 
+    def deepest(self, target: float, noise: tuple[Array, Array], clock: Timing) -> Menu:
+        return _ladder(self.kind, self.link, MAX_ROUNDS, *noise, clock)
+
+    def timed_obstacle(self, target: float, clock: Timing) -> str:
+        label, deepest = (
+            ROUNDS[self.kind].label,
+            self.deepest(target, (self.gate_error, self.readout_error), clock),
+        )
+        fidelity = np.asarray(deepest.fidelity)
+        if reason := _depth_obstacle(fidelity, target, self.rounds, label):
+            return reason
+        where = deepest.names[np.argmax(fidelity >= fidelity.max() - REACH)]
+        capped = what_caps(self, clock, target, fidelity.max(), where)
+        return capped or f"{label} rounds level off at fidelity {number(fidelity.max())}"
+
     def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array, Moments]:
         """Whether the instance is valid, and each round's state as `seen`, its odds and its cost."""
         valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)
@@ -147,23 +163,24 @@ class Ladder(Stepped):
         deepest = dataclasses.replace(self, rounds=MAX_ROUNDS)
         fidelity = np.asarray(Menu((deepest,)).fidelity)
         label, best = ROUNDS[self.kind].label, number(fidelity.max())
-        if fidelity[0] <= 0.5:
-            return not_entangled(fidelity[0])
-        if (reached := fidelity >= target - REACH).any():
-            return f"the menu needs more rounds (it has {self.rounds}, and {reached.argmax()} would reach it)"
-        if _still_rising(fidelity):
-            return f"{MAX_ROUNDS} {label} rounds, the most allowed, reach only {best}"
+        if reason := _depth_obstacle(fidelity, target, self.rounds, label):
+            return reason
         noiseless = dataclasses.replace(deepest, gate_error=np.zeros(()), readout_error=np.zeros(()))
         ideal = np.asarray(Menu((noiseless,)).fidelity)
-        if ideal.max() >= target - REACH or _still_rising(ideal):
+        if ideal.max() >= target - REACH or still_rising(ideal):
             return f"noise caps the fidelity at {best} with {label} rounds"
         return f"{label} rounds level off at fidelity {best}"
 
 
-def _still_rising(fidelity: np.ndarray) -> bool:
-    """Whether the last rounds gained enough to show in print, next to the nearer of fidelity 1/2 and 1."""
-    before, best = fidelity[:-3].max(), fidelity.max()
-    return bool(best - before > 1e-4 * min(best - 0.5, 1 - best))
+def _depth_obstacle(fidelity: np.ndarray, target: float, rounds: int, label: str) -> str | None:
+    """What the `fidelity` of all allowed rounds shows by itself, for a menu with fewer `rounds`."""
+    if fidelity[0] <= 0.5:
+        return not_entangled(fidelity[0])
+    if (reached := fidelity >= target - REACH).any():
+        return f"the menu needs more rounds (it has {rounds}, and {reached.argmax()} would reach it)"
+    if still_rising(fidelity):
+        return f"{MAX_ROUNDS} {label} rounds, the most allowed, reach only {number(fidelity.max())}"
+    return None
 
 
 def not_entangled(largest: float) -> str:

@@ -192,6 +192,11 @@ def protocols(menu: Menu) -> Protocols:
     )
 
 
+def states(menu: Menu) -> Array:
+    """The (K, 4) Bell weights of one instance's outputs."""
+    return jnp.concatenate([family.states() for family in menu._families])
+
+
 def obstacle(menu: Menu, target: float) -> str:
     """Why no protocol of one concrete menu reaches `target`."""
     reasons = dict.fromkeys(family.obstacle(target) for family in menu._families)

@@ -16,6 +16,7 @@ from jaxpur._core.pytree import pytree
 from jaxpur._menus.decay import TimedGraph, flip_weights, flipped_by, shift_count
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import fold, simple_graph
+from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error
 from jaxpur._menus.timing import Timing, in_attempts
 from jaxpur._menus.waiting import Waited, wait
@@ -54,6 +55,14 @@ class Stepped(Family):
     @abstractmethod
     def step_maps(self) -> StepMaps:
         """Traceable."""
+
+    @abstractmethod
+    def deepest(self, target: float, noise: tuple[Array, Array], clock: Timing) -> Menu:
+        """The menu of this kind, on this link, that comes closest to `target` with other hardware."""
+
+    @abstractmethod
+    def timed_obstacle(self, target: float, clock: Timing) -> str:
+        """As `obstacle`, with a timing."""
 
     def memories(self) -> Array:
         def held(_: Array, inputs: list[Array]) -> Array:
@@ -98,6 +107,9 @@ class Timed(Family):
 
     def names(self) -> tuple[str, ...] | np.ndarray:
         return self.source.names()
+
+    def obstacle(self, target: float) -> str:
+        return self.source.timed_obstacle(target, self.clock)
 
 
 def with_timing(source: Stepped, clock: Timing) -> Timed:

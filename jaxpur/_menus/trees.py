@@ -8,7 +8,8 @@ import numpy as np
 from jaxpur._core.boundary import Array
 from jaxpur._menus.graph import NO_NODE, fold
 from jaxpur._menus.ladders import rounds_name
-from jaxpur._menus.steps import purify
+from jaxpur._menus.steps import purify, purify_outcomes, step_map
+from jaxpur._menus.waiting import permuted_correlations, terms_of
 
 # Alice applies a gate and Bob its complex conjugate, which keeps Φ+ and permutes the other Bell weights.
 # The first three bring each error in turn to Ψ-, the one that a step cannot see. The last three add H, which
@@ -27,7 +28,10 @@ _PAULIS = "IYXZ"
 
 
 class Steps(NamedTuple):
-    """Nodes in an order in which inputs come first. Node 0 is a raw pair, and its inputs are NO_NODE."""
+    """Nodes in an order in which inputs come first. Node 0 is a raw pair, and its inputs are NO_NODE.
+
+    With a timing, the rotations of node 0 hold the one that relabels a raw pair before it is stored.
+    """
 
     inputs: Array  # (nodes, 2): the kept and the sacrificed node.
     rotations: Array  # (nodes, 2): the index in ROTATIONS of what is applied to each.
@@ -50,10 +54,25 @@ def replay(raw: Array, steps: Steps, *noise: Array) -> tuple[Array, Array]:
     return fold(steps.inputs, node, (jnp.full(4, 0.25), jnp.zeros(())))
 
 
+def rotated_outcomes(rotations: Array, *noise: Array) -> Array:
+    """(steps, 5, 16): the `step_map` of each step, on its inputs as they are before its (steps, 2) rotations."""
+    kept, sacrificed = jnp.asarray(np.argsort(PERMUTATIONS))[rotations.T]
+    combinations = (4 * kept[:, :, None] + sacrificed[:, None]).reshape(-1, 16)
+    return step_map(purify_outcomes, 2, *noise)[:, combinations].swapaxes(0, 1)
+
+
+def rotated_terms(rotations: Array) -> Array:
+    """The `terms` of `waiting.Step` for one step, likewise."""
+    terms = terms_of(step_map(purify_outcomes, 2, 0.0, 0.0), 2)
+    return jnp.asarray(permuted_correlations(PERMUTATIONS))[rotations[:, None, None], terms]
+
+
 def recipes(steps: Steps, pauli: int) -> list[str]:
     """Instructions for making each node of one concrete instance from raw pairs."""
     inputs, rotations = steps.inputs.tolist(), steps.rotations.tolist()
-    return [recipe(*tree_actions(inputs, rotations, top), pauli) for top in range(len(inputs))]
+    before_storing = list(ROTATIONS)[rotations[0][0]].format("raw")
+    notes = [f"raw stands for {before_storing}, applied before the pair is stored"] * bool(rotations[0][0])
+    return [recipe(*tree_actions(inputs, rotations, top), pauli, *notes) for top in range(len(inputs))]
 
 
 def recipe(actions: list[str], rotated: bool, pauli: int, *notes: str) -> str:

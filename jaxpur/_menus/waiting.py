@@ -57,6 +57,11 @@ def correlations(weights: Array) -> Array:
     return _total(sign * weight[None] for sign, weight in zip(signs, weights, strict=True))
 
 
+def permuted_correlations(permutations: np.ndarray) -> np.ndarray:
+    """What each (..., 4) permutation of the three errors does to the correlations."""
+    return (_SIGNS @ np.eye(4)[permutations] @ _SIGNS).argmax(axis=-1)
+
+
 def terms_of(noiseless: np.ndarray, slots: int) -> np.ndarray:
     """A step's `terms`, from its outcomes without noise. Pauli noise only scales them."""
     present = np.abs(_SIGNS @ noiseless[:4] @ functools.reduce(np.kron, [_SIGNS] * slots)) > 1e-9

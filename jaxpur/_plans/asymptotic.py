@@ -8,7 +8,7 @@ from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import RATE, REACH, TARGET
 from jaxpur._core.pytree import choose
 from jaxpur._menus.family import Protocols
-from jaxpur._menus.menu import Menu, check_menu, protocols
+from jaxpur._menus.menu import Menu, check_menu, check_timed, protocols
 from jaxpur._plans.hull import Pair, best_pair
 from jaxpur._plans.plan import Plan, Summary, assemble, on_fixed_protocols, summarise, summary_of
 
@@ -23,6 +23,22 @@ def max_rate(menu: Menu, fidelity: ArrayLike) -> Plan:
     check_menu("menu", menu)
     arguments = {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity)}
     return on_fixed_protocols(assemble(menu, map_batch(_max_rate, arguments)))
+
+
+@public
+def max_throughput(menu: Menu, fidelity: ArrayLike) -> Plan:
+    """The mix of protocols that reaches `fidelity` with the most outputs a second. The menu needs a `timing`.
+
+    It differs from `max_rate` only through the delay, which takes time but no raw pairs.
+
+    >>> clock = jp.timing(1e-4, attempt_success=0.01, t1=1.0, t2=1.0)
+    >>> print(jp.max_throughput(jp.dejmps(jp.werner(0.8), timing=clock), fidelity=0.9).throughput.round(2))
+    16.42
+    """
+    check_menu("menu", menu)
+    check_timed("max_throughput", menu)
+    arguments = {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity)}
+    return on_fixed_protocols(assemble(menu, map_batch(_max_throughput, arguments)))
 
 
 @public
@@ -53,6 +69,10 @@ def _max_rate(menu: Menu, target: Array) -> Summary:
     return fastest_mix(protocols(menu), target)
 
 
+def _max_throughput(menu: Menu, target: Array) -> Summary:
+    return fastest_mix(protocols(menu), target, in_time=True)
+
+
 def _max_fidelity(menu: Menu, rate: Array) -> Summary:
     return purest_mix(protocols(menu), rate)
 
@@ -62,9 +82,10 @@ def _uninterpolated(menu: Menu, target: Array) -> Summary:
     return summarise(table, fastest_single(table, target), target)
 
 
-def fastest_mix(table: Protocols, target: Array) -> Summary:
+def fastest_mix(table: Protocols, target: Array, in_time: bool = False) -> Summary:
     limit = jnp.where(table.valid, 1 - target, jnp.nan)
-    return _summarise_pair(table, best_pair(table.cost, table.error, limit, REACH), target)
+    objective = table.duration if in_time else table.cost
+    return _summarise_pair(table, best_pair(objective, table.error, limit, REACH), target)
 
 
 def purest_mix(table: Protocols, rate: Array) -> Summary:

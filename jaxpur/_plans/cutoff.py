@@ -8,6 +8,7 @@ from jaxpur._core.checks import MAX_ROUNDS, RATE, REACH, TARGET, exactly_one
 from jaxpur._links.link import Link
 from jaxpur._menus.ladders import dejmps
 from jaxpur._menus.menu import Menu, protocols
+from jaxpur._menus.timing import Timing
 from jaxpur._plans.asymptotic import fastest_mix, purest_mix
 
 
@@ -19,16 +20,18 @@ def rounds_needed(
     rate: ArrayLike | None = None,
     gate_error: ArrayLike = 0.0,
     readout_error: ArrayLike = 0.0,
+    timing: Timing | None = None,
 ) -> Array:
     """The number of DEJMPS rounds beyond which none can improve the plan for a target `fidelity` or `rate`.
 
     This is the last round whose rate is above the paper's Ω, and at most 40. It is 0 where the link
     already meets the target, and where no number of rounds does. For a batch, give `dejmps` the largest.
+    With a `timing` it serves `max_throughput` too, and stops where decay makes the fidelity peak.
 
     >>> print(jp.rounds_needed(jp.werner(0.8), fidelity=0.9))
     2
     """
-    menu = dejmps(link, MAX_ROUNDS, gate_error, readout_error)
+    menu = dejmps(link, MAX_ROUNDS, gate_error, readout_error, timing)
     if exactly_one(fidelity=fidelity, rate=rate) == "rate":
         return map_batch(_cutoff, {"link": menu, "rate": RATE.check("rate", rate)}, by_rate=True)
     return map_batch(_cutoff, {"link": menu, "fidelity": TARGET.check("fidelity", fidelity)}, by_rate=False)
@@ -46,4 +49,9 @@ def _cutoff(menu: Menu, goal: Array, *, by_rate: bool) -> Array:
     if by_rate:
         # At a fixed point, such as fidelity 1/2, deeper rounds differ only by rounding.
         useful &= error < table.error[0] - REACH
+    if table.timed is not None:
+        # Past the peak, a round costs more than the peak and delivers less.
+        useful &= (jnp.arange(len(useful)) <= table.error.argmin()) | ~jnp.any(table.timed.decay > 0)
+        if not by_rate:
+            useful |= fastest_mix(table, goal, in_time=True).weights > 0
     return jnp.max(jnp.where(useful, jnp.arange(len(useful)), 0))

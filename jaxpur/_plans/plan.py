@@ -11,19 +11,32 @@ from jaxpur._core.checks import PROBABILITY, REACH, TARGET, check_type, normalis
 from jaxpur._core.display import batch_table, number, percentage, span
 from jaxpur._core.labels import last_axis_labels
 from jaxpur._core.pytree import Batched, pytree
+from jaxpur._links.link import Link
 from jaxpur._menus.family import Protocols
-from jaxpur._menus.menu import Menu, check_menu, obstacle, protocol_count, protocols
+from jaxpur._menus.menu import (
+    Menu,
+    check_menu,
+    check_timed,
+    is_timed,
+    obstacle,
+    protocol_count,
+    protocols,
+    states,
+)
+from jaxpur._menus.steps import bell_error
 
 
 @pytree
 class Plan(Batched):
-    """How often to use each protocol. Make one with `max_rate`, `max_fidelity`, `uninterpolated` or `mix`.
+    """How often to use each protocol. Make one with `max_rate` or another optimum, or with `mix`.
 
     Attributes:
         menu: The protocols.
         weights: The probability of choosing each protocol for an output, with shape `(..., K)`.
         rate: Outputs per raw pair, for an infinite pool.
+        throughput: Outputs per second in the long run, if the menu has a `timing`.
         fidelity: The mean fidelity delivered. Outputs better than the target are depolarised down to it.
+        output: The delivered pairs as a `Link`: their mean Bell weights, all 0 where there are none.
         target: The fidelity that the outputs are judged against.
         feasible: False where the target is out of reach. Weights, rate and fidelity are 0 there, and
             printing that element says why.
@@ -45,23 +58,59 @@ class Plan(Batched):
     def feasible(self) -> Array:
         return namespace(self).asarray(self.rate) > 0
 
+    @property
+    @public
+    def throughput(self) -> Array:
+        check_timed("throughput", self.menu)
+        return map_batch(_throughput, {"plan": self})
+
+    @property
+    @public
+    def output(self) -> Link:
+        return Link(map_batch(_output, {"plan": self}))
+
     def __repr__(self) -> str:
         if is_traced(self):
             return f"Plan(shape={self.shape}, traced)"
         if self.shape:
             feasible = np.asarray(self.feasible)
             rates = span(np.asarray(self.rate)[feasible])
+            if is_timed(self.menu) and feasible.any():
+                rates += f", throughput {span(np.asarray(self.throughput)[feasible])}/s"
             return f"Plan(shape={self.shape}, {feasible.sum()} of {feasible.size} feasible, rate {rates})"
         if not self.feasible:
             return f"Plan({instruction(self)})"
         target = f", target {number(self.target)}" if self.fidelity < self.target else ""
-        return (
-            f"Plan({instruction(self)}: rate {number(self.rate)}, fidelity {number(self.fidelity)}{target})"
+        rate = number(self.rate) + (
+            f", throughput {number(self.throughput)}/s" if is_timed(self.menu) else ""
         )
+        return f"Plan({instruction(self)}: rate {rate}, fidelity {number(self.fidelity)}{target})"
 
     def _repr_html_(self) -> str:
-        header = ["what to do", "rate", "fidelity", "target"]
-        return batch_table(self, header, lambda one: [instruction(one), one.rate, one.fidelity, one.target])
+        names = ["rate", *["throughput"] * is_timed(self.menu), "fidelity", "target"]
+        return batch_table(
+            self,
+            ["what to do", *names],
+            lambda one: [instruction(one), *(getattr(one, name) for name in names)],
+        )
+
+
+def _throughput(plan: Plan) -> Array:
+    feasible = plan.rate > 0
+    duration = jnp.sum(plan.weights * protocols(plan.menu).duration)
+    return jnp.where(feasible, 1 / jnp.where(feasible, duration, 1.0), 0.0)
+
+
+def _output(plan: Plan) -> Array:
+    mean = jnp.sum(plan.weights[:, None] * states(plan.menu), axis=0)
+    errors, error, allowed = mean[1:], bell_error(mean), 1 - plan.fidelity
+    # Depolarising replaces this share of the pairs by fully mixed ones.
+    depolarised = (allowed > error) & (error < 0.5)
+    share = (allowed - error) / jnp.where(depolarised, 0.75 - error, 1.0)
+    # Otherwise the two errors differ by no more than REACH. The floor keeps the derivative finite.
+    scaled = errors * jnp.where(error > 1e-150, allowed / jnp.maximum(error, 1e-150), 1.0)
+    errors = jnp.where(depolarised, errors + share * (0.25 - errors), scaled)
+    return jnp.where(plan.rate > 0, jnp.append(plan.fidelity, errors), 0.0)
 
 
 class Summary(NamedTuple):
@@ -98,7 +147,9 @@ def instruction(plan: Plan) -> str:
         return ", ".join(f"{percentage(weight)} {name}" for weight, name in used if weight > 0)
     highest = np.max(plan.menu.rate)
     # No rate above 1 can be asked for, and only a bad link or noise leaves a menu with no fidelity at all.
-    if np.max(plan.menu.fidelity) == 0 or (plan.target == 0 and highest >= 1):
+    if np.max(plan.menu.fidelity) == 0:
+        return "infeasible: an argument was invalid, or the link is the output of an infeasible plan"
+    if plan.target == 0 and highest >= 1:
         return "infeasible: an argument was invalid, or the weights are on protocols that yield no pairs"
     if plan.target == 0:
         return f"out of reach: the highest rate on the menu is {number(highest)}"

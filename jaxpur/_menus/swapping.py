@@ -1,0 +1,43 @@
+"""Entanglement swapping: two links that share a node become one."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.batching import map_batch
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._links.link import Link, check_link
+from jaxpur._menus.steps import check_noise, usable
+
+# Pauli errors multiply by the exclusive or of their indices.
+_PRODUCTS = np.arange(4)[:, None] ^ np.arange(4)[None]
+
+
+@public
+def swap(left: Link, right: Link, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0) -> Link:
+    """The link between the far ends of two links, after a Bell measurement at the node that they share.
+
+    The result has the product of the two pairs' Pauli errors; neither is relabelled first. The measurement is
+    one CNOT, which fully depolarises its two qubits with probability `gate_error`, and two bits, each flipped
+    with probability `readout_error`. Neither pair decays while it waits for the other.
+
+    >>> jp.swap(jp.werner(0.9), jp.werner(0.9))
+    Link(phi_plus=0.813333, psi_minus=0.0622222, psi_plus=0.0622222, phi_minus=0.0622222)
+    """
+    check_link("left", left)
+    check_link("right", right)
+    links = {"left": Link(left._weights), "right": Link(right._weights)}
+    return Link(map_batch(_swap, {**links, **check_noise(gate_error, readout_error)}))
+
+
+def _swap(left: Link, right: Link, gate_error: Array, readout_error: Array) -> Array:
+    left_valid, first, gate_error, flip = usable(left, gate_error, readout_error)
+    right_valid, second = usable(right)
+    # A misread bit calls for the wrong correction: X for one, Z for the other, and Y for both.
+    misread = jnp.stack([(1 - flip) ** 2, flip**2, flip * (1 - flip), flip * (1 - flip)])
+    weights = (1 - gate_error) * _product(_product(first, second), misread) + gate_error / 4
+    return jnp.where(left_valid & right_valid, weights, 0.0)
+
+
+def _product(first: Array, second: Array) -> Array:
+    """The law of the product of two independent Pauli errors."""
+    return sum(weight * second[others] for weight, others in zip(first, _PRODUCTS, strict=True))

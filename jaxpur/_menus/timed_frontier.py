@@ -1,0 +1,115 @@
+"""The walk of `frontier` for pairs that decay. All functions take one instance.
+
+The kept input waits for the other, so each pairing is offered in both orders, and a tree is known by its
+losses as well as its state. With a delay, time is no multiple of the raw pairs used, so the hulls are walked
+twice: once for each.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import Array
+from jaxpur._core.checks import MAX_ROUNDS
+from jaxpur._menus.decay import flip_weights, flipped_by
+from jaxpur._menus.frontier import LADDER, TREES, Trees, lean, walk_hulls, with_room
+from jaxpur._menus.graph import NO_NODE, fold
+from jaxpur._menus.timed import after_delay
+from jaxpur._menus.trees import PERMUTATIONS, rotated_outcomes, rotated_terms
+from jaxpur._menus.waiting import Output, as_step, correlations, lapses, raw_output, step_output
+
+# The rotations of the kept and the sacrificed pair: each error in turn is hidden, and then the same with H.
+_ROTATIONS = np.array([(kept, 3 * h + other) for h, kept, other in np.ndindex(2, 3, 3)], np.int32)
+
+
+class _Link(NamedTuple):
+    outcomes: Array  # (18, 5, 16) of a step with each row of _ROTATIONS, after the delay.
+    lapse: Array  # (shifts, 1) 1 - y^delay
+
+
+def grow_timed(
+    raw: Array, limit: Array, success: Array, delay: Array, decay: Array, *noise: Array
+) -> tuple[Trees, Array]:
+    """As `grow`, from a `raw` pair as it is stored; and each tree's time, in units of a raw pair's."""
+    link = _Link(
+        after_delay(rotated_outcomes(_ROTATIONS, *noise), delay, decay),
+        lapses(decay[:, None], delay, MAX_ROUNDS - 1),
+    )
+
+    def climb(rung: tuple[Output, Array], _: None) -> tuple[tuple[Output, Array], tuple[Output, Array]]:
+        output, odds = _step(link, rung[0], rung[0], jnp.zeros(2, jnp.int32))
+        return (output, 2 * rung[1] * (1 + odds)), rung
+
+    first = raw_output(raw[:, None], success[None], lapses(decay[:, None], 1.0, MAX_ROUNDS))
+    rounds, cost = jax.lax.scan(climb, (first, jnp.ones(())), length=LADDER)[1]
+    inputs = jnp.stack([jnp.arange(NO_NODE, MAX_ROUNDS, dtype=jnp.int32)] * 2)
+    found = with_room(Trees(rounds.state[..., 0].T, cost, inputs, jnp.zeros_like(inputs)), 2 * TREES)
+    losses = jnp.pad(rounds.loss[..., 0], ((0, 2 * TREES), (0, 0), (0, 0)))
+
+    def walk(known: tuple[Trees, Array], turn: tuple[Array, ...]) -> tuple[tuple[Trees, Array], None]:
+        (found, losses), (place, overhead, wanted) = known, turn
+        pairings = functools.partial(_pairings, link, overhead)
+        priced = found._replace(cost=_with_overhead(found, overhead))
+        new, losses = walk_hulls(priced, limit, pairings, 18, losses, place, wanted)
+        return (new._replace(cost=_with_overhead(new, 0.0, overhead)), losses), None
+
+    # A delay takes as long as this many raw pairs.
+    overhead = delay * success
+    turns = (
+        LADDER + TREES * jnp.arange(2, dtype=jnp.int32),
+        np.arange(2.0) * overhead,
+        jnp.stack([True, delay > 0]),
+    )
+    found = jax.lax.scan(walk, (found, losses), turns)[0][0]
+    return found, _with_overhead(found, overhead)
+
+
+def _with_overhead(trees: Trees, overhead: Array | float, before: Array | float = 0.0) -> Array:
+    """The costs if each try costs `overhead` beside its inputs, where so far it has cost `before`."""
+    tries = trees.cost / (trees.cost[trees.inputs].sum(axis=0) + before)
+
+    def cost(k: Array, inputs: list[Array]) -> Array:
+        return jnp.where(k == 0, 1.0, (sum(inputs) + overhead) * tries[k])
+
+    return jnp.where(jnp.isfinite(trees.cost), fold(trees.steps.inputs, cost, jnp.zeros(())), jnp.inf)
+
+
+def _step(link: _Link, kept: Output, sacrificed: Output, rotations: Array) -> tuple[Output, Array]:
+    """A step's output and the odds against it. Each wait within a wait leaves one ring of shifts unknown."""
+    row = (rotations[None] == _ROTATIONS).all(axis=1).argmax()
+    step = as_step(link.outcomes[row, ..., None], rotated_terms(rotations))
+    output, accepted, rejected = step_output([kept, sacrificed], step, link.lapse, MAX_ROUNDS - 1)
+    loss = jax.lax.dynamic_update_slice(kept.loss, output.loss, (0, 0, 0))
+    # A loss lies between 0 and 1 in size, and this keeps the unknown ones there.
+    return Output(output.state, jnp.clip(jnp.nan_to_num(loss), -1, 1)), (rejected / accepted)[0]
+
+
+def _pairings(
+    link: _Link, overhead: Array, losses: Array, found: Trees, latest: Array, partners: Array
+) -> tuple[Array, Trees]:
+    """The losses, with those of the `latest` tree; and the steps on it and each partner, in either order."""
+    inputs = (Output(found.state[:, k, None], losses[k, ..., None]) for k in found.inputs[:, latest])
+    loss = _step(link, *inputs, found.rotations[:, latest])[0].loss[..., 0]
+    losses = losses.at[latest].set(jnp.where(latest == 0, losses[0], loss))
+
+    both = jnp.stack([jnp.full_like(partners, latest), partners])
+    kept, sacrificed = both.ravel(), both[::-1].ravel()
+    lost = correlations(losses[sacrificed, :, 1:3].transpose(1, 2, 0)) / 4
+    flips = flip_weights(found.state[:, sacrificed], lost[:, 0], lost[:, 1])
+    joint = flipped_by(found.state[:, None, kept], flips)
+    plain, turned = jnp.split(link.outcomes @ joint.reshape(16, -1), 2)
+    # As without decay, larger meets larger among the errors that the step sees.
+    leans = [lean(part[PERMUTATIONS[:3].T]) for part in (joint.sum(axis=1), joint.sum(axis=0))]
+    crossed = (leans[0][:, None] * leans[1][None] < 0).reshape(9, -1)
+    outcomes = jnp.where(crossed[:, None], turned, plain).swapaxes(0, 1)
+    accepted = outcomes[:4].sum(axis=0)
+    offers = Trees(
+        state=outcomes[:4] / accepted[None],
+        cost=(found.cost[kept] + found.cost[sacrificed] + overhead)[None] * (1 + outcomes[4] / accepted),
+        inputs=jnp.broadcast_to(jnp.stack([kept, sacrificed])[:, None], (2, *crossed.shape)),
+        rotations=jnp.where(crossed[None], _ROTATIONS[9:].T[..., None], _ROTATIONS[:9].T[..., None]),
+    )
+    return losses, jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), offers)
