@@ -14,16 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.batching import broadcast_to, map_batch
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import Array, ArrayLike, namespace, public
 from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, check_size
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.pytree import choose
 from jaxpur._distributions.footprint import sample_bytes
 from jaxpur._distributions.variates import binomial, gamma
-from jaxpur._menus.graph import Graph, node_weights
-from jaxpur._menus.menu import protocols
+from jaxpur._menus.graph import Graph, node_weights, to_nodes
+from jaxpur._menus.menu import protocols, run_outputs
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan, runs
+from jaxpur._schedules.result import Schedule
 
 _SEED = Range(0, 2**53 - 1, whole=True)
 # Shots are drawn side by side in groups of one of these sizes.
@@ -44,6 +45,14 @@ class Block(NamedTuple):
     cost: Array
 
 
+class Order(NamedTuple):
+    """What a plan or a schedule asks of each node. Blocks are filled from the last node down."""
+
+    chance: Array  # (nodes,) that it delivers an output which no later node has delivered.
+    quota: Array | None  # (nodes,) for a schedule: the runs of its protocol and of all later ones.
+    outputs: Array  # (nodes,) of one run.
+
+
 class Run(NamedTuple):
     """Where each shot stands."""
 
@@ -55,19 +64,27 @@ class Run(NamedTuple):
 
 
 @public
-def simulate(plan: Plan, pool: ArrayLike, shots: int = 1000, seed: ArrayLike = 0) -> Array:
+def simulate(
+    plan: Plan | Schedule, pool: ArrayLike | None = None, shots: int = 1000, seed: ArrayLike = 0
+) -> Array:
     """The outputs that `shots` random runs of the plan make from `pool` raw pairs, along a new last axis.
 
     Each output's protocol is drawn from the plan's weights, and the run ends when the pool cannot finish
     one. The law is exactly that of `production`, and the time grows only as the logarithm of the pool.
     The same `seed` gives the same shots; batch elements are independent of each other.
 
+    A schedule makes its runs in a random order, from its own pool unless another is given. So the shots that
+    fall short of its `outputs` are those in which the pool runs out.
+
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> made = jp.simulate(plan, pool=1e9, shots=100)
     >>> print(made.shape, (made.mean() / 1e9).round(4))
     (100,) 0.1935
     """
-    check_finite_plan(plan)
+    if isinstance(plan, Schedule):
+        pool = namespace(plan.pool).maximum(plan.pool, 0) if pool is None else pool
+    else:
+        check_finite_plan(plan)
     arguments = {"plan": plan, "pool": COUNT.check("pool", pool), "seed": _SEED.check("seed", seed)}
     shots = check_size("shots", shots, 0, MAX_ENTRIES)
     shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
@@ -81,25 +98,50 @@ def simulate(plan: Plan, pool: ArrayLike, shots: int = 1000, seed: ArrayLike = 0
     return made.reshape(*shape, groups * lanes)[..., :shots]
 
 
-def _simulate(plan: Plan, pool: Array, seed: Array, element: Array, group: Array, *, lanes: int) -> Array:
+def _order_of(plan: Plan | Schedule, graph: Graph) -> Order:
+    if isinstance(plan, Plan):
+        weight = jnp.where(runs(plan), node_weights(graph, plan.weights), 0.0)
+        chance = jnp.where(weight > 0, jnp.minimum(weight / jnp.cumsum(weight), 1.0), 0.0)
+        first = (np.arange(len(weight)) == jnp.argmax(weight > 0)) & (weight > 0)
+        return Order(jnp.where(first, 1.0, chance), None, jnp.ones(len(weight)))
+
+    def add_share(earlier: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
+        """A cost table's nodes lie side by side."""
+        total = jnp.where(node[0], earlier, 0.0) + node[1]
+        return total, total
+
+    counts, share = plan.runs.astype(float), jnp.asarray(graph.share)
+    totals = jax.lax.scan(add_share, jnp.zeros(()), (np.diff(graph.owner, prepend=-2) == 0, share))[1]
+    chance = jnp.where((to_nodes(graph, counts) > 0) & (share > 0), share / totals, 0.0)
+    quota = to_nodes(graph, jnp.cumsum(counts[::-1])[::-1])
+    return Order(
+        jnp.where(share == totals, jnp.sign(chance), chance),
+        quota,
+        to_nodes(graph, jnp.asarray(run_outputs(plan.menu))),
+    )
+
+
+def _simulate(
+    plan: Plan | Schedule, pool: Array, seed: Array, element: Array, group: Array, *, lanes: int
+) -> Array:
     plan, pool, seed = jax.lax.stop_gradient((plan, pool, seed))
     graph = protocols(plan.menu).graph
-    works = runs(plan) & ~jnp.isnan(pool + seed)
-    weight = jnp.where(works, node_weights(graph, plan.weights), 0.0)
+    order = _order_of(plan, graph)
+    works = (order.chance > 0).any() & ~jnp.isnan(pool + seed)
     key = jax.random.key(seed.astype(jnp.int64), impl="threefry2x32")
     key = jax.random.fold_in(jax.random.fold_in(key, element), group)
 
     def step(run: Run) -> Run:
         key, block_key = jax.random.split(run.key)
-        first = _next_block(block_key, graph, weight, run.fresh, run.last)
+        first = _next_block(block_key, graph, order, run.fresh, run.last)
         fits = first.cost <= run.left
         rest = jax.tree.map(jnp.subtract, run.last, first)
         last = choose(fits, choose(run.fresh > 0, empty, rest), first)
         return Run(
             key,
-            made=run.made + jnp.where(fits, first.outputs, 0.0),
+            made=run.made + jnp.where(fits, order.outputs @ first.chosen, 0.0),
             left=jnp.where(fits, run.left - first.cost, run.left),
-            fresh=jnp.where(fits, 16 * run.fresh, 0.0),
+            fresh=jnp.where(fits & (order.quota is None), 16 * run.fresh, 0.0),
             # A lone output that overruns the pool ends the run.
             last=choose(last.outputs > 1, last, empty),
         )
@@ -107,31 +149,30 @@ def _simulate(plan: Plan, pool: Array, seed: Array, element: Array, group: Array
     def going(run: Run) -> Array:
         return chunk_max(jnp.any(run.fresh + run.last.outputs > 0))
 
-    empty = _empty_block(len(weight), lanes)
+    empty = _empty_block(len(order.chance), lanes)
     # Twice the expected outputs, so that the first block nearly always overruns the pool.
-    fresh = jnp.full(lanes, jnp.where(works, jnp.ceil(2 * pool * plan.rate) + 8, 0.0))
+    most = jnp.ceil(2 * pool * plan.rate) + 8 if isinstance(plan, Plan) else plan.runs.sum().astype(float)
+    fresh = jnp.full(lanes, jnp.where(works, most, 0.0))
     start = Run(key, jnp.zeros(lanes), jnp.full(lanes, pool), fresh, empty)
     return jax.lax.while_loop(going, step, start).made.astype(jnp.int64)
 
 
-def _next_block(key: Array, graph: Graph, weight: Array, fresh: Array, whole: Block) -> Block:
+def _next_block(key: Array, graph: Graph, order: Order, fresh: Array, whole: Block) -> Block:
     """A block of `fresh` new outputs or, where that is 0, the first half of `whole`.
 
     It is filled from the last node down: every attempt at a node calls for a success of each input.
     """
     inputs, raw, odds = jnp.asarray(graph.inputs), jnp.asarray(graph.raw), jnp.minimum(graph.odds, _COUNTLESS)
-    nodes = jnp.arange(len(weight))
-    top = chunk_max(jnp.max(jnp.where(weight > 0, nodes, -1)))
-    # The chance of each node, given that no later one was chosen.
-    chance = jnp.where(weight > 0, jnp.minimum(weight / jnp.cumsum(weight), 1.0), 0.0)
-    chance = jnp.where(nodes == jnp.argmax(weight > 0), 1.0, chance)
+    chance = order.chance
+    top = chunk_max(jnp.max(jnp.where(chance > 0, jnp.arange(len(chance)), -1)))
     is_new = fresh > 0
 
     def visit(step: Array, block: Block) -> Block:
         node = top - step
         keys = jax.random.split(jax.random.fold_in(key, node), 3)
         # Outputs are exchangeable, so a coin toss for each may say which half of a block it is in.
-        candidates = jnp.where(is_new, fresh - block.outputs, whole.chosen[node]) * (weight[node] > 0)
+        wanted = fresh if order.quota is None else order.quota[node]
+        candidates = jnp.where(is_new, wanted - block.outputs, whole.chosen[node]) * (chance[node] > 0)
         chosen = _if_any(
             candidates, lambda: binomial(keys[0], candidates, jnp.where(is_new, chance[node], 0.5))
         )
@@ -156,7 +197,7 @@ def _next_block(key: Array, graph: Graph, weight: Array, fresh: Array, whole: Bl
             block.cost + raw[node] * attempts,
         )
 
-    return jax.lax.fori_loop(0, top + 1, visit, _empty_block(len(weight), len(fresh)))
+    return jax.lax.fori_loop(0, top + 1, visit, _empty_block(len(chance), len(fresh)))
 
 
 def _if_any(counts: Array, draw: Callable[[], Array]) -> Array:

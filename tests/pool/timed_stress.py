@@ -15,6 +15,8 @@ from tests.pool.oracle import REAL, Cost, Oracle, blend, certain
 from tests.timed import oracle as series
 
 ATTEMPT_TIME = 1e-3
+# Rare enough for the sum over angles to be tapered.
+_RARE = 0.04
 KINDS = {"dejmps": 3, "bbpssw": 3, "pumping": 3, "double_selection": 2}
 
 
@@ -80,7 +82,7 @@ class Case(NamedTuple):
 
     def oracle(self):
         tree = series.ladder(self.kind, self.link, np.flatnonzero(self.weights).max(), *self.noise)
-        size = 3000 if self.in_time else 500 if len(tree.steps) > 2 else 900
+        size = 4000 if self.in_time else 500 if len(tree.steps) > 2 else 900
         laws = (series.attempt_laws if self.in_time else series.pair_laws)(tree, self.clock, size)
         return TimedOracle(laws, self.weights, float(self.plan.target), self.pool)
 
@@ -89,7 +91,7 @@ def random_case(rng, kinds=tuple(KINDS)):
     kind, in_time = rng.choice(kinds), rng.random() < 0.6
     error = rng.choice([rng.uniform(0.05, 0.3), 10 ** rng.uniform(-7, -1)], p=[0.7, 0.3])
     shares = rng.dirichlet(np.ones(3)) if rng.random() < 0.8 else np.eye(3)[2]
-    success = rng.choice([1.0, rng.uniform(0.3, 1), 1 - 1e-6]) if in_time else 10 ** rng.uniform(-2, 0)
+    success = rng.choice([1.0, rng.uniform(0.3, 1), 1 - 1e-6, _RARE]) if in_time else 10 ** rng.uniform(-2, 0)
     t1 = (
         rng.choice([10 ** rng.uniform(1.7, 4), 10 ** rng.uniform(4, 12), np.inf], p=[0.6, 0.2, 0.2]) / success
     )
@@ -101,6 +103,8 @@ def random_case(rng, kinds=tuple(KINDS)):
     weights[rng.integers(count - (kind == "double_selection" and not in_time))] += 0.3
     if kind == "double_selection" and not in_time:
         weights[-1] = 0
+    if success == _RARE:
+        weights = np.append(rng.dirichlet([1, 1]).round(rng.choice([0, 9])), np.zeros(count - 2))
     return Case(
         kind,
         np.append(1 - error, error * shares),
@@ -109,7 +113,8 @@ def random_case(rng, kinds=tuple(KINDS)):
         weights / weights.sum(),
         rng.choice([0, 0, 0.3, -1e-4]),
         in_time,
-        int(rng.choice([rng.integers(0, 30), rng.integers(30, 300 if in_time else 150)])),
+        int(rng.choice([rng.integers(0, 30), rng.integers(30, 300 if in_time else 150)]))
+        * (4 if success == _RARE else 1),
         10 ** rng.uniform(-12, -0.5),
     )
 

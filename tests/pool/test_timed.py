@@ -1,0 +1,151 @@
+"""Finite-pool answers for memories that decay, and for deadlines."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpur as jp
+from tests.pool.oracle import Cost
+from tests.pool.timed_stress import faults, random_case
+from tests.reference import rows
+
+CLOCK = jp.timing(1e-4, 0.2, t1=0.2, t2=0.05, delay=2e-4)
+WEIGHTS = np.array([0.3, 0.0, 0.6, 0.1])
+
+
+def plan_of(clock, fidelity=0.85, weights=WEIGHTS, **noise):
+    return jp.mix(jp.dejmps(jp.link("pauli", fidelity), 3, **noise, timing=clock), weights)
+
+
+@pytest.mark.parametrize("row", rows("deadline"), ids=lambda row: row["channel"])
+def test_reference(row):
+    clock = jp.timing(1e-4, *(row[name] for name in ("attempt_success", "t1", "t2", "delay")))
+    link = jp.link(row["channel"], row["link_fidelity"])
+    menu = jp.dejmps(link, 3, row["gate_error"], row["readout_error"], timing=clock)
+    plan = jp.mix(menu, 0.4 * np.eye(4)[row["low_round"]] + 0.6 * np.eye(4)[row["high_round"]])
+    assert jp.max_outputs(plan, infidelity=0.01, deadline=row["deadline"]) == row["exact"]
+    for answer, name in (
+        (jp.failure_probability, "failure_at_exact"),
+        (jp.infidelity, "infidelity_at_exact"),
+    ):
+        assert answer(plan, row["exact"], deadline=row["deadline"]) == pytest.approx(row[name], rel=1e-9)
+
+
+@pytest.mark.parametrize("index", range(16))
+def test_random_cases_against_series(index):
+    assert not faults(
+        random_case(np.random.default_rng([1, index]), ["dejmps", "pumping", "double_selection"])
+    )
+
+
+def test_without_decay_a_pool_gives_the_untimed_answers():
+    timed, untimed = plan_of(jp.timing(1e-4, 1e-9, delay=1.0)), plan_of(None)
+    pools = np.array([5, 300, 1e6, 1e12])
+    outputs = jp.max_outputs(untimed, pools)
+    np.testing.assert_array_equal(jp.max_outputs(timed, pools), outputs)
+    np.testing.assert_array_equal(jp.output_bounds(timed, pools), jp.output_bounds(untimed, pools))
+    for answer in (jp.failure_probability, jp.infidelity):
+        np.testing.assert_allclose(
+            answer(timed, outputs + 1, pools), answer(untimed, outputs + 1, pools), rtol=3e-8
+        )
+
+
+def test_rare_raw_pairs_follow_the_binomial_law_for_any_number_of_outputs():
+    outputs, attempts = np.array([1, 1, 2, 3, 900, 1100]), np.array([1e6, 1e11, 3e10, 1e9, 1e12, 1e12])
+    plan = plan_of(jp.timing(1.0, 1e-9, t1=1e10), weights=np.eye(4)[0])
+    expected = stats.binom.cdf(outputs - 1, attempts, 1e-9)
+    np.testing.assert_allclose(jp.failure_probability(plan, outputs, deadline=attempts), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("success", "t1"), [(1e-9, 1e10), (1e-5, 1e12)])
+def test_one_round_with_decay_against_its_poles(success, t1):
+    """On a Werner link with t1 = t2, the time has a rational generating function of degree 3."""
+    with mpmath.workdps(80):
+        p, decay = mpmath.mpf(success), mpmath.exp(-2 / mpmath.mpf(t1))
+        q, agreement = 1 - p, ((4 * mpmath.mpf(0.8) - 1) / 3) ** 2
+
+        def raw(y):
+            return p * y / (1 - q * y)
+
+        def accepted(y):
+            return raw(y) * (raw(y) + agreement * raw(decay * y)) / 2
+
+        def divisor(y):
+            return 1 - raw(y) ** 2 + accepted(y)
+
+        points = [mpmath.mpf(i) / 5 for i in range(4)]
+        values = [divisor(y) * (1 - q * y) ** 2 * (1 - q * decay * y) for y in points]
+        cubic = mpmath.lu_solve(mpmath.matrix([[y**n for n in range(4)] for y in points]), values)
+        companion = mpmath.matrix([[0, 1, 0], [0, 0, 1], [-cubic[n] / cubic[3] for n in range(3)]])
+        poles = mpmath.eig(companion, right=False)
+        attempts = np.round(np.array([0.1, 3, 40, 300]) / success)
+        expected = [
+            float(
+                sum(accepted(y) / mpmath.diff(divisor, y) * y ** -(int(n) + 1) / (1 - y) for y in poles).real
+            )
+            for n in attempts
+        ]
+    plan = jp.mix(jp.dejmps(jp.werner(0.8), 3, timing=jp.timing(1.0, success, t1, t1)), np.eye(4)[1])
+    np.testing.assert_allclose(jp.failure_probability(plan, 1, deadline=attempts), expected, rtol=1e-8)
+
+
+def test_a_long_deadline_is_near_the_normal_law():
+    plan = plan_of(CLOCK)
+    middle = jp.max_outputs(plan, infidelity=0.5, deadline=1e8)
+    assert middle == pytest.approx(1e8 / (WEIGHTS @ plan.menu.duration), rel=1e-8)
+    few, exact = jp.infidelity(plan, jp.max_outputs(plan, deadline=1e8) + np.arange(2), deadline=1e8)
+    assert few <= 1e-7 < exact
+
+
+def test_gradients_in_the_hardware_and_the_weights(x64):
+    def loss(numbers, deadline=0.15):
+        success, t1, t2, fidelity, gate_error, shift = numbers
+        clock = jp.timing(1e-4, success, t1, t2, 2e-4)
+        weights = WEIGHTS + shift * jnp.array([-1.0, 1, 0, 0])
+        return jnp.log(
+            jp.infidelity(plan_of(clock, fidelity, weights, gate_error=gate_error), 25, deadline=deadline)
+        )
+
+    numbers = np.array([0.2, 0.2, 0.05, 0.85, 0.0, 0.0])
+    value, gradient = jax.jit(jax.value_and_grad(loss))(numbers)
+    assert float(value) == pytest.approx(float(loss(numbers)), rel=1e-8)
+    for step, derivative in zip(1e-6 * np.eye(6), gradient, strict=True):
+        # One-sided, since two of the numbers are at 0.
+        difference = (4 * loss(numbers + step) - loss(numbers + 2 * step) - 3 * loss(numbers)) / 2e-6
+        assert float(derivative) == pytest.approx(float(difference), rel=1e-5)
+
+
+def test_a_schedule_for_a_deadline():
+    case = random_case(np.random.default_rng(0), ["dejmps"])._replace(
+        bell=np.array([0.85, 0.025, 0.05, 0.075]), weights=np.full(4, 0.25), in_time=True, pool=600
+    )
+    case = case._replace(clock=case.clock._replace(attempt_success=0.4, t1=900.0, t2=500.0, delay=2))
+    best = jp.schedule(case.plan.menu, 0.93, failure=1e-3, **case.limit)
+    costs = case.oracle().costs
+
+    def risk(runs):
+        return functools.reduce(Cost.then, (costs[k] for k in np.repeat(np.arange(4), runs))).above[-1]
+
+    assert best.pool == 600 and best.fidelity >= 0.93 and "in 600 attempts" in repr(best)
+    assert best.failure_probability == pytest.approx(float(risk(best.runs)), rel=1e-8)
+    assert best.failure_probability <= 1e-3 < risk(best.runs + np.eye(4, dtype=int)[2])
+
+
+def test_the_optimum_on_a_timed_menu_is_exact_for_its_plan():
+    menu = plan_of(CLOCK).menu
+    best = jp.optimize(menu, 0.9, 300)
+    assert best.outputs == jp.max_outputs(best.plan, 300) > jp.max_outputs(jp.max_rate(menu, 0.9), 300)
+
+
+def test_bad_requests():
+    with pytest.raises(ValueError, match="exactly one of pool and deadline"):
+        jp.max_outputs(plan_of(CLOCK), 10, deadline=1.0)
+    with pytest.raises(ValueError, match="needs a menu with a timing"):
+        jp.infidelity(plan_of(None), 10, deadline=1.0)
+    with pytest.raises(ValueError, match="how long pairs have waited"):
+        jp.joint_success(plan_of(CLOCK), 2, 10, method="markov")
