@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 MAX_PAIRS, MAX_STABILIZERS = 32, 12
 # Paulis are numbered as the Bell states that they make of Φ+. A product is then an exclusive or.
 PAULIS = "IYXZ"
@@ -17,6 +19,8 @@ def check_stabilizers(stabilizers: Any) -> Stabilizers:
     """Signs are dropped: Alice and Bob compare their results, so a sign cancels."""
     import stim
 
+    if isinstance(stabilizers, np.ndarray):
+        stabilizers = stabilizers.tolist()
     if isinstance(stabilizers, str):
         stabilizers = stabilizers.replace(",", " ").split()
     elif isinstance(stabilizers, stim.PauliString):
@@ -47,6 +51,9 @@ def check_stabilizers(stabilizers: Any) -> Stabilizers:
 def _letters(stabilizer: Any) -> str:
     if not isinstance(stabilizer, str):
         raise TypeError(f'stabilizers must be Pauli strings, such as "XXXX"; got {stabilizer!r:.60}')
+    # Stim writes an imaginary sign so, and it must not be read as a further pair.
+    if re.fullmatch(r"[+-]i[XYZ_]+", stabilizer.strip()):
+        raise ValueError(f"stabilizers must be Hermitian, but {stabilizer:.60} has an imaginary sign")
     if not (match := re.fullmatch(r"[+-]?([IXYZixyz_]+)", stabilizer.strip())):
         raise ValueError(
             f"stabilizers must be made of the letters I (or _), X, Y and Z; got {stabilizer!r:.60}"

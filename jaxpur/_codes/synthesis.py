@@ -35,8 +35,8 @@ class Coupling(NamedTuple):
 
 @functools.lru_cache(256)
 def synthesise(stabilizers: Stabilizers) -> Circuit:
-    """The same stabilizers always give the same circuit, whatever the link and the noise."""
-    pairs, group = pair_count(stabilizers), stabilizer_group(stabilizers)
+    """The same stabilizer group always gives the same circuit, whatever its generators, link and noise."""
+    pairs, group = pair_count(stabilizers), np.sort(stabilizer_group(stabilizers))
     attempts = []
     for attempt in range(max(1, min(_ATTEMPTS, _ELEMENTS // len(group)))):
         couplings, axes = _disentangle(group, pairs, np.random.RandomState(attempt) if attempt else None)

@@ -68,13 +68,14 @@ def circuit_text(menu: Menu, k: int) -> str:
         )
     count = protocol_count(menu)
     place = check_size("k", k, -count, count - 1) % count
-    if not np.any(menu.success):
-        raise ValueError("the menu yields no pairs, or was made from an invalid argument")
+    yields = menu.success[place] > 0
     for family in jax.tree.map(np.asarray, menu)._families:
         if place < family.count:
             break
         place -= family.count
     step = _last_step(family, place)
+    if not yields:
+        raise ValueError(f"protocol {k} yields no pairs, or its menu was made from an invalid argument")
     return stim_text(step.circuit, step.inputs, float(step.gate_error), float(step.readout_error))
 
 

@@ -82,8 +82,10 @@ class Coded(Family):
         )
 
     def names(self) -> tuple[str, ...] | np.ndarray:
-        names, suffix = self.source.names(), f" then {code_name(self.stabilizers)}"
-        return tuple(name + suffix for name in names) if isinstance(names, tuple) else names + suffix
+        names, step = self.source.names(), f" then {code_name(self.stabilizers)}"
+        steps = np.where(np.asarray(self.source.outputs) > 1, f"{step} on pairs from different blocks", step)
+        joined = np.asarray(names, dtype=object) + steps.astype(object)
+        return tuple(joined) if isinstance(names, tuple) else joined
 
     def obstacle(self, target: float) -> str | None:
         menu = Menu((self,))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._codes.block import gate_noise
+from jaxpur._codes.block import Block, gate_noise
 from jaxpur._codes.library import codes_up_to, library
 from jaxpur._codes.stabilizers import MAX_PAIRS, Stabilizers, code_name, output_count, pair_count
 from jaxpur._core.batching import Rows, flatten, map_batch, run_flat, unflatten
@@ -31,6 +31,8 @@ _CHUNKS = (1, 1)
 _TUNING: dict[str, Any] = {"opt_level": 1, "serial": True}
 # The working memory of one search, most of it for its offers, and of a replay with its gradient.
 _BYTES_EACH = 2**24
+# Most steps have no more comparisons than this, and so need a small part of the library's padded tables.
+_FEW_COMPARISONS = 2
 
 
 @pytree
@@ -185,7 +187,7 @@ def _replay(start: _Start, *steps: Rows, max_pairs: int) -> dict[str, Array]:
         state, cost, variance, from_block = (column[source] for column in table)
         block, pairs = jax.tree.map(lambda leaf: jnp.asarray(leaf)[code], (codes.blocks, codes.pairs))
         rotated = state[jnp.asarray(PERMUTATIONS)[rotation]]
-        state, odds = purify_block(block, rotated, gate_noise(block, start.gate_error), start.readout_error)
+        state, odds = _purify_padded(block, rotated, start.gate_error, start.readout_error)
         cost, variance = cost_per_output(
             cost, variance, odds, pairs.astype(float), block.outputs.astype(float)
         )
@@ -198,3 +200,13 @@ def _replay(start: _Start, *steps: Rows, max_pairs: int) -> dict[str, Array]:
     table = tuple(jnp.concatenate([column, column[:SEQUENCES]]) for column in known)
     numbers = (TREES + np.arange(SEQUENCES), *(column.values.astype(np.int32) for column in steps))
     return jax.lax.scan(jax.checkpoint(run, prevent_cse=False), table, numbers)[1]
+
+
+def _purify_padded(block: Block, state: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
+    def on(signatures: int | None) -> tuple[Array, Array]:
+        part = block._replace(exposures=block.exposures[:, :signatures])
+        return purify_block(part, state, gate_noise(part, gate_error), readout_error)
+
+    return jax.lax.cond(
+        block.comparisons <= _FEW_COMPARISONS, lambda: on(4 * 2**_FEW_COMPARISONS), lambda: on(None)
+    )

@@ -52,6 +52,8 @@ _PURPOSES = np.array(
 )
 _SIMPLEX_STEPS = 3
 _NOTHING = np.iinfo(np.int64).max
+# The bits of a key that hold a number. The rest keep seven digits of a value.
+_NUMBER_BITS = 2**29 - 1
 
 
 class Pairs(NamedTuple):
@@ -182,7 +184,7 @@ def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[...,
         shape = sum((largest > skew * bell_error(offers.state)).astype(int) for skew in _SKEWS)
         useful = (band >= first_band) & (progress < end) & (offers.cost < horizon)
         cell = jnp.where(useful, band * _LANES + shape + jnp.where(from_block, _SHAPES, 0), len(leaders.keys))
-        promise = offers.cost.astype(np.float32) * _cost_ahead(entropy)
+        promise = offers.cost * _cost_ahead(entropy)
         keys = leaders.keys.at[cell].min(_keys(promise, numbers), mode="drop")
         is_new = keys != leaders.keys
         winners = jnp.where(is_new, _number(keys) - first, 0)
@@ -244,26 +246,35 @@ def _best_for_each_purpose(codes: Library, finalists: _Finalists, limit: Array) 
 def _keys(values: Array, numbers: Array) -> Array:
     """Whole numbers in the order of positive `values`, which end in their `numbers`.
 
-    A minimum of these is an argmin that XLA can vectorise and scatter. The values are rounded to float32, so
+    A minimum of these is an argmin that XLA can vectorise and scatter. The values lose their last digits, so
     that ties go to the lowest number and not by a device's rounding.
     """
-    return jax.lax.bitcast_convert_type(values.astype(np.float32), np.int32).astype(np.int64) << 32 | numbers
+    return jax.lax.bitcast_convert_type(values, np.int64) & ~_NUMBER_BITS | numbers
 
 
 def _number(keys: Array) -> Array:
-    return keys & (2**32 - 1)
+    return keys & _NUMBER_BITS
+
+
+def _log(x: Array) -> Array:
+    """ln x to five digits, which will do to steer the search. XLA does not vectorise its own in float64."""
+    bits = jax.lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    return exponent.astype(float) * math.log(2) + s * (2 + s**2 * (2 / 3 + s**2 * 2 / 5))
 
 
 def _entropy(state: Array) -> Array:
-    """In bits. It only steers the search, so float32 will do, whose logarithm XLA vectorises."""
-    errors = [jnp.maximum(error, 1e-30).astype(np.float32) for error in ranked_errors(state)]
+    """In bits."""
+    errors = [jnp.maximum(error, 1e-30) for error in ranked_errors(state)]
     total = jnp.minimum(sum(errors), 0.999)
-    return -(sum(error * jnp.log(error) for error in errors) + (1 - total) * jnp.log1p(-total)) / math.log(2)
+    return -(sum(error * _log(error) for error in errors) + (1 - total) * _log(1 - total)) / math.log(2)
 
 
 def _progress(entropy: Array) -> Array:
     """A scale on which steps are of a like size, though near fidelity 1 each squares the error."""
-    return jnp.log1p(jnp.log(2 / entropy))
+    return _log(1 + _log(2 / entropy))
 
 
 def _cost_ahead(entropy: Array) -> Array:
