@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,9 @@ def check_stabilizers(stabilizers: Any) -> Stabilizers:
             f'stabilizers must be Pauli strings, such as ["XXXX", "ZZZZ"]; got {type(stabilizers).__name__}'
         )
     words = tuple(_letters(str(s) if isinstance(s, stim.PauliString) else s) for s in stabilizers)
+    if isinstance(stabilizers, Set):
+        # Their order can change the circuit, and a set's changes from run to run.
+        words = tuple(sorted(words))
     _check_sizes(words)
     paulis = [stim.PauliString(word) for word in words]
     for (first, a), (second, b) in itertools.combinations(zip(words, paulis, strict=True), 2):

@@ -6,7 +6,7 @@ They score thousands of Pauli strings at a time, so a string is packed into a ui
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ _LOW_BITS = np.uint64(0x5555555555555555)
 _GATE_PRICE = 0.02
 # Attempts with other choices among ties: this many, or as many as fit a number of group elements.
 _ATTEMPTS, _ELEMENTS = 6, 2**11
+# Powers of a Werner correlation for I, Y, X and Z. They differ a little, to break ties alike for all outputs.
+_NEARLY_WERNER = np.array([0, 1.02, 1, 0.97])
 
 
 class Coupling(NamedTuple):
@@ -35,8 +37,8 @@ class Coupling(NamedTuple):
 
 @functools.lru_cache(256)
 def synthesise(stabilizers: Stabilizers) -> Circuit:
-    """The same stabilizer group always gives the same circuit, whatever its generators, link and noise."""
-    pairs, group = pair_count(stabilizers), np.sort(stabilizer_group(stabilizers))
+    """The same stabilizers always give the same circuit, whatever the link and the noise."""
+    pairs, group = pair_count(stabilizers), stabilizer_group(stabilizers)
     attempts = []
     for attempt in range(max(1, min(_ATTEMPTS, _ELEMENTS // len(group)))):
         couplings, axes = _disentangle(group, pairs, np.random.RandomState(attempt) if attempt else None)
@@ -45,7 +47,7 @@ def synthesise(stabilizers: Stabilizers) -> Circuit:
         score = output_count(stabilizers) * math.log(error) + _GATE_PRICE * len(couplings + more)
         attempts.append((round(score, 5), attempt, couplings + more, axes))
     *_, couplings, axes = min(attempts)
-    return _as_cnots(couplings, axes, pairs)
+    return _as_cnots(couplings, axes, _aligned_outputs(group, pairs, axes, couplings))
 
 
 def stabilizer_group(stabilizers: Stabilizers) -> np.ndarray:
@@ -115,6 +117,19 @@ def _disentangle(
     return couplings, axes
 
 
+def _typical_correlation(pairs: int) -> float:
+    """Of the Werner pairs that a code suits: a block of them holds about one error or fewer."""
+    return 1 - 4 / 3 * min(0.1, 0.5 / pairs)
+
+
+def _logicals(kept: list[int], couplings: list[Coupling]) -> np.ndarray:
+    """Each output's Y, X and Z, as they stand before the circuit."""
+    logicals = np.arange(1, 4, dtype=np.uint64) << np.array(kept, np.uint64)[:, None] * np.uint64(2)
+    for coupling in reversed(couplings):
+        logicals = conjugated(logicals, coupling)
+    return logicals
+
+
 def _separate_outputs(
     group: np.ndarray, pairs: int, kept: list[int], couplings: list[Coupling]
 ) -> tuple[list[Coupling], float]:
@@ -123,17 +138,13 @@ def _separate_outputs(
     On Werner pairs with the correlation λ, a logical operator L has the mean A(L) / A(I), where
     A(L) = Σ_stabilizers λ^weight(L s). An output's error is (3 - the means of its X, Y and Z) / 4.
     """
-    # A code is of use where a block holds about one error or fewer.
-    powers = (1 - 4 / 3 * min(0.1, 0.5 / pairs)) ** np.arange(pairs + 1)
+    powers = _typical_correlation(pairs) ** np.arange(pairs + 1)
     powers /= powers[weight(group)].sum()
 
     def mean(operators: np.ndarray) -> np.ndarray:
         return powers[weight(operators[..., None] ^ group)].sum(axis=-1)
 
-    # Each output's Y, X and Z, as they stand before the circuit.
-    logicals = np.arange(1, 4, dtype=np.uint64) << np.array(kept, np.uint64)[:, None] * np.uint64(2)
-    for coupling in reversed(couplings):
-        logicals = conjugated(logicals, coupling)
+    logicals = _logicals(kept, couplings)
     alone, products = mean(logicals), np.empty((len(kept), 3, len(kept), 3))
     more: list[Coupling] = []
     changed: Sequence[int] = range(len(kept))
@@ -156,11 +167,29 @@ def _separate_outputs(
         alone[changed] = mean(logicals[changed])
 
 
-def _as_cnots(couplings: list[Coupling], axes: dict[int, int], pairs: int) -> Circuit:
-    """Each pair is rotated only when a gate needs it, and each output back to its own axes at the end."""
+def _aligned_outputs(
+    group: np.ndarray, pairs: int, measured: Container[int], couplings: list[Coupling]
+) -> dict[int, tuple[int, int]]:
+    """The axes of each output that should become Z and X, so that all rank their errors as the first does.
+
+    That changes no fidelity, but it lowers the entropy of the mean output, and so helps the next step.
+    """
+    kept = [pair for pair in range(pairs) if pair not in measured]
+    correlations = _typical_correlation(pairs) ** _NEARLY_WERNER
+    ranked = []
+    for operators in _logicals(kept, couplings):
+        letters = _letter((operators[:, None] ^ group)[..., None], np.arange(pairs))
+        means = correlations[letters].prod(axis=-1).sum(axis=-1)
+        ranked.append((1 + np.argsort((means / means.max()).round(12), kind="stable")).tolist())
+    z, x = ranked[0].index(_Z), ranked[0].index(_X)
+    return {pair: (axes[z], axes[x]) for pair, axes in zip(kept, ranked, strict=True)}
+
+
+def _as_cnots(couplings: list[Coupling], axes: dict[int, int], outputs: dict[int, tuple[int, int]]) -> Circuit:
+    """Each pair is rotated only when a gate needs it, and at the end to be measured or delivered."""
     gates: list[Gate] = []
     # Where each of a pair's axes points by now.
-    frames = [list(range(4)) for _ in range(pairs)]
+    frames = [list(range(4)) for _ in range(len(axes) + len(outputs))]
 
     def turn(pair: int, axis: int, to: int) -> None:
         if (now := frames[pair][axis]) != to:
@@ -173,8 +202,9 @@ def _as_cnots(couplings: list[Coupling], axes: dict[int, int], pairs: int) -> Ci
         turn(control, p, _Z)
         turn(target, q, _X)
         gates.append(("CX", control, target))
-    for pair in range(pairs):
-        turn(pair, axes.get(pair, _Z), _Z)
-        if pair not in axes:
-            turn(pair, _X, _X)
-    return Circuit(tuple(gates), tuple(sorted(axes)), tuple(sorted(set(range(pairs)) - set(axes))))
+    for pair, axis in sorted(axes.items()):
+        turn(pair, axis, _Z)
+    for pair, (z, x) in outputs.items():
+        turn(pair, z, _Z)
+        turn(pair, x, _X)
+    return Circuit(tuple(gates), tuple(sorted(axes)), tuple(outputs))
