@@ -179,12 +179,12 @@ def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[...,
         leaders: _Leaders, offers: Pairs, first: Array, from_block: Array, first_band: Array
     ) -> _Leaders:
         entropy, numbers = _entropy(offers.state), first + np.arange(len(offers.cost))
-        progress, largest = _progress(entropy), ranked_errors(offers.state)[0]
+        progress, (largest, _, smallest) = _progress(entropy), ranked_errors(offers.state)
         band = jnp.clip(jnp.floor((progress - start) / width), 0, _BANDS).astype(int)
         shape = sum((largest > skew * bell_error(offers.state)).astype(int) for skew in _SKEWS)
         useful = (band >= first_band) & (progress < end) & (offers.cost < horizon)
         cell = jnp.where(useful, band * _LANES + shape + jnp.where(from_block, _SHAPES, 0), len(leaders.keys))
-        promise = offers.cost * _cost_ahead(entropy)
+        promise = offers.cost * _cost_ahead(entropy, smallest)
         keys = leaders.keys.at[cell].min(_keys(promise, numbers), mode="drop")
         is_new = keys != leaders.keys
         winners = jnp.where(is_new, _number(keys) - first, 0)
@@ -277,6 +277,9 @@ def _progress(entropy: Array) -> Array:
     return _log(1 + _log(2 / entropy))
 
 
-def _cost_ahead(entropy: Array) -> Array:
-    """Roughly the factor by which purifying will still raise a pair's cost, up to a constant."""
-    return jnp.exp(1.6 * entropy + 0.85 * entropy**3 - 0.2 * _progress(entropy))
+def _cost_ahead(entropy: Array, smallest_error: Array) -> Array:
+    """Roughly the factor by which purifying will still raise a pair's cost, up to a constant.
+
+    The smallest error counts beyond its entropy, since it is the one that a single check lets through.
+    """
+    return jnp.exp(1.6 * entropy + 0.85 * entropy**3 - 0.2 * _progress(entropy) + 12 * smallest_error)

@@ -120,7 +120,7 @@ def most_outputs_of_two_protocols(menu, target, pool, failure):
         return oracles.retried(attempt, 1 / (1 + graph.odds[node]))
 
     laws = {}
-    for k in np.flatnonzero(schedulable(menu) & (menu.cost < 1.5 * menu.cost[spare >= 0].min())):
+    for k in np.flatnonzero(schedulable(menu) & (menu.cost < 2.5 * menu.cost[spare >= 0].min())):
         runs = [np.eye(1, pool + 1)[0]]
         while runs[-1].sum() >= 1 - failure:
             runs.append(fftconvolve(runs[-1], law(graph.owner.tolist().index(k)))[: pool + 1])
