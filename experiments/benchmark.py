@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxpur as jp
 from experiments.benchmarks import baselines
+from experiments.benchmarks.codes import SEARCHES, codes_peak_bytes, search_times
 from experiments.benchmarks.distributions import consumption_times, production_peak_memory
 from experiments.benchmarks.gradients import (
     cold_gradient_seconds,
@@ -144,6 +145,15 @@ def optimiser() -> Iterator[Row]:
     yield memory("Its peak memory", peak_bytes(f"import jaxpur as jp, numpy as np\n{code}"))
 
 
+def codes() -> Iterator[Row]:
+    for low, high, target in SEARCHES:
+        work = f"`search_codes`, 64 links from {low} to {high}, target {target}, per link, against `search`"
+        yield longer(work, *search_times(np.linspace(low, high, 64), target), 3)
+    yield memory(
+        "Peak memory of that on 256 links, and of a 32-to-20 `code` on 17 rounds", codes_peak_bytes()
+    )
+
+
 def sweeps() -> Iterator[Row]:
     figures = sweep_figures()
     whole = figures["sweep_seconds"]
@@ -226,6 +236,7 @@ SECTIONS = (
     paper_methods,
     distributions,
     optimiser,
+    codes,
     sweeps,
     gradients,
     cold,

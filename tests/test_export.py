@@ -19,6 +19,10 @@ WORK = {
             jp.custom([0.9], cost_distribution=[[0, 0.5, 0.5]]),
         ).cost
     ),
+    "codes": lambda plan: (
+        jp.code(plan.menu, ["XXXX", "ZZZZ"], [0, 0.01]).cost,
+        jp.search_codes(jp.werner([0.8, 0.9]), 0.99).cost,
+    ),
     "plans": lambda plan: (
         jp.max_rate(plan.menu, 0.9),
         jp.max_fidelity(plan.menu, 0.1),

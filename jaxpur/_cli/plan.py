@@ -90,6 +90,8 @@ def run(args: argparse.Namespace) -> None:
     with progress.waiting():
         answer = _answer(args, link, finite)
     print(json.dumps(answer, indent=2) if args.json else as_text(answer, finite, args.outputs is not None))
+    if not args.json and _codes_would_help(args, answer):
+        print("On a link this good, --protocol codes usually gives a much higher rate.")
 
 
 def _answer(args: argparse.Namespace, link: Link, finite: bool) -> dict[str, Any]:
@@ -128,6 +130,17 @@ def _answer(args: argparse.Namespace, link: Link, finite: bool) -> dict[str, Any
     if args.circuit is not None:
         answer["circuit"] = _write_circuit(args.circuit, plans["interpolated"])
     return answer
+
+
+def _codes_would_help(args: argparse.Namespace, answer: dict[str, Any]) -> bool:
+    """A rule of thumb, since a search would have to compile. Within it, codes gain a half or more."""
+    link_error = 1 - max(answer["link"].values())
+    return (
+        "codes" not in (args.protocol or ())
+        and args.readout_error <= link_error <= 0.05 + REACH
+        and args.gate_error <= (1 - answer["target"]) / 10
+        and answer["interpolated"]["rate"] < 0.4
+    )
 
 
 def _check(args: argparse.Namespace) -> None:

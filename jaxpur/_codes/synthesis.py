@@ -185,7 +185,9 @@ def _aligned_outputs(
     return {pair: (axes[z], axes[x]) for pair, axes in zip(kept, ranked, strict=True)}
 
 
-def _as_cnots(couplings: list[Coupling], axes: dict[int, int], outputs: dict[int, tuple[int, int]]) -> Circuit:
+def _as_cnots(
+    couplings: list[Coupling], axes: dict[int, int], outputs: dict[int, tuple[int, int]]
+) -> Circuit:
     """Each pair is rotated only when a gate needs it, and at the end to be measured or delivered."""
     gates: list[Gate] = []
     # Where each of a pair's axes points by now.

@@ -41,9 +41,9 @@ def run_cpu_chunks(
         results = run(start)
         with allocating:
             if not whole:
-                whole.append(_allocate(results, size))
+                whole.extend(_allocate(results, size))
         rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
-        for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
+        for destination, part in zip(whole[1], jax.tree.leaves(results), strict=True):
             destination[rows] = part
         advance(min(chunk, size - start))
 
@@ -55,12 +55,14 @@ def run_cpu_chunks(
             list(workers.map(fill, range(0, size, chunk)))
     finally:
         workers.shutdown(cancel_futures=True)
-    return whole[0]
+    return jax.tree.unflatten(*whole)
 
 
-def _allocate(results: Any, size: int) -> Any:
-    check_fits("a result", (size,), sum(leaf[:1].nbytes for leaf in jax.tree.leaves(results)))
-    return jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), results)
+def _allocate(results: Any, size: int) -> tuple[Any, list[np.ndarray]]:
+    """The structure and the leaves apart, since a link or a menu would make its arrays read-only."""
+    leaves, structure = jax.tree.flatten(results)
+    check_fits("a result", (size,), sum(leaf[:1].nbytes for leaf in leaves))
+    return structure, [np.empty((size, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
 
 
 def _chunk_size(size: int, chunks: Sequence[int]) -> int:

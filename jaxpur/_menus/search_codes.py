@@ -202,7 +202,9 @@ def _replay(start: _Start, *steps: Rows, max_pairs: int) -> dict[str, Array]:
     return jax.lax.scan(jax.checkpoint(run, prevent_cse=False), table, numbers)[1]
 
 
-def _purify_padded(block: Block, state: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
+def _purify_padded(
+    block: Block, state: Array, gate_error: Array, readout_error: Array
+) -> tuple[Array, Array]:
     def on(signatures: int | None) -> tuple[Array, Array]:
         part = block._replace(exposures=block.exposures[:, :signatures])
         return purify_block(part, state, gate_noise(part, gate_error), readout_error)

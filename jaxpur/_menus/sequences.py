@@ -45,7 +45,7 @@ _MIX, _SCHEDULE, _ENDLESS = range(3)
 _PURPOSES = np.array(
     [
         (_ENDLESS, np.inf, 1),
-        *((_SCHEDULE, outputs, 1) for outputs in (400, 60, np.inf, 3000, 12)),
+        *((_SCHEDULE, outputs, 1) for outputs in (400, 60, np.inf, 3000, 12, 150, 3)),
         *((_MIX, outputs, 1) for outputs in (np.inf, 100)),
         *((_ENDLESS, np.inf, factor) for factor in (0.5, 2, 0.1, 10)),
     ]

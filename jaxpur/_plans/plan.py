@@ -12,7 +12,7 @@ from jaxpur._core.display import batch_table, number, percentage, span
 from jaxpur._core.labels import last_axis_labels
 from jaxpur._core.pytree import Batched, pytree
 from jaxpur._menus.family import Protocols
-from jaxpur._menus.menu import Menu, check_menu, obstacle, protocol_count, protocols
+from jaxpur._menus.menu import Menu, check_menu, obstacle, protocol_count, protocols, uses_blocks
 
 
 @pytree
@@ -102,7 +102,13 @@ def instruction(plan: Plan) -> str:
         return "infeasible: an argument was invalid, or the weights are on protocols that yield no pairs"
     if plan.target == 0:
         return f"out of reach: the highest rate on the menu is {number(highest)}"
-    if np.any((plan.menu.fidelity >= plan.target - REACH) & (plan.menu.rate > 0)):
+    reaches = np.asarray((plan.menu.fidelity >= plan.target - REACH) & (plan.menu.rate > 0))
+    if reaches.any() and np.asarray(uses_blocks(plan.menu))[reaches].all():
+        return (
+            f"infeasible: only blocks of several outputs reach fidelity {number(plan.target)}, and it has "
+            "no valid weights on them; on a finite pool they need a schedule"
+        )
+    if reaches.any():
         return "infeasible: it has no valid weights on protocols that yield pairs"
     return f"fidelity {number(plan.target)} is out of reach: {obstacle(plan.menu, float(plan.target))}"
 

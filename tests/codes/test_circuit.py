@@ -31,6 +31,11 @@ def test_a_joined_menu_gives_each_familys_circuit():
             jp.circuit(menu, k)
 
 
+def test_a_protocol_that_yields_nothing_has_no_circuit():
+    with pytest.raises(ValueError, match="protocol 0 yields no pairs"):
+        jp.circuit(jp.code(jp.hashing(jp.dejmps(jp.werner(0.7), 0)), "ZZ"), 0)
+
+
 def test_a_circuit_needs_one_concrete_link(x64):
     with pytest.raises(ValueError, match="index the menu first"):
         jp.circuit(jp.dejmps(jp.werner([0.8, 0.9])), 1)

@@ -45,6 +45,16 @@ def test_known_codes_take_few_gates():
         assert sum(name == "CX" for name, *_ in synthesise(check_stabilizers(words)).gates) <= most
 
 
+def test_the_outputs_of_a_block_rank_their_errors_alike():
+    for seed in range(4):
+        menu = jp.code(raw(jp.werner(0.9)), oracles.random_code(seed, 4, 1 + seed % 2))
+        sampler = jp.circuit(menu, 0).compile_detector_sampler(seed=seed)
+        fired, flipped = sampler.sample(400_000, separate_observables=True)
+        errors = flipped[~fired.any(axis=1)].reshape(-1, menu.outputs[0], 2) @ [1, 2]
+        chances = (errors[..., None] == [1, 2, 3]).mean(axis=0)
+        assert (np.diff(chances[:, np.argsort(chances.sum(axis=0))]) > -0.003).all()
+
+
 def test_tiny_errors_keep_their_digits(x64):
     weights = {"I": 1 - 6e-9, "Y": 1e-9, "X": 2e-9, "Z": 3e-9}
     link = jp.bell_diagonal(phi_plus=weights["I"], psi_minus=1e-9, psi_plus=2e-9, phi_minus=3e-9)
@@ -82,7 +92,9 @@ def test_one_check_on_two_pairs_is_a_dejmps_round_whatever_the_noise(x64):
 def test_a_code_after_a_block_takes_the_mean_output():
     first = jp.code(raw(jp.werner(0.9)), "ZZZ")
     both = jp.code(first, "XX")
-    assert both.names == ("raw pairs then the 3-to-2 code ZZZ then the 2-to-1 code XX",)
+    assert both.names == (
+        "raw pairs then the 3-to-2 code ZZZ then the 2-to-1 code XX on pairs from different blocks",
+    )
     assert (first.outputs.tolist(), both.outputs.tolist()) == ([2], [1])
     # An output has a phase flip if just one of its own pair and the measured pair has.
     chances = {(0, 0): 0.9, (0, 1): 0.1 / 3, (1, 0): 0.1 / 3, (1, 1): 0.1 / 3}
@@ -123,7 +135,8 @@ def test_gradients_match_finite_differences(x64):
 def test_stabilizers_may_be_written_in_several_ways():
     for given in ("xzz_ , _xxZ", ["+XZZI", "-IXXZ"], np.array(["XZZI", "IXXZ"]), iter(["xzzi", "ixxz"])):
         assert check_stabilizers(given) == ("XZZI", "IXXZ")
-    assert check_stabilizers([stim.PauliString("ZZ_")]) == ("ZZI",)
+    assert check_stabilizers([stim.PauliString("ZZ_")]) == check_stabilizers(np.array("zz_")) == ("ZZI",)
+    assert check_stabilizers({"ZZZZ", "XXXX"}) == ("XXXX", "ZZZZ")
 
 
 @pytest.mark.parametrize(
@@ -141,6 +154,7 @@ def test_stabilizers_may_be_written_in_several_ways():
         ([], "1 to 12 stabilizers"),
         (["X1*X2"], "letters I"),
         ([""], "letters I"),
+        ([stim.PauliString("iXX")], "imaginary sign"),
     ],
 )
 def test_bad_stabilizers_are_refused(stabilizers, message):

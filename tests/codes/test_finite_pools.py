@@ -1,5 +1,8 @@
 """Codes with one output are ordinary protocols to the finite-pool calls, and blocks are refused."""
 
+import dataclasses
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -64,6 +67,14 @@ def test_plans_on_blocks_are_refused_and_point_to_schedule():
     with jax.enable_x64(True):
         mean = jax.jit(jp.normal_consumption)(plan, 10).mean
     np.testing.assert_allclose(mean, [10 * rounds.cost[0, 1], 0])
+
+
+def test_a_plan_that_would_need_a_block_says_so():
+    rounds = jp.dejmps(jp.werner(0.95), rounds=1)
+    plan = jp.max_rate(jp.code(rounds, "XXXX ZZZZ"), 0.99)
+    # What optimize returns for such a menu, without the time that it takes to compile.
+    nothing = dataclasses.replace(plan, weights=0 * plan.weights, rate=0 * plan.rate)
+    assert re.search("only blocks of several outputs reach fidelity 0.99.*schedule", repr(nothing))
 
 
 def test_a_code_after_a_cost_table_is_refused():

@@ -175,8 +175,25 @@ def test_the_command_plans_with_codes_and_writes_a_circuit(tmp_path, capsys):
     assert not (tmp_path / "none").exists()
 
 
-def test_sweeps_and_pictures_take_codes():
-    data = jp.sweep("depolarizing", [0.9, 0.95], target=0.99, protocol="codes")
+def test_the_command_points_to_codes_only_where_they_help(capsys):
+    def suggests(*options):
+        assert main(["plan", "--target", "0.99", "--link-fidelity", *options]) == 0
+        return "--protocol codes" in capsys.readouterr().out
+
+    assert suggests("0.95")
+    link = jp.werner(0.95)
+    assert jp.max_rate(jp.search_codes(link, 0.99), 0.99).rate > 1.5 * jp.max_rate(jp.dejmps(link), 0.99).rate
+    for options in ("0.8", "0.989", "0.95 --gate-error 0.003", "0.95 --protocol codes", "0.95 --json"):
+        assert not suggests(*options.split())
+
+
+def test_sweeps_and_pictures_take_codes(tmp_path):
+    data = jp.sweep("depolarizing", [0.9, 0.95], target=0.99, protocol="codes", out=tmp_path / "codes.nc")
+    for kind in ("rates", "hull"):
+        assert (
+            main(["plot", str(tmp_path / "codes.nc"), "--kind", kind, "--out", f"{tmp_path}/{kind}.svg"]) == 0
+        )
+    assert "the 6-to-4 code" in (tmp_path / "hull.svg").read_text()
     plan = jp.max_rate(jp.search_codes(jp.werner([0.9, 0.95]), 0.99), 0.99)
     np.testing.assert_allclose(data.rate.values.ravel(), plan.rate, rtol=1e-12)
     assert data.protocol.values[-1] == "searched sequence 63"

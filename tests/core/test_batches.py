@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from jaxpur._core.batching import map_batch
 
 FIDELITIES = np.linspace(0.6, 0.85, 24).reshape(2, 3, 4)
 INDICES = [1, -1, (0, 2, 3), np.s_[:, 1], np.s_[..., 0], np.s_[None, ::-1], [1, 1, 0], [], ()]
@@ -69,6 +70,11 @@ def test_a_batch_of_several_chunks_keeps_its_order():
     fidelities = np.linspace(0.55, 0.95, 700)
     pieces = [plan_for(piece).rate for piece in np.split(fidelities, 7)]
     np.testing.assert_array_equal(plan_for(fidelities).rate, np.concatenate(pieces))
+
+
+def test_a_core_may_return_a_frozen_object_from_several_chunks(x64):
+    links = jp.werner(np.linspace(0.55, 0.95, 700))
+    np.testing.assert_array_equal(map_batch(lambda link: link, {"link": links}).fidelity, links.fidelity)
 
 
 @pytest.mark.parametrize("shape", [(0,), (3, 0)])

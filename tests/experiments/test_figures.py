@@ -1,5 +1,5 @@
 import jaxpur as jp
-from experiments import figures
+from experiments import code_rates, figures
 from tests.reference import rows
 
 STEMS = ["amplitude-damping-global", "dephasing-global", "depolarizing-global", "depolarizing-per-pair"]
@@ -25,3 +25,10 @@ def test_the_saved_data_are_what_the_code_gives():
     saved = jp.load(figures.FOLDER / "finite-global.nc").sel(link_fidelity=[0.75, 0.85]).isel(pool=[10, 49])
     inputs = {name: saved[name].values for name in saved.dims}
     assert jp.sweep(**inputs, variables="exact").exact.equals(saved.exact)
+
+
+def test_the_rates_of_codes_lie_between_the_trees_and_the_bound():
+    ax = code_rates.draw([0.8, 0.95]).axes[0]
+    rates = {line.get_label(): line.get_ydata() for line in ax.lines}
+    assert (rates["Searched trees"] < rates["Codes"]).all()
+    assert (rates["Codes"] < rates["Entropy bound"]).all()

@@ -48,3 +48,11 @@ def test_gradients(run):
     infidelity = jp.infidelity(own, 43, 100)
     np.testing.assert_allclose(np.log(infidelity), names["value"], atol=0.01)
     assert infidelity < min(1e-7, 1.5 * names["best"].infidelity)
+
+
+def test_codes(run):
+    names = run("4-codes.ipynb")
+    assert names["plan"].rate > 2 * names["rounds"].rate
+    assert abs(names["kept"].mean() - names["block"].success[0]) < 0.005
+    assert abs(names["wrong"].mean() - (1 - names["block"].fidelity[0])) < 0.001
+    assert names["wrong"].all(axis=1).mean() > 10 * names["wrong"].mean() ** 2
