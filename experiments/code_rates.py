@@ -44,4 +44,4 @@ def draw(fidelities: Sequence[float]) -> Figure:
 
 if __name__ == "__main__":
     picture = Path(__file__).parents[1] / "docs" / "images" / "codes.png"
-    draw(np.linspace(0.7, 0.99, 146).tolist()).savefig(picture, dpi=100)
+    draw(np.linspace(0.7, 0.99, 59).tolist()).savefig(picture, dpi=100)
