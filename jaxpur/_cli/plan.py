@@ -210,7 +210,7 @@ def _uses_block(plan: Plan) -> bool:
 def _write_circuit(path: str, plan: Plan) -> dict[str, Any]:
     k = int(np.where(np.asarray(plan.weights) > 0, plan.menu.fidelity, -1).argmax())
     text = f"# The last step of: {plan.menu.names[k]}\n{circuit_text(plan.menu, k)}"
-    Path(path).write_text(text, encoding="utf-8")
+    Path(path).expanduser().write_text(text, encoding="utf-8")
     numbers = {name: getattr(plan.menu, name)[k].item() for name in ("success", "fidelity", "outputs")}
     return {"file": path, "protocol": k, **numbers}
 

@@ -108,6 +108,9 @@ class Grid:
     def values(self, name: str, positions: Any) -> Any:
         return self.axes[name].reshape(-1)[positions]
 
+    def describe(self, point: int) -> str:
+        return ", ".join(f"{name} {self.values(name, at)}" for name, at in self.positions(point).items())
+
     def chunks(self) -> list[Chunk]:
         """The cuts depend on the inputs alone, so any number of devices gives, and resumes, the same data.
 

@@ -3,14 +3,21 @@
 import functools
 import itertools
 
+import jax
 import numpy as np
 import stim
 from scipy.signal import lfilter
 
+from jaxpur._core.kernels import cpu_options
 from tests.menus.circuits import CNOT, GATES, apply
 
 UNITARIES = {"H": GATES["H"], "S": GATES["S"], "SQRT_X": GATES["SX"], "CX": CNOT}
 UNITARIES |= {f"{name}_DAG": UNITARIES[name].conj().T for name in ("S", "SQRT_X")}
+
+
+def quickly_compiled(function):
+    """`jit` without optimisation, which a function that runs once would not repay."""
+    return jax.jit(function, compiler_options=cpu_options(0) if jax.default_backend() == "cpu" else None)
 
 
 def random_code(seed, pairs, count):

@@ -4,6 +4,7 @@ import pytest
 import stim
 
 import jaxpur as jp
+from jaxpur._codes.circuit import stim_text
 from jaxpur._codes.stabilizers import check_stabilizers
 from jaxpur._codes.synthesis import synthesise
 from jaxpur._menus.menu import protocols
@@ -46,11 +47,12 @@ def test_known_codes_take_few_gates():
 
 
 def test_the_outputs_of_a_block_rank_their_errors_alike():
-    for seed in range(4):
-        menu = jp.code(raw(jp.werner(0.9)), oracles.random_code(seed, 4, 1 + seed % 2))
-        sampler = jp.circuit(menu, 0).compile_detector_sampler(seed=seed)
-        fired, flipped = sampler.sample(400_000, separate_observables=True)
-        errors = flipped[~fired.any(axis=1)].reshape(-1, menu.outputs[0], 2) @ [1, 2]
+    for seed in range(6):
+        found = synthesise(check_stabilizers(oracles.random_code(seed, 4 + seed % 2, 2)))
+        text = stim_text(found, np.tile([0.91, 0.03, 0.03, 0.03], (found.pairs, 1)), 0, 0)
+        sampler = stim.Circuit(text).compile_detector_sampler(seed=seed)
+        fired, flipped = sampler.sample(200_000, separate_observables=True)
+        errors = flipped[~fired.any(axis=1)].reshape(-1, len(found.kept), 2) @ [1, 2]
         chances = (errors[..., None] == [1, 2, 3]).mean(axis=0)
         assert (np.diff(chances[:, np.argsort(chances.sum(axis=0))]) > -0.003).all()
 
@@ -59,7 +61,7 @@ def test_tiny_errors_keep_their_digits(x64):
     weights = {"I": 1 - 6e-9, "Y": 1e-9, "X": 2e-9, "Z": 3e-9}
     link = jp.bell_diagonal(phi_plus=weights["I"], psi_minus=1e-9, psi_plus=2e-9, phi_minus=3e-9)
     passes, spoiled = oracles.enumerated(FIVE.split(), weights)
-    table = jax.jit(lambda menu: protocols(menu)[:2])(jp.code(raw(link), FIVE))
+    table = oracles.quickly_compiled(lambda menu: protocols(menu)[:2])(jp.code(raw(link), FIVE))
     assert spoiled < 1e-23
     np.testing.assert_allclose(table, [[spoiled / passes], [passes]], rtol=1e-12)
 
@@ -85,7 +87,7 @@ def test_one_check_on_two_pairs_is_a_dejmps_round_whatever_the_noise(x64):
     gate, readout = np.array([[0, 1e-14, 0.02, 1], [0, 0, 0.3, 0.1]])
     links = jp.werner([0.8, 1, 0.7, 0.9])
     coded, plain = jp.code(raw(links), ["ZZ"], gate, readout), jp.dejmps(links, 1, gate, readout)
-    numbers = jax.jit(jax.vmap(lambda menu: [column[-1] for column in protocols(menu)[:4]]))
+    numbers = oracles.quickly_compiled(jax.vmap(lambda menu: [column[-1] for column in protocols(menu)[:4]]))
     np.testing.assert_allclose(numbers(coded), numbers(plain), rtol=1e-12)
 
 
@@ -125,7 +127,7 @@ def test_gradients_match_finite_differences(x64):
 
     x = np.array([[0.9, 0.001, 0.01], [0.9, 0, 0], [0.9, -1, 0]])
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
+        values, gradients = oracles.quickly_compiled(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
     steps = 1e-6 * np.arange(3)[:, None, None, None] * np.eye(3)
     here, near, far = rate(*np.moveaxis(x[:2, None] + steps, -1, 0))
     np.testing.assert_allclose(values, [*here[:, 0], 0], rtol=1e-12)
