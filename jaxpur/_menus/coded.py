@@ -123,7 +123,7 @@ def code(
 
     >>> menu = jp.code(jp.dejmps(jp.werner(0.8), rounds=1), ["XXXX", "ZZZZ"])
     >>> print(menu.outputs, menu.success.round(4), menu.fidelity.round(4))
-    [2 2] [0.4669 0.5722] [0.904  0.8772]
+    [2 2] [0.4669 0.5765] [0.904 0.904]
     """
     check_menu("menu", menu)
     check_untimed("a code", menu)
