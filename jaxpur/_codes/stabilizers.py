@@ -2,8 +2,10 @@
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from typing import Any
+
+import numpy as np
 
 MAX_PAIRS, MAX_STABILIZERS = 32, 12
 # Paulis are numbered as the Bell states that they make of Φ+. A product is then an exclusive or.
@@ -17,6 +19,8 @@ def check_stabilizers(stabilizers: Any) -> Stabilizers:
     """Signs are dropped: Alice and Bob compare their results, so a sign cancels."""
     import stim
 
+    if isinstance(stabilizers, np.ndarray):
+        stabilizers = stabilizers.tolist()
     if isinstance(stabilizers, str):
         stabilizers = stabilizers.replace(",", " ").split()
     elif isinstance(stabilizers, stim.PauliString):
@@ -26,6 +30,9 @@ def check_stabilizers(stabilizers: Any) -> Stabilizers:
             f'stabilizers must be Pauli strings, such as ["XXXX", "ZZZZ"]; got {type(stabilizers).__name__}'
         )
     words = tuple(_letters(str(s) if isinstance(s, stim.PauliString) else s) for s in stabilizers)
+    if isinstance(stabilizers, Set):
+        # Their order can change the circuit, and a set's changes from run to run.
+        words = tuple(sorted(words))
     _check_sizes(words)
     paulis = [stim.PauliString(word) for word in words]
     for (first, a), (second, b) in itertools.combinations(zip(words, paulis, strict=True), 2):
@@ -47,6 +54,9 @@ def check_stabilizers(stabilizers: Any) -> Stabilizers:
 def _letters(stabilizer: Any) -> str:
     if not isinstance(stabilizer, str):
         raise TypeError(f'stabilizers must be Pauli strings, such as "XXXX"; got {stabilizer!r:.60}')
+    # Stim writes an imaginary sign so, and it must not be read as a further pair.
+    if re.fullmatch(r"[+-]i[XYZ_]+", stabilizer.strip()):
+        raise ValueError(f"stabilizers must be Hermitian, but {stabilizer:.60} has an imaginary sign")
     if not (match := re.fullmatch(r"[+-]?([IXYZixyz_]+)", stabilizer.strip())):
         raise ValueError(
             f"stabilizers must be made of the letters I (or _), X, Y and Z; got {stabilizer!r:.60}"

@@ -82,8 +82,10 @@ class Coded(Family):
         )
 
     def names(self) -> tuple[str, ...] | np.ndarray:
-        names, suffix = self.source.names(), f" then {code_name(self.stabilizers)}"
-        return tuple(name + suffix for name in names) if isinstance(names, tuple) else names + suffix
+        names, step = self.source.names(), f" then {code_name(self.stabilizers)}"
+        steps = np.where(np.asarray(self.source.outputs) > 1, f"{step} on pairs from different blocks", step)
+        joined = np.asarray(names, dtype=object) + steps.astype(object)
+        return tuple(joined) if isinstance(names, tuple) else joined
 
     def obstacle(self, target: float) -> str | None:
         menu = Menu((self,))
@@ -121,7 +123,7 @@ def code(
 
     >>> menu = jp.code(jp.dejmps(jp.werner(0.8), rounds=1), ["XXXX", "ZZZZ"])
     >>> print(menu.outputs, menu.success.round(4), menu.fidelity.round(4))
-    [2 2] [0.4669 0.5722] [0.904  0.8772]
+    [2 2] [0.4669 0.5765] [0.904 0.904]
     """
     check_menu("menu", menu)
     check_untimed("a code", menu)

@@ -22,6 +22,7 @@ from jaxpur._menus.menu import (
     protocol_count,
     protocols,
     states,
+    uses_blocks,
 )
 from jaxpur._menus.steps import bell_error
 
@@ -153,7 +154,13 @@ def instruction(plan: Plan) -> str:
         return "infeasible: an argument was invalid, or the weights are on protocols that yield no pairs"
     if plan.target == 0:
         return f"out of reach: the highest rate on the menu is {number(highest)}"
-    if np.any((plan.menu.fidelity >= plan.target - REACH) & (plan.menu.rate > 0)):
+    reaches = np.asarray((plan.menu.fidelity >= plan.target - REACH) & (plan.menu.rate > 0))
+    if reaches.any() and np.asarray(uses_blocks(plan.menu))[reaches].all():
+        return (
+            f"infeasible: only blocks of several outputs reach fidelity {number(plan.target)}, and it has "
+            "no valid weights on them; on a finite pool they need a schedule"
+        )
+    if reaches.any():
         return "infeasible: it has no valid weights on protocols that yield pairs"
     return f"fidelity {number(plan.target)} is out of reach: {obstacle(plan.menu, float(plan.target))}"
 
