@@ -28,6 +28,7 @@ from experiments.benchmarks.layouts import layout_figures
 from experiments.benchmarks.rows import Row, counted, duration, faster, in_starts, longer, memory, within
 from experiments.benchmarks.small_pools import small_pool_times
 from experiments.benchmarks.sweeps import sweep_figures
+from experiments.benchmarks.timed import timed_round_times
 from experiments.benchmarks.timing import peak_bytes, process_seconds, seconds, start_seconds, warm_seconds
 from experiments.benchmarks.workloads import TARGET, best_plan, links, paper_links
 from jaxpur._core.cpu_chunks import cores
@@ -198,6 +199,11 @@ def small_pools() -> Iterator[Row]:
         yield faster(work, times[pool][name], times[pool]["baseline"], goal)
 
 
+def timed() -> Iterator[Row]:
+    work = "Fidelity and throughput of four rounds with decay, 10,000 links, per link, against FFTs in time"
+    yield faster(work, *timed_round_times(), 10_000)
+
+
 def slowest_element() -> Iterator[Row]:
     # Only this section needs the test extra.
     from tests.pool.stress import slowest_calls
@@ -223,6 +229,7 @@ SECTIONS = (
     cold,
     layouts,
     small_pools,
+    timed,
     slowest_element,
 )
 

@@ -15,13 +15,15 @@ import numpy as np
 
 from jaxpur._core.batching import broadcast_to, map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
-from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, check_size
+from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, check_size, exactly_one
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.pytree import choose
 from jaxpur._distributions.footprint import sample_bytes
+from jaxpur._distributions.timed_sampling import sample_timed
 from jaxpur._distributions.variates import binomial, gamma
 from jaxpur._menus.graph import Graph, node_weights
-from jaxpur._menus.menu import protocols
+from jaxpur._menus.menu import is_timed, protocols
+from jaxpur._menus.timing import attempts_by
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan, runs
 
@@ -55,12 +57,22 @@ class Run(NamedTuple):
 
 
 @public
-def simulate(plan: Plan, pool: ArrayLike, shots: int = 1000, seed: ArrayLike = 0) -> Array:
+def simulate(
+    plan: Plan,
+    pool: ArrayLike | None = None,
+    shots: int = 1000,
+    seed: ArrayLike = 0,
+    *,
+    deadline: ArrayLike | None = None,
+) -> Array:
     """The outputs that `shots` random runs of the plan make from `pool` raw pairs, along a new last axis.
 
     Each output's protocol is drawn from the plan's weights, and the run ends when the pool cannot finish
     one. The law is exactly that of `production`, and the time grows only as the logarithm of the pool.
     The same `seed` gives the same shots; batch elements are independent of each other.
+
+    On a menu with a `timing`, a `deadline` in seconds may stand in for the pool. Every pair is then followed
+    through its waits and errors, so the time grows with their number, and over 2e8 in all are refused.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> made = jp.simulate(plan, pool=1e9, shots=100)
@@ -68,8 +80,14 @@ def simulate(plan: Plan, pool: ArrayLike, shots: int = 1000, seed: ArrayLike = 0
     (100,) 0.1935
     """
     check_finite_plan(plan)
-    arguments = {"plan": plan, "pool": COUNT.check("pool", pool), "seed": _SEED.check("seed", seed)}
-    shots = check_size("shots", shots, 0, MAX_ENTRIES)
+    in_time = exactly_one(pool=pool, deadline=deadline) == "deadline"
+    limit = attempts_by(plan.menu, deadline) if in_time else COUNT.check("pool", pool)
+    seed, shots = _SEED.check("seed", seed), check_size("shots", shots, 0, MAX_ENTRIES)
+    if is_timed(plan.menu):
+        return sample_timed(
+            plan.menu, plan.weights, limit, shots, seed, fixed_runs=False, in_time=in_time
+        ).made
+    arguments = {"plan": plan, "pool": limit, "seed": seed}
     shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
     lanes = _FEW_LANES if shots <= 4 * _FEW_LANES else _LANES
     groups, chunk = -(-shots // lanes), _LANES // lanes

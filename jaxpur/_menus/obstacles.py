@@ -17,7 +17,7 @@ def still_rising(fidelity: np.ndarray) -> bool:
 
 
 def what_caps(family: Stepped, clock: Timing, target: float, best: float, where: str) -> str | None:
-    """Why one instance reaches only `best`, with the protocols `where`. None if perfect hardware fails too."""
+    """Why one instance reaches only `best`, with the protocols `where`. None if neither is to blame."""
     forever = np.array(np.inf)
     lasting = dataclasses.replace(clock, t1=forever, t2=None if clock.t2 is None else forever)
     noisy, noiseless = (family.gate_error, family.readout_error), (0.0, 0.0)

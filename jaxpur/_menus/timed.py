@@ -1,6 +1,6 @@
 """Rounds or trees on a link that makes its pairs one by one, in memories that decay."""
 
-import functools
+import math
 from abc import abstractmethod
 from typing import NamedTuple
 
@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.batching import broadcast_to, flatten, run_flat, unflatten
-from jaxpur._core.boundary import Array
-from jaxpur._core.checks import broadcast_shape
+from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.kernels import compiled
 from jaxpur._core.pytree import pytree
 from jaxpur._menus.decay import TimedGraph, flip_weights, flipped_by, shift_count
@@ -19,10 +18,12 @@ from jaxpur._menus.graph import fold, simple_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error
 from jaxpur._menus.timing import Timing, in_attempts
-from jaxpur._menus.waiting import Waited, wait
+from jaxpur._menus.waiting import Lanes, Waited, wait_in_rounds, wait_in_tree
 
-# Joint weights to work on at once, which fit a core's cache.
-_ENTRIES = 2**16
+# Entries to work on at once, which fit a core's cache, and those of one shift beside the stored losses.
+_ENTRIES, _ENTRIES_A_SHIFT = 2**15, 16
+# Of all those, as reverse mode holds them.
+_WORKING_COPIES = 64
 
 
 class StepMaps(NamedTuple):
@@ -113,16 +114,14 @@ class Timed(Family):
 
 
 def with_timing(source: Stepped, clock: Timing) -> Timed:
-    shape = broadcast_shape(link=source.shape, timing=clock.shape)
-    source, clock = broadcast_to(source, shape), broadcast_to(clock, shape)
-    slots = 2 if source.from_raw is None else len(source.from_raw)
-    entries = shift_count(_reach(source)) * (4**slots + 4 * source.count * (source.from_raw is None))
-    width = 2 ** max(_ENTRIES // entries, 1).bit_length()
-    _, flat = flatten({"link": source, "timing": clock})
-    waited = run_flat(
-        compiled(_wait, serial=True), flat, (1, width), bytes_each=8 * entries * (16 + source.count)
-    )
-    return Timed(source, clock, unflatten(waited, shape))
+    shape, flat = flatten({"link": source, "timing": clock})
+    tables = source.count if source.from_raw is None else 1
+    entries = shift_count(_reach(source)) * (_ENTRIES_A_SHIFT + tables)
+    width = 2 ** (_ENTRIES // entries).bit_length()
+    core = _wait_again if is_traced(flat) and math.prod(shape) > width else _wait
+    bytes_each = 8 * entries * _WORKING_COPIES
+    waited = run_flat(compiled(core, serial=True), flat, (1, width), bytes_each=bytes_each)
+    return Timed(broadcast_to(source, shape), broadcast_to(clock, shape), unflatten(waited, shape))
 
 
 def _reach(source: Stepped) -> int:
@@ -135,24 +134,28 @@ def _reach(source: Stepped) -> int:
 
 def _wait(_: Array, source: Stepped, clock: Timing) -> Waited:
     """A chunk of links. Ladders share their steps, so they run in lanes; each tree has a lane to itself."""
-    run = functools.partial(wait, nodes=source.count, reach=_reach(source), from_raw=source.from_raw)
-
-    def parameters(source: Stepped, clock: Timing) -> tuple[Array, ...]:
-        _, raw, outcomes = source.step_maps()
-        _, _, success, delay, decay = in_attempts(clock)
-        return raw, success, decay, delay, after_delay(outcomes, delay, decay)
 
     def tree(source: Stepped, clock: Timing) -> Waited:
-        lane = (value[..., None] for value in parameters(source, clock))
-        return jax.tree.map(
-            lambda leaf: leaf[..., 0], run(*lane, source.step_terms(), source.step_inputs()[1:])
-        )
+        lane = Lanes(*(value[..., None] for value in _lane(source, clock)))
+        waited = wait_in_tree(lane, source.step_terms(), source.step_inputs()[1:], _reach(source))
+        return Waited(*(value[..., 0] for value in waited))
 
     if source.from_raw is None:
         return jax.vmap(tree)(source, clock)
-    *lanes, outcomes = jax.vmap(parameters, out_axes=-1)(source, clock)
-    waited = run(*lanes, outcomes[0], source.step_terms(), None)
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), waited)
+    lanes = jax.vmap(_lane, out_axes=-1)(source, clock)
+    waited = wait_in_rounds(lanes, source.step_terms(), source.from_raw, source.count - 1, _reach(source))
+    return Waited(*(jnp.moveaxis(value, -1, 0) for value in waited))
+
+
+def _wait_again(count: Array, source: Stepped, clock: Timing) -> Waited:
+    """Reverse mode runs each chunk a second time, in place of keeping the losses of them all."""
+    return jax.checkpoint(_wait, prevent_cse=False)(count, source, clock)
+
+
+def _lane(source: Stepped, clock: Timing) -> Lanes:
+    _, raw, outcomes = source.step_maps()
+    _, _, success, delay, decay = in_attempts(clock)
+    return Lanes(raw, success, decay, delay, after_delay(outcomes, delay, decay))
 
 
 def after_delay(outcomes: Array, delay: Array, decay: Array) -> Array:

@@ -21,13 +21,14 @@ from jaxpur._menus.timed import after_delay
 from jaxpur._menus.trees import PERMUTATIONS, rotated_outcomes, rotated_terms
 from jaxpur._menus.waiting import Output, as_step, correlations, lapses, raw_output, step_output
 
-# The rotations of the kept and the sacrificed pair: each error in turn is hidden, and then the same with H.
-_ROTATIONS = np.array([(kept, 3 * h + other) for h, kept, other in np.ndindex(2, 3, 3)], np.int32)
+# Every rotation of the kept pair with every one of the sacrificed pair.
+_ROTATIONS = np.array(list(np.ndindex(6, 6)), np.int32)
 
 
 class _Link(NamedTuple):
-    outcomes: Array  # (18, 5, 16) of a step with each row of _ROTATIONS, after the delay.
+    outcomes: Array  # (6, 6, 5, 16) of a step with those rotations, after the delay.
     lapse: Array  # (shifts, 1) 1 - y^delay
+    misreads: Array  # Whether there is readout noise.
 
 
 def grow_timed(
@@ -35,8 +36,9 @@ def grow_timed(
 ) -> tuple[Trees, Array]:
     """As `grow`, from a `raw` pair as it is stored; and each tree's time, in units of a raw pair's."""
     link = _Link(
-        after_delay(rotated_outcomes(_ROTATIONS, *noise), delay, decay),
+        after_delay(rotated_outcomes(_ROTATIONS, *noise), delay, decay).reshape(6, 6, 5, 16),
         lapses(decay[:, None], delay, MAX_ROUNDS - 1),
+        misreads=noise[1] > 0,
     )
 
     def climb(rung: tuple[Output, Array], _: None) -> tuple[tuple[Output, Array], tuple[Output, Array]]:
@@ -79,8 +81,7 @@ def _with_overhead(trees: Trees, overhead: Array | float, before: Array | float 
 
 def _step(link: _Link, kept: Output, sacrificed: Output, rotations: Array) -> tuple[Output, Array]:
     """A step's output and the odds against it. Each wait within a wait leaves one ring of shifts unknown."""
-    row = (rotations[None] == _ROTATIONS).all(axis=1).argmax()
-    step = as_step(link.outcomes[row, ..., None], rotated_terms(rotations))
+    step = as_step(link.outcomes[rotations[0], rotations[1], ..., None], rotated_terms(rotations))
     output, accepted, rejected = step_output([kept, sacrificed], step, link.lapse, MAX_ROUNDS - 1)
     loss = jax.lax.dynamic_update_slice(kept.loss, output.loss, (0, 0, 0))
     # A loss lies between 0 and 1 in size, and this keeps the unknown ones there.
@@ -100,16 +101,22 @@ def _pairings(
     lost = correlations(losses[sacrificed, :, 1:3].transpose(1, 2, 0)) / 4
     flips = flip_weights(found.state[:, sacrificed], lost[:, 0], lost[:, 1])
     joint = flipped_by(found.state[:, None, kept], flips)
-    plain, turned = jnp.split(link.outcomes @ joint.reshape(16, -1), 2)
-    # As without decay, larger meets larger among the errors that the step sees.
-    leans = [lean(part[PERMUTATIONS[:3].T]) for part in (joint.sum(axis=1), joint.sum(axis=0))]
-    crossed = (leans[0][:, None] * leans[1][None] < 0).reshape(9, -1)
-    outcomes = jnp.where(crossed[:, None], turned, plain).swapaxes(0, 1)
+    # Each input hides each of its errors in turn. Of the two that the step sees, larger meets larger by an H.
+    kept_lean, other_lean = (lean(joint.sum(axis=axis)[PERMUTATIONS[:3].T]) for axis in (1, 0))
+    kept_lean, other_lean = jnp.broadcast_arrays(kept_lean[:, None], other_lean[None])
+    # A misread lets the sacrificed pair's error through, and only on Ψ+ does it leave the kept pair whole.
+    kept_turned = link.misreads & (kept_lean < 0)
+    turned = jnp.where(link.misreads, other_lean < 0, kept_lean * other_lean < 0)
+    every = (link.outcomes @ joint.reshape(16, -1)).reshape(2, 3, 2, 3, 5, -1).transpose(0, 2, 4, 1, 3, 5)
+    outcomes = jnp.where(kept_turned[None, None], every[1], every[0])
+    outcomes = jnp.where(turned[None], outcomes[1], outcomes[0])
     accepted = outcomes[:4].sum(axis=0)
     offers = Trees(
         state=outcomes[:4] / accepted[None],
-        cost=(found.cost[kept] + found.cost[sacrificed] + overhead)[None] * (1 + outcomes[4] / accepted),
-        inputs=jnp.broadcast_to(jnp.stack([kept, sacrificed])[:, None], (2, *crossed.shape)),
-        rotations=jnp.where(crossed[None], _ROTATIONS[9:].T[..., None], _ROTATIONS[:9].T[..., None]),
+        cost=(found.cost[kept] + found.cost[sacrificed] + overhead)[None, None]
+        * (1 + outcomes[4] / accepted),
+        inputs=jnp.broadcast_to(jnp.stack([kept, sacrificed])[:, None, None], (2, *turned.shape)),
+        rotations=jnp.indices(turned.shape, np.int32)[:2]
+        + 3 * jnp.stack([kept_turned, turned]).astype(np.int32),
     )
-    return losses, jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-2], -1), offers)
+    return losses, jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-3], -1), offers)

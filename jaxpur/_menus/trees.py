@@ -55,7 +55,7 @@ def replay(raw: Array, steps: Steps, *noise: Array) -> tuple[Array, Array]:
 
 
 def rotated_outcomes(rotations: Array, *noise: Array) -> Array:
-    """(steps, 5, 16): the `step_map` of each step, on its inputs as they are before its (steps, 2) rotations."""
+    """(steps, 5, 16): each step's `step_map`, on its inputs as they are before the (steps, 2) rotations."""
     kept, sacrificed = jnp.asarray(np.argsort(PERMUTATIONS))[rotations.T]
     combinations = (4 * kept[:, :, None] + sacrificed[:, None]).reshape(-1, 16)
     return step_map(purify_outcomes, 2, *noise)[:, combinations].swapaxes(0, 1)

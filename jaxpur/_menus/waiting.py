@@ -9,8 +9,9 @@ Arrays end in an axis of lanes, one for each link, along which XLA vectorises.
 """
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,16 @@ from jaxpur._menus.graph import Moments, retried
 _SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]], float)
 # The shift (a, b) by which each correlation of a waiting pair moves the pairs that it waits for.
 _SHIFTS = np.array([[0, 1, 1, 0], [0, 0, 0, 1]])
+
+
+class Lanes(NamedTuple):
+    """The links, with their times in attempts."""
+
+    raw: Array  # (4, lanes)
+    success: Array
+    decay: Array  # (2, lanes)
+    delay: Array
+    outcomes: Array  # (steps or 1, 5, 4^slots, lanes) after the delay.
 
 
 class Output(NamedTuple):
@@ -101,6 +112,7 @@ def step_output(
     lost = _total(step.factors[:, :, None] * each_term)
     # At y = 1, the inputs' decay is all that sets the try apart from one that takes no time.
     accepted, rejected = at_once[:4] - correlations(lost[:, 0]) / 4, at_once[4] + lost[0, 0]
+    accepted, rejected = _not_below_zero(accepted), _not_below_zero(rejected)
     state, divisor = until_accepted(accepted, rejected, missing, 0.0)
     lost -= lost[:, :1]
     lost_rejected = each_term[0, 0] - lost[0]
@@ -108,6 +120,11 @@ def step_output(
     lost_rejected += lapse * (rejected[None] - lost_rejected)
     loss = (lost + correlations(state)[:, None] * lost_rejected[None]) / (divisor[None] + lost_rejected)[None]
     return Output(state, loss), _total(accepted), rejected
+
+
+def _not_below_zero(weights: Array) -> Array:
+    """A weight that is 0 may have been rounded to just below it. Its derivative is still right."""
+    return weights - jax.lax.stop_gradient(jnp.minimum(weights, 0.0))
 
 
 def _term_losses(inputs: Sequence[Output], terms: Array, reach: int) -> Array:
@@ -139,43 +156,55 @@ def _total(terms: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def wait(
-    raw: Array,
-    success: Array,
-    decay: Array,
-    delay: Array,
-    outcomes: Array,
-    terms: Array,
-    sources: Array,
-    *,
-    nodes: int,
-    reach: int,
-    from_raw: tuple[bool, ...] | None,
-) -> Waited:
-    """Work through the nodes after the raw pair, which is read up to the shift `reach`.
-
-    A ladder has the same step in each round, and `from_raw` says which slots take a raw pair in place of the
-    round before. A tree has `outcomes`, `terms` and `sources` for each step, along a first axis.
-    """
-    waits = terms.shape[-3] - 1
-    lapse, distance = lapses(decay, delay[None], reach - waits), shifts(reach - waits).sum(axis=0)
-    every_round = None if from_raw is None else as_step(outcomes, terms)
-    zero = jnp.zeros_like(success)
-    output = raw_output(raw, success, lapses(decay, 1.0, reach))
+class _Node(NamedTuple):
+    output: Output
     # A factor z on the raw pair counts pairs, so the tangent in log z weights each outcome by its cost.
-    first = output, output, Waited(raw, zero, zero + 1, zero, 1 / success)
+    tangent: Output
+    waited: Waited
 
-    def advance(known: Any, row: tuple[Array, ...]) -> tuple[Any, Waited]:
-        k, *own = row
-        if from_raw is None:
-            inputs = [jax.tree.map(functools.partial(_rows, index=source), known) for source in own[2]]
-        else:
-            inputs = [first if is_raw else known for is_raw in from_raw]
-        step = every_round or as_step(*own[:2])
+
+def wait_in_rounds(link: Lanes, terms: Array, from_raw: Sequence[bool], rounds: int, reach: int) -> Waited:
+    """A ladder, whose slots take the round before or, where `from_raw`, a raw pair.
+
+    The raw pair is read up to the shift `reach`.
+    """
+    first, node = _nodes(link, len(from_raw), reach)
+    step = as_step(link.outcomes[0], terms)
+
+    def climb(before: _Node, k: Array) -> tuple[_Node, Waited]:
+        new = node(k, [first if is_raw else before for is_raw in from_raw], step)
+        return new, new.waited
+
+    later = jax.lax.scan(jax.checkpoint(climb, prevent_cse=False), first, jnp.arange(1, rounds + 1))[1]
+    return jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows]), first.waited, later)
+
+
+def wait_in_tree(link: Lanes, terms: Array, inputs: Array, reach: int) -> Waited:
+    """A tree, with a row of `terms` and `inputs` for each step. All its lanes have the same shape of tree."""
+    first, node = _nodes(link, inputs.shape[1], reach)
+
+    def add(known: _Node, row: tuple[Array, ...]) -> tuple[_Node, None]:
+        k, sources, *step = row
+        parts = [jax.tree.map(operator.itemgetter(source), known) for source in sources]
+        # Reverse mode then keeps a step's inputs, and not all that is known.
+        new = jax.checkpoint(node, prevent_cse=False)(k, parts, as_step(*step))
+        return jax.tree.map(lambda rows, row: rows.at[k].set(row), known, new), None
+
+    count = len(inputs) + 1
+    known = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), first)
+    return jax.lax.scan(add, known, (jnp.arange(1, count), inputs, link.outcomes, terms))[0].waited
+
+
+def _nodes(link: Lanes, slots: int, reach: int) -> tuple[_Node, Callable[[Array, list[_Node], Step], _Node]]:
+    """The raw pair, and a function that gives node k from its inputs."""
+    inner, zero = reach - (slots - 1), jnp.zeros_like(link.success)
+    lapse, distance = lapses(link.decay, link.delay[None], inner), shifts(inner).sum(axis=0)[None, :, None]
+
+    def node(k: Array, inputs: list[_Node], step: Step) -> _Node:
         outputs, tangents, totals = zip(*inputs, strict=True)
         cost, variance, attempts = map(_total, zip(*(each[2:] for each in totals), strict=True))
         (output, accepted, rejected), (tangent, _, rejected_cost) = jax.jvp(
-            lambda outputs, missing: step_output(outputs, step, lapse, reach - waits, missing),
+            lambda outputs, missing: step_output(outputs, step, lapse, inner, missing),
             (outputs, zero),
             (tangents, -cost),
         )
@@ -183,21 +212,14 @@ def wait(
         mean, variance, _ = retried(Moments(cost, variance, 0.0), odds)
         # A costly try has kept its first input waiting, so its cost and its failure have a covariance.
         variance += 2 * mean * (1 + odds) * (rejected_cost - cost * rejected)
-        waited = Waited(output.state, odds, mean, variance, (attempts + delay) * (1 + odds))
 
         def stored(output: Output, old: Output) -> Output:
             # Farther shifts, which no later step reads, come from ones that were not known.
-            loss = jnp.where(distance[None, :, None] <= reach - k * waits, output.loss, 0.0)
+            loss = jnp.where(distance <= reach - k * (slots - 1), output.loss, 0.0)
             return Output(output.state, jax.lax.dynamic_update_slice(old.loss, loss, (0, 0, 0)))
 
-        new = stored(output, outputs[0]), stored(tangent, tangents[0]), waited
-        if from_raw is None:
-            return jax.tree.map(lambda rows, row: rows.at[k].set(row), known, new), waited
-        return new, waited
+        waited = Waited(output.state, odds, mean, variance, (attempts + link.delay) * (1 + odds))
+        return _Node(stored(output, outputs[0]), stored(tangent, tangents[0]), waited)
 
-    rows, start = [jnp.arange(1, nodes)], first
-    if from_raw is None:
-        rows += [outcomes, terms, sources]
-        start = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (nodes, *leaf.shape)), first)
-    later = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), start, tuple(rows))[1]
-    return jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows]), first[2], later)
+    raw = raw_output(link.raw, link.success, lapses(link.decay, 1.0, reach))
+    return _Node(raw, raw, Waited(link.raw, zero, zero + 1, zero, 1 / link.success)), node

@@ -149,7 +149,7 @@ def attempt_weights(tree, clock, size):
 
 
 def _pair_weights(tree, clock, size, k, waiting):
-    """(size, 4^waiting, 4): raw pairs used, the errors that as many other pairs suffer meanwhile, the state."""
+    """(size, 4^waiting, 4): raw pairs used, the errors that `waiting` pairs suffer meanwhile, the state."""
     errors = np.arange(4**waiting)
     xor = errors[:, None] ^ errors
 
