@@ -118,7 +118,8 @@ def step_output(
     lost_rejected = each_term[0, 0] - lost[0]
     lost += lapse[None] * (correlations(accepted)[:, None] - lost)
     lost_rejected += lapse * (rejected[None] - lost_rejected)
-    loss = (lost + correlations(state)[:, None] * lost_rejected[None]) / (divisor[None] + lost_rejected)[None]
+    tries = 1 / (divisor[None] + lost_rejected)
+    loss = lost * tries[None] + correlations(state)[:, None] * (lost_rejected * tries)[None]
     return Output(state, loss), _total(accepted), rejected
 
 
