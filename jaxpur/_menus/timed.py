@@ -1,6 +1,5 @@
 """Rounds or trees on a link that makes its pairs one by one, in memories that decay."""
 
-import math
 from abc import abstractmethod
 from typing import NamedTuple
 
@@ -8,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import broadcast_to, flatten, run_flat, unflatten
-from jaxpur._core.boundary import Array, is_traced
+from jaxpur._core.batching import broadcast_to, flatten, run_flat, run_traced, unflatten
+from jaxpur._core.boundary import Array
 from jaxpur._core.kernels import compiled
+from jaxpur._core.layout import is_accelerator
 from jaxpur._core.pytree import pytree
 from jaxpur._menus.decay import TimedGraph, flip_weights, flipped_by, shift_count
 from jaxpur._menus.family import Family, Protocols
@@ -21,9 +21,11 @@ from jaxpur._menus.timing import Timing, in_attempts
 from jaxpur._menus.waiting import Lanes, Waited, wait_in_rounds, wait_in_tree
 
 # Entries to work on at once, which fit a core's cache, and those of one shift beside the stored losses.
-_ENTRIES, _ENTRIES_A_SHIFT = 2**15, 16
+_ENTRIES, _ENTRIES_A_SHIFT = 2**13, 16
 # Of all those, as reverse mode holds them.
 _WORKING_COPIES = 64
+# Lanes that fill a vector register, and groups of lanes in one launch.
+_LEAST_LANES, _GROUPS = 8, 16
 
 
 class StepMaps(NamedTuple):
@@ -117,10 +119,10 @@ def with_timing(source: Stepped, clock: Timing) -> Timed:
     shape, flat = flatten({"link": source, "timing": clock})
     tables = source.count if source.from_raw is None else 1
     entries = shift_count(_reach(source)) * (_ENTRIES_A_SHIFT + tables)
-    width = 2 ** (_ENTRIES // entries).bit_length()
-    core = _wait_again if is_traced(flat) and math.prod(shape) > width else _wait
+    width = 1 if source.from_raw is None else max(2 ** (_ENTRIES // entries).bit_length(), _LEAST_LANES)
+    kernel = compiled(_wait_in_groups, serial=True, width=None if is_accelerator() else width)
     bytes_each = 8 * entries * _WORKING_COPIES
-    waited = run_flat(compiled(core, serial=True), flat, (1, width), bytes_each=bytes_each)
+    waited = run_flat(kernel, flat, (1, width, _GROUPS * width), bytes_each=bytes_each)
     return Timed(broadcast_to(source, shape), broadcast_to(clock, shape), unflatten(waited, shape))
 
 
@@ -147,9 +149,11 @@ def _wait(_: Array, source: Stepped, clock: Timing) -> Waited:
     return Waited(*(jnp.moveaxis(value, -1, 0) for value in waited))
 
 
-def _wait_again(count: Array, source: Stepped, clock: Timing) -> Waited:
-    """Reverse mode runs each chunk a second time, in place of keeping the losses of them all."""
-    return jax.checkpoint(_wait, prevent_cse=False)(count, source, clock)
+def _wait_in_groups(count: Array, source: Stepped, clock: Timing, *, width: int | None) -> Waited:
+    """A chunk, `width` links at a time. Reverse mode runs each group again, to spare its memory."""
+    if width is None or len(source) <= width:
+        return _wait(count, source, clock)
+    return run_traced(jax.checkpoint(_wait, prevent_cse=False), (source, clock), len(source), width)
 
 
 def _lane(source: Stepped, clock: Timing) -> Lanes:
