@@ -15,16 +15,17 @@ import numpy as np
 
 from jaxpur._core.batching import broadcast_to, map_batch
 from jaxpur._core.boundary import Array, ArrayLike, namespace, public
-from jaxpur._core.checks import COUNT, MAX_ENTRIES, Range, broadcast_shape, check_size
+from jaxpur._core.checks import MAX_ENTRIES, Range, broadcast_shape, check_size
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.pytree import choose
 from jaxpur._distributions.footprint import sample_bytes
+from jaxpur._distributions.timed_sampling import sample_timed
 from jaxpur._distributions.variates import binomial, gamma
 from jaxpur._menus.graph import Graph, node_weights, to_nodes
-from jaxpur._menus.menu import protocols, run_outputs
+from jaxpur._menus.menu import is_timed, protocols, run_outputs
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.arguments import check_finite_plan, runs
-from jaxpur._schedules.result import Schedule
+from jaxpur._pool.arguments import check_finite_plan, pool_or_deadline, runs
+from jaxpur._schedules.result import Schedule, counts_attempts
 
 _SEED = Range(0, 2**53 - 1, whole=True)
 # Shots are drawn side by side in groups of one of these sizes.
@@ -65,7 +66,12 @@ class Run(NamedTuple):
 
 @public
 def simulate(
-    plan: Plan | Schedule, pool: ArrayLike | None = None, shots: int = 1000, seed: ArrayLike = 0
+    plan: Plan | Schedule,
+    pool: ArrayLike | None = None,
+    shots: int = 1000,
+    seed: ArrayLike = 0,
+    *,
+    deadline: ArrayLike | None = None,
 ) -> Array:
     """The outputs that `shots` random runs of the plan make from `pool` raw pairs, along a new last axis.
 
@@ -76,17 +82,28 @@ def simulate(
     A schedule makes its runs in a random order, from its own pool unless another is given. So the shots that
     fall short of its `outputs` are those in which the pool runs out.
 
+    On a menu with a `timing`, a `deadline` in seconds may stand in for the pool. Every pair is then followed
+    through its waits and errors, so the time grows with their number, and over 2e8 in all are refused.
+
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> made = jp.simulate(plan, pool=1e9, shots=100)
     >>> print(made.shape, (made.mean() / 1e9).round(4))
     (100,) 0.1935
     """
-    if isinstance(plan, Schedule):
-        pool = namespace(plan.pool).maximum(plan.pool, 0) if pool is None else pool
-    else:
+    fixed_runs = isinstance(plan, Schedule)
+    if not isinstance(plan, Schedule):
         check_finite_plan(plan)
-    arguments = {"plan": plan, "pool": COUNT.check("pool", pool), "seed": _SEED.check("seed", seed)}
-    shots = check_size("shots", shots, 0, MAX_ENTRIES)
+    if isinstance(plan, Schedule) and pool is None and deadline is None:
+        limit, in_time = namespace(plan.pool).maximum(plan.pool, 0) * 1.0, counts_attempts(plan)
+    else:
+        (limit,), in_time = pool_or_deadline(plan.menu, pool, deadline).values(), deadline is not None
+    seed, shots = _SEED.check("seed", seed), check_size("shots", shots, 0, MAX_ENTRIES)
+    if is_timed(plan.menu):
+        amounts = plan.runs * 1.0 if isinstance(plan, Schedule) else plan.weights
+        return sample_timed(
+            plan.menu, amounts, limit, shots, seed, fixed_runs=fixed_runs, in_time=in_time
+        ).made
+    arguments = {"plan": plan, "pool": limit, "seed": seed}
     shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
     lanes = _FEW_LANES if shots <= 4 * _FEW_LANES else _LANES
     groups, chunk = -(-shots // lanes), _LANES // lanes

@@ -28,7 +28,7 @@ def _mixtures(law: Law, protocols: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    """For the most outputs that some schedule makes or, if `inverse`, the most spare pairs that none can do with."""
+    """For the most outputs of any schedule or, if `inverse`, the most spare pairs that are too few for all."""
 
     value: Array
     done: Array
