@@ -15,6 +15,7 @@ from jaxpur._core.kernels import repaid_level
 from jaxpur._distributions.accuracy import padded_size, transform_length
 from jaxpur._menus.menu import protocol_count
 from jaxpur._plans.plan import Plan
+from jaxpur._schedules.result import Schedule
 
 # Points of the circle that are worked out together. On a CPU every node's values then stay in the cache.
 _CPU_BLOCK = 512
@@ -67,7 +68,7 @@ def _wide_block(points: int, bytes_a_point: float) -> int:
     return math.ceil(points / math.ceil((points - 1) / most))
 
 
-def sample_bytes(plan: Plan, shape: tuple[int, ...], groups: int, lanes: int, chunk: int) -> float:
+def sample_bytes(plan: Plan | Schedule, shape: tuple[int, ...], groups: int, lanes: int, chunk: int) -> float:
     """The working memory of one group of shots. Refuses a sample that would not fit."""
     instances = max(1, math.prod(shape) * groups)
     tables_a_shot = _NODE_BYTES_A_SHOT * _nodes_at_once(plan, instances, chunk) / instances
@@ -75,16 +76,16 @@ def sample_bytes(plan: Plan, shape: tuple[int, ...], groups: int, lanes: int, ch
     return lanes * (_BYTES_A_SHOT + _NODE_BYTES_A_SHOT * _nodes(plan))
 
 
-def _nodes(plan: Plan) -> int:
+def _nodes(plan: Plan | Schedule) -> int:
     """At least the nodes of the graph: one for each protocol, or for each number in a cost table."""
     return protocol_count(plan.menu) + _menu_numbers(plan)
 
 
-def _menu_numbers(plan: Plan) -> int:
+def _menu_numbers(plan: Plan | Schedule) -> int:
     return sum(math.prod(leaf.shape[len(plan.shape) :]) for leaf in jax.tree.leaves(plan.menu))
 
 
-def _nodes_at_once(plan: Plan, instances: int, chunk: int) -> int:
+def _nodes_at_once(plan: Plan | Schedule, instances: int, chunk: int) -> int:
     """On the host, where only a cost table has enough nodes to matter."""
     chunks = min(math.ceil(instances / chunk), 2 * cores())
     return _menu_numbers(plan) * (1 if instances == 1 else chunk * chunks)

@@ -79,8 +79,8 @@ def simulate(
     one. The law is exactly that of `production`, and the time grows only as the logarithm of the pool.
     The same `seed` gives the same shots; batch elements are independent of each other.
 
-    A schedule makes its runs in a random order, from its own pool unless another is given. So the shots that
-    fall short of its `outputs` are those in which the pool runs out.
+    A schedule makes its runs from its own pool unless another is given: in a random order, or in the menu's
+    if that is timed. So the shots that fall short of its `outputs` are those in which the pool runs out.
 
     On a menu with a `timing`, a `deadline` in seconds may stand in for the pool. Every pair is then followed
     through its waits and errors, so the time grows with their number, and over 2e8 in all are refused.

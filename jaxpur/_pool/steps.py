@@ -28,8 +28,8 @@ class Parameters(NamedTuple):
 
 
 def parameters_of(law: Law) -> Parameters:
-    own = (getattr(law, name) for name in Parameters._fields[1:-1])
-    return Parameters(law.nodes.odds, *own, law.nodes.timed and law.nodes.timed.parameters)
+    own = {name: getattr(law, name) for name in Parameters._fields[1:-1]}
+    return Parameters(law.nodes.odds, **own, timed=law.nodes.timed and law.nodes.timed.parameters)
 
 
 def with_parameters(law: Law, parameters: Parameters) -> Law:

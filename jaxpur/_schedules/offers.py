@@ -77,7 +77,7 @@ def _likely_pool(offers: Offers, spent: _Spent) -> Array:
     term, beyond, steps = (
         jnp.exp(-spent.hazard) * chance * spent.fallible,
         -phases.expm1(-spent.hazard),
-        NEVER,
+        jnp.asarray(NEVER),
     )
     for count in range(_MOST_FAILURES + 1):
         steps = jnp.minimum(
@@ -145,7 +145,7 @@ def candidates(offers: Offers, wanted: Array, page: Array, count: int) -> tuple[
     best = jax.lax.top_k(-ranks[:, 0], _BEST_PAIRS)[1]
     extra = _extra_runs(protocols)
     chosen = [jnp.asarray(index)[best] for index in (purer, other)]
-    more = complete(offers, *chosen, wanted, extra[:, None])
+    more = complete(offers, chosen[0], chosen[1], wanted, extra[:, None])
     more = more._replace(pool=jnp.where((~offers.usable) @ extra > 0, NEVER, more.pool))
 
     def listed(few: Array, many: Array) -> Array:

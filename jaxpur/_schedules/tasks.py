@@ -1,5 +1,6 @@
 """The engine's part: the search over a shortlist, and the failure probability of one schedule."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ def _mixtures(law: Law, protocols: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    """For the most outputs of any schedule or, if `inverse`, the most spare pairs that are too few for all."""
+    """For the most outputs of any schedule or, if `inverse`, the most spare pairs that are too few."""
 
     value: Array
     done: Array
@@ -70,7 +71,7 @@ class _Trial(NamedTuple):
 
 
 def _with_candidates(search: _Search) -> _Trial:
-    tried, pools = jax.vmap(lambda *lane: candidates(*lane, ROWS), in_axes=-1, out_axes=-1)(
+    tried, pools = jax.vmap(functools.partial(candidates, count=ROWS), in_axes=-1, out_axes=-1)(
         search.offers, search.wanted, search.page
     )
     hopeful = (pools <= pools.min(axis=0) + search.margin) & (pools < NEVER / 1e100)

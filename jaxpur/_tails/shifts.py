@@ -61,7 +61,7 @@ def schema_of(nodes: TimedNodes, wanted: Array) -> Schema:
 
     reach = jax.lax.fori_loop(0, count, pass_down, jnp.where(wanted.any(axis=1), 0, -1))
     schema = Schema(nodes, jnp.zeros(wanted.shape, int))
-    return schema._replace(counts=schema.counts + shift_count(jnp.minimum(reach, schema.farthest))[:, None])
+    return schema._replace(counts=schema.counts + shift_count(jnp.minimum(reach, schema.farthest)[:, None]))
 
 
 class _Place(NamedTuple):
@@ -99,10 +99,11 @@ def _fill(schema: Schema, tables: Any, empty: Any, row_at: Callable[[_Place, Arr
 
     def step(row: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         # Each row is stored a step late, so that XLA updates the tables in place.
-        tables = store(*state, row - 1)
+        tables = store(state[0], state[1], row - 1)
         return tables, row_at(_place(schema, starts, row), row, tables, state[1])
 
-    return store(*jax.lax.fori_loop(1, last + 1, step, (tables, empty)), last)
+    tables, values = jax.lax.fori_loop(1, last + 1, step, (tables, empty))
+    return store(tables, values, last)
 
 
 def _in_groups(
@@ -130,7 +131,7 @@ class _Try(NamedTuple):
 def _tried(parameters: TimedParameters, joint: Array) -> _Try:
     """`parameters` are those of one node."""
     outcomes = jnp.concatenate([parameters.accepted, parameters.rejected[None]])[:, :, None]
-    weights = sum(outcomes[:, index] * weight[None] for index, weight in enumerate(joint))
+    weights: Array = sum(outcomes[:, index] * weight[None] for index, weight in enumerate(joint))
     return _Try(weights[:4], weights[4])
 
 
@@ -222,8 +223,8 @@ def _moved_beside(kept: Any, later: Sequence[Any]) -> Any:
     whole, x_shifted, z_shifted = bounds
     most = (whole + 2 * x_shifted + z_shifted) / 4
     at_zero = flip_weights(real[0], real[0] - real[1], real[0] - real[2])
-    weights = map(jnp.minimum, map(jnp.abs, at_zero), (most, (whole + z_shifted) / 4, most))
-    return joint._replace(bound=flipped_by(kept.bound[:, None], tuple(weights)).reshape(joint.change.shape))
+    none, x, z = map(jnp.minimum, map(jnp.abs, at_zero), (most, (whole + z_shifted) / 4, most))
+    return joint._replace(bound=flipped_by(kept.bound[:, None], (none, x, z)).reshape(joint.change.shape))
 
 
 def _quotient(numerator: Array, divisor: Array) -> Array:

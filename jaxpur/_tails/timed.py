@@ -80,7 +80,8 @@ def tilt(schema: Schema, s: Array) -> tuple[TimedTilt, Array, Array, Array]:
     # Bounds on arcs rest on the variance, so it errs on the high side.
     variance = jnp.maximum(square - mean**2, 0.0) * 1.001 + 1e-13 * jnp.abs(square)
     law = TimedTilt(tilted, masses[:, 0], jnp.abs(rejected[:, 1].imag) / _TINY_ANGLE)
-    return law, *(jnp.where(rough < PAST_POLE, part, 0.0) for part in (logs, mean, variance))
+    logs, mean, variance = jnp.where(rough < PAST_POLE, jnp.stack([logs, mean, variance]), 0.0)
+    return law, logs, mean, variance
 
 
 def moments(nodes: TimedNodes, wanted: Array) -> tuple[Array, Array]:
