@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, public
 from jaxpur._core.checks import COUNT, MAX_ENTRIES, broadcast_shape, check_size
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex
@@ -39,14 +39,16 @@ def consumption(plan: Plan, outputs: ArrayLike, size: int) -> Array:
     outputs = COUNT.check("outputs", outputs)
     size = check_size("size", size, 1, MAX_ENTRIES)
     shape = broadcast_shape(plan=plan.shape, outputs=outputs.shape)
-    footprint = transform_footprint(plan, shape, size, working_copies=10)
+    footprint = transform_footprint(plan, shape, size, working_copies=10, traced=is_traced(plan, outputs))
     return footprint.run(_consumption, {"plan": plan, "outputs": outputs})[..., :size]
 
 
-def _consumption(plan: Plan, outputs: Array, *, size: int, block: int) -> Array:
+def _consumption(plan: Plan, outputs: Array, *, size: int, block: int, rows: int) -> Array:
     works = runs(plan) & (outputs > 0)
     law = on_nodes_in_use(
-        functools.partial(_invert, size=size, block=block), cost_law(plan), jnp.where(works, outputs, 1.0)
+        functools.partial(_invert, size=size, block=block),
+        cost_law(plan, size, rows),
+        jnp.where(works, outputs, 1.0),
     )
     return jnp.where(works, law, (outputs == 0) & (jnp.arange(size) == 0))
 

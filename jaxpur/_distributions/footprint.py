@@ -13,7 +13,9 @@ from jaxpur._core.checks import check_fits
 from jaxpur._core.cpu_chunks import cores
 from jaxpur._core.kernels import repaid_level
 from jaxpur._distributions.accuracy import padded_size, transform_length
-from jaxpur._menus.menu import protocol_count
+from jaxpur._distributions.spectrum import cost_law
+from jaxpur._distributions.timed_cost import most_rows, row_counts
+from jaxpur._menus.menu import is_timed, protocol_count
 from jaxpur._plans.plan import Plan
 from jaxpur._schedules.result import Schedule
 
@@ -26,6 +28,10 @@ _NODE_BYTES_A_POINT, _NODE_BYTES_A_SHOT = 17, 60
 _BYTES_A_POINT, _BYTES_A_SHOT = 1200, 1000
 # Reverse mode keeps this many times as much of each node.
 _REVERSE_MODE = 16
+# A timed law's table: the bytes of an entry, and the entries for a block, which then has at least 16 points.
+_ROW_BYTES_A_POINT, _TABLE_ENTRIES, _LEAST_BLOCK = 80, 2**16, 16
+# Its room grows in few steps, since each one compiles.
+_LEAST_ROWS, _ROWS_STEP = 128, 8
 # Entries in all that repay each of the higher levels of optimisation.
 _ENTRIES_THAT_REPAY = 2**15, 2**22
 
@@ -35,35 +41,60 @@ class Footprint(NamedTuple):
 
     size: int  # Of each result, padded.
     block: int
+    rows: int  # Of a timed law's table.
     chunks: tuple[int, int]  # For the CPU layout.
     bytes_each: float
     opt_level: int
 
     def run(self, core: Callable[..., Any], arguments: dict[str, Any]) -> Array:
-        """`core(*arguments, size=, block=)` for each batch element."""
+        """`core(*arguments, size=, block=, rows=)` for each batch element."""
         return map_batch(core, arguments, **self._asdict())
 
 
-def transform_footprint(plan: Plan, shape: tuple[int, ...], size: int, working_copies: int) -> Footprint:
+def transform_footprint(
+    plan: Plan, shape: tuple[int, ...], size: int, working_copies: int, traced: bool
+) -> Footprint:
     """Refuses a batch of distributions that would not fit in memory, with the work on it."""
     elements, padded = max(1, math.prod(shape)), padded_size(size)
     length = transform_length(padded)
-    chunk = max(1, 2**14 // length)
+    rows = _table_rows(plan, padded, traced) if is_timed(plan.menu) else 0
+    chunk = max(1, 2**14 // length) if rows <= _LEAST_ROWS else 1
     results = 8 * padded * (elements + working_copies * min(elements, cores()))
     tables = _NODE_BYTES_A_POINT * _CPU_BLOCK * _nodes_at_once(plan, elements, chunk)
     check_fits(
         _named("a distribution", tables > results), (*shape, size), (results + tables) / elements / size
     )
-    a_point = _BYTES_A_POINT + _NODE_BYTES_A_POINT * _nodes(plan) * (_REVERSE_MODE if is_traced(plan) else 1)
-    block = _wide_block(length // 2 + 1, a_point) if layout.is_accelerator() else _CPU_BLOCK
+    stored = _NODE_BYTES_A_POINT * _nodes(plan) + _ROW_BYTES_A_POINT * rows
+    a_point = _BYTES_A_POINT + stored * (_REVERSE_MODE if is_traced(plan) else 1)
+    block = min(_CPU_BLOCK, max(_TABLE_ENTRIES >> max(rows - 1, 0).bit_length(), _LEAST_BLOCK))
+    if layout.is_accelerator():
+        block = _wide_block(length // 2 + 1, a_point, block)
     opt_level = repaid_level(elements * padded, *_ENTRIES_THAT_REPAY)
-    return Footprint(padded, block, (1, chunk), 4 * length * working_copies + a_point * block, opt_level)
+    bytes_each = 4 * length * working_copies + a_point * block
+    return Footprint(padded, block, rows, (1, chunk), bytes_each, opt_level)
 
 
-def _wide_block(points: int, bytes_a_point: float) -> int:
+def _table_rows(plan: Plan, size: int, traced: bool) -> int:
+    """Room for the protocols in use or, where those are unknown or derivatives may follow, for all."""
+    most, rows = most_rows(plan.menu, size), _LEAST_ROWS
+    if traced or most <= rows:
+        return most
+    needed = int(map_batch(_rows_in_use, {"plan": plan}, size=size).max(initial=0))
+    while rows < needed:
+        rows *= _ROWS_STEP
+    return min(rows, most)
+
+
+def _rows_in_use(plan: Plan, *, size: int) -> Array:
+    law = cost_law(plan, size, 0)
+    assert law.timed
+    return row_counts(law.inputs, (law.weight > 0) & law.timed.fits).sum()
+
+
+def _wide_block(points: int, bytes_a_point: float, least: int) -> int:
     """Even shares of the points, as few as the device's memory allows."""
     most = _WIDEST_BLOCK
-    while most > _CPU_BLOCK and most * bytes_a_point > layout.chunk_bytes():
+    while most > least and most * bytes_a_point > layout.chunk_bytes():
         most //= 2
     return math.ceil(points / math.ceil((points - 1) / most))
 

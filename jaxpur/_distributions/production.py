@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, public
+from jaxpur._core.boundary import Array, is_traced, public
 from jaxpur._core.checks import MAX_ENTRIES, check_size
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex
@@ -55,12 +55,14 @@ def production(plan: Plan, pool: int) -> Array:
     """
     check_finite_plan(plan)
     pool = check_size("pool", pool, 0, MAX_ENTRIES - 1)
-    footprint = transform_footprint(plan, plan.shape, pool + 1, working_copies=16)
+    footprint = transform_footprint(plan, plan.shape, pool + 1, working_copies=16, traced=is_traced(plan))
     return footprint.run(_production, {"plan": plan, "pool": np.asarray(float(pool))})[..., : pool + 1]
 
 
-def _production(plan: Plan, pool: Array, *, size: int, block: int) -> Array:
-    law = on_nodes_in_use(functools.partial(_invert, size=size, block=block), cost_law(plan), pool)
+def _production(plan: Plan, pool: Array, *, size: int, block: int, rows: int) -> Array:
+    law = on_nodes_in_use(
+        functools.partial(_invert, size=size, block=block), cost_law(plan, size, rows), pool
+    )
     return jnp.where(runs(plan), law, jnp.arange(size) == 0)
 
 

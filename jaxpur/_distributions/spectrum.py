@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxpur._core.boundary import Array
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex, compound, log_one_plus, rotation_minus_one
+from jaxpur._distributions import timed_cost
 from jaxpur._menus.graph import fold, node_weights, renumbered
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
@@ -31,6 +32,8 @@ class CostLaw(NamedTuple):
     weight: Array
     # Only this many leading nodes matter. None means all, in a loop that reverse mode can follow.
     in_use: Array | None = None
+    # With a timing, this gives the law in place of the odds.
+    timed: timed_cost.TimedCost | None = None
 
 
 class Circle(NamedTuple):
@@ -49,12 +52,16 @@ class Circle(NamedTuple):
         return blocks.ravel()[: self.length // 2 + 1]
 
 
-def cost_law(plan: Plan) -> CostLaw:
-    """A plan that cannot run has a stand-in law, so mask what comes of it."""
-    graph = protocols(plan.menu).graph
+def cost_law(plan: Plan, size: int, rows: int) -> CostLaw:
+    """A plan that cannot run has a stand-in law, so mask what comes of it.
+
+    A timed law holds for costs below `size`, and has room for `rows` in its table.
+    """
+    table = protocols(plan.menu)
+    graph, timed = table.graph, table.timed and timed_cost.timed_cost(table.timed, size, rows)
     weight = jnp.where(runs(plan), node_weights(graph, plan.weights), jnp.arange(len(graph.raw)) == 0)
     odds = jnp.where(graph.odds < _WORST_ODDS, graph.odds, _WORST_ODDS)
-    return CostLaw(jnp.asarray(graph.inputs), jnp.asarray(graph.raw), odds, weight)
+    return CostLaw(jnp.asarray(graph.inputs), jnp.asarray(graph.raw), odds, weight, timed=timed)
 
 
 def on_nodes_in_use(distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array) -> Array:
@@ -62,7 +69,8 @@ def on_nodes_in_use(distribution: Callable[[CostLaw, Array], Array], law: CostLa
 
     A protocol of zero weight adds nothing to a value, but there is a derivative towards it.
     """
-    order, count = _used_first(law)
+    # A timed law's table leaves out the other nodes by itself.
+    order, count = (None, len(law.raw)) if law.timed else _used_first(law)
     return _split_by_purpose(distribution, law, number, order, count)
 
 
@@ -70,6 +78,9 @@ def on_nodes_in_use(distribution: Callable[[CostLaw, Array], Array], law: CostLa
 def _split_by_purpose(
     distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array, order: Array, count: Array
 ) -> Array:
+    if law.timed:
+        timed = timed_cost.laid_out(law.timed, law.inputs, law.weight > 0)
+        return distribution(law._replace(in_use=count, timed=timed), number)
     inputs = renumbered(law.inputs, jnp.argsort(order))
     return distribution(
         CostLaw(inputs[order], law.raw[order], law.odds[order], law.weight[order], count), number
@@ -81,11 +92,16 @@ def _jvp_over_all_nodes(
     distribution: Callable[[CostLaw, Array], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     law, number, *_ = primals
-    _, tangent = jax.jvp(
-        lambda odds, weight: distribution(law._replace(odds=odds, weight=weight), number),
-        (law.odds, law.weight),
-        (tangents[0].odds, tangents[0].weight),
-    )
+    timed = law.timed and timed_cost.laid_out(law.timed, law.inputs, law.timed.fits)
+
+    def parameters(law: CostLaw) -> tuple:
+        return law.odds, law.weight, law.timed and law.timed.steps
+
+    def with_parameters(odds: Array, weight: Array, steps: timed_cost.Steps) -> Array:
+        moved = law._replace(odds=odds, weight=weight, timed=timed and timed._replace(steps=steps))
+        return distribution(moved, number)
+
+    _, tangent = jax.jvp(with_parameters, parameters(law), parameters(tangents[0]))
     return _split_by_purpose(distribution, *primals), tangent
 
 
@@ -121,6 +137,10 @@ def rotation_at(circle: Circle, exponent: Array, first: Array) -> Complex:
 
 def spectrum_minus_one(law: CostLaw, circle: Circle, first: Array) -> Complex:
     """G - 1, at a block of points from j = `first` on."""
+    if law.timed:
+        z_minus_one = jax.lax.complex(*monomial_minus_one(circle, jnp.ones(()), first))
+        values = timed_cost.generating_minus_one(law.timed, law.weight, z_minus_one, law.in_use is None)
+        return Complex(values.real, values.imag)
     nodes, slots = law.inputs.shape
     zero = Complex(jnp.zeros(circle.block), jnp.zeros(circle.block))
 
@@ -161,6 +181,8 @@ def _power_jvp(primals: tuple[Complex, Array], tangents: tuple[Complex, Array]) 
 
 def log_generating(law: CostLaw, s: Array) -> Array:
     """log G(e^s) for real s, which is infinite from the first pole on."""
+    if law.timed:
+        return timed_cost.log_generating_bound(law.timed, law.weight, s)
 
     def node(k: Array, inputs: list[Array]) -> Array:
         attempt = law.raw[k] * s + sum(inputs)
