@@ -96,8 +96,8 @@ def test_one_round_with_decay_against_its_poles(success, t1):
 
 def test_a_long_deadline_is_near_the_normal_law():
     plan = plan_of(CLOCK)
-    middle = jp.max_outputs(plan, infidelity=0.5, deadline=1e8)
-    assert middle == pytest.approx(1e8 / (WEIGHTS @ plan.menu.duration), rel=1e-8)
+    middle = round(1e8 / (WEIGHTS @ plan.menu.duration))
+    assert jp.failure_probability(plan, middle, deadline=1e8) == pytest.approx(0.5, abs=1e-5)
     few, exact = jp.infidelity(plan, jp.max_outputs(plan, deadline=1e8) + np.arange(2), deadline=1e8)
     assert few <= 1e-7 < exact
 
