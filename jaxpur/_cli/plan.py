@@ -14,6 +14,7 @@ from jaxpur._core.layout import is_accelerator
 from jaxpur._links import channels
 from jaxpur._links.link import BELL_NAMES, Link
 from jaxpur._links.reading import read_link
+from jaxpur._menus.ladders import too_mixed
 from jaxpur._menus.named import named_menu
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.asymptotic import max_fidelity, max_rate, uninterpolated
@@ -48,6 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     link.add_argument("--link-fidelity", type=float, metavar="F", help="the Bell fidelity of a raw pair")
     link.add_argument("--noise", type=float, metavar="P", help="the channel's own noise parameter")
     link.add_argument("--state", metavar="FILE", help="a measured density matrix, or four named Bell weights")
+    parser.add_argument("--name", help="with --state: which of the file's states to take")
+    parser.add_argument("--imag", metavar="FILE", help="with --state: a second file with the imaginary part")
     goal = parser.add_mutually_exclusive_group(required=True)
     goal.add_argument("--target", type=float, metavar="F", help="reach this fidelity at the highest rate")
     goal.add_argument("--rate", type=float, metavar="R", help="reach the highest fidelity at this rate")
@@ -119,6 +122,8 @@ def _check(args: argparse.Namespace) -> None:
             allowed.check("--" + name.replace("_", "-"), value)
     if args.state is not None and args.channel:
         raise ValueError("--state gives the whole link, so leave out --channel")
+    if args.state is None and (args.name is not None or args.imag is not None):
+        raise ValueError("--name and --imag need --state")
     if args.optimize and args.pool is None and args.outputs is None:
         raise ValueError("--optimize needs --pool or --outputs")
     if args.hold_fidelity and not args.optimize:
@@ -127,7 +132,7 @@ def _check(args: argparse.Namespace) -> None:
 
 def _link(args: argparse.Namespace) -> Link:
     if args.state is not None:
-        return read_link(args.state)
+        return read_link(args.state, name=args.name, imag=args.imag)
     return channels.link(args.channel or "depolarizing", args.link_fidelity, noise=args.noise)
 
 
@@ -143,12 +148,16 @@ def _plans(args: argparse.Namespace, link: Link) -> dict[str, Plan]:
         menu = named_menu(protocols, link, max(aim, 0.51), MAX_ROUNDS, *noise)
         best = max_fidelity(menu, args.rate)
         if best.feasible and best.target <= 0.5:
-            raise ValueError(
-                f"the link is not entangled: no protocol lifts its fidelity above {best.target:.6g}"
-            )
+            raise ValueError(too_mixed(np.asarray(menu.fidelity)[0]) + _noise_hint(args))
     if not best.feasible:
-        raise ValueError(instruction(best))
+        raise ValueError(instruction(best, hint=False) + _noise_hint(args))
     return {"interpolated": best, "uninterpolated": uninterpolated(menu, best.target)}
+
+
+def _noise_hint(args: argparse.Namespace) -> str:
+    if (given := args.link_fidelity) is None or given >= 0.5:
+        return ""
+    return f"; if {given:g} is the channel's noise and not the fidelity, use --noise {given:g}"
 
 
 def _rotations(link: Link) -> dict[str, Any] | None:

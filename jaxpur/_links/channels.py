@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, one_launch, public
 from jaxpur._core.checks import (
     PROBABILITY,
@@ -102,6 +104,14 @@ def link(channel: str, fidelity: ArrayLike | None = None, *, noise: ArrayLike | 
     if exactly_one(fidelity=fidelity, noise=noise) == "noise":
         return _from_noise(channel, PROBABILITY.check("noise", noise))
     return _from_fidelity(channel, fidelity)
+
+
+def could_be_noise(link: Link) -> bool:
+    """Whether one concrete link is a channel's at so low a fidelity that its noise may have been meant."""
+    weights, fidelity = np.asarray(link._weights), float(link.fidelity)
+    channels = CHANNELS if fidelity >= 0.25 else _ERROR_SHARES
+    expected = (_weights_at_fidelity(np.array(fidelity), channel=channel) for channel in channels)
+    return fidelity < 0.5 and link.rotations is None and any(np.allclose(weights, e) for e in expected)
 
 
 def _from_fidelity(channel: str, fidelity: ArrayLike) -> Link:

@@ -11,7 +11,8 @@ from jaxpur._core.batching import Rows, map_batch
 from jaxpur._core.boundary import Array, is_traced, public
 from jaxpur._core.checks import SUM_TOLERANCE, at_index, check_fits, check_flag, first_index
 from jaxpur._links.alignment import MAGIC, aligned
-from jaxpur._links.formats.labels import basis, state_names, vectors
+from jaxpur._links.formats.doubts import unknown_labels
+from jaxpur._links.formats.labels import basis, vectors
 from jaxpur._links.link import Link
 from jaxpur._links.spectrum import nearest_state
 
@@ -20,6 +21,8 @@ _MARGIN = 1e-9
 MOST_ASYMMETRY = 0.02 + _MARGIN
 MOST_TRACE_ERROR = 0.02 + _MARGIN
 _LEAST_EIGENVALUE = -0.1 - _MARGIN
+# Qiskit's 4×4 forms of a one-qubit channel. Its Choi matrix is a state once scaled.
+_CHANNELS = ("Chi", "PTM", "SuperOp")
 
 
 class _Faults(NamedTuple):
@@ -33,8 +36,8 @@ class _Faults(NamedTuple):
 def from_density_matrix(rho: Any, align: bool = True) -> Link:
     """The link of a two-qubit density matrix in the basis 00, 01, 10, 11.
 
-    `rho` is an array of shape `(..., 4, 4)`, a QuTiP `Qobj`, a Qiskit `DensityMatrix` or a list of them.
-    A pandas `DataFrame` whose labels name another basis or order is read by them.
+    `rho` is an array of shape `(..., 4, 4)`, a QuTiP `Qobj`, a Qiskit `DensityMatrix`, a dynamiqs `QArray`
+    or a list of them. A pandas `DataFrame` whose labels name another basis or order is read by them.
     With `align`, the weights are the largest that local rotations can give, in the order that DEJMPS
     wants, and `link.rotations` holds those rotations. Without it they are the Bell diagonal as given.
 
@@ -61,9 +64,8 @@ def measured_link(name: str, matrices: Array, align: bool) -> Link:
 
 
 def _as_matrices(rho: Any) -> Array:
-    traced = is_traced(rho)
     try:
-        matrices: Array = jnp.asarray(rho) if traced else np.asarray(_unwrapped(rho))
+        matrices: Array = (jnp if is_traced(rho) else np).asarray(_unwrapped(rho))
         if matrices.dtype == object and not any(isinstance(item, str) for item in matrices.flat):
             matrices = matrices.astype(complex)
     except (TypeError, ValueError, OverflowError) as error:
@@ -80,15 +82,18 @@ def _as_matrices(rho: Any) -> Array:
 
 
 def _unwrapped(rho: Any) -> Any:
-    """QuTiP and Qiskit objects as arrays, known by what they offer so that neither is imported."""
+    """Other libraries' objects as arrays, known by what they offer so that none is imported."""
+    if isinstance(rho, jax.Array):
+        return rho
     if isinstance(rho, list | tuple) or (isinstance(rho, np.ndarray) and rho.dtype == object and rho.ndim):
         return [_unwrapped(item) for item in rho]
     if np.ma.is_masked(rho):
         raise ValueError("it has masked entries")
-    if getattr(rho, "issuper", False) is True:
+    if getattr(rho, "issuper", False) is True or type(rho).__name__ in _CHANNELS:
         raise ValueError("this is a superoperator, not a state")
-    if callable(getattr(rho, "full", None)):
-        return rho.full()
+    for method in ("full", "to_jax"):  # QuTiP's and dynamiqs'.
+        if callable(getattr(rho, method, None)):
+            return getattr(rho, method)()
     if hasattr(rho, "columns"):
         return _in_standard_basis(rho)
     data = getattr(rho, "data", None)
@@ -97,10 +102,16 @@ def _unwrapped(rho: Any) -> Any:
 
 def _in_standard_basis(frame: Any) -> np.ndarray:
     """A DataFrame's matrix, read by its labels if they name a basis."""
-    rows, columns = (
-        basis(state_names(" ".join(map(str, labels)))) for labels in (frame.index, frame.columns)
-    )
-    if frame.shape != (4, 4) or (named := rows or columns) is None:
+    axes = [
+        tuple("".join(map(str, np.ravel(label))) for label in axis) for axis in (frame.index, frame.columns)
+    ]
+    rows, columns = map(basis, axes)
+    if frame.shape != (4, 4):
+        return np.asarray(frame)
+    if not (named := rows or columns):
+        for labels in dict.fromkeys(axes):
+            if basis(labels) is None and not "".join(labels).isdigit():
+                warnings.warn(f"rho: {unknown_labels(labels)}", stacklevel=6)
         return np.asarray(frame)
     return vectors(rows or named) @ np.asarray(frame) @ vectors(columns or named).T
 

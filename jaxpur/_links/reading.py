@@ -1,7 +1,7 @@
 """Read a link from a file, whose kind is told from its content."""
 
-import codecs
 import os
+import re
 import warnings
 
 import numpy as np
@@ -9,27 +9,24 @@ import numpy as np
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import SUM_TOLERANCE, check_flag
 from jaxpur._links.density import MOST_TRACE_ERROR, measured_link
-from jaxpur._links.formats.containers import json_tree, matlab_tree, npy_tree, npz_tree
-from jaxpur._links.formats.layouts import Content, Weights
-from jaxpur._links.formats.text import read_text
-from jaxpur._links.formats.variables import read_tree
+from jaxpur._links.formats.containers import read_variables
+from jaxpur._links.formats.state import find_state
 from jaxpur._links.link import BELL_NAMES, BELL_STATES, Link, bell_diagonal
 
 MAX_FILE_BYTES = 10_000_000
-# UTF-32 comes first, since its mark begins with that of UTF-16.
-_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+FileName = str | os.PathLike[str]
 
 
 @public
-def read_link(path: str | os.PathLike[str], align: bool = True) -> Link:
+def read_link(
+    path: FileName, align: bool = True, *, name: str | None = None, imag: FileName | None = None
+) -> Link:
     """The link in a file that holds one 4×4 density matrix, or Bell weights with their names.
 
-    The file may be `.npy`, `.npz`, `.mat`, JSON, CSV, or text such as a NumPy, MATLAB or Julia printout,
-    of up to 10 MB. A matrix is repaired and aligned as in `from_density_matrix`. Named weights are kept
-    as they are named. A file that can be read in two ways, or in none, is a `ValueError` that says why.
+    The file may be NumPy, MATLAB, HDF5, netCDF, `.xlsx`, JSON, YAML, CSV or a printout, of up to 10 MB.
+    `name` chooses among several states, and `imag` is a second file with the imaginary part. A matrix is
+    repaired and aligned as in `from_density_matrix`. Named weights are kept as they are named. Whatever
+    is not understood and could change the state gives a `ValueError` or a warning that names it.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -39,70 +36,61 @@ def read_link(path: str | os.PathLike[str], align: bool = True) -> Link:
     Link(phi_plus=0.8, psi_minus=0.04, psi_plus=0.06, phi_minus=0.1)
     """
     align = check_flag("align", align)
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise TypeError(f"path must be the name of a file; got {type(path).__name__}")
-    path = os.path.expanduser(os.fsdecode(path))
-    name = path if path.isprintable() else repr(path)
+    if not isinstance(name, str | None):
+        raise TypeError(f"name must be a string; got {type(name).__name__}")
+    file, variables = _read("path", path)
     try:
-        content = _content(_read_bytes(path), os.path.splitext(path)[1].lower())
-        if isinstance(content, dict):
-            _check_weights(content)
+        state, doubts = find_state(variables, name, None if imag is None else _read("imag", imag)[1])
+        if isinstance(state, dict):
+            state = _checked_weights(state)
     except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
-    if not isinstance(content, dict):
-        return measured_link(f"the matrix in {name}", content, align)
-    if min(content.values()) < 0:
-        weights = np.diag([content.get(bell, 0.0) for bell in BELL_NAMES]).astype(complex)
-        return measured_link(f"the state in {name}", BELL_STATES @ weights @ BELL_STATES.T, align=False)
-    total = sum(content.values())
+        raise ValueError(f"{file}: {error}") from None
+    for doubt in doubts:
+        warnings.warn(f"{file}: {doubt}", stacklevel=3)
+    if not isinstance(state, dict):
+        return measured_link(f"the matrix in {file}", state, align)
+    if min(state.values()) < 0:
+        weights = np.diag([state.get(bell, 0.0) for bell in BELL_NAMES]).astype(complex)
+        return measured_link(f"the state in {file}", BELL_STATES @ weights @ BELL_STATES.T, align=False)
+    total = sum(state.values())
     if abs(total - 1) > SUM_TOLERANCE:
-        warnings.warn(f"the Bell weights in {name} sum to {total:.7g}, and were scaled to 1", stacklevel=3)
-    return bell_diagonal(**{bell: weight / total for bell, weight in content.items()})
+        warnings.warn(f"the Bell weights in {file} sum to {total:.7g}, and were scaled to 1", stacklevel=3)
+    return bell_diagonal(**{bell: weight / total for bell, weight in state.items()})
 
 
-def _read_bytes(path: str) -> bytes:
+def _read(argument: str, path: FileName) -> tuple[str, dict]:
+    """What to call a file in messages, and its variables."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise TypeError(f"{argument} must be the name of a file; got {type(path).__name__}")
+    path = os.path.expanduser(os.fsdecode(path))
+    shown = path if path.isprintable() else repr(path)
     with open(path, "rb") as file:
         data = file.read(MAX_FILE_BYTES + 1)
-    if len(data) > MAX_FILE_BYTES:
-        raise ValueError(f"the file is larger than {MAX_FILE_BYTES / 1e6:g} MB; save the state alone")
-    return data
-
-
-def _content(data: bytes, extension: str) -> Content:
-    if data.startswith(b"\x93NUMPY"):
-        return read_tree(npy_tree(data))
-    if data.startswith(b"PK\x03\x04"):
-        return read_tree(npz_tree(data))
-    if data.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
-        raise ValueError("this is a pickle, which could run code and is never loaded; use numpy.save")
-    text = _decode(data)
-    if "\0" in text:
-        if data.startswith(b"MATLAB") or extension == ".mat":
-            return read_tree(matlab_tree(data))
-        raise ValueError("this binary file is not .npy, .npz or .mat; save the state as one of those or CSV")
-    if not text.strip():
-        raise ValueError("the file is empty")
-    tree = json_tree(text)
-    return read_text(text) if tree is None else read_tree(tree)
+    try:
+        if len(data) > MAX_FILE_BYTES:
+            raise ValueError(f"the file is larger than {MAX_FILE_BYTES / 1e6:g} MB; save the state alone")
+        return shown, read_variables(data, _decode(data), os.path.basename(path))
+    except ValueError as error:
+        raise ValueError(f"{shown}: {error}") from None
 
 
 def _decode(data: bytes) -> str:
-    for encoding, marks in _MARKS.items():
-        if data.startswith(marks):
-            return data.decode(encoding, errors="replace")
-    # UTF-16 without a mark shows as a zero in every other byte.
-    for encoding, high, low in (("utf-16-le", data[1::2], data[::2]), ("utf-16-be", data[::2], data[1::2])):
-        if high.count(0) > 0.7 * len(high) and low.count(0) < 0.1 * len(low):
-            return data.decode(encoding, errors="replace")
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        start = data[:1000].decode(encoding, errors="replace")
+        # Without a mark, only the right one of these gives mostly ASCII.
+        if start[:1] == "\ufeff" or len(re.findall("[\t-~]", start)) > 0.7 * len(start):
+            return data.decode(encoding, errors="replace").lstrip("\ufeff")
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         # Digits are the same in every code page, so the choice touches only titles and dashes.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        return data.decode("cp1252", errors="replace").removeprefix("ï»¿")
 
 
-def _check_weights(weights: Weights) -> None:
-    total = sum(weights.values())
+def _checked_weights(weights: dict[str, complex]) -> dict[str, float]:
+    if not all(abs(weight.imag) < 1e-9 for weight in weights.values()):
+        raise ValueError("Bell weights must be real numbers")
+    total = sum(weights.values()).real
     missing = [name for name in BELL_NAMES if name not in weights]
     if missing and not abs(total - 1) <= SUM_TOLERANCE:
         raise ValueError(f"found no weight for {', '.join(missing)}, and the others sum to {total:.6g}")
@@ -111,3 +99,4 @@ def _check_weights(weights: Weights) -> None:
             f"the Bell weights sum to {total:.6g}, and must be within {MOST_TRACE_ERROR:.0%} of 1; "
             "if they are counts or percentages, divide them by their sum"
         )
+    return {name: weight.real for name, weight in weights.items()}

@@ -104,7 +104,7 @@ class Ladder(Family):
         fidelity = np.asarray(Menu((deepest,)).fidelity)
         label, best = ROUNDS[self.kind].label, number(fidelity.max())
         if fidelity[0] <= 0.5:
-            return not_entangled(fidelity[0])
+            return too_mixed(fidelity[0])
         if (reached := fidelity >= target - REACH).any():
             return f"the menu needs more rounds (it has {self.rounds}, and {reached.argmax()} would reach it)"
         if _still_rising(fidelity):
@@ -122,8 +122,8 @@ def _still_rising(fidelity: np.ndarray) -> bool:
     return bool(best - before > 1e-4 * min(best - 0.5, 1 - best))
 
 
-def not_entangled(largest: float) -> str:
-    return f"the link is not entangled (its largest Bell weight, {number(largest)}, is not above 0.5)"
+def too_mixed(largest: float) -> str:
+    return f"the link's largest Bell weight is {number(largest)}, and these protocols need one above 1/2"
 
 
 def rounds_name(count: int, label: str) -> str:

@@ -17,7 +17,7 @@ from jaxpur._links.link import Link, check_link
 from jaxpur._menus.family import Family, Protocols, from_graph
 from jaxpur._menus.frontier import LADDER, Trees, grow, hull_slopes
 from jaxpur._menus.graph import fold, renumbered, simple_graph
-from jaxpur._menus.ladders import not_entangled
+from jaxpur._menus.ladders import too_mixed
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error, check_noise, usable
 from jaxpur._menus.trees import Steps, flipped, recipes, replay
@@ -79,7 +79,7 @@ class Searched(Family):
         fidelity = np.asarray(Menu((self,)).fidelity)
         best, sought = number(fidelity.max()), float(self.target)
         if fidelity[0] <= 0.5:
-            return not_entangled(fidelity[0])
+            return too_mixed(fidelity[0])
         if fidelity.max() >= sought - REACH:
             return f"the search was for fidelity {number(sought)}, and its menu reaches only {best}"
         if self.gate_error > 0 or self.readout_error > 0:

@@ -13,7 +13,7 @@ from jaxpur._menus.steps import relabel
 def rate_bound(link: Link, fidelity: ArrayLike) -> Array:
     """The bound (1 - h(F)) / (1 - h(fidelity)) on any protocol's rate, with F the largest Bell weight.
 
-    It is 0 for a link that is not entangled, and above 1 for one better than the target. For a state
+    It is 0 where F is 1/2 or less, and above 1 for a link better than the target. For a state
     that is not Bell-diagonal it bounds only protocols that use the diagonal alone, as all here do.
 
     >>> print(jp.rate_bound(jp.werner(0.8), fidelity=0.9).round(4))

@@ -11,6 +11,7 @@ from jaxpur._core.checks import PROBABILITY, REACH, TARGET, check_type, normalis
 from jaxpur._core.display import batch_table, number, percentage, span
 from jaxpur._core.labels import last_axis_labels
 from jaxpur._core.pytree import Batched, pytree
+from jaxpur._links.channels import could_be_noise
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import Menu, check_menu, obstacle, protocol_count, protocols
 
@@ -91,8 +92,8 @@ def check_plan(name: str, plan: Plan) -> None:
     check_type(name, plan, Plan, "jaxpur.max_rate(menu, fidelity=0.9)")
 
 
-def instruction(plan: Plan) -> str:
-    """What one concrete plan says to do, or why there is nothing to do."""
+def instruction(plan: Plan, hint: bool = True) -> str:
+    """What one concrete plan says to do, or why there is nothing to do, with a `hint` at a likely slip."""
     if plan.feasible:
         used = zip(np.asarray(plan.weights), plan.menu.names, strict=True)
         return ", ".join(f"{percentage(weight)} {name}" for weight, name in used if weight > 0)
@@ -104,7 +105,14 @@ def instruction(plan: Plan) -> str:
         return f"out of reach: the highest rate on the menu is {number(highest)}"
     if np.any((plan.menu.fidelity >= plan.target - REACH) & (plan.menu.rate > 0)):
         return "infeasible: it has no valid weights on protocols that yield pairs"
-    return f"fidelity {number(plan.target)} is out of reach: {obstacle(plan.menu, float(plan.target))}"
+    reason = obstacle(plan.menu, float(plan.target))
+    link = getattr(plan.menu._families[0], "link", None)
+    if hint and link is not None and could_be_noise(link):
+        given = number(link.fidelity)
+        reason += (
+            f"; if {given} is the channel's noise and not the fidelity, use link(channel, noise={given})"
+        )
+    return f"fidelity {number(plan.target)} is out of reach: {reason}"
 
 
 def summarise(table: Protocols, weights: Array, target: Array | None) -> Summary:

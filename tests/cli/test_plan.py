@@ -90,8 +90,8 @@ def test_a_measured_state(answer, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ("--link-fidelity 0.4 --target 0.9", "not entangled"),
-        ("--link-fidelity 0.4 --rate 0.1", "not entangled"),
+        ("--link-fidelity 0.4 --target 0.9", "Bell weight"),
+        ("--link-fidelity 0.4 --rate 0.1", "Bell weight"),
         (f"{WERNER} --target 0.999 --gate-error 0.02", "noise caps the fidelity at 0.9"),
         (f"{WERNER} --target 90", "for 90%, write 0.9"),
         (f"{WERNER} --target 0.9 --pool 2.5", "--pool must be a whole number"),

@@ -85,7 +85,7 @@ def test_out_of_reach_is_an_answer(planner):
     np.testing.assert_array_equal(plan.feasible, [True, False, False, False, False])
     assert not (plan.rate[1:].any() or plan.weights[1:].any() or plan.fidelity[1:].any())
     assert plan.rate[0] == pytest.approx(planner(menu[0], 0.99).rate, rel=1e-14)
-    for i, reason in enumerate(["not entangled", "not entangled", "needs more rounds", "noise caps"], 1):
+    for i, reason in enumerate(["Bell weight", "Bell weight", "needs more rounds", "noise caps"], 1):
         assert reason in repr(plan[i]) and reason in plan._repr_html_()
 
 

@@ -1,1 +1,1 @@
-"""The forms in which people save a state. Each reader gives a matrix or named Bell weights."""
+"""Each format gives named variables, among which `state` finds the state."""

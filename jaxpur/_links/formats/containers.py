@@ -1,118 +1,121 @@
-"""Open JSON, NumPy and MATLAB files as trees of dictionaries, lists and arrays."""
+"""Tell the kind of a file from its content, and open it. Tags and class names in it stay text."""
 
-import io
+import base64
+import contextlib
+import itertools
 import json
-import math
 import os
 import re
 import subprocess
 import sys
-import warnings
-import zipfile
-from pathlib import Path
+import zlib
 from typing import Any
 
-import numpy as np
+from jaxpur._links.formats import binary
+from jaxpur._links.formats.entries import number_in
+from jaxpur._links.formats.labels import split_part
+from jaxpur._links.formats.matrices import TOO_MUCH, Variables, of_kind
+from jaxpur._links.formats.state import first_with_state
+from jaxpur._links.formats.text import read_text
+from jaxpur._links.formats.tree import read_tree
 
-from jaxpur._links.formats.layouts import PICKLED, TOO_MUCH
+_KINDS = {
+    "xlsx": rb"PK\x03\x04.*xl/workbook",
+    "npz": rb"PK\x03\x04.*\.npy",
+    "netCDF": rb"CDF[\x01\x02]|\x89HDF.*_N(CProp|etcdf4)",
+    "HDF5": rb"(.{512}){0,8}\x89HDF",
+    "MAT": rb"MATLAB.*\0|..\0\0[^\n]\0\0\0..\0\0[\0\1]\0\0\0",
+}
 
-# Larger arrays cannot be one state, and are never unpacked.
-_MOST_ARRAY_BYTES = 65_536
-_MOST_ARRAYS = 1000
-_MATLAB_SECONDS = 60
-# Comment lines, code fences and trailing commas, which people leave in JSON.
-_NOT_JSON = re.compile(r"^[ \t]*+(?://|```).*|,(?=\s*+[\]}])", re.MULTILINE)
+
+def read_variables(data: bytes, text: str, file_name: str) -> Variables:
+    if data.startswith(b"\x93NUMPY"):
+        return read_tree(binary.read_npy(data))
+    if re.match(rb"\x80[\2-\5]", data):
+        raise ValueError("this is a pickle, which could run code and is never loaded; use numpy.save")
+    for kind, mark in _KINDS.items():
+        if re.match(mark, data, re.DOTALL):
+            tree = _in_child_process(kind, data)
+            if kind != "xlsx":
+                return read_tree(tree)
+            return {f"{name}.{key}": value for name in tree for key, value in read_text(tree[name]).items()}
+    if len(re.findall("[\0-\b]", text)) > len(text) / 20:
+        raise ValueError("this binary file is not NumPy, MATLAB, HDF5, netCDF or .xlsx; save it as CSV")
+    if not text.strip():
+        raise ValueError("the file is empty")
+    return _read_text(
+        re.sub("\r\n?", "\n", text.replace("\0", "")), file_name.lower().endswith((".yaml", ".yml"))
+    )
 
 
-def json_tree(text: str) -> Any:
-    """The value of a JSON object or array, or None for any other text."""
-    text = _NOT_JSON.sub("", text)
-    if not re.match(r"\s*+[\[{]", text):
-        return None
+def _in_child_process(kind: str, data: bytes) -> Any:
+    """Damage can crash the compiled readers, so they run apart."""
+    command = [sys.executable, "-P", binary.__file__, kind]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats, parse_int=float)
-    except RecursionError:
-        raise ValueError("the JSON is nested too deeply") from None
-    except json.JSONDecodeError as error:
-        # Printouts start with a bracket too, and are read as text. Keys mark the real thing.
-        if re.match(r'[\s\[]*+\{\s*+"', text):
-            raise ValueError(f"the JSON is damaged or cut short: {error}") from None
-        return None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    members: dict[str, Any] = {}
-    for key, value in pairs:
-        if members.setdefault(key, value) is not value and members[key] != value:
-            raise ValueError(f"the JSON gives {key[:40]!r} twice")
-    return members
-
-
-def npy_tree(data: bytes) -> Any:
-    shape, dtype = _npy_header(data)
-    if dtype.hasobject:
-        raise ValueError("the array holds pickled objects, which are never loaded; save plain numbers")
-    if not 0 < math.prod(shape) * dtype.itemsize <= _MOST_ARRAY_BYTES:
-        raise ValueError(f"the array has shape {shape}, and a density matrix has shape (4, 4)")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            array = np.load(io.BytesIO(data), allow_pickle=False)
-    except (ValueError, TypeError, OverflowError):
-        raise ValueError("the NumPy array is damaged or cut short") from None
-    return {name: array[name].tolist() for name in dtype.names} if dtype.names else array.tolist()
-
-
-def _npy_header(data: bytes) -> tuple[tuple[int, ...], np.dtype]:
-    file, formats = io.BytesIO(data), np.lib.format
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            first = formats.read_magic(file) == (1, 0)
-            shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
-                file
-            )
-    except Exception:  # NumPy lets through whatever its parser meets.
-        raise ValueError("the header of the NumPy array is damaged") from None
-    return shape, dtype
-
-
-def npz_tree(data: bytes) -> dict[str, Any]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-            arrays = {}
-            for member in members[: _MOST_ARRAYS + 1]:
-                # Other methods of compression unpack without a bound.
-                if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                    raise zipfile.BadZipFile
-                with archive.open(member) as file:
-                    arrays[member.filename.removesuffix(".npy")] = file.read(2 * _MOST_ARRAY_BYTES)
-            whole = len(archive.infolist()) == len(members)
-    except Exception:  # Damage surfaces as any of a dozen errors.
-        raise ValueError("the archive is damaged or cut short") from None
-    if not members or not whole:
-        raise ValueError("this is a spreadsheet or an archive other than .npz; save the state as CSV")
-    if len(members) > _MOST_ARRAYS:
-        raise ValueError(TOO_MUCH)
-    return {name: _npz_member(array) for name, array in arrays.items()}
-
-
-def _npz_member(data: bytes) -> Any:
-    shape, dtype = _npy_header(data)
-    if dtype.hasobject or not 0 < math.prod(shape) <= 64:
-        return PICKLED if dtype.hasobject else None
-    return npy_tree(data)
-
-
-def matlab_tree(data: bytes) -> Any:
-    """The small variables of a MAT-file. Damage can crash the compiled readers, so they run apart."""
-    command = [sys.executable, "-P", str(Path(__file__).with_name("matlab_to_json.py"))]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, map(str, sys.path)))}
-    try:
-        result = subprocess.run(
-            command, input=data, capture_output=True, env=environment, timeout=_MATLAB_SECONDS, check=True
+        return json.loads(
+            subprocess.check_output(command, input=data, stderr=subprocess.PIPE, env=env, timeout=60)
         )
     except subprocess.SubprocessError:
-        raise ValueError(
-            "the MAT-file is damaged, too large when unpacked, or not in a format from -v4 to -v7.3"
-        ) from None
-    return json_tree(result.stdout.decode())
+        raise ValueError(f"the {kind}-file is damaged, or too large when unpacked") from None
+
+
+def _read_text(text: str, is_yaml: bool) -> Variables:
+    # People leave comment lines, code fences and trailing commas in JSON.
+    bare = re.sub(r"(?m)^[ \t]*+(?://|```).*|,(?=\s*+[\]}])", "", text)
+    try:
+        return _with_comments(json.loads(bare, object_pairs_hook=_object, parse_int=float), text, r"^\s*//")
+    except (json.JSONDecodeError, RecursionError) as error:
+        # Printouts start with a bracket too. Keys mark the real thing.
+        if re.match(r'[\s\[]*+\{\s*+"', bare) and not is_yaml:
+            raise ValueError(f"the JSON is damaged or cut short: {error}") from None
+    readings = [lambda: read_text(text), lambda: _yaml(text)]
+    is_yaml |= bool(re.search(r"(?m):\n *- |^- [-\[]", text))
+    return first_with_state(readings[::-1] if is_yaml else readings[: 1 + (":" in text and len(text) < 1e5)])
+
+
+def _yaml(text: str) -> Variables:
+    import yaml
+
+    def plain(node: Any) -> Any:
+        if next(visits) > 1e5:  # Aliases can multiply a file's size.
+            raise ValueError(TOO_MUCH)
+        if node.id == "mapping":
+            return _object([(str(plain(key)), plain(value)) for key, value in node.value])
+        return list(map(plain, node.value)) if node.id == "sequence" else node.value
+
+    visits = itertools.count()
+    try:
+        documents = list(map(plain, yaml.compose_all(re.sub(r"(?m)^```.*|[\x7f-\x9f]", "", text))))
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ValueError(f"the YAML is damaged: {' '.join(str(error).split())}") from None
+    return _with_comments(documents[0] if len(documents) == 1 else documents, text, r"(?<!\S)#")
+
+
+def _with_comments(tree: Any, text: str, mark: str) -> Variables:
+    comments = enumerate((re.search(f"{mark}(.*)", line) for line in text.split("\n")), 1)
+    return read_tree({"": tree} | {f"line {number}": match[1] for number, match in comments if match})
+
+
+def _object(pairs: list[tuple[str, Any]]) -> Any:
+    """A mapping, or the complex number or the Qiskit value that it encodes."""
+    members = dict(pairs)
+    if twice := [key for key, value in pairs if value is not members[key] and value != members[key]]:
+        raise ValueError(f"{twice[0]!r} is given twice")
+    parts = {
+        split_part(key)[1]: number_in(str(value))
+        for key, value in pairs
+        if len(pairs) <= 3 and not isinstance(value, list | dict)
+    }
+    real, imaginary = parts.get("real"), parts.get("imag", 0)
+    if real is not None and imaginary is not None and not of_kind(members, list | dict):
+        return real + 1j * imaginary
+    # Qiskit's own decoders would import whatever class a file names.
+    value = members.get("__value__", members)
+    encoded = value.get("encoded") if isinstance(value, dict) else value
+    if members.get("__type__") in ("ndarray", "b64encoded") and isinstance(encoded, str):
+        data = base64.b64decode(encoded)
+        with contextlib.suppress(zlib.error):
+            data = zlib.decompressobj().decompress(data, 10**7)
+        return binary.read_npy(data) if data.startswith(b"\x93NUMPY") else None
+    return {str(members["__class__"]): value} if "__class__" in members and value is not members else value

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-_DECIMAL = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eEdD][+-]?[0-9]++)?+"
+_DECIMAL = r"(?:\d++\.?+\d*+|\.\d++)(?:[eEdD][+-]?\d++)?+"
 _UNIT = r"(?:1?+(?:im|[ijIJ])|\\mathrm\{[ij]\})"
 _REAL = rf"{_DECIMAL}(?://?{_DECIMAL})?+(?: ?%)?+"
 _IMAGINARY = rf"(?:{_REAL} ?(?:\* ?)?{_UNIT}|{_UNIT}(?: ?\* ?)?{_REAL}|{_UNIT})(?:/{_DECIMAL})?"
@@ -22,21 +22,22 @@ def _cell_pattern(join: str) -> re.Pattern[str]:
 
 
 _CELL = {True: _cell_pattern(r" ?[+-] ?-?"), False: _cell_pattern(r" ?\+ ?-?|- ?| - ")}
-_DECIMAL_COMMA = re.compile(r"(?<![0-9.])(?<![0-9],)([0-9]++),([0-9]++)(?!\.|,[0-9])")
+_DECIMAL_COMMA = re.compile(r"(?<![0-9.])(?<!\d,)(\d++),(\d++)(?!\.|,\d)")
 _DASHES = {ord(dash): "-" for dash in "−‐‑‒–—﹣"}
-_CHARACTERS = (
-    _DASHES | dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a$`")) | {ord("“"): '"', ord("”"): '"'}
-)
+_CHARACTERS = _DASHES | str.maketrans("“”", '""', "\ufeff\u200b\u200e\u200f\x1a$`⎡⎢⎣⎤⎥⎦")
 _REWRITES = (
     (re.compile(r" {2,}"), " "),
+    (re.compile(r"(?<=\d)⋅"), "*"),
+    # Kets with a mark between the qubits.
+    (re.compile(r"(?<=[|<⟨][HV01])(?:, ?| |⊗|[>⟩]⊗?\|)(?=[HV01][>⟩|])"), ""),
     # Uncertainties.
-    (re.compile(r" ?(?:±|\+/-|\\pm) ?[0-9.]++(?:[eE]-?[0-9]++)?|(?<=[0-9])\([0-9]++\)"), ""),
+    (re.compile(r" ?(?:±|\+/-|\\pm) ?[0-9.]++(?:[eE]-?\d++)?|(?<=\d)\(\d++\)"), ""),
     # A spreadsheet's negative numbers in brackets.
-    (re.compile(r'(?:^|(?<=[,;\t"])) ?\(([0-9]*+\.[0-9]++)\)(?= ?(?:[,;\t"]|$))'), r"-\1"),
+    (re.compile(r'(?:^|(?<=[,;\t"])) ?\((\d*+\.\d++)\)(?= ?(?:[,;\t"]|$))'), r"-\1"),
     # Powers of ten, in Mathematica, LaTeX and print.
-    (re.compile(r"(?<=[0-9.])(?:\*\^| ?(?:[*×x·]|\\times|\\cdot) ?10\^)[{(]?([+-]?[0-9]++)[})]?"), r"e\1"),
-    (re.compile(r"\b(?:np|numpy)\.(?:float|complex|int)[0-9]++\("), "("),
-    (re.compile(r"\\[td]?frac\{([^{}]{1,30})\}\{([0-9]++)\}"), r"\1/\2"),
+    (re.compile(r"(?<=[0-9.])(?:\*\^| ?(?:[*×x·]|\\times|\\cdot) ?10\^)[{(]?([+-]?\d++)[})]?"), r"e\1"),
+    (re.compile(r"\b(?:np|numpy)\.(?:float|complex|int)\d++\("), "("),
+    (re.compile(r"\\[td]?frac\{([^{}]{1,30})\}\{(\d++)\}"), r"\1/\2"),
     # Complex numbers as pairs, in C++, Fortran, Octave and Mathematica.
     (
         re.compile(rf"(?:[cC]omplex)?(?:\(|(?<=Complex)\[) ?([+-]?{_DECIMAL}) ?, ?\+?(-?{_DECIMAL}) ?[)\]]"),
@@ -45,14 +46,6 @@ _REWRITES = (
     # Julia prints the zeros of a structured matrix as dots.
     (re.compile(r"(?<![^ ])⋅(?![^ ])"), "0"),
 )
-
-
-class Dialect(NamedTuple):
-    """The two things that one line cannot settle."""
-
-    decimal_comma: bool = False
-    # Whether "0.5 -0.1j" is one number, as NumPy prints it, or two, as MATLAB reads it.
-    joined: bool = True
 
 
 class Cell(NamedTuple):
@@ -70,18 +63,18 @@ def tidy(line: str) -> str:
     return line
 
 
-def with_points(line: str, dialect: Dialect) -> str:
-    return _DECIMAL_COMMA.sub(r"\1.\2", line) if dialect.decimal_comma else line
+def with_points(line: str) -> str:
+    return _DECIMAL_COMMA.sub(r"\1.\2", line)
 
 
 def cells(line: str, joined: bool = True) -> list[Cell]:
-    """The numbers and words of a tidy line with decimal points."""
+    """The numbers and words of a tidy line with decimal points. If `joined`, "0.5 -0.1j" is one number."""
     return [Cell(match[0], _value(match), match.start()) for match in _CELL[joined].finditer(line)]
 
 
 def number_in(text: str) -> complex | None:
     """The value of a text that is one number and nothing else."""
-    found = cells(with_points(tidy(text), Dialect(decimal_comma=True))) if len(text) < 200 else []
+    found = cells(with_points(tidy(text))) if len(text) < 200 else []
     return found[0].value if len(found) == 1 else None
 
 

@@ -7,62 +7,70 @@ import numpy as np
 
 from jaxpur._links.link import BELL_NAMES, BELL_STATES
 
+Labels = tuple[str, ...]
 PRODUCT_NAMES = ("00", "01", "10", "11")
+PAIR = "(?:[HVhv]{2}|[ge]{2}|[↑↓]{2}|[01]{2})"
+PRODUCT_LABEL = re.compile(rf"(?:[|<⟨]|(?<![^\W_])(?<![.+-]))({PAIR})(?:[>⟩|]|(?![^\W_]|[.+*/-]))")
 BELL_LABEL = re.compile(
-    r"(?:[|<⟨]\s?)?\\?(?<![^\W\d_])(?:(?P<phi>(?:p|w|bell)?phi|[φϕ])|(?:p|w|bell)?psi|ψ)"
-    r"(?:[_ -]?(?P<word>plus|minus|p|m)(?![a-z])|[_^]?[{(]?(?P<sign>[+-])[})]?| (?P<apart>[+-])(?![0-9.]))"
-    r"(?:\s?(?:[>⟩]|\\rangle))?",
-    re.IGNORECASE,
+    r"(?i:(?:[|<⟨]\s?)?\\?(?<![^\W\d_])(?:((?:p|w|bell)?phi|[φϕ])|(?:p|w|bell)?psi|ψ)"
+    r"(?:[_ -]?(plus|minus|p|m)(?![a-z])|[_^]?[{(]?([+-])[})]?| ([+-])(?![0-9.]))(?:\s?(?:[>⟩]|\\rangle))?)"
 )
-PRODUCT_LABEL = re.compile(
-    r"(?:[|<⟨]|(?<![^\W_])(?<![.+-]))(?P<bits>[HV]{2}|[hv]{2}|[ge]{2}|[↑↓]{2}|[01]{2})"
-    r"(?:[>⟩|]|(?![^\W_]|[.+*/-]))"
-)
-SAYS_BELL_BASIS = re.compile(
-    r"(?:\bin (?:the )?|[(_])bell.basis|^\W*bell.basis\W*$|\bbasis\W{1,4}bell\b", re.IGNORECASE
-)
+SAYS_LABELS = "(?i:basis|order|label|index|columns|kets)[^.]*"
+_NUMBERED = re.compile(r"(?i)(?:[cijrvx]|col\w*?|row|var|rho|re|real|im|imag)?[\W_]*(\d\d?)\W*")
 _BITS = str.maketrans("HVhvge↑↓", "01010101")
-_PARTS = {"real": ("re", "real", "r"), "imag": ("im", "imag", "imaginary", "i")}
+_PARTS = dict.fromkeys(("re", "real", "r"), "real") | dict.fromkeys(("im", "imag", "imaginary", "i"), "imag")
 
 
 def bell_name(match: re.Match[str]) -> str:
-    sign = (match["word"] or match["sign"] or match["apart"]).lower()
-    return f"{'phi' if match['phi'] else 'psi'}_{'plus' if sign[0] in 'p+' else 'minus'}"
+    sign = (match[2] or match[3] or match[4]).lower()
+    return f"{'phi' if match[1] else 'psi'}_{'plus' if sign[0] in 'p+' else 'minus'}"
 
 
 def state_names(text: str) -> list[str]:
     """The Bell states that a text names, in order, or else the product states."""
     names = [bell_name(match) for match in BELL_LABEL.finditer(text)]
-    return names or [match["bits"].translate(_BITS) for match in PRODUCT_LABEL.finditer(text)]
+    return names or [bits.translate(_BITS) for bits in PRODUCT_LABEL.findall(text)]
 
 
-def basis(names: Iterable[str]) -> tuple[str, ...] | None:
-    """The order of a whole basis, from names that may repeat, or None if they are not one."""
-    order = tuple(dict.fromkeys(names))
+def basis(labels: Iterable[str]) -> Labels | None:
+    """The order that labels give: empty if they only count up, None if they are not understood."""
+    labels = list(dict.fromkeys(labels))
+    numbers = [int(match[1]) if (match := _NUMBERED.fullmatch(label)) else -1 for label in labels]
+    if (ranks := sorted(numbers)) in ([0, 1, 2, 3], [1, 2, 3, 4], [0, 1, 10, 11]):
+        return tuple(PRODUCT_NAMES[ranks.index(n)] for n in numbers) * (numbers != ranks or 11 in ranks)
+    order = tuple(dict.fromkeys("".join(state_names(label)[-1:]) for label in labels))
     return order if set(order) in (set(PRODUCT_NAMES), set(BELL_NAMES)) else None
 
 
-def header_basis(line: str) -> tuple[str, ...] | None:
+def listed_basis(line: str) -> Labels | None:
     """The basis that a line lists. A sentence that happens to mention four states lists none."""
-    order = basis(state_names(line))
-    if order is None:
-        return None
-    _, *between, _ = (BELL_LABEL if order[0] in BELL_NAMES else PRODUCT_LABEL).sub("\0", line).split("\0")
-    listed = re.fullmatch(r"(?:[^\w+]|_|real|re|imag|im)*+", "".join(between), re.IGNORECASE)
-    return order if listed else None
+    between = (BELL_LABEL if BELL_LABEL.search(line) else PRODUCT_LABEL).sub("\0", line).split("\0")[1:-1]
+    is_list = re.fullmatch(r"(?i)(?:[^\w+]|_|real|re|imag|im|and)*+", "".join(between))
+    return basis(state_names(line)) if is_list else None
 
 
-def vectors(order: tuple[str, ...]) -> np.ndarray:
+def terse(texts: Iterable[str]) -> Labels:
+    """The texts, if they are four or sixteen that look like labels rather than notes."""
+    labels = tuple(dict.fromkeys(filter(None, texts)))
+    letters = set(words(joined := " ".join(labels)))
+    short = len(letters) < 10 or len(set(map(len, labels))) == 1
+    return labels * (len(labels) in (4, 16) and short and not re.search(r"\d[.:/]\d|=", joined))
+
+
+def vectors(order: Labels) -> np.ndarray:
     """The named states as columns."""
     names, states = (BELL_NAMES, BELL_STATES) if order[0] in BELL_NAMES else (PRODUCT_NAMES, np.eye(4))
     return states[:, [names.index(name) for name in order]]
 
 
+def words(name: str) -> str:
+    """The words of a name such as rhoRe, rho_re or Re(rho), in lower case."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])|(?=rho)|(?<=rho)", " ", name)
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", spaced.lower()))
+
+
 def split_part(name: str) -> tuple[str, str | None]:
-    """A name without the word that marks a real or an imaginary part, and which of them it marks."""
-    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[0-9]+", name)]
-    words = [piece for word in words for piece in re.split("(rho)", word) if piece]
-    for part, marks in _PARTS.items():
-        if any(word in marks for word in words):
-            return " ".join(word for word in words if word not in marks), part
-    return " ".join(words), None
+    """A name's words without those that mark a real or an imaginary part, and the part."""
+    found = words(name).split()
+    stem = " ".join(word for word in found if word not in (*_PARTS, "part", "of"))
+    return stem, next((_PARTS[word] for word in found[::-1] if word in _PARTS), None)

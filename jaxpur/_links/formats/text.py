@@ -1,50 +1,98 @@
-"""Read a text in each dialect that it could be in, and keep the reading that is a state."""
+"""Read a text as variables: a matrix for each block of rows, named weights, and each line as a note."""
 
+import contextlib
+import csv
+import itertools
 import re
+from functools import partial
 
-from jaxpur._links.formats.entries import Dialect, with_points
-from jaxpur._links.formats.layouts import Content, best_reading, misfit
-from jaxpur._links.formats.lines import Line, split_lines
-from jaxpur._links.formats.named_weights import weight_readings
-from jaxpur._links.formats.table import table_readings
+import numpy as np
 
-
-def read_text(text: str) -> Content:
-    lines = split_lines(text)
-    outcomes = [_outcome(lines, dialect) for dialect in _dialects(lines)]
-    readings = [reading for outcome in outcomes if isinstance(outcome, list) for reading in outcome]
-    if any(misfit(reading) <= 1 for reading in readings):
-        return best_reading(readings)
-    # Nothing is a state, so report the fault as the likeliest dialect sees it.
-    if isinstance(outcomes[0], ValueError):
-        raise outcomes[0]
-    return best_reading(outcomes[0])
+from jaxpur._links.formats.columns import sorted_columns
+from jaxpur._links.formats.entries import with_points
+from jaxpur._links.formats.labels import PAIR, basis, listed_basis, split_part, state_names, terse
+from jaxpur._links.formats.lines import MOST_CHARACTERS, Line, split_lines
+from jaxpur._links.formats.matrices import Variables, matrices
+from jaxpur._links.formats.named_weights import weight_columns
+from jaxpur._links.formats.rows import Row, count_up, scan
+from jaxpur._links.formats.state import first_with_state
 
 
-def _dialects(lines: list[Line]) -> list[Dialect]:
-    """The dialects that make a difference, the likeliest first."""
-    text = "\n".join(line.text for line in lines if not line.comment)
-    commas = with_points(text, Dialect(decimal_comma=True)).count(".") - text.count(".")
-    likely = commas > len(re.findall(r"[0-9]\.[0-9]", text))
-    return [
-        Dialect(decimal_comma, joined)
-        for decimal_comma in ((likely, not likely) if commas else (False,))
-        for joined in ((True, False) if " -" in text else (True,))
+def read_text(text: str) -> Variables:
+    """The variables in the likeliest dialect that gives a state."""
+    tables = []
+    with contextlib.suppress(csv.Error):
+        tables = [sorted_columns(text, mark) for mark in "\t;,|" if len(text) < MOST_CHARACTERS]
+    texts = [table for table in tables if table != text] + [text]
+    likely = with_points(text[:MOST_CHARACTERS]).count(".") > 2 * text.count(".")
+    dialects = itertools.product(map(split_lines, texts), (likely, not likely), (True, False))
+    return first_with_state(partial(_variables, *dialect) for dialect in dialects)
+
+
+def _variables(lines: list[Line], decimal_comma: bool, joined: bool) -> Variables:
+    lines = [
+        line._replace(text=with_points(line.text)) if decimal_comma > line.comment else line for line in lines
     ]
+    found: Variables = {}
+    try:
+        blocks = _blocks(scan(lines, joined))
+        titles = [block[0].title or "matrix" for block in blocks]
+        for i, title in enumerate(titles):
+            found |= _matrix(title + f" {i + 1}" * (titles.count(title) > 1), blocks[i])
+    except ValueError as error:
+        found["matrix"] = error
+    if not any(np.size(value) in (16, 32) for value in found.values()):
+        found = {f"weights {n}": each for n, each in enumerate(weight_columns(lines), 1)} or found
+    for number, text, comment in lines:
+        found[f"line {number}" + " (comment)" * comment] = (comment and listed_basis(text)) or text
+    return found
 
 
-def _outcome(lines: list[Line], dialect: Dialect) -> list[Content] | ValueError:
-    lines = [line if line.comment else line._replace(text=with_points(line.text, dialect)) for line in lines]
-    try:
-        tables = table_readings(lines, dialect.joined)
-    except ValueError as error:
-        tables, fault = [], error
-    if any(misfit(table) <= 1 for table in tables):
-        return [*tables]
-    try:
-        weights = weight_readings(lines)
-    except ValueError as error:
-        return [*tables] or error
-    # A lone weight is a remark, unless it is a plain 1.
-    named = [each for each in weights if len(each) > 1 or (len(weights) == 1 and misfit(each) == 0)]
-    return [*tables] or [*named] or fault
+def _blocks(rows: list[Row]) -> list[list[Row]]:
+    """The rows of each matrix. A new one starts under a new title, or with a second trace of 1."""
+
+    def trace(rows: list[Row]) -> float:
+        return round(sum(row.values[i - 4].real for i, row in enumerate(rows[:4]) if row.values[3:]), 1)
+
+    if len(rows) == 8 and {trace(rows), trace(rows[4:])} == {0, 1}:
+        return [rows]
+    blocks = [[row] for row in rows[:1]]
+    for i, row in enumerate(rows[1:], 1):
+        last = blocks[-1]
+        is_whole = len(last) * len(last[0].values) >= 16 and len(last) in (1, 4, 8, 16)
+        retitled = split_part(row.title)[0] != split_part(last[-1].title)[0]
+        if is_whole and (retitled or trace(last) == trace(rows[i : i + 4]) == 1):
+            blocks.append([])
+        blocks[-1].append(row)
+    return blocks
+
+
+def _matrix(name: str, rows: list[Row]) -> Variables:
+    widths = [len(row.values) for row in rows]
+    usual = max(set(widths), key=lambda width: (widths.count(width), width))
+    for row in rows:
+        if len(row.values) != usual:
+            raise ValueError(f"line {row.line} has {len(row.values)} numbers where other rows have {usual}")
+    table, labels = np.array([row.values for row in rows]), [row.label for row in rows]
+    if len(rows) == 16 and (entries := _entry_list(table, labels)) is not None:
+        return {name: entries}
+    first = [f"{value.real:g}" for value in table[:, 0]]
+    if usual > 1 and len(rows) > 1 and (basis(first) or count_up(list(table[:, 0]))):
+        table, labels = table[:, 1:], first if basis(first) else labels
+    matrices(table)
+    named = list(filter(state_names, labels))
+    found = {f"{name}.index {i}": basis(named[i : i + 4]) or basis(named) or terse(labels) for i in (0, 4)}
+    found |= {f"{name}.columns {i}": header for i, header in enumerate({row.columns for row in rows})}
+    return {name: table} | {key: each for key, each in found.items() if each}
+
+
+def _entry_list(table: np.ndarray, labels: list[str]) -> np.ndarray | None:
+    """The entries in order, if each stands after its row and column."""
+    places = [state_names(" ".join(re.findall(PAIR, label))) for label in labels]
+    if set(map(len, places)) != {2}:
+        if table.shape[1] < 3 or basis(f"{index:g}" for index in table[:, :2].real.flat) is None:
+            return None
+        places, table = table[:, :2].real.tolist(), table[:, 2:]
+    if len(set(map(tuple, places))) != 16:
+        raise ValueError("the list of entries does not give each row and column once")
+    return table[sorted(range(16), key=places.__getitem__)]

@@ -1,0 +1,129 @@
+"""Open a binary file as a tree, without its large arrays. This runs as a program, apart from jaxpur."""
+
+import contextlib
+import csv
+import io
+import json
+import re
+import sys
+from typing import Any
+
+import numpy as np
+
+# These stand in a tree for what was not loaded.
+OBJECT = "pickled or MATLAB objects"
+TOO_LARGE = "more than a state"
+
+
+def read_npy(data: bytes) -> Any:
+    try:
+        return OBJECT if b"'|O'" in data[:99] else _plain(np.load(io.BytesIO(data), allow_pickle=False))
+    except Exception:  # NumPy lets through whatever its parser meets.
+        raise ValueError("the NumPy array is cut short, or its shape or type is damaged") from None
+
+
+def _npz(file: io.BytesIO) -> Any:
+    archive: Any = np.load(file)
+    return {name: read_npy(archive.zip.read(f"{name}.npy")) for name in archive}
+
+
+def _matlab(file: io.BytesIO) -> Any:
+    from scipy.io import loadmat
+
+    found = loadmat(file, simplify_cells=True)
+    # SciPy files an object, such as a string array, under "None", with its own name inside.
+    return {
+        found[key]["s0"][0].decode() if key == "None" else key: found[key] for key in found if key[0] != "_"
+    }
+
+
+def _hdf5(file: io.BytesIO) -> Any:
+    import h5py
+
+    columns_first = re.search(rb"^MATLAB|^.{0,20}Julia|OCTAVE_NEW_FORMAT", file.getvalue())
+
+    def read(node: Any) -> Any:
+        notes = {key: node.attrs[key] for key in node.attrs if not key.startswith(("MATLAB", "H5"))}
+        if isinstance(node, h5py.Group):
+            # Other kinds of link and storage can point into other files.
+            own = [key for key in node if isinstance(node.get(key, getlink=True), h5py.HardLink)]
+            found = notes | {key: read(node[key]) if key in own else OBJECT for key in node if key[0] != "#"}
+            return _sparse(node) if "MATLAB_sparse" in node.attrs else found
+        if "MATLAB_object_decode" in node.attrs or node.external or node.is_virtual:
+            return OBJECT
+        if (node.size or 0) > 1000:
+            return TOO_LARGE
+        array: Any = np.transpose(node[()]) if columns_first else np.asarray(node[()])
+        if node.attrs.get("MATLAB_class") in (b"char", "char"):
+            array = np.array(["".join(map(chr, row)) for row in np.atleast_2d(array)])
+        if h5py.check_ref_dtype(array.dtype):
+            return [read(node.file[reference]) for reference in array.flat]
+        return {"": array.squeeze(), **notes} if notes else array.squeeze()
+
+    return read(h5py.File(file))
+
+
+def _sparse(node: Any) -> Any:
+    from scipy.sparse import csc_array
+
+    data, rows, starts = (np.ravel(node.get(key, [])) for key in ("data", "ir", "jc"))
+    data = data["real"] + 1j * data["imag"] if data.dtype.names else data
+    return csc_array((data, rows, starts), (node.attrs["MATLAB_sparse"], len(starts) - 1))
+
+
+def _netcdf(file: io.BytesIO) -> Any:
+    import xarray
+
+    engine = "scipy" if file.getvalue().startswith(b"CDF") else "h5netcdf"
+    return {
+        path.strip("/"): group.attrs
+        | {key: {"": v.values, "axes": " ".join(v.dims), **v.attrs} for key, v in group.variables.items()}
+        for path, group in xarray.open_groups(file, engine=engine, decode_times=False).items()
+    }
+
+
+def _xlsx(file: io.BytesIO) -> dict[str, str]:
+    from openpyxl import load_workbook
+
+    sheets = {}
+    for values, formulas in zip(load_workbook(file, data_only=True), load_workbook(file), strict=True):
+        table = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
+        for row in formulas:
+            # A formula that was never worked out must not pass for an empty cell.
+            cells = [(values[cell.coordinate].value, cell.data_type) for cell in row]
+            table.writerow("#FORMULA!" if cell == (None, "f") else cell[0] for cell in cells)
+        sheets[values.title] = text.getvalue()
+    return sheets
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(member) for key, member in value.items()}
+    if hasattr(value, "toarray"):
+        return _plain(value.toarray()) if value.shape == (4, 4) else TOO_LARGE
+    if type(value).__name__ == "MatlabOpaque":
+        return OBJECT
+    if isinstance(value, np.ndarray | np.generic):
+        if not 0 < value.size <= 64:
+            return TOO_LARGE
+        return _plain({key: value[key] for key in value.dtype.names or ()} or value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if isinstance(value, str | int | float | complex) else None
+
+
+def as_json(kind: str, data: bytes) -> str:
+    readers = {"xlsx": _xlsx, "npz": _npz, "netCDF": _netcdf, "HDF5": _hdf5, "MAT": _matlab}
+    return json.dumps(_plain(readers[kind](io.BytesIO(data))), default=str)
+
+
+if __name__ == "__main__":
+    # A small damaged file can ask for any amount of memory.
+    with contextlib.suppress(ImportError, ValueError):
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    print(as_json(sys.argv[1], sys.stdin.buffer.read()))

@@ -1,0 +1,75 @@
+"""The ways in which a table of numbers can hold a 4×4 complex matrix, and the choice among them."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxpur._links.density import MOST_ASYMMETRY, MOST_TRACE_ERROR
+from jaxpur._links.formats.labels import PRODUCT_NAMES, Labels, basis, vectors
+
+# What every format gives, by name: an array, a dict of Bell weights, a tuple of labels, a string for a
+# note, or a ValueError for what could not be read.
+Variables = dict[str, Any]
+
+NEEDED = "a link needs one 4×4 density matrix, or four Bell weights with their names"
+TOO_MUCH = "the file holds far more than one state; save the state alone"
+# For each shape that holds both parts, how many real parts may come before the first imaginary one.
+_RUNS = {(8, 4): (16, 4), (4, 8): (4, 1), (16, 2): (1,), (2, 16): (16,), (32,): (16, 4, 1)}
+_BLOCK_RUNS = {(2, 4, 4): (16,), (4, 2, 4): (4,), (4, 4, 2): (1,)}
+
+
+def of_kind(variables: Variables, kind: Any) -> Variables:
+    return {path: value for path, value in variables.items() if isinstance(value, kind)}
+
+
+def matrices(table: np.ndarray) -> list[np.ndarray]:
+    """Every matrix that a table of this shape could mean."""
+    table = table.squeeze()
+    if not (np.abs(table) < 1e100).all():
+        raise ValueError("some entries are NaN, infinite or far too large")
+    if table.shape == (4,):
+        raise ValueError("four bare numbers are ambiguous; name Bell weights phi_plus, psi_minus and so on")
+    found = [table.reshape(4, 4)] if table.shape in ((4, 4), (16,), (2, 2, 2, 2)) else []
+    for run in (_RUNS | _BLOCK_RUNS).get(table.shape, ()):
+        parts = table.reshape(-1, 2, run).swapaxes(0, 1).reshape(2, 4, 4)
+        for real, imaginary in (parts, parts[::-1]):
+            if not real.imag.any() and not (imaginary.real.any() and imaginary.imag.any()):
+                found.append(real + 1j * (imaginary.real + imaginary.imag))
+    if not found:
+        raise ValueError(f"found {'×'.join(map(str, table.shape)) or 1} numbers; {NEEDED}")
+    return found
+
+
+def best_matrix(table: np.ndarray, labels: Variables) -> Any:
+    """A table's state in the basis 00, 01, 10, 11, or its nearest miss. Four numbers may be weights."""
+    rows, columns = (_order(labels, other_axis) for other_axis in ("col", "index|row"))
+    if table.shape == (4,) and "phi_plus" in columns:
+        return dict(zip(columns, table.tolist(), strict=True))
+    either = rows or columns or PRODUCT_NAMES
+    # An axis without labels follows the other, or the usual order.
+    orders = [either] if "phi_plus" in either else [either, PRODUCT_NAMES]
+    found = [vectors(rows or o) @ each @ vectors(columns or o).T for each in matrices(table) for o in orders]
+    best = min(found, key=misfit)
+    # A misplaced entry breaks the symmetry or the trace, so a reading that fits far better is the true one.
+    if not all(same(best, rival) for rival in found if misfit(rival) <= min(1, 10 * misfit(best) + 1e-6)):
+        raise ValueError("the numbers can be read as more than one state; label them plainly")
+    return best
+
+
+def _order(labels: Variables, other_axis: str) -> Labels:
+    orders = {basis(labels[key]) for key in labels if not re.search(f"(?i)({other_axis})[^.]*$", key)}
+    if len(known := list(filter(None, orders))) > 1:
+        raise ValueError(f"found different lists of basis states in {list(labels)}; keep one")
+    return known[0] if known else ()
+
+
+def misfit(state: Any) -> float:
+    """How far a matrix or weights are from a state, where 1 is the most that can be repaired."""
+    matrix = np.diag(list(state.values())) if isinstance(state, dict) else state
+    asymmetry = np.abs(matrix - matrix.conj().T).max()
+    return max(asymmetry / MOST_ASYMMETRY, abs(matrix.trace().real - 1) / MOST_TRACE_ERROR)
+
+
+def same(first: Any, second: Any) -> bool:
+    return first == second if isinstance(first, dict) else np.abs(first - second).max() < 1e-12
