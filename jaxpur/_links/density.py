@@ -11,8 +11,7 @@ from jaxpur._core.batching import Rows, map_batch
 from jaxpur._core.boundary import Array, is_traced, public
 from jaxpur._core.checks import SUM_TOLERANCE, at_index, check_fits, check_flag, first_index
 from jaxpur._links.alignment import MAGIC, aligned
-from jaxpur._links.formats.doubts import unknown_labels
-from jaxpur._links.formats.labels import basis, vectors
+from jaxpur._links.formats.labels import basis, unknown_labels, vectors
 from jaxpur._links.link import Link
 from jaxpur._links.spectrum import nearest_state
 

@@ -69,7 +69,9 @@ def _read(argument: str, path: FileName) -> tuple[str, dict]:
     try:
         if len(data) > MAX_FILE_BYTES:
             raise ValueError(f"the file is larger than {MAX_FILE_BYTES / 1e6:g} MB; save the state alone")
-        return shown, read_variables(data, _decode(data), os.path.basename(path))
+        if not (text := _decode(data)).strip():
+            raise ValueError("the file is empty")
+        return shown, read_variables(data, text, path.lower().endswith((".yaml", ".yml")))
     except ValueError as error:
         raise ValueError(f"{shown}: {error}") from None
 

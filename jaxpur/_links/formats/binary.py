@@ -6,6 +6,7 @@ import io
 import json
 import re
 import sys
+import zipfile
 from typing import Any
 
 import numpy as np
@@ -15,26 +16,24 @@ OBJECT = "pickled or MATLAB objects"
 TOO_LARGE = "more than a state"
 
 
-def read_npy(data: bytes) -> Any:
-    try:
-        return OBJECT if b"'|O'" in data[:99] else _plain(np.load(io.BytesIO(data), allow_pickle=False))
-    except Exception:  # NumPy lets through whatever its parser meets.
-        raise ValueError("the NumPy array is cut short, or its shape or type is damaged") from None
+def _npy(file: Any) -> Any:
+    return OBJECT if b"'|O'" in (data := file.read())[:99] else np.load(io.BytesIO(data), allow_pickle=False)
 
 
 def _npz(file: io.BytesIO) -> Any:
-    archive: Any = np.load(file)
-    return {name: read_npy(archive.zip.read(f"{name}.npy")) for name in archive}
+    archive = zipfile.ZipFile(file)
+    return {name.removesuffix(".npy"): _npy(archive.open(name)) for name in archive.namelist()}
 
 
 def _matlab(file: io.BytesIO) -> Any:
-    from scipy.io import loadmat
+    from scipy.io import loadmat, matlab
 
     found = loadmat(file, simplify_cells=True)
-    # SciPy files an object, such as a string array, under "None", with its own name inside.
-    return {
-        found[key]["s0"][0].decode() if key == "None" else key: found[key] for key in found if key[0] != "_"
-    }
+    # SciPy calls every object, such as a string array, "None". Its own name is inside.
+    for name, part in matlab.varmats_from_mat(file) if "None" in found else ():
+        if name == "None":
+            found[loadmat(part)[name][0][0].decode()] = OBJECT
+    return {key: found[key] for key in found if key[0] != "_" and key != "None"}
 
 
 def _hdf5(file: io.BytesIO) -> Any:
@@ -97,26 +96,19 @@ def _xlsx(file: io.BytesIO) -> dict[str, str]:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(member) for key, member in value.items()}
     if hasattr(value, "toarray"):
-        return _plain(value.toarray()) if value.shape == (4, 4) else TOO_LARGE
+        return value.toarray() if value.shape == (4, 4) else TOO_LARGE
     if type(value).__name__ == "MatlabOpaque":
         return OBJECT
     if isinstance(value, np.ndarray | np.generic):
-        if not 0 < value.size <= 64:
-            return TOO_LARGE
-        return _plain({key: value[key] for key in value.dtype.names or ()} or value.tolist())
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return value if isinstance(value, str | int | float | complex) else None
+        fields = {key: value[key] for key in value.dtype.names or ()}
+        return fields or value.tolist() if 0 < value.size <= 64 else TOO_LARGE
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def as_json(kind: str, data: bytes) -> str:
-    readers = {"xlsx": _xlsx, "npz": _npz, "netCDF": _netcdf, "HDF5": _hdf5, "MAT": _matlab}
-    return json.dumps(_plain(readers[kind](io.BytesIO(data))), default=str)
+    readers = {"npy": _npy, "npz": _npz, "MAT": _matlab, "HDF5": _hdf5, "netCDF": _netcdf, "xlsx": _xlsx}
+    return json.dumps(readers[kind](io.BytesIO(data)), default=_plain)
 
 
 if __name__ == "__main__":

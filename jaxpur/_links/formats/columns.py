@@ -2,9 +2,10 @@
 
 import csv
 import re
+from itertools import chain
 
-from jaxpur._links.formats.entries import number_in, tidy
-from jaxpur._links.formats.labels import basis, split_part, state_names
+from .entries import number_in, tidy
+from .labels import basis, split_part, state_names
 
 _ROW, _COLUMN, _VALUE, _UNKNOWN, _NOTE = range(5)
 
@@ -27,8 +28,7 @@ def _line(fields: list[str], roles: list[int]) -> str:
     places: list[list[str]] = [[] for _ in range(5)]
     for field, role in zip(fields, roles, strict=False):
         places[_ROW if role >= _UNKNOWN and len(field) < 12 and state_names(field) else role].append(field)
-    is_total = any(field.lower() in ("total", "sum") for field in fields) and roles != _roles(fields)
-    return "" if is_total else "\t".join(sum(places[:_NOTE], [])) + f"\t# {' '.join(places[_NOTE])}"
+    return "\t".join(chain(*places[:_NOTE])) + f"\t# {' '.join(places[_NOTE])}"
 
 
 def _roles(titles: list[str]) -> list[int]:

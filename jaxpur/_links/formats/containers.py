@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import inspect
 import itertools
 import json
 import os
@@ -11,53 +12,50 @@ import sys
 import zlib
 from typing import Any
 
-from jaxpur._links.formats import binary
-from jaxpur._links.formats.entries import number_in
-from jaxpur._links.formats.labels import split_part
-from jaxpur._links.formats.matrices import TOO_MUCH, Variables, of_kind
-from jaxpur._links.formats.state import first_with_state
-from jaxpur._links.formats.text import read_text
-from jaxpur._links.formats.tree import read_tree
+from .binary import as_json
+from .entries import number_in
+from .labels import split_part
+from .matrices import TOO_MUCH, Variables, of_kind
+from .state import first_with_state
+from .text import read_text
+from .tree import read_tree
 
 _KINDS = {
+    "npy": rb"\x93NUMPY",
     "xlsx": rb"PK\x03\x04.*xl/workbook",
     "npz": rb"PK\x03\x04.*\.npy",
-    "netCDF": rb"CDF[\x01\x02]|\x89HDF.*_N(CProp|etcdf4)",
+    "netCDF": rb"CDF[\1\2]|\x89HDF.*_N(CProp|etcdf4)",
     "HDF5": rb"(.{512}){0,8}\x89HDF",
-    "MAT": rb"MATLAB.*\0|..\0\0[^\n]\0\0\0..\0\0[\0\1]\0\0\0",
+    "MAT": rb"MATLAB.*\0|..\0\0..\0\0..\0\0[\0\1]\0\0\0",
 }
 
 
-def read_variables(data: bytes, text: str, file_name: str) -> Variables:
-    if data.startswith(b"\x93NUMPY"):
-        return read_tree(binary.read_npy(data))
+def read_variables(data: bytes, text: str, is_yaml: bool) -> Variables:
     if re.match(rb"\x80[\2-\5]", data):
         raise ValueError("this is a pickle, which could run code and is never loaded; use numpy.save")
-    for kind, mark in _KINDS.items():
-        if re.match(mark, data, re.DOTALL):
-            tree = _in_child_process(kind, data)
-            if kind != "xlsx":
-                return read_tree(tree)
-            return {f"{name}.{key}": value for name in tree for key, value in read_text(tree[name]).items()}
+    kind = next((kind for kind in _KINDS if re.match(_KINDS[kind], data, re.DOTALL)), None)
+    if kind == "xlsx":
+        sheets = _binary(kind, data).items()
+        return {f"{name}.{key}": value for name, text in sheets for key, value in read_text(text).items()}
+    if kind:
+        return read_tree(_binary(kind, data))
     if len(re.findall("[\0-\b]", text)) > len(text) / 20:
         raise ValueError("this binary file is not NumPy, MATLAB, HDF5, netCDF or .xlsx; save it as CSV")
-    if not text.strip():
-        raise ValueError("the file is empty")
-    return _read_text(
-        re.sub("\r\n?", "\n", text.replace("\0", "")), file_name.lower().endswith((".yaml", ".yml"))
-    )
+    return _read_text(re.sub("\r\n?", "\n", text.replace("\0", "")), is_yaml)
 
 
-def _in_child_process(kind: str, data: bytes) -> Any:
-    """Damage can crash the compiled readers, so they run apart."""
-    command = [sys.executable, "-P", binary.__file__, kind]
+def _binary(kind: str, data: bytes) -> Any:
+    """Damage can crash the compiled readers, so they run in a child process."""
+    command = [sys.executable, "-P", inspect.getfile(as_json), kind]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     try:
+        if kind == "npy":
+            return json.loads(as_json(kind, data))
         return json.loads(
-            subprocess.check_output(command, input=data, stderr=subprocess.PIPE, env=env, timeout=60)
+            subprocess.run(command, input=data, capture_output=True, env=env, timeout=60).stdout
         )
-    except subprocess.SubprocessError:
-        raise ValueError(f"the {kind}-file is damaged, or too large when unpacked") from None
+    except Exception:  # NumPy lets through whatever its parser meets.
+        raise ValueError(f"the {kind}-file is damaged, cut short, or too large when unpacked") from None
 
 
 def _read_text(text: str, is_yaml: bool) -> Variables:
@@ -102,14 +100,10 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
     members = dict(pairs)
     if twice := [key for key, value in pairs if value is not members[key] and value != members[key]]:
         raise ValueError(f"{twice[0]!r} is given twice")
-    parts = {
-        split_part(key)[1]: number_in(str(value))
-        for key, value in pairs
-        if len(pairs) <= 3 and not isinstance(value, list | dict)
-    }
-    real, imaginary = parts.get("real"), parts.get("imag", 0)
-    if real is not None and imaginary is not None and not of_kind(members, list | dict):
-        return real + 1j * imaginary
+    if len(pairs) <= 3 and not of_kind(members, list | dict):
+        parts = {split_part(key)[1]: number_in(str(value)) for key, value in pairs}
+        with contextlib.suppress(KeyError, TypeError):
+            return parts["real"] + 1j * parts.get("imag", 0)
     # Qiskit's own decoders would import whatever class a file names.
     value = members.get("__value__", members)
     encoded = value.get("encoded") if isinstance(value, dict) else value
@@ -117,5 +111,5 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
         data = base64.b64decode(encoded)
         with contextlib.suppress(zlib.error):
             data = zlib.decompressobj().decompress(data, 10**7)
-        return binary.read_npy(data) if data.startswith(b"\x93NUMPY") else None
-    return {str(members["__class__"]): value} if "__class__" in members and value is not members else value
+        return _binary("npy", data) if data[1:6] == b"NUMPY" else None
+    return members if "__class__" in members else value

@@ -2,7 +2,8 @@
 
 import re
 
-from jaxpur._links.formats.labels import SAYS_LABELS, Labels, basis, state_names, words
+from .labels import SAYS_LABELS, Labels, basis, unknown_labels, words
+from .matrices import Variables, is_real, of_kind
 
 _REAL = r"(?<!is )\breal\b(?! (data|device|time|valued|matrix|density))|\bre( rho| ρ| part| hh|$)|realteil"
 _IMAGINARY = r"^(\W*(rho\W?)?|.*\bre(al)?\W+)im(ag|aginary)?( part|\W?rho)?\W*$"
@@ -27,34 +28,33 @@ _WARNINGS = (
 )
 
 
-def doubts(notes: dict[str, str], labels: list[Labels], facts: dict[str, object]) -> list[str]:
-    """The warnings about a matrix, given the facts about it that the rules above name."""
-    texts = {
-        f"{key}: {note}".strip(": ")[:70]: f"{words(f'{key} {note}')}\n{key}: {note}\n{note}".lower()
-        for key, note in notes.items()
-    }
+def doubts(variables: Variables, path: str, labels: list[Labels]) -> list[str]:
+    """The warnings about the matrix at `path`."""
+    notes = {key: "" for key in variables if key == path or re.search("(?i)(basis|order)$", key)}
+    notes |= of_kind(variables, str)
+    texts = {key: f"{words(f'{key} {note}')}\n{key}: {note}\n{note}".lower() for key, note in notes.items()}
     has_phases = re.search(r"(?s)\A(?!.*\breal).*(phase|angle|\barg)", "".join(texts.values()))
-    facts |= {
+    facts = {
         "always": True,
+        "real": is_real(variables[path]),
+        "polar": variables[path].size == 32 and has_phases,
+        "unnamed": not re.search("(?i)rho|ρ|density|state", path),
         "unlabelled": not any(map(basis, labels)),
-        "polar": facts["in parts"] and has_phases,
     }
-    found = []
+    unknown = {each for each in labels if each and basis(each) is None and facts["unlabelled"]}
+    found = [unknown_labels(each, facts["unnamed"]) for each in unknown]
     for rule in _REFUSALS + _WARNINGS:
         fact, pattern, meaning = rule
-        for where in [where for where in texts if facts[fact] and re.search(pattern, texts[where], re.M)][:1]:
+        if keys := [key for key in texts if facts[fact] and re.search(pattern, texts[key], re.M)]:
+            found.append(f"{f'{keys[0]}: {notes[keys[0]]}'.strip(': ')[:70]!r} {meaning}")
             if rule in _REFUSALS:
-                raise ValueError(f"{where!r} {meaning}")
-            found.append(f"{where!r} {meaning}")
-    unknown = {each for each in labels if facts["unlabelled"] and basis(each) is None}
-    return found + [unknown_labels(each, facts["unnamed"]) for each in unknown]
+                raise ValueError(found[-1])
+    return found
 
 
-def unknown_labels(labels: Labels, may_be_process: object = True) -> str:
-    """The warning about labels, unless they show that the matrix would be misread."""
-    if may_be_process and set("xyz") <= {label[-1:].lower() for label in labels}:
-        raise ValueError(f"{labels} label a process matrix, which is not a state")
-    # A code page without Greek leaves "F+,F-,?+,?-".
-    if len(set(state_names(" ".join(labels)))) == 3 or re.fullmatch(r"([^+-][+-]){4}", "".join(labels)):
-        raise ValueError(f"the labels {labels} name only some states of a basis")
-    return f"the labels {labels} are not understood, and were taken for 00, 01, 10, 11"
+def refuse_counts(text: str) -> None:
+    """Name the cause where a file without a state holds mostly large whole numbers."""
+    numbers = set(map(float, re.findall(r"(?<!line )\b\d+\.?\d*", text)))
+    least = 1 if re.search("(?i)count|coinc", text) else 7
+    if sum(n > 16 and n % 1 == 0 for n in numbers) > max(least, sum(n % 1 > 0 for n in numbers)):
+        raise ValueError("these seem to be tomography counts; a state must be reconstructed from them first")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxpur._links.link import BELL_NAMES, BELL_STATES
+from ..link import BELL_NAMES, BELL_STATES
 
 Labels = tuple[str, ...]
 PRODUCT_NAMES = ("00", "01", "10", "11")
@@ -55,6 +55,16 @@ def terse(texts: Iterable[str]) -> Labels:
     letters = set(words(joined := " ".join(labels)))
     short = len(letters) < 10 or len(set(map(len, labels))) == 1
     return labels * (len(labels) in (4, 16) and short and not re.search(r"\d[.:/]\d|=", joined))
+
+
+def unknown_labels(labels: Labels, may_be_process: object = True) -> str:
+    """The warning about labels, unless they show that the matrix would be misread."""
+    if may_be_process and set("xyz") <= {label[-1:].lower() for label in labels}:
+        raise ValueError(f"{labels} label a process matrix, which is not a state")
+    # A code page without Greek leaves "F+,F-,?+,?-".
+    if len(set(state_names(" ".join(labels)))) == 3 or re.fullmatch(r"([^+-][+-]){4}", "".join(labels)):
+        raise ValueError(f"the labels {labels} name only some states of a basis")
+    return f"the labels {labels} are not understood, and were taken for 00, 01, 10, 11"
 
 
 def vectors(order: Labels) -> np.ndarray:

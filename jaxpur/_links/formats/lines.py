@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from jaxpur._links.formats.entries import cells, tidy
-from jaxpur._links.formats.matrices import TOO_MUCH
+from .entries import cells, tidy
+from .matrices import TOO_MUCH
 
 MOST_CHARACTERS = 100_000
 _COMMENT = re.compile(
@@ -12,8 +12,8 @@ _COMMENT = re.compile(
 )
 # The sizes in QuTiP, Qiskit and NumPy printouts, R's column labels, and LaTeX environments.
 _NOISE = re.compile(
-    r"\b(?:dims|shape|size)[\"']? ?[=:] ?[\[(][0-9j+ ,()\[\]]*+|\[, ?[0-9]+\]|^ ?\[[0-9]+,\]"
-    r"|\\(?:begin|end)\{\w+\}(?:\{[clr]+\})?|\\(?:left|right|hline)"
+    r"\b(dims|shape|size)[\"']? ?[=:] ?[\[(][0-9j+ ,()\[\]]*+|\[, ?\d+\]|^ ?\[\d+,\]"
+    r"|\\(begin|end)\{\w+\}(\{[clr]+\})?|\\(left|right|hline)"
 )
 
 
@@ -24,27 +24,23 @@ class Line(NamedTuple):
 
 
 def split_lines(text: str) -> list[Line]:
-    lines = list(enumerate(text.split("\n"), 1))
     if len(re.sub(r"\n\s*", "\n", code := _COMMENT.sub("", text))) > MOST_CHARACTERS:
         raise ValueError(TOO_MUCH)
     code = "\n".join(line and _NOISE.sub(" ", tidy(line.strip())) for line in code.split("\n"))
     if sum(map(code.count, "[{")) > sum(map(code.count, "]}")):
         raise ValueError("a bracket is never closed, so the file seems to be cut short")
     code = re.sub(r"\[[^\[\]{}]*+\]|\{[^\[\]{}]*+\}", _set_apart, code)
-    found = [
-        Line(n, piece)
-        for n, line in enumerate(code.split("\n"), 1)
-        for piece in line.split("\f")
-        if piece.strip()
-    ]
-    comments = [(number, match[0]) for number, line in lines if (match := _COMMENT.search(line))]
-    found += [Line(number, tidy(line[:500]), True) for number, line in comments[:500] + comments[500:][-500:]]
+    lines = enumerate(code.split("\n"), 1)
+    found = [Line(number, piece) for number, line in lines for piece in line.split("\f") if piece.strip()]
+    marks = enumerate(map(_COMMENT.search, text.split("\n")), 1)
+    comments = [(number, match[0][:500]) for number, match in marks if match]
+    found += [Line(number, tidy(line), True) for number, line in comments[:500] + comments[500:][-500:]]
     return sorted(found, key=lambda line: line.number)
 
 
 def _set_apart(group: re.Match[str]) -> str:
     """A group of numbers between form feeds. A line break ends a number, unless it falls inside one."""
-    row = re.sub(r"(?:\.\.\.|\\|(?<=[+*-])) ?\n|\n(?=[+-] )", " ", group[0])
+    row = re.sub(r"(\.\.\.|\\|(?<=[+*-])) ?\n|\n(?=[+-] )", " ", group[0])
     row = tidy(row.replace("\n", "\t"))
     values = [cell.value for cell in cells(row)]
     # One number in brackets is an index, as in "Out[3]", or an exponent.

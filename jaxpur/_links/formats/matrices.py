@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._links.density import MOST_ASYMMETRY, MOST_TRACE_ERROR
-from jaxpur._links.formats.labels import PRODUCT_NAMES, Labels, basis, vectors
+from ..density import MOST_ASYMMETRY, MOST_TRACE_ERROR
+from .labels import PRODUCT_NAMES, Labels, basis, vectors
 
 # What every format gives, by name: an array, a dict of Bell weights, a tuple of labels, a string for a
 # note, or a ValueError for what could not be read.
@@ -16,22 +16,26 @@ NEEDED = "a link needs one 4×4 density matrix, or four Bell weights with their 
 TOO_MUCH = "the file holds far more than one state; save the state alone"
 # For each shape that holds both parts, how many real parts may come before the first imaginary one.
 _RUNS = {(8, 4): (16, 4), (4, 8): (4, 1), (16, 2): (1,), (2, 16): (16,), (32,): (16, 4, 1)}
-_BLOCK_RUNS = {(2, 4, 4): (16,), (4, 2, 4): (4,), (4, 4, 2): (1,)}
+_RUNS |= {(2, 4, 4): (16,), (4, 2, 4): (4,), (4, 4, 2): (1,)}
 
 
 def of_kind(variables: Variables, kind: Any) -> Variables:
     return {path: value for path, value in variables.items() if isinstance(value, kind)}
 
 
+def is_real(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.size == 16 and not value.imag.any()
+
+
 def matrices(table: np.ndarray) -> list[np.ndarray]:
     """Every matrix that a table of this shape could mean."""
     table = table.squeeze()
-    if not (np.abs(table) < 1e100).all():
+    if not (abs(table) < 1e100).all():
         raise ValueError("some entries are NaN, infinite or far too large")
     if table.shape == (4,):
         raise ValueError("four bare numbers are ambiguous; name Bell weights phi_plus, psi_minus and so on")
     found = [table.reshape(4, 4)] if table.shape in ((4, 4), (16,), (2, 2, 2, 2)) else []
-    for run in (_RUNS | _BLOCK_RUNS).get(table.shape, ()):
+    for run in _RUNS.get(table.shape, ()):
         parts = table.reshape(-1, 2, run).swapaxes(0, 1).reshape(2, 4, 4)
         for real, imaginary in (parts, parts[::-1]):
             if not real.imag.any() and not (imaginary.real.any() and imaginary.imag.any()):
@@ -66,10 +70,12 @@ def _order(labels: Variables, other_axis: str) -> Labels:
 
 def misfit(state: Any) -> float:
     """How far a matrix or weights are from a state, where 1 is the most that can be repaired."""
-    matrix = np.diag(list(state.values())) if isinstance(state, dict) else state
-    asymmetry = np.abs(matrix - matrix.conj().T).max()
-    return max(asymmetry / MOST_ASYMMETRY, abs(matrix.trace().real - 1) / MOST_TRACE_ERROR)
+    if isinstance(state, dict):
+        return abs(sum(state.values()) - 1) / MOST_TRACE_ERROR
+    return max(
+        abs(state - state.conj().T).max() / MOST_ASYMMETRY, abs(state.trace().real - 1) / MOST_TRACE_ERROR
+    )
 
 
 def same(first: Any, second: Any) -> bool:
-    return first == second if isinstance(first, dict) else np.abs(first - second).max() < 1e-12
+    return first == second if isinstance(first, dict) else abs(first - second).max() < 1e-12

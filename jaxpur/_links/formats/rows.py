@@ -1,12 +1,11 @@
 """Find the rows of numbers in a text, each with the title and the labels that stand over it."""
 
-import itertools
 import re
 from typing import NamedTuple
 
-from jaxpur._links.formats.entries import SEPARATORS, Cell, cells, number_in
-from jaxpur._links.formats.labels import PAIR, Labels, basis, listed_basis, split_part, terse
-from jaxpur._links.formats.lines import Line
+from .entries import Cell, cells, number_in
+from .labels import PAIR, Labels, basis, listed_basis, split_part, terse
+from .lines import Line
 
 _ROW_LABEL = re.compile(rf"([|<⟨]?{PAIR}[>⟩]?\W*+){{1,2}}")
 _COLUMNS = re.compile(r"(?i)\W*columns? (\d{1,3})( (through|and|to) \d+)?\W*")
@@ -73,20 +72,20 @@ def _heading(text: str, title: str, columns: Labels) -> tuple[str, Labels]:
     fields = re.split(r" ?[,;\t|]+ ?" if re.search("[,;\t|]", text) else " ", text.rpartition(":")[2])
     if labels := terse(fields) or terse(fields[1:]):
         return title, columns if basis(columns) else labels
-    is_part = split_part(text) in itertools.product(("", "rho", "ρ"), ("real", "imag"))
-    return title if _PREAMBLE.search(text) or (title and is_part) else text[:60], columns
+    is_part = title and re.fullmatch("|rho|ρ", split_part(text)[0])
+    return title if is_part or _PREAMBLE.search(text) else text[:60], columns
 
 
 def _label_and_run(number: int, text: str, joined: bool) -> tuple[str, list[Cell]]:
     """A row's label and numbers. Any other line has no numbers."""
     found = cells(text, joined)
-    groups = itertools.groupby(found, lambda cell: cell.value is None)
-    if run := max((list(group) for is_word, group in groups if not is_word), key=len, default=[]):
-        label = text[: run[0].start].strip(SEPARATORS)
-        after = " ".join(cell.text for cell in found if cell.start > run[-1].start)
-        is_row = len(run) >= 4 or _ROW_LABEL.fullmatch(label) or not (label or after)
+    kinds = "".join("w" if cell.value is None else "v" for cell in found)
+    if longest := max(re.findall("v+", kinds), default=""):
+        end = (start := kinds.index(longest)) + len(longest)
+        label, after = (" ".join(cell.text for cell in part) for part in (found[:start], found[end:]))
+        is_row = len(longest) >= 4 or _ROW_LABEL.fullmatch(label) or not (label or after)
         if is_row and re.match(r"(?i)$|(?!(nan|inf|na)\b)[^\W\d]|[<⟨]", after):
-            return label or (after if len(after) < 6 else ""), run
+            return label or (after if len(after) < 3 or _ROW_LABEL.fullmatch(after) else ""), found[start:end]
     # Passing over a damaged row as a title could drop a whole imaginary block.
     numeric = [cell for cell in found if cell.value is not None or _NUMBER_LIKE.match(cell.text)]
     named = [cell for cell in found if cell not in numeric and re.search(r"[^\W\d]", cell.text)]

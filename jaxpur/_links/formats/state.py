@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._links.formats.binary import OBJECT, TOO_LARGE
-from jaxpur._links.formats.doubts import doubts
-from jaxpur._links.formats.labels import SAYS_LABELS, basis, split_part, words
-from jaxpur._links.formats.matrices import NEEDED, Variables, best_matrix, misfit, of_kind, same
+from .binary import OBJECT, TOO_LARGE
+from .doubts import doubts, refuse_counts
+from .labels import basis, split_part, words
+from .matrices import NEEDED, Variables, best_matrix, is_real, misfit, of_kind, same
 
 _IDEAL = re.compile(r"^(?!.*fidelity).*(ideal|target|theor|expected|\bref(erence)?\b)")
 
@@ -20,52 +20,42 @@ def find_state(variables: Variables, name: str | None, imag: Variables | None) -
     if imag is not None:
         parts = [key for key in imag if _is_imaginary_part(imag[key])]
         parts = _called(name or path, parts) or parts
-        if len(parts) != 1 or not _is_real(variables[path]):
-            raise ValueError(
-                "imag= needs a real matrix in the first file, and one antisymmetric in the second"
-            )
-        notes = {f"{path}.imag {key.rpartition('.')[2]}": imag[key] for key in of_kind(imag, tuple | str)}
-        variables = variables | notes | {path: _stacked(variables[path], imag[parts[0]])}
+        if len(parts) != 1 or not is_real(variables[path]):
+            raise ValueError("imag= needs a real matrix here, and one antisymmetric matrix in its own file")
+        variables |= {
+            f"{path}.imag {key.rpartition('.')[2]}": imag[key] for key in of_kind(imag, tuple | str)
+        }
+        variables[path] = _stacked(variables[path], imag[parts[0]])
     states = _states(variables)
     if isinstance(state := states[path], ValueError):
         raise state
     if isinstance(state, dict):
         return state, []
-    is_real = _is_real(variables[path])
     for key, other in states.items():
-        if is_real and _is_imaginary_part(other) and other.any():
-            raise ValueError(
-                f"{key!r} looks like an imaginary part; name it after its real part, or use imag="
-            )
+        if is_real(variables[path]) and _is_imaginary_part(other) and other.any():
+            raise ValueError(f"{key!r} looks like an imaginary part; name it as one, or give it as imag=")
         if isinstance(other, dict) and np.shape(variables[key]) == (4,):
-            raise ValueError(f"the Bell labels may be those of the matrix or only of {key!r}; keep one")
-    notes = dict.fromkeys([path, *(key for key in states if re.search(f"{SAYS_LABELS}$", key))], "")
-    facts = {
-        "real": is_real,
-        "in parts": variables[path].size == 32,
-        "unnamed": not re.search("(?i)rho|ρ|density|state", path),
-    }
-    return state, doubts(notes | of_kind(variables, str), list(_labels(variables, path).values()), facts)
+            raise ValueError(f"the Bell labels may label the matrix or only {key!r}; keep one")
+    return state, doubts(variables, path, list(_labels(variables, path).values()))
 
 
 def first_with_state(readings: Iterable[Callable[[], Variables]]) -> Variables:
-    """The first way to read a file that gives a state or an imaginary part, or else the very first."""
+    """The first way to read a file that gives a state, or else the very first."""
     outcomes = []
     for read in readings:
         try:
             outcomes.append(variables := _joined(read()))
         except ValueError as error:
             outcomes.append(variables := {"": error})
-        for state in of_kind(_states(variables), np.ndarray | dict).values():
-            if misfit(state) <= 1 or _is_imaginary_part(state):
-                return variables
+        if any(misfit(state) <= 1 for state in of_kind(_states(variables), np.ndarray | dict).values()):
+            return variables
     return outcomes[0]
 
 
 def _joined(variables: Variables) -> Variables:
     """The variables, with each imaginary part stacked under its real part."""
     joined = dict(variables)
-    squares = {split_part(path): path for path in variables if _is_real(variables[path])}
+    squares = {split_part(path): path for path in variables if is_real(variables[path])}
     for path, part in variables.items():
         stem, mark = split_part(path)
         mate = squares.get((stem, "real"), squares.get((stem, None)))
@@ -89,36 +79,25 @@ def _states(variables: Variables) -> Variables:
 
 
 def _choose(variables: Variables, name: str | None) -> str:
-    found = states = _states(variables)
+    states = _states(variables)
     names = [re.sub(r'[._ ]re(al)?\b|"', "", path) for path in states if _is_state(states[path])][:20]
-    numbers = (
-        []
-        if any(
-            np.array_equal(each, np.conj(np.transpose(each))) for each in of_kind(states, np.ndarray).values()
-        )
-        or of_kind(states, dict)
-        or names
-        else [float(n) for n in re.findall(r"\d+\.?\d*", str([*variables.values()]))]
-    )
-    if sum(n > 16 and n % 1 == 0 for n in numbers) > max(7, sum(n % 1 > 0 for n in numbers)):
-        raise ValueError("these seem to be tomography counts; a state must be reconstructed from them first")
-    if name is not None and not (
-        found := {key: states[key] for key in _called(name, variables) if key in states}
-    ):
-        raise ValueError(f"no state is called {name!r}; the file holds {names}")
-    readable = of_kind(found, np.ndarray | dict)
-    unread = sorted(of_kind(found, ValueError), key=lambda path: -np.size(variables[path]))
-    for path in unread:
+    if not names and not of_kind(states, dict):
+        refuse_counts(str(variables))
+    if name is not None:
+        states = {path: states[path] for path in _called(name, variables) if path in states}
+        if not states:
+            raise ValueError(f"no state is called {name!r}; the file holds {names}")
+    readable = of_kind(states, np.ndarray | dict)
+    sizes = {path: np.size(variables[path]) for path in of_kind(states, ValueError)}
+    for path in sorted(sizes, key=lambda path: -sizes[path]):
         # An array of another size is no state, but a damaged one could be the state that is meant.
-        if not readable or np.size(variables[path]) in (1, 16, 32):
-            raise found[path]
-    unread = [path for path in unread if np.size(variables[path]) > 4]
-    unread += [path for path, note in of_kind(variables, str).items() if note in (OBJECT, TOO_LARGE)]
+        if not readable or sizes[path] in (1, 16, 32):
+            raise states[path]
+    unread = [path for path, note in of_kind(variables, str).items() if note in (OBJECT, TOO_LARGE)]
     if not readable:
-        raise ValueError(
-            f"{unread[0]!r} holds {variables[unread[0]]}" if unread else f"found no state; {NEEDED}"
-        )
+        raise ValueError(f"{unread[0]!r} holds {variables[unread[0]]}" if unread else f"no state; {NEEDED}")
     pool = {path: readable[path] for path in readable if not _IDEAL.search(words(path))}
+    unread += [path for path in sizes if sizes[path] > 4]
     if unread and not pool and not _IDEAL.search(words(name or "")):
         raise ValueError(f"{min(readable)!r} is named as an ideal state, and {unread[0]!r} is not one state")
     pool = pool or readable
@@ -147,18 +126,13 @@ def _stacked(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return np.array([np.resize(part, (4, 4)) for part in (real, imaginary)])
 
 
-def _is_real(value: Any) -> bool:
-    return np.size(value) == 16 and isinstance(value, np.ndarray) and not value.imag.any()
-
-
 def _is_state(value: Any) -> bool:
     """Whether this is meant as a state, even if it has other faults."""
-    return (
-        misfit(value) <= 1
-        if isinstance(value, dict)
-        else np.shape(value) == (4, 4) and misfit(value * np.eye(4)) <= 1
-    )
+    if isinstance(value, dict):
+        return misfit(value) <= 1
+    return np.shape(value) == (4, 4) and misfit(np.diag(value.diagonal().real)) <= 1
 
 
 def _is_imaginary_part(value: Any) -> bool:
-    return np.shape(value) == (4, 4) and np.abs(value + value.T).max() <= np.abs(value).max()
+    square = value.reshape(4, 4) if np.size(value) == 16 and isinstance(value, np.ndarray) else np.eye(4)
+    return abs(square + square.T).max() <= abs(square).max()

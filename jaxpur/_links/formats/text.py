@@ -8,14 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from jaxpur._links.formats.columns import sorted_columns
-from jaxpur._links.formats.entries import with_points
-from jaxpur._links.formats.labels import PAIR, basis, listed_basis, split_part, state_names, terse
-from jaxpur._links.formats.lines import MOST_CHARACTERS, Line, split_lines
-from jaxpur._links.formats.matrices import Variables, matrices
-from jaxpur._links.formats.named_weights import weight_columns
-from jaxpur._links.formats.rows import Row, count_up, scan
-from jaxpur._links.formats.state import first_with_state
+from .columns import sorted_columns
+from .entries import with_points
+from .labels import PAIR, PRODUCT_NAMES, basis, listed_basis, split_part, state_names, terse
+from .lines import MOST_CHARACTERS, Line, split_lines
+from .matrices import Variables, matrices
+from .named_weights import weight_columns
+from .rows import Row, count_up, scan
+from .state import first_with_state
 
 
 def read_text(text: str) -> Variables:
@@ -75,7 +75,8 @@ def _matrix(name: str, rows: list[Row]) -> Variables:
             raise ValueError(f"line {row.line} has {len(row.values)} numbers where other rows have {usual}")
     table, labels = np.array([row.values for row in rows]), [row.label for row in rows]
     if len(rows) == 16 and (entries := _entry_list(table, labels)) is not None:
-        return {name: entries}
+        order = PRODUCT_NAMES if state_names(labels[0]) else basis(rows[0].columns) or ()
+        return {name: entries, f"{name}.basis": order}
     first = [f"{value.real:g}" for value in table[:, 0]]
     if usual > 1 and len(rows) > 1 and (basis(first) or count_up(list(table[:, 0]))):
         table, labels = table[:, 1:], first if basis(first) else labels

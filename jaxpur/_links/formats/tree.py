@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._links.formats.binary import TOO_LARGE
-from jaxpur._links.formats.entries import number_in, tidy
-from jaxpur._links.formats.labels import BELL_LABEL, SAYS_LABELS, basis, listed_basis, terse
-from jaxpur._links.formats.matrices import TOO_MUCH, Variables, of_kind
-from jaxpur._links.formats.text import read_text
+from .binary import TOO_LARGE
+from .entries import number_in, tidy
+from .labels import BELL_LABEL, SAYS_LABELS, basis, listed_basis, terse
+from .matrices import TOO_MUCH, Variables, of_kind
+from .text import read_text
 
 _WEIGHT_KEY = re.compile(rf"(?i)(?:(?:[pwf]|weight|prob)[_(])?{BELL_LABEL.pattern}(?:_weight|_prob|\))?")
 
