@@ -1,5 +1,6 @@
 """A concrete batch in the CPU layout: chunks that fit the cache, side by side on threads, in NumPy."""
 
+import math
 import os
 import threading
 from collections.abc import Sequence
@@ -9,7 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpur._core import progress
 from jaxpur._core.boundary import Array
+from jaxpur._core.cgroups import cpu_quota
 from jaxpur._core.checks import check_fits
 from jaxpur._core.kernels import take_rows
 
@@ -42,12 +45,14 @@ def run_cpu_chunks(
         rows = slice(start, start + chunk) if order is None else order[start : start + chunk]
         for destination, part in zip(jax.tree.leaves(whole), jax.tree.leaves(results), strict=True):
             destination[rows] = part
+        advance(min(chunk, size - start))
 
     # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
     # Each spends some of its time waiting on XLA, hence two for each core.
     workers = ThreadPoolExecutor(2 * cores())
     try:
-        list(workers.map(fill, range(0, size, chunk)))
+        with progress.batch(size) as advance:
+            list(workers.map(fill, range(0, size, chunk)))
     finally:
         workers.shutdown(cancel_futures=True)
     return whole[0]
@@ -66,4 +71,6 @@ def _chunk_size(size: int, chunks: Sequence[int]) -> int:
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, which on a cluster are often few of the machine's."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, math.ceil(min(allowed, cpu_quota())))

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.loops import repeat_while
@@ -30,6 +29,9 @@ _STILL, _STILL_STEPS = 1e-6, 4
 _FAR = 12
 # Steps are told apart by less than neighbouring counts are.
 _LOG_COARSEST = math.log(1e-7)
+# A line search calls this in a branch. `vmap` batches a branch's constants too, which the engine's own
+# batching rule cannot take, so `jit` keeps them out of sight.
+_evaluate = jax.jit(evaluate, static_argnums=(0, 3))
 
 
 class Descent(NamedTuple):
@@ -61,17 +63,21 @@ class _State(NamedTuple):
     steps_left: Array
 
 
-def descend(
-    land: Landscape, merit: Array, *goal_fields: Array, optimizer: optax.GradientTransformation, lanes: int
-) -> Descent:
+def descend(land: Landscape, merit: Array, *goal_fields: Array, optimizer: Any, lanes: int) -> Descent:
     """Improve a start that is known to reach `merit`. A merit of -inf leaves it as it is."""
+    # optax takes long to import, and only tracing needs it.
+    import optax
+
+    from jaxpur._optimize.sign_steps import SIGN_STEPS
+    from jaxpur._optimize.user_optimizer import checked
+
     goal = Goal(*goal_fields)
     active = land.law.runs & (merit > -jnp.inf) & (goal.count > 0)
     merit = jnp.where(active, merit, goal.best_merit)
     pool, outputs = goal.sizes(jnp.minimum(merit + 1, goal.best_merit))
     land = within_reach(land, pool, outputs)
     first = land.first_point(goal, outputs)
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = checked(optimizer or SIGN_STEPS)
 
     def estimate(point: Array, merit: Array) -> tuple[Array, Array]:
         outputs = goal.sizes(merit)[1]
@@ -98,7 +104,7 @@ def descend(
                 jnp.minimum(search_accuracy(deviation), _LOG_COARSEST),
             )
             laws, batch = jax.tree.map(lambda leaf: leaf[None], (law, numbers))
-            found = evaluate(TRIAL, laws, batch, lanes)
+            found = _evaluate(TRIAL, laws, batch, lanes)
             (infidelity, loss), trusted = jax.tree.map(lambda leaf: leaf[0], found)
             value = jnp.log(
                 jnp.maximum(-jnp.log1p(-infidelity) * jnp.where(goal.per_pair, outputs, 1), 1e-300)

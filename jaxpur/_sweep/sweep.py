@@ -4,19 +4,20 @@ import functools
 import io
 import itertools
 import os
-import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 
+from jaxpur._core import progress
 from jaxpur._core.boundary import ArrayLike, public
 from jaxpur._core.checks import check_flag
-from jaxpur._sweep.checkpoints import Checkpoints, fingerprint
+from jaxpur._sweep.checkpoints import Checkpoints, digest
 from jaxpur._sweep.evaluation import evaluate_on, local_devices, most_points
+from jaxpur._sweep.failed_points import warn_of_failed_points
 from jaxpur._sweep.grid import Chunk, Grid, check_grid, grouped, merged
-from jaxpur._sweep.processes import together
-from jaxpur._sweep.results import Results
+from jaxpur._sweep.processes import allow_late_processes, exchange, failing_together, together
+from jaxpur._sweep.results import Results, inputs
 from jaxpur._sweep.storage import as_path
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ def sweep(
     """Plans and their yields over every combination of the inputs, as an `xarray.Dataset` of NumPy arrays.
 
     Each argument from `channel` to `strategy` is one value or a list, and each list becomes a dimension.
+    A result that cannot be computed accurately is NaN, or -1 for a count, and a warning names its point.
 
     Args:
         channel, link_fidelity, noise: As for `link`. Give `link_fidelity` or `noise`.
@@ -53,7 +55,8 @@ def sweep(
         infidelity, per_pair: As for `max_outputs`.
         gate_error, readout_error, rounds: As for `dejmps`.
         strategy: "uninterpolated", "interpolated" (`max_rate`) or "optimized" (`optimize`; needs a pool).
-        protocol: "dejmps", "bbpssw", "pumping", "double-selection" or "search". Several make one menu.
+        protocol: "dejmps", "bbpssw", "pumping", "double-selection", "search" or "codes". Several make one
+            menu.
         variables: Which to compute of `rate`, `weights`, `feasible` and, with a pool, `lower`, `upper`,
             `exact` and `failure_probability` (at `exact` outputs). The default is all.
         out: A `.nc` or `.csv` file for the results. A sweep that was stopped resumes from its finished
@@ -75,29 +78,52 @@ def sweep(
         "readout_error": readout_error,
         "strategy": strategy,
     }
-    grid = check_grid(axes, protocol, rounds, per_pair, variables)
-    overwrite = check_flag("overwrite", overwrite)
-    results = Results(grid)
-    store = None if out is None else Checkpoints(as_path("out", out), results, overwrite)
+    allow_late_processes()
+    with failing_together():
+        grid = check_grid(axes, protocol, rounds, per_pair, variables)
+        overwrite = check_flag("overwrite", overwrite)
+        results = Results(grid)
+        store = None if out is None else Checkpoints(as_path("out", out), results, overwrite)
     _run(grid, results, store if jax.process_index() == 0 else None)
+    warn_of_failed_points(results.dataset)
     return results.dataset
 
 
 def _run(grid: Grid, results: Results, store: Checkpoints | None) -> None:
     """Only the first process has a `store`. Every process ends with all the results."""
     devices, chunks = local_devices(), grid.chunks()
-    if len(set(together(lambda: f"{fingerprint(results.dataset)} {len(devices)}".encode()))) > 1:
-        raise ValueError("every process must sweep the same inputs, on the same number of devices")
+    _check_agreement(results, len(devices))
     waiting = _resume(chunks, results, store)
     total = sum(chunk.size for chunk in chunks)
     width = len(devices) * jax.process_count()
     # Every process must make the same groups, whatever memory its own devices have.
-    points = min(map(int, together(lambda: str(most_points()).encode())))
+    with failing_together():
+        own_points = most_points()
+    points = min(exchange(own_points))
     groups = grouped(waiting, points, width)
-    with _progress_bar(total, total - sum(chunk.size for chunk in waiting)) as bar:
+    with _progress_bar(total, total - sum(chunk.size for chunk in waiting)) as bar, progress.beside(bar):
         for start in range(0, len(groups), width):
             bar.update(_run_round(grid, groups[start : start + width], devices, results, store))
     together(lambda: store.finish() if store else None)
+
+
+def _check_agreement(results: Results, devices_in_use: int) -> None:
+    if jax.process_count() == 1:
+        return
+    for verb, count in (("has", jax.local_device_count()), ("uses", devices_in_use)):
+        counts = exchange(count)
+        if unequal := [process for process, other in enumerate(counts) if other != counts[0]]:
+            raise ValueError(
+                f"every process needs the same number of devices, but process 0 {verb} {counts[0]} "
+                f"and process {unequal[0]} {verb} {counts[unequal[0]]}"
+            )
+    digests = exchange({name: digest(value) for name, value in inputs(results.dataset).items()})
+    for process, own in enumerate(digests):
+        if different := [name for name in own if own[name] != digests[0][name]]:
+            raise ValueError(
+                f"every process must sweep the same inputs, but processes 0 and {process} "
+                f"differ in {', '.join(different)}"
+            )
 
 
 def _resume(chunks: list[Chunk], results: Results, store: Checkpoints | None) -> list[Chunk]:
@@ -132,8 +158,5 @@ def _run_round(
 def _progress_bar(total: int, done: int) -> Any:
     from tqdm import tqdm
 
-    # A notebook's stream is no terminal, but it redraws a line like one.
-    notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched and jax.process_index() == 0 and done < total
+    shown = progress.is_watched() and jax.process_index() == 0 and done < total
     return tqdm(total=total, initial=done, desc="sweep", unit=" points", unit_scale=True, disable=not shown)
