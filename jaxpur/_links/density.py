@@ -104,13 +104,14 @@ def _in_standard_basis(frame: Any) -> np.ndarray:
     axes = [
         tuple("".join(map(str, np.ravel(label))) for label in axis) for axis in (frame.index, frame.columns)
     ]
-    rows, columns = map(basis, axes)
     if frame.shape != (4, 4):
         return np.asarray(frame)
-    if not (named := rows or columns):
+    rows, columns = (basis(labels, guess=True) for labels in axes)
+    if not any(map(basis, axes)):
         for labels in dict.fromkeys(axes):
-            if basis(labels) is None and not "".join(labels).isdigit():
+            if basis(labels) is None:
                 warnings.warn(f"rho: {unknown_labels(labels)}", stacklevel=6)
+    if not (named := rows or columns):
         return np.asarray(frame)
     return vectors(rows or named) @ np.asarray(frame) @ vectors(columns or named).T
 

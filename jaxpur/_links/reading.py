@@ -71,9 +71,12 @@ def _read(argument: str, path: FileName) -> tuple[str, dict]:
             raise ValueError(f"the file is larger than {MAX_FILE_BYTES / 1e6:g} MB; save the state alone")
         if not (text := _decode(data)).strip():
             raise ValueError("the file is empty")
-        return shown, read_variables(data, text, path.lower().endswith((".yaml", ".yml")))
+        variables = read_variables(data, text, path.lower().endswith((".yaml", ".yml")))
     except ValueError as error:
         raise ValueError(f"{shown}: {error}") from None
+    # Often only the file's name says that it holds half a state.
+    half = re.search(r"(?i)(rho|dm)[_ -]?re(al)?\b|(?<![a-z])re(al)?[_ -]?(rho|part)", os.path.basename(path))
+    return shown, variables | ({"the file's name": half[0]} if half else {})
 
 
 def _decode(data: bytes) -> str:

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 # These stand in a tree for what was not loaded.
-OBJECT = "pickled or MATLAB objects"
+OBJECT = "pickled or MATLAB objects, which are never loaded"
 TOO_LARGE = "more than a state"
+UNREAD = (OBJECT, TOO_LARGE, "unread")
 
 
 def _npy(file: Any) -> Any:
@@ -45,9 +46,10 @@ def _hdf5(file: io.BytesIO) -> Any:
         notes = {key: node.attrs[key] for key in node.attrs if not key.startswith(("MATLAB", "H5"))}
         if isinstance(node, h5py.Group):
             # Other kinds of link and storage can point into other files.
-            own = [key for key in node if isinstance(node.get(key, getlink=True), h5py.HardLink)]
-            found = notes | {key: read(node[key]) if key in own else OBJECT for key in node if key[0] != "#"}
-            return _sparse(node) if "MATLAB_sparse" in node.attrs else found
+            links = {key: type(node.get(key, getlink=True)) for key in node if key[0] != "#"}
+            found = {key: read(node[key]) for key in links if links[key] is h5py.HardLink}
+            found |= {key: OBJECT for key in links if links[key] is h5py.ExternalLink}
+            return _sparse(node) if "MATLAB_sparse" in node.attrs else notes | found
         if "MATLAB_object_decode" in node.attrs or node.external or node.is_virtual:
             return OBJECT
         if (node.size or 0) > 1000:
@@ -73,11 +75,14 @@ def _sparse(node: Any) -> Any:
 def _netcdf(file: io.BytesIO) -> Any:
     import xarray
 
-    engine = "scipy" if file.getvalue().startswith(b"CDF") else "h5netcdf"
+    if file.getvalue().startswith(b"CDF"):
+        groups = {"": xarray.open_dataset(file, engine="scipy", decode_times=False)}
+    else:
+        groups = xarray.open_groups(file, engine="h5netcdf", decode_times=False)
     return {
         path.strip("/"): group.attrs
         | {key: {"": v.values, "axes": " ".join(v.dims), **v.attrs} for key, v in group.variables.items()}
-        for path, group in xarray.open_groups(file, engine=engine, decode_times=False).items()
+        for path, group in groups.items()
     }
 
 

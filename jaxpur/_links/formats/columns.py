@@ -7,7 +7,8 @@ from itertools import chain
 from .entries import number_in, tidy
 from .labels import basis, split_part, state_names
 
-_ROW, _COLUMN, _VALUE, _UNKNOWN, _NOTE = range(5)
+_ROW, _COLUMN, _VALUE, _UNKNOWN, _SPARE, _NOTE = range(6)
+NOTES = re.compile("(?i)note|remark|comment|descr|source|status|flag|err|std|deviation|sigma|unc")
 
 
 def sorted_columns(text: str, separator: str) -> str:
@@ -25,10 +26,12 @@ def sorted_columns(text: str, separator: str) -> str:
 
 
 def _line(fields: list[str], roles: list[int]) -> str:
-    places: list[list[str]] = [[] for _ in range(5)]
+    places: list[list[str]] = [[] for _ in range(6)]
     for field, role in zip(fields, roles, strict=False):
-        places[_ROW if role >= _UNKNOWN and len(field) < 12 and state_names(field) else role].append(field)
-    return "\t".join(chain(*places[:_NOTE])) + f"\t# {' '.join(places[_NOTE])}"
+        field = re.sub(r"^(?:rho|ρ)[_\[({]*(\d),? ?(\d)[\])}]?$", r"\1\t\2", field)
+        is_label = role in (_UNKNOWN, _SPARE) and len(field) < 12 and state_names(field)
+        places[_ROW if is_label else role].append(field)
+    return "\t".join(chain(*places[:_SPARE])) + "\t# " + " ".join(chain(*places[_SPARE:]))
 
 
 def _roles(titles: list[str]) -> list[int]:
@@ -36,14 +39,16 @@ def _roles(titles: list[str]) -> list[int]:
     roles = list(map(_role, titles))
     if _COLUMN in roles:  # A list of entries needs no index.
         roles = [role if title else _NOTE for title, role in zip(titles, roles, strict=True)]
-    # Four unknown columns could be an imaginary part.
+    # Unknown columns are notes if the others give each entry's place. Four could be an imaginary part.
+    is_placed = _COLUMN in roles or any(map(state_names, titles))
     if roles.count(_VALUE) in (2, 4, 8) and roles.count(_UNKNOWN) < 4:
-        roles = [_NOTE if role == _UNKNOWN else role for role in roles]
+        first = 0 if is_placed else 2 if roles.count(_VALUE) == 2 else 1
+        roles = [(_ROW if i < first else _SPARE) if r == _UNKNOWN else r for i, r in enumerate(roles)]
     return roles if len(roles) > 2 >= titles.count("") and set(roles) - {_ROW, _UNKNOWN} else []
 
 
 def _role(title: str) -> int:
-    if re.search("(?i)note|remark|comment|err|std|sigma|unc", title):
+    if NOTES.search(title):
         return _NOTE
     if axis := re.fullmatch("(?i)(row|i|(col|column|j)|)[ _]?(index)?", title):
         return _COLUMN if axis[2] else _ROW

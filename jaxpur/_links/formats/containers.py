@@ -12,9 +12,12 @@ import sys
 import zlib
 from typing import Any
 
-from .binary import as_json
+import numpy as np
+
+from .binary import OBJECT, TOO_LARGE, as_json
 from .entries import number_in
 from .labels import split_part
+from .lines import MOST_CHARACTERS
 from .matrices import TOO_MUCH, Variables, of_kind
 from .state import first_with_state
 from .text import read_text
@@ -35,13 +38,22 @@ def read_variables(data: bytes, text: str, is_yaml: bool) -> Variables:
         raise ValueError("this is a pickle, which could run code and is never loaded; use numpy.save")
     kind = next((kind for kind in _KINDS if re.match(_KINDS[kind], data, re.DOTALL)), None)
     if kind == "xlsx":
-        sheets = _binary(kind, data).items()
-        return {f"{name}.{key}": value for name, text in sheets for key, value in read_text(text).items()}
+        return _sheets(_binary(kind, data))
     if kind:
         return read_tree(_binary(kind, data))
     if len(re.findall("[\0-\b]", text)) > len(text) / 20:
         raise ValueError("this binary file is not NumPy, MATLAB, HDF5, netCDF or .xlsx; save it as CSV")
     return _read_text(re.sub("\r\n?", "\n", text.replace("\0", "")), is_yaml)
+
+
+def _sheets(sheets: dict[str, str]) -> Variables:
+    found: Variables = {}
+    for name, text in sheets.items():
+        sheet = read_text(text) if len(text) < MOST_CHARACTERS else {"matrix": TOO_LARGE}
+        found |= {f"{name}.{key}": value for key, value in sheet.items()}
+    # Beside a sheet with a matrix, one that cannot be read is only a doubt.
+    faults = of_kind(found, ValueError) if of_kind(found, np.ndarray | dict) else {}
+    return found | {key: f"unread numbers: {fault}" for key, fault in faults.items()}
 
 
 def _binary(kind: str, data: bytes) -> Any:
@@ -55,7 +67,7 @@ def _binary(kind: str, data: bytes) -> Any:
             subprocess.run(command, input=data, capture_output=True, env=env, timeout=60).stdout
         )
     except Exception:  # NumPy lets through whatever its parser meets.
-        raise ValueError(f"the {kind}-file is damaged, cut short, or too large when unpacked") from None
+        raise ValueError(f"the {kind}-file is damaged, cut short, or claims too large a shape") from None
 
 
 def _read_text(text: str, is_yaml: bool) -> Variables:
@@ -78,6 +90,8 @@ def _yaml(text: str) -> Variables:
     def plain(node: Any) -> Any:
         if next(visits) > 1e5:  # Aliases can multiply a file's size.
             raise ValueError(TOO_MUCH)
+        if "numpy" in node.tag:
+            return OBJECT
         if node.id == "mapping":
             return _object([(str(plain(key)), plain(value)) for key, value in node.value])
         return list(map(plain, node.value)) if node.id == "sequence" else node.value

@@ -2,59 +2,87 @@
 
 import re
 
-from .labels import SAYS_LABELS, Labels, basis, unknown_labels, words
+import numpy as np
+
+from .binary import TOO_LARGE
+from .labels import SAYS_LABELS, Labels, basis, mentions_basis, unknown_labels, words
 from .matrices import Variables, is_real, of_kind
 
-_REAL = r"(?<!is )\breal\b(?! (data|device|time|valued|matrix|density))|\bre( rho| ρ| part| hh|$)|realteil"
+_OTHER_REAL = "data|device|time|valued|matrix|state|world|noise|experiment|hardware|source|link"
+_REAL = (
+    rf"(?<!is )\breal\b(?![ -]({_OTHER_REAL}))|\bre( rho| ρ| part| hh|$|\.| ?[(\[{{])|\br\(ρ|rho r$"
+    r"|realteil|\br[eé]elle|\breale\b|[实実]部|\bimag"
+)
 _IMAGINARY = r"^(\W*(rho\W?)?|.*\bre(al)?\W+)im(ag|aginary)?( part|\W?rho)?\W*$"
-_MAGNITUDE = r"\b(abs|absolute|magnitudes?|modulus)\b"
-_PROCESS = r"process matrix|\b(chi|χ)\b(?!\W*(\d|sq))|\bptm\b|pauli transfer|super ?op"
-_BELL_BASIS = r"(\bin (the )?|[(_])bell.basis|^\W*bell.basis\W*$|\bbasis\W{1,4}bell\b"
-_USUAL = r"comput|standard|gates|measurement|order to|hh hv vh|00 01 10|\b(h ?v|z) basis|basis (h ?v|z)$"
-_REARRANGED = r"transpos|conjugate|endian|csc|coo$|\bcol(umn)? (major|row)|\bim(ag\w*)?\b.*([x×*] ?10|1e)"
+_MAGNITUDE = r"\b(abs|absolute|magnitudes?|modulus)\b(?! (err|unc))|\|(rho|ρ)\||^\W*amplitudes?\W*$"
+_PHASES = r"(?s)\A(?!.*\b(real|im)\b).*(phase|angle|\barg|theta)"
+_PROCESS = r"(process( matrix| tomog|$)|(chi|χ)(\W*$|\W*matrix|_| exp)|ptm\b|qpt\b|pauli transfer|super ?op)"
+_OPERATOR = r"choi(\W*$| matrix)|^\W*(kraus|hamiltonian|mueller|confusion)"
+# A code page without Greek leaves Bell labels as "F+,F-,?+,?-".
+_BELL_BASIS = r"(\bin (the )?|[(_])bell.basis|^\W*bell.basis\W*$|\bbasis\W{1,4}bell\b|\?[+-]\W+\?[+-]"
+_USUAL = (
+    r"comput|standard|gates|measurement|count|hh hv vh|00 01 10|\b(h ?v|z) basis|basis (h ?v|z|none)$"
+    r"|order (to|of mag|0 1$)|(first|second|higher|th) order"
+)
+_BASIS = rf"\A(?!.*({_USUAL})).*\b(basis|order(ed|ing)?|labels|(rows|columns) (are|and))\b"
+_REARRANGED = r"transpos|conjug|endian|csc|coo$|\bcol(umn)? (major|row)|\bim(ag\w*)?\b.*([x×*] ?10|1e|scale)"
 # When words in a name or a note matter, the words, and what they mean.
 _REFUSALS = (
-    ("unnamed", _PROCESS, "speaks of a process matrix, which is not a state"),
-    ("real", _IMAGINARY, "announces two parts, but the file has only one"),
-    ("polar", _MAGNITUDE, "speaks of magnitudes and phases; save real and imaginary parts"),
+    ("unnamed", rf"^\W*{_PROCESS}", "speaks of a process matrix, which is not a state"),
+    ("halved", f"{_REAL}|{_IMAGINARY}", "announces a matrix in two parts, but the file has only one"),
+    ("polar", rf"{_MAGNITUDE}|amplitude\W+phase|\br\W+theta", "speaks of magnitudes; save Re and Im"),
     ("unlabelled", _BELL_BASIS, "speaks of the Bell basis; label the matrix with its states"),
     ("unlabelled", f"{SAYS_LABELS}: pickled", "cannot be read safely; save labels as plain strings"),
 )
 _WARNINGS = (
-    ("real", _REAL, "speaks of a real part, and the imaginary part is missing; use imag= (--imag)"),
+    ("real", _REAL, "speaks of a real part, and the imaginary part is missing; give it as imag= (--imag)"),
     ("real", _MAGNITUDE, "speaks of magnitudes, and the phases are missing"),
-    ("unlabelled", rf"\A(?!.*({_USUAL})).*\b(basis|order|labels)\b", "speaks of a basis that was not read"),
+    ("unnamed", rf"\b{_PROCESS}|{_OPERATOR}", "speaks of a process or an operator, which is not a state"),
+    ("unlabelled", _BASIS, "speaks of a basis that was not read; the order was taken as 00, 01, 10, 11"),
+    ("unchosen", r"^[^:]*(rho|ρ).*: more than|^(?!.*count).*: unread", "may hold other states"),
     ("always", f": pickled|{_REARRANGED}", "was not read, and may change what the entries mean"),
 )
 
 
-def doubts(variables: Variables, path: str, labels: list[Labels]) -> list[str]:
-    """The warnings about the matrix at `path`."""
-    notes = {key: "" for key in variables if key == path or re.search("(?i)(basis|order)$", key)}
-    notes |= of_kind(variables, str)
+def doubts(variables: Variables, path: str, labels: list[Labels], chosen: bool) -> list[str]:
+    """The warnings about the matrix at `path`, which the user may have `chosen` by name."""
+    notes = of_kind(variables, str) | {path: ""}
+    for key, array in of_kind(variables, np.ndarray).items():
+        if re.search(r"(?i)(basis|order|ordering|labels|scale)($|[.\[])", key):
+            notes[key] = " ".join(f"{number:g}" for number in array.real.flat)
+        elif array.shape[1:3] == (4, 4) and array.size > 32:
+            notes[key] = TOO_LARGE
     texts = {key: f"{words(f'{key} {note}')}\n{key}: {note}\n{note}".lower() for key, note in notes.items()}
-    has_phases = re.search(r"(?s)\A(?!.*\breal).*(phase|angle|\barg)", "".join(texts.values()))
+    whole, real = "\n".join(texts.values()), is_real(variables[path])
     facts = {
         "always": True,
-        "real": is_real(variables[path]),
-        "polar": variables[path].size == 32 and has_phases,
+        "real": real,
+        "halved": real and re.search(_IMAGINARY, whole, re.M),
+        "polar": variables[path].size == 32 and re.search(_PHASES, whole),
         "unnamed": not re.search("(?i)rho|ρ|density|state", path),
+        "unchosen": not chosen and path != "rho",
         "unlabelled": not any(map(basis, labels)),
     }
     unknown = {each for each in labels if each and basis(each) is None and facts["unlabelled"]}
     found = [unknown_labels(each, facts["unnamed"]) for each in unknown]
     for rule in _REFUSALS + _WARNINGS:
         fact, pattern, meaning = rule
-        if keys := [key for key in texts if facts[fact] and re.search(pattern, texts[key], re.M)]:
-            found.append(f"{f'{keys[0]}: {notes[keys[0]]}'.strip(': ')[:70]!r} {meaning}")
-            if rule in _REFUSALS:
-                raise ValueError(found[-1])
+        for key in texts if facts[fact] and not (unknown and pattern == _BASIS) else ():
+            if re.search(pattern, texts[key], re.M) or (pattern == _BASIS and mentions_basis(notes[key])):
+                place = key if key.startswith("line ") else repr(key)
+                found.append(f"{place} {meaning}" + f" ({notes[key][:70]!r})" * bool(notes[key]))
+                if rule in _REFUSALS:
+                    raise ValueError(found[-1])
+                break
     return found
 
 
-def refuse_counts(text: str) -> None:
-    """Name the cause where a file without a state holds mostly large whole numbers."""
-    numbers = set(map(float, re.findall(r"(?<!line )\b\d+\.?\d*", text)))
-    least = 1 if re.search("(?i)count|coinc", text) else 7
-    if sum(n > 16 and n % 1 == 0 for n in numbers) > max(least, sum(n % 1 > 0 for n in numbers)):
+def refuse_counts(variables: Variables) -> None:
+    """Name the cause where a file without a state holds mostly large numbers."""
+    text = " ".join([*variables, *of_kind(variables, str).values()])
+    numbers = set(map(float, re.findall(r"(?<!line )(?<![\w.])\d+\.?\d*", text)))
+    numbers.update(*(array.real.flat for array in of_kind(variables, np.ndarray).values()))
+    least = 1 if re.search(r"(?i)count|coinc|\bHH\b|\.00\b", text) else 7
+    unread = any(re.search("(?i)(count|coinc).*: more", f"{key}: {variables[key]}") for key in variables)
+    if unread or sum(n > 16 for n in numbers) > max(least, sum(0 < n < 1 for n in numbers)):
         raise ValueError("these seem to be tomography counts; a state must be reconstructed from them first")

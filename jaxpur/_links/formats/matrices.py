@@ -33,7 +33,7 @@ def matrices(table: np.ndarray) -> list[np.ndarray]:
     if not (abs(table) < 1e100).all():
         raise ValueError("some entries are NaN, infinite or far too large")
     if table.shape == (4,):
-        raise ValueError("four bare numbers are ambiguous; name Bell weights phi_plus, psi_minus and so on")
+        raise ValueError("four bare numbers are ambiguous; name weights (phi_plus, ...), or save the matrix")
     found = [table.reshape(4, 4)] if table.shape in ((4, 4), (16,), (2, 2, 2, 2)) else []
     for run in _RUNS.get(table.shape, ()):
         parts = table.reshape(-1, 2, run).swapaxes(0, 1).reshape(2, 4, 4)
@@ -62,7 +62,8 @@ def best_matrix(table: np.ndarray, labels: Variables) -> Any:
 
 
 def _order(labels: Variables, other_axis: str) -> Labels:
-    orders = {basis(labels[key]) for key in labels if not re.search(f"(?i)({other_axis})[^.]*$", key)}
+    guess = not any(map(basis, labels.values()))
+    orders = {basis(labels[key], guess) for key in labels if not re.search(f"(?i)({other_axis})[^.]*$", key)}
     if len(known := list(filter(None, orders))) > 1:
         raise ValueError(f"found different lists of basis states in {list(labels)}; keep one")
     return known[0] if known else ()

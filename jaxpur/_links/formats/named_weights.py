@@ -23,6 +23,8 @@ def weight_columns(lines: list[Line]) -> list[dict]:
         elif not comment:
             header = [] if "N" in kinds else header
             names = [cell.text for cell in found if cell.text in BELL_NAMES]
+            if (run := re.fullmatch("(N{2,})(v+)", kinds)) and len(run[1]) != len(run[2]):
+                raise ValueError(f"line {number} has {len(run[1])} Bell states and {len(run[2])} weights")
             for name, (start, end) in _below(header, kinds) or zip(names, _beside(kinds), strict=False):
                 values = [cell.value for cell in found[start:end]]
                 if values and weights.setdefault(name, values) != values:

@@ -36,7 +36,7 @@ def scan(lines: list[Line], joined: bool) -> list[Row]:
         label, run = _label_and_run(line.number, code, joined)
         values = [scale * (cell.value or 0) for cell in run]
         indices = [int(cell.text) if cell.text.isdecimal() else -1 for cell in run]
-        if order := basis(map(str, indices)) if run else listed_basis(line.text):
+        if order := (-1 not in indices and basis(map(str, indices))) if run else listed_basis(line.text):
             columns = order
         elif run and count_up(indices) and (len(run) > 1 or (width and indices[0] > 1)):
             width, waiting = len(run), 4 * (indices[0] > 1 and len(rows) > 3)
@@ -57,7 +57,8 @@ def scan(lines: list[Line], joined: bool) -> list[Row]:
             rows[-1] = rows[-1]._replace(label=rows[-1].label or "".join(_ROW_LABEL.findall(line.text[:6])))
         elif re.search(r"[^\W\d]|\+\+", line.text):
             scale = 1 if rows and code else scale
-            title, columns = _heading(line.text.strip('#%/!:=[{ \t,;"'), title, columns)
+            is_new = bool(title) and not (rows and rows[-1].title == title)
+            title, columns = _heading(line.text.strip('#%/!:=[{ \t,;"'), title, columns, is_new)
     return _without_notes(rows)
 
 
@@ -67,19 +68,27 @@ def count_up(values: list) -> bool:
     return values[0] in range(8) and all(value == values[0] + i for i, value in enumerate(values))
 
 
-def _heading(text: str, title: str, columns: Labels) -> tuple[str, Labels]:
-    """The title and the labels of the columns, after one more line of words."""
-    fields = re.split(r" ?[,;\t|]+ ?" if re.search("[,;\t|]", text) else " ", text.rpartition(":")[2])
+def _heading(text: str, title: str, columns: Labels, is_new: bool) -> tuple[str, Labels]:
+    """The title and the labels of the columns, after more words. A new title has no rows yet."""
+    gap = r" ?[,;\t|]+ ?" if re.search("[,;\t|]", text) else " "
+    fields = re.split(gap, text.rpartition(":")[2].strip())
     if labels := terse(fields) or terse(fields[1:]):
         return title, columns if basis(columns) else labels
-    is_part = title and re.fullmatch("|rho|ρ", split_part(text)[0])
-    return title if is_part or _PREAMBLE.search(text) else text[:60], columns
+    stem, part = split_part(text)
+    is_detail = stem in ("", "rho", "ρ") or (is_new and re.search(r"[=:] ?[-\d.]", text))
+    if _PREAMBLE.search(text) or (title and is_detail and (is_new or part)):
+        return title, columns
+    return text[:60], columns if is_new or part or not title else ()
 
 
 def _label_and_run(number: int, text: str, joined: bool) -> tuple[str, list[Cell]]:
     """A row's label and numbers. Any other line has no numbers."""
     found = cells(text, joined)
     kinds = "".join("w" if cell.value is None else "v" for cell in found)
+    if re.fullmatch("wv{4}wv{4}", kinds) and found[0].text == found[5].text:  # Two labelled parts abreast.
+        return found[0].text, found[1:5] + found[6:]
+    if re.search("v{4}w+v{4}", kinds):
+        raise ValueError(f"line {number} holds two groups of numbers; put one below the other")
     if longest := max(re.findall("v+", kinds), default=""):
         end = (start := kinds.index(longest)) + len(longest)
         label, after = (" ".join(cell.text for cell in part) for part in (found[:start], found[end:]))

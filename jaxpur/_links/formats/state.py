@@ -6,37 +6,50 @@ from typing import Any
 
 import numpy as np
 
-from .binary import OBJECT, TOO_LARGE
+from .binary import UNREAD
 from .doubts import doubts, refuse_counts
-from .labels import basis, split_part, words
+from .labels import PRODUCT_NAMES, basis, split_part, words
 from .matrices import NEEDED, Variables, best_matrix, is_real, misfit, of_kind, same
 
-_IDEAL = re.compile(r"^(?!.*fidelity).*(ideal|target|theor|expected|\bref(erence)?\b)")
+_IDEAL = re.compile(
+    r"^(?!.*(fidelity|measured|mle|reconstr)).*(ideal|target|theor|expected|\bref(erence)?\b)"
+)
 
 
 def find_state(variables: Variables, name: str | None, imag: Variables | None) -> tuple[Any, list[str]]:
     """A matrix or Bell weights, and the warnings about them. `imag` is the file of the imaginary part."""
     path = _choose(variables := _joined(variables), name)
     if imag is not None:
-        parts = [key for key in imag if _is_imaginary_part(imag[key])]
-        parts = _called(name or path, parts) or parts
-        if len(parts) != 1 or not is_real(variables[path]):
-            raise ValueError("imag= needs a real matrix here, and one antisymmetric matrix in its own file")
-        variables |= {
-            f"{path}.imag {key.rpartition('.')[2]}": imag[key] for key in of_kind(imag, tuple | str)
-        }
-        variables[path] = _stacked(variables[path], imag[parts[0]])
-    states = _states(variables)
+        variables |= _completed(variables, path, imag)
+    states, labels = _states(variables), _labels(variables, path)
     if isinstance(state := states[path], ValueError):
         raise state
     if isinstance(state, dict):
         return state, []
+    found = doubts(variables, path, list(labels.values()), name is not None)
     for key, other in states.items():
         if is_real(variables[path]) and _is_imaginary_part(other) and other.any():
-            raise ValueError(f"{key!r} looks like an imaginary part; name it as one, or give it as imag=")
-        if isinstance(other, dict) and np.shape(variables[key]) == (4,):
-            raise ValueError(f"the Bell labels may label the matrix or only {key!r}; keep one")
-    return state, doubts(variables, path, list(_labels(variables, path).values()))
+            raise ValueError(f"{key!r} looks like an imaginary part; name the parts re and im, or use imag=")
+        if isinstance(other, dict) and np.shape(variables[key]) == (4,) and labels:
+            raise ValueError(f"{min(labels)!r} may label the matrix or only {key!r}; keep one")
+        orders = set(map(basis, _labels(variables, key).values())) - {None, (), PRODUCT_NAMES}
+        if orders and _is_state(other) and not any(map(basis, labels.values())):
+            found.append(f"the labels of {key!r} were not applied to {path!r}, which has none")
+    return state, found
+
+
+def _completed(variables: Variables, path: str, imag: Variables) -> Variables:
+    """The matrix at `path` with its imaginary part, and the labels and notes of that part."""
+    parts = [key for key in imag if _is_imaginary_part(imag[key])]
+    parts = _called(path, parts) or [key for key in parts if not _called(key, _states(variables))]
+    if not is_real(variables[path]):
+        raise ValueError("imag= was given, but this file does not hold a real matrix alone")
+    if len(parts) != 1:
+        faults = "".join(f": {fault}" for fault in of_kind(imag, ValueError).values())
+        raise ValueError(f"the imag= file must hold one antisymmetric 4×4 matrix for {path!r}{faults}")
+    notes = of_kind(imag, str) | _labels(imag, parts[0])
+    found = {f"{path}.imag {key.rpartition('.')[2]}": note for key, note in notes.items()}
+    return found | {path: _stacked(variables[path], imag[parts[0]])}
 
 
 def first_with_state(readings: Iterable[Callable[[], Variables]]) -> Variables:
@@ -59,7 +72,8 @@ def _joined(variables: Variables) -> Variables:
     for path, part in variables.items():
         stem, mark = split_part(path)
         mate = squares.get((stem, "real"), squares.get((stem, None)))
-        if mark == "imag" and mate is not None and not _is_state(part):
+        is_index = words(path).split()[-1:] == ["i"] and np.size(part) != 16
+        if mark == "imag" and mate is not None and not (is_index or _is_state(part)):
             if not isinstance(part, np.ndarray) or (part.size != 16 and part.any()):
                 raise ValueError(f"{path!r} is not an array of numbers with the shape of {mate!r}")
             joined[mate] = _stacked(variables[mate], joined.pop(path))
@@ -80,9 +94,10 @@ def _states(variables: Variables) -> Variables:
 
 def _choose(variables: Variables, name: str | None) -> str:
     states = _states(variables)
-    names = [re.sub(r'[._ ]re(al)?\b|"', "", path) for path in states if _is_state(states[path])][:20]
-    if not names and not of_kind(states, dict):
-        refuse_counts(str(variables))
+    names = [_shown(path) for path in states if _is_state(states[path])][:20]
+    is_hermitian = any(np.allclose(each, each.conj().T) for each in of_kind(states, np.ndarray).values())
+    if not (names or is_hermitian or of_kind(states, dict)):
+        refuse_counts(variables)
     if name is not None:
         states = {path: states[path] for path in _called(name, variables) if path in states}
         if not states:
@@ -93,9 +108,10 @@ def _choose(variables: Variables, name: str | None) -> str:
         # An array of another size is no state, but a damaged one could be the state that is meant.
         if not readable or sizes[path] in (1, 16, 32):
             raise states[path]
-    unread = [path for path, note in of_kind(variables, str).items() if note in (OBJECT, TOO_LARGE)]
+    unread = [path for path, note in of_kind(variables, str).items() if note.startswith(UNREAD)]
     if not readable:
-        raise ValueError(f"{unread[0]!r} holds {variables[unread[0]]}" if unread else f"no state; {NEEDED}")
+        cause = f"{unread[0]!r} holds {variables[unread[0]]}" if unread else "found no rows of numbers"
+        raise ValueError(f"{cause}; {NEEDED}")
     pool = {path: readable[path] for path in readable if not _IDEAL.search(words(path))}
     unread += [path for path in sizes if sizes[path] > 4]
     if unread and not pool and not _IDEAL.search(words(name or "")):
@@ -105,21 +121,34 @@ def _choose(variables: Variables, name: str | None) -> str:
     pool = {path: pool[path] for path in of_kind(pool, np.ndarray) if _is_state(pool[path])} or pool
     best = min(pool, key=lambda path: misfit(pool[path]))
     if not all(same(state, pool[best]) for state in pool.values() if _is_state(state)):
-        raise ValueError(f"found several states; choose from {names} with name= (--name)")
+        raise ValueError(f"found several states, {names}; name= (--name) chooses among more than one state")
     return best
 
 
 def _called(name: str, paths: Iterable[str]) -> list[str]:
-    """The variables with this name, or else with its words in theirs."""
+    """The variables with this very name, or else with its words, or else with them among their own."""
     wanted, stems = f" {split_part(name)[0]} ", {path: f" {split_part(path)[0]} " for path in paths}
-    return [key for key in stems if wanted == stems[key]] or [key for key in stems if wanted in stems[key]]
+    exact = [key for key in stems if name in (key, _shown(key))]
+    alike = [key for key in stems if wanted == stems[key]]
+    return exact or alike or [key for key in stems if wanted in stems[key]]
+
+
+def _shown(path: str) -> str:
+    return re.sub(r'[._ ]re(al)?\b|"|\.(matrix|settings.data|__value__.data)$', "", path)
 
 
 def _labels(variables: Variables, path: str) -> Variables:
-    """The lists of labels in the groups around a variable, or else all in the file."""
-    lists, stem = of_kind(variables, tuple), f"{split_part(path)[0]} "
-    near = {key: lists[key] for key in lists if stem.startswith(f"{split_part(key.rpartition('.')[0])[0]} ")}
-    return near if any(map(basis, near.values())) else lists
+    """The labels in the innermost group around a variable that has any, or else those of no other matrix."""
+
+    def holds(key: str, path: str) -> bool:
+        return not groups[key] or f"{split_part(path)[0]} ".startswith(f"{groups[key]} ")
+
+    groups = {key: split_part(key.rpartition(".")[0])[0] for key in of_kind(variables, tuple)}
+    if near := [groups[key] for key in groups if holds(key, path) and basis(variables[key])]:
+        return {key: variables[key] for key in groups if groups[key] == max(near, key=len)}
+    others = [key for key, array in of_kind(variables, np.ndarray).items() if array.size in (16, 32)]
+    free = [key for key in groups if holds(key, path) or not any(holds(key, other) for other in others)]
+    return {key: variables[key] for key in free}
 
 
 def _stacked(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from .columns import sorted_columns
+from .columns import NOTES, sorted_columns
 from .entries import with_points
 from .labels import PAIR, PRODUCT_NAMES, basis, listed_basis, split_part, state_names, terse
 from .lines import MOST_CHARACTERS, Line, split_lines
-from .matrices import Variables, matrices
+from .matrices import Variables, matrices, of_kind
 from .named_weights import weight_columns
 from .rows import Row, count_up, scan
 from .state import first_with_state
@@ -29,10 +29,8 @@ def read_text(text: str) -> Variables:
     return first_with_state(partial(_variables, *dialect) for dialect in dialects)
 
 
-def _variables(lines: list[Line], decimal_comma: bool, joined: bool) -> Variables:
-    lines = [
-        line._replace(text=with_points(line.text)) if decimal_comma > line.comment else line for line in lines
-    ]
+def _variables(given: list[Line], decimal_comma: bool, joined: bool) -> Variables:
+    lines = [x._replace(text=with_points(x.text)) if decimal_comma and not x.comment else x for x in given]
     found: Variables = {}
     try:
         blocks = _blocks(scan(lines, joined))
@@ -43,8 +41,11 @@ def _variables(lines: list[Line], decimal_comma: bool, joined: bool) -> Variable
         found["matrix"] = error
     if not any(np.size(value) in (16, 32) for value in found.values()):
         found = {f"weights {n}": each for n, each in enumerate(weight_columns(lines), 1)} or found
-    for number, text, comment in lines:
-        found[f"line {number}" + " (comment)" * comment] = (comment and listed_basis(text)) or text
+    used = set(of_kind(found, tuple).values())
+    for number, pieces in itertools.groupby(given, lambda line: line.number):
+        found[f"line {number}"] = note = "\n".join(piece.text[:300] for piece in pieces)
+        if (order := listed_basis(note)) and order not in used:
+            found[f"the list on line {number}"] = order
     return found
 
 
@@ -54,14 +55,14 @@ def _blocks(rows: list[Row]) -> list[list[Row]]:
     def trace(rows: list[Row]) -> float:
         return round(sum(row.values[i - 4].real for i, row in enumerate(rows[:4]) if row.values[3:]), 1)
 
-    if len(rows) == 8 and {trace(rows), trace(rows[4:])} == {0, 1}:
+    if len(rows) == 8 and {trace(rows), trace(rows[4:])} == {0, 1} and not NOTES.search(rows[4].title):
         return [rows]
     blocks = [[row] for row in rows[:1]]
     for i, row in enumerate(rows[1:], 1):
         last = blocks[-1]
         is_whole = len(last) * len(last[0].values) >= 16 and len(last) in (1, 4, 8, 16)
         retitled = split_part(row.title)[0] != split_part(last[-1].title)[0]
-        if is_whole and (retitled or trace(last) == trace(rows[i : i + 4]) == 1):
+        if is_whole and (retitled or trace(last) >= trace(rows[i : i + 4]) == 1):
             blocks.append([])
         blocks[-1].append(row)
     return blocks

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .binary import TOO_LARGE
+from .binary import OBJECT, TOO_LARGE
 from .entries import number_in, tidy
-from .labels import BELL_LABEL, SAYS_LABELS, basis, listed_basis, terse
+from .labels import BELL_LABEL, SAYS_LABELS, basis, listed_basis
 from .matrices import TOO_MUCH, Variables, of_kind
 from .text import read_text
 
@@ -34,13 +34,15 @@ def read_tree(tree: Any) -> Variables:
             if named and len(named) < 300:
                 found |= {f"{path}.{key}": each for key, each in of_kind(read_text(named), dict).items()}
         elif not isinstance(value, list) or all(isinstance(item, str) for item in value):
-            found[path] = tidy(str(value)[:200])
+            found[path] = note = tidy(str(value)[:300])
+            if re.search(f"{SAYS_LABELS}$|^line ", path) and (order := listed_basis(note)):
+                found[f"{path} list"] = order
         elif len(value) <= 64 and any(isinstance(item, dict) for item in value):
             pending += [(f"{path}[{index}]", item) for index, item in enumerate(value)]
-        elif len(value) <= 5 and any(np.shape(_array(row)) == (4,) for row in value):
+        elif len(value) <= 5 and any(np.shape(_array(row))[:1] == (4,) for row in value):
             found[path] = ValueError(f"{path!r} has uneven rows, or entries that are not numbers")
         else:
-            found[path] = TOO_LARGE
+            found[path] = OBJECT if OBJECT in str(value[:1]) else TOO_LARGE
     return found
 
 
@@ -57,14 +59,19 @@ def _array(value: Any, room: int = 256) -> Any:
 
 def _labels(path: str, value: Any) -> tuple[str, ...] | None:
     named = re.search(f"{SAYS_LABELS}$", path)
-    if isinstance(value, str) and (named or path.startswith("line ")):
-        return listed_basis(tidy(value[:200]))
     if not isinstance(value, list) or len(value) != 4 or any(isinstance(v, list | dict) for v in value):
         return None
     labels = tuple(tidy(str(item)[:60]).removesuffix(".0") for item in value)
     is_text = all(isinstance(item, str) for item in value)
+    if is_text and basis(labels):
+        return labels
+    # Other lists of four are labels if their name or their looks say so.
+    looks = is_text and (basis(labels, guess=True) or re.search("(?i)x,.*y,.*z$", ",".join(labels)))
+    is_setting = re.search("(?i)(measure|setting|gates|proj)[^.]*$", path)
     return (
-        labels if named or (is_text and basis(labels)) else terse(x for x in labels if number_in(x) is None)
+        labels
+        if (named or looks or (is_text and path.endswith(("states", "ops")))) and not is_setting
+        else None
     )
 
 
@@ -82,7 +89,8 @@ def _table(value: Any) -> Variables:
 
         with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
             text = pandas.DataFrame(value).to_csv(sep="\t")
-    found = read_text(text) if text and not re.search(r"[\[{]", text) else {}
+    is_printout = isinstance(value, str) and 16 <= len(re.findall(r"\d\.", value)) <= 32
+    found = read_text(value) if is_printout else {} if re.search(r"^$|[\[{]", text) else read_text(text)
     tables = of_kind(found, np.ndarray | dict).values()
     if is_keyed and not all(np.array_equal(table, np.transpose(table)) for table in tables):
         raise ValueError('a table does not say which keys are rows; use orient="split"')
