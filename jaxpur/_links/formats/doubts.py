@@ -11,10 +11,10 @@ from .matrices import Variables, is_real, of_kind
 _OTHER_REAL = "data|device|time|valued|matrix|state|world|noise|experiment|hardware|source|link"
 _REAL = (
     rf"(?<!is )\breal\b(?![ -]({_OTHER_REAL}))|\bre( rho| ρ| part| hh|$|\.| ?[(\[{{])|\br\(ρ|rho r$"
-    r"|realteil|\br[eé]elle|\breale\b|[实実]部|\bimag"
+    r"|realteil|\br[eé]elle|\breale\b|[实実]部|\bimag(inary)?\b"
 )
 _IMAGINARY = r"^(\W*(rho\W?)?|.*\bre(al)?\W+)im(ag|aginary)?( part|\W?rho)?\W*$"
-_MAGNITUDE = r"\b(abs|absolute|magnitudes?|modulus)\b(?! (err|unc))|\|(rho|ρ)\||^\W*amplitudes?\W*$"
+_MAGNITUDE = r"\b(abs|absolute|magnitudes?|modulus)\b(?! (err|unc|of (?!rho|ρ|the)))|\|(rho|ρ)\||^\W*amplitudes?\W*$"
 _PHASES = r"(?s)\A(?!.*\b(real|im)\b).*(phase|angle|\barg|theta)"
 _PROCESS = r"(process( matrix| tomog|$)|(chi|χ)(\W*$|\W*matrix|_| exp)|ptm\b|qpt\b|pauli transfer|super ?op)"
 _OPERATOR = r"choi(\W*$| matrix)|^\W*(kraus|hamiltonian|mueller|confusion)"
@@ -22,7 +22,7 @@ _OPERATOR = r"choi(\W*$| matrix)|^\W*(kraus|hamiltonian|mueller|confusion)"
 _BELL_BASIS = r"(\bin (the )?|[(_])bell.basis|^\W*bell.basis\W*$|\bbasis\W{1,4}bell\b|\?[+-]\W+\?[+-]"
 _USUAL = (
     r"comput|standard|gates|measurement|count|hh hv vh|00 01 10|\b(h ?v|z) basis|basis (h ?v|z|none)$"
-    r"|order (to|of mag|0 1$)|(first|second|higher|th) order"
+    r"|order (to|of mag|0 1$|\d$)|(first|second|higher|th) order"
 )
 _BASIS = rf"\A(?!.*({_USUAL})).*\b(basis|order(ed|ing)?|labels|(rows|columns) (are|and))\b"
 _REARRANGED = r"transpos|conjug|endian|csc|coo$|\bcol(umn)? (major|row)|\bim(ag\w*)?\b.*([x×*] ?10|1e|scale)"

@@ -40,7 +40,7 @@ def split_lines(text: str) -> list[Line]:
 
 def _set_apart(group: re.Match[str]) -> str:
     """A group of numbers between form feeds. A line break ends a number, unless it falls inside one."""
-    row = re.sub(r"(\.\.\.|\\|(?<=[+*-])) ?\n|\n(?=[+-] )", " ", group[0])
+    row = re.sub(r"(\.\.\.|\\|(?<=[+*-])) ?\n++|\n++(?=[+-] )", " ", group[0])
     row = tidy(row.replace("\n", "\t"))
     values = [cell.value for cell in cells(row)]
     # One number in brackets is an index, as in "Out[3]", or an exponent.

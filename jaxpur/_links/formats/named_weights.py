@@ -47,5 +47,5 @@ def _below(header: list[str], kinds: str) -> list:
     names = [title for title in header if title in BELL_NAMES]
     titles = names if len(kinds) == len(names) else header
     places = {name: titles.index(name) + len(kinds) - len(titles) for name in names}
-    fits = len(kinds) - len(titles) in (0, 1)
-    return [(name, (i, i + 1)) for name, i in places.items() if fits and kinds[i] == "v"]
+    fits = len(kinds) - len(titles) in (0, 1) and all(kinds[i] == "v" for i in places.values())
+    return [(name, (i, i + 1)) for name, i in places.items() if fits]
