@@ -28,6 +28,7 @@ from jaxpur._menus.menu import Menu, join
 from jaxpur._menus.search import search
 from jaxpur._menus.search_codes import search_codes
 from jaxpur._menus.steps import dejmps_step
+from jaxpur._menus.timing import timing
 from jaxpur._optimize.optimize import optimize
 from jaxpur._optimize.optimum import Optimum
 from jaxpur._plans.asymptotic import max_fidelity, max_rate, uninterpolated
@@ -38,6 +39,8 @@ from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import infidelity, max_outputs, min_pool
 from jaxpur._pool.failure import failure_probability
 from jaxpur._pool.joint import joint_success
+from jaxpur._schedules.result import Schedule
+from jaxpur._schedules.schedule import schedule
 from jaxpur._sweep.storage import load
 from jaxpur._sweep.sweep import sweep
 from jaxpur._version import __version__ as __version__
@@ -50,6 +53,7 @@ __all__ = [
     "Menu",
     "Optimum",
     "Plan",
+    "Schedule",
     "amplitude_damping",
     "bbpssw",
     "bell_diagonal",
@@ -85,10 +89,12 @@ __all__ = [
     "rate_bound",
     "read_link",
     "rounds_needed",
+    "schedule",
     "search",
     "search_codes",
     "simulate",
     "sweep",
+    "timing",
     "uninterpolated",
     "werner",
 ]
