@@ -69,6 +69,8 @@ def _read(argument: str, path: FileName) -> tuple[str, dict]:
     try:
         if len(data) > MAX_FILE_BYTES:
             raise ValueError(f"the file is larger than {MAX_FILE_BYTES / 1e6:g} MB; save the state alone")
+        if re.match(rb"\x80[\2-\5]", data):
+            raise ValueError("this is a pickle, which could run code and is never loaded; use numpy.save")
         if not (text := _decode(data)).strip():
             raise ValueError("the file is empty")
         variables = read_variables(data, text, path.lower().endswith((".yaml", ".yml")))

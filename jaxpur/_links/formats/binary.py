@@ -75,13 +75,12 @@ def _sparse(node: Any) -> Any:
 def _netcdf(file: io.BytesIO) -> Any:
     import xarray
 
-    if file.getvalue().startswith(b"CDF"):
-        groups = {"": xarray.open_dataset(file, engine="scipy", decode_times=False)}
-    else:
-        groups = xarray.open_groups(file, engine="h5netcdf", decode_times=False)
+    is_classic = file.getvalue().startswith(b"CDF")  # This kind has no groups.
+    options: Any = {"engine": "scipy" if is_classic else "h5netcdf", "decode_times": False}
+    groups = {"": xarray.open_dataset(file, **options)} if is_classic else xarray.open_groups(file, **options)
     return {
         path.strip("/"): group.attrs
-        | {key: {"": v.values, "axes": " ".join(v.dims), **v.attrs} for key, v in group.variables.items()}
+        | {key: {"": v.values, "axes": str(v.dims), **v.attrs} for key, v in group.variables.items()}
         for path, group in groups.items()
     }
 
@@ -106,7 +105,7 @@ def _plain(value: Any) -> Any:
     if type(value).__name__ == "MatlabOpaque":
         return OBJECT
     if isinstance(value, np.ndarray | np.generic):
-        fields = {key: value[key] for key in value.dtype.names or ()}
+        fields = {key: np.asarray(value)[key] for key in value.dtype.names or ()}
         return fields or value.tolist() if 0 < value.size <= 64 else TOO_LARGE
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 

@@ -12,13 +12,11 @@ import sys
 import zlib
 from typing import Any
 
-import numpy as np
-
 from .binary import OBJECT, TOO_LARGE, as_json
 from .entries import number_in
 from .labels import split_part
 from .lines import MOST_CHARACTERS
-from .matrices import TOO_MUCH, Variables, of_kind
+from .matrices import NUMBERS, TOO_MUCH, Variables, of_kind
 from .state import first_with_state
 from .text import read_text
 from .tree import read_tree
@@ -34,13 +32,9 @@ _KINDS = {
 
 
 def read_variables(data: bytes, text: str, is_yaml: bool) -> Variables:
-    if re.match(rb"\x80[\2-\5]", data):
-        raise ValueError("this is a pickle, which could run code and is never loaded; use numpy.save")
     kind = next((kind for kind in _KINDS if re.match(_KINDS[kind], data, re.DOTALL)), None)
-    if kind == "xlsx":
-        return _sheets(_binary(kind, data))
     if kind:
-        return read_tree(_binary(kind, data))
+        return (_sheets if kind == "xlsx" else read_tree)(_binary(kind, data))
     if len(re.findall("[\0-\b]", text)) > len(text) / 20:
         raise ValueError("this binary file is not NumPy, MATLAB, HDF5, netCDF or .xlsx; save it as CSV")
     return _read_text(re.sub("\r\n?", "\n", text.replace("\0", "")), is_yaml)
@@ -52,7 +46,7 @@ def _sheets(sheets: dict[str, str]) -> Variables:
         sheet = read_text(text) if len(text) < MOST_CHARACTERS else {"matrix": TOO_LARGE}
         found |= {f"{name}.{key}": value for key, value in sheet.items()}
     # Beside a sheet with a matrix, one that cannot be read is only a doubt.
-    faults = of_kind(found, ValueError) if of_kind(found, np.ndarray | dict) else {}
+    faults = of_kind(found, ValueError) if of_kind(found, NUMBERS) else {}
     return found | {key: f"unread numbers: {fault}" for key, fault in faults.items()}
 
 
@@ -63,9 +57,8 @@ def _binary(kind: str, data: bytes) -> Any:
     try:
         if kind == "npy":
             return json.loads(as_json(kind, data))
-        return json.loads(
-            subprocess.run(command, input=data, capture_output=True, env=env, timeout=60).stdout
-        )
+        child = subprocess.run(command, input=data, capture_output=True, env=env, timeout=60)
+        return json.loads(child.stdout)
     except Exception:  # NumPy lets through whatever its parser meets.
         raise ValueError(f"the {kind}-file is damaged, cut short, or claims too large a shape") from None
 
@@ -115,9 +108,9 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
     if twice := [key for key, value in pairs if value is not members[key] and value != members[key]]:
         raise ValueError(f"{twice[0]!r} is given twice")
     if len(pairs) <= 3 and not of_kind(members, list | dict):
-        parts = {split_part(key)[1]: number_in(str(value)) for key, value in pairs}
+        parts: Any = {split_part(key): number_in(str(value)) for key, value in pairs}
         with contextlib.suppress(KeyError, TypeError):
-            return parts["real"] + 1j * parts.get("imag", 0)
+            return parts["", "real"] + (1j * parts["", "imag"] if len(pairs) > 1 else 0)
     # Qiskit's own decoders would import whatever class a file names.
     value = members.get("__value__", members)
     encoded = value.get("encoded") if isinstance(value, dict) else value

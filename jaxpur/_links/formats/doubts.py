@@ -14,7 +14,7 @@ _REAL = (
     r"|realteil|\br[eé]elle|\breale\b|[实実]部|\bimag(inary)?\b"
 )
 _IMAGINARY = r"^(\W*(rho\W?)?|.*\bre(al)?\W+)im(ag|aginary)?( part|\W?rho)?\W*$"
-_MAGNITUDE = r"\b(abs|absolute|magnitudes?|modulus)\b(?! (err|unc|of (?!rho|ρ|the)))|\|(rho|ρ)\||^\W*amplitudes?\W*$"
+_MAGNITUDE = r"\b(abs|absolute|magnitudes?|modulus)\b(?! (err|unc|of [^rρt]))|\|(rho|ρ)\||^\W*amplitudes?$"
 _PHASES = r"(?s)\A(?!.*\b(real|im)\b).*(phase|angle|\barg|theta)"
 _PROCESS = r"(process( matrix| tomog|$)|(chi|χ)(\W*$|\W*matrix|_| exp)|ptm\b|qpt\b|pauli transfer|super ?op)"
 _OPERATOR = r"choi(\W*$| matrix)|^\W*(kraus|hamiltonian|mueller|confusion)"
@@ -24,7 +24,7 @@ _USUAL = (
     r"comput|standard|gates|measurement|count|hh hv vh|00 01 10|\b(h ?v|z) basis|basis (h ?v|z|none)$"
     r"|order (to|of mag|0 1$|\d$)|(first|second|higher|th) order"
 )
-_BASIS = rf"\A(?!.*({_USUAL})).*\b(basis|order(ed|ing)?|labels|(rows|columns) (are|and))\b"
+_BASIS = rf"\A(?!.*({_USUAL})).*\b(basis|order(ed|ing)?|labels|(rows|columns) (are|and)|\d( [hv]){{4}}$)\b"
 _REARRANGED = r"transpos|conjug|endian|csc|coo$|\bcol(umn)? (major|row)|\bim(ag\w*)?\b.*([x×*] ?10|1e|scale)"
 # When words in a name or a note matter, the words, and what they mean.
 _REFUSALS = (
@@ -46,20 +46,22 @@ _WARNINGS = (
 
 def doubts(variables: Variables, path: str, labels: list[Labels], chosen: bool) -> list[str]:
     """The warnings about the matrix at `path`, which the user may have `chosen` by name."""
-    notes = of_kind(variables, str) | {path: ""}
+    others = {key: " ".join(each) for key, each in of_kind(variables, tuple).items() if each not in labels}
+    notes = of_kind(variables, str) | others | {path: ""}
     for key, array in of_kind(variables, np.ndarray).items():
         if re.search(r"(?i)(basis|order|ordering|labels|scale)($|[.\[])", key):
             notes[key] = " ".join(f"{number:g}" for number in array.real.flat)
         elif array.shape[1:3] == (4, 4) and array.size > 32:
             notes[key] = TOO_LARGE
+    ends = " ".join(re.findall(r"(?m)(?<![\w.])[^\s\d.]{2,4}$", "\n".join(notes.values())))
+    notes |= {"labels at the ends of lines": ends} if mentions_basis(ends) else {}
     texts = {key: f"{words(f'{key} {note}')}\n{key}: {note}\n{note}".lower() for key, note in notes.items()}
     whole, real = "\n".join(texts.values()), is_real(variables[path])
     facts = {
-        "always": True,
         "real": real,
         "halved": real and re.search(_IMAGINARY, whole, re.M),
         "polar": variables[path].size == 32 and re.search(_PHASES, whole),
-        "unnamed": not re.search("(?i)rho|ρ|density|state", path),
+        "unnamed": re.search(r"(?i)process\b|^(?!.*(rho|ρ|density|state))", path),
         "unchosen": not chosen and path != "rho",
         "unlabelled": not any(map(basis, labels)),
     }
@@ -67,7 +69,7 @@ def doubts(variables: Variables, path: str, labels: list[Labels], chosen: bool) 
     found = [unknown_labels(each, facts["unnamed"]) for each in unknown]
     for rule in _REFUSALS + _WARNINGS:
         fact, pattern, meaning = rule
-        for key in texts if facts[fact] and not (unknown and pattern == _BASIS) else ():
+        for key in texts if facts.get(fact, True) and not (unknown and pattern == _BASIS) else ():
             if re.search(pattern, texts[key], re.M) or (pattern == _BASIS and mentions_basis(notes[key])):
                 place = key if key.startswith("line ") else repr(key)
                 found.append(f"{place} {meaning}" + f" ({notes[key][:70]!r})" * bool(notes[key]))

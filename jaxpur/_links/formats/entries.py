@@ -24,6 +24,7 @@ def _cell_pattern(join: str) -> re.Pattern[str]:
 _CELL = {True: _cell_pattern(r" ?[+-] ?-?"), False: _cell_pattern(r" ?\+ ?-?|- ?| - ")}
 _CHARACTERS = str.maketrans("−‐‑‒–—“”", '------""', "\ufeff\u200b\u200e\u200f\x1a$`⎡⎢⎣⎤⎥⎦")
 _REWRITES = {
+    r"\x1b\[[\d;]*m": "",  # A terminal's colours.
     " {2,}": " ",
     r"(?<=\d)⋅": "*",
     # Kets with a mark between the qubits.

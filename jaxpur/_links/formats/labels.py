@@ -1,5 +1,6 @@
 """The names that people give to basis states, Bell states, and the parts of a complex matrix."""
 
+import functools
 import re
 from collections.abc import Iterable
 
@@ -10,7 +11,7 @@ from ..link import BELL_NAMES, BELL_STATES
 Labels = tuple[str, ...]
 PRODUCT_NAMES = ("00", "01", "10", "11")
 PAIR = "(?:[HVhv]{2}|[ge]{2}|[↑↓]{2}|[01]{2})"
-PRODUCT_LABEL = re.compile(rf"(?:[|<⟨]|(?<![^\W_])(?<![.+-]))({PAIR})(?:[>⟩|]|(?![^\W_]|[.+*/-]))")
+PRODUCT_LABEL = re.compile(rf"(?:[|<⟨]|(?<![^\W_])(?<![.+-]))({PAIR})(?:[>⟩|]|(?![^\W_]|[+*/-]|(?<=\d)\.))")
 BELL_LABEL = re.compile(
     r"(?i:(?:[|<⟨]\s?)?\\?(?<![^\W\d_])(?:((?:p|w|bell)?phi|[φϕ])|(?:p|w|bell)?psi|ψ)"
     r"(?:[_ -]?(plus|minus|p|m)(?![a-z])|[_^]?[{(]?([+-])[})]?| ([+-])(?![0-9.]))(?:\s?(?:[>⟩]|\\rangle))?)"
@@ -39,6 +40,8 @@ def basis(labels: Iterable[str], guess: bool = False) -> Labels | None:
     numbers = [int(match[1]) if (match := _NUMBERED.fullmatch(label)) else -1 for label in labels]
     if (ranks := sorted(numbers)) in ([0, 1, 2, 3], [1, 2, 3, 4], [0, 1, 10, 11]):
         return tuple(PRODUCT_NAMES[ranks.index(n)] for n in numbers) * (numbers != ranks or 11 in ranks)
+    if any(re.match(r"(?i)\W*(b|β|beta|bell)[_{]*\d", label) for label in labels):  # Numbered Bell states.
+        return None
     order = tuple(dict.fromkeys("".join(state_names(label)[-1:]) for label in labels))
     if set(order) in (set(PRODUCT_NAMES), set(BELL_NAMES)):
         return order
@@ -76,7 +79,7 @@ def mentions_basis(note: str) -> bool:
 def terse(texts: Iterable[str]) -> Labels:
     """The texts, if they are four or sixteen that look like labels rather than notes."""
     labels = tuple(dict.fromkeys(filter(None, texts)))
-    rest = re.sub("(?i)sigma|phi|psi|rho|singlet|triplet|up|down|plus|minus|state", "", " ".join(labels))
+    rest = re.sub("(?i)sigma|beta|bell|p[hs]i|rho|(sing|trip)let|plus|minus|state", "", " ".join(labels))
     is_prose = re.search(r"\d[.:/]\d|=|[A-Za-z][a-z]{2}", rest) and not basis(labels, guess=True)
     return labels * (len(labels) in (4, 16) and not is_prose)
 
@@ -103,6 +106,7 @@ def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|\d+", spaced.lower()))
 
 
+@functools.lru_cache(10_000)
 def split_part(name: str) -> tuple[str, str | None]:
     """A name's words without those that mark a real or an imaginary part, and the part."""
     found = re.sub(r"^sheet \d+ (?=re|im)", "", words(name)).split()

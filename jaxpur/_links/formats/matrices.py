@@ -11,7 +11,7 @@ from .labels import PRODUCT_NAMES, Labels, basis, vectors
 # What every format gives, by name: an array, a dict of Bell weights, a tuple of labels, a string for a
 # note, or a ValueError for what could not be read.
 Variables = dict[str, Any]
-
+NUMBERS = np.ndarray | dict
 NEEDED = "a link needs one 4×4 density matrix, or four Bell weights with their names"
 TOO_MUCH = "the file holds far more than one state; save the state alone"
 # For each shape that holds both parts, how many real parts may come before the first imaginary one.

@@ -9,9 +9,8 @@ from .lines import Line
 
 _ROW_LABEL = re.compile(rf"([|<⟨]?{PAIR}[>⟩]?\W*+){{1,2}}")
 _COLUMNS = re.compile(r"(?i)\W*columns? (\d{1,3})( (through|and|to) \d+)?\W*")
-_SCALE = re.compile(
-    r"(?i)(?:scale factor(?: is)? (\S+)|(?<![^ =(])([\d.][\d.e/+-]*+)\)? ?\*( ?[\w.]+\()?)[ \[{]*+$"
-)
+_FACTOR = r"(?<![^ =(])([\d.][\d.e/+-]*+)\)? ?\*( ?[\w.]+\()?"
+_SCALE = re.compile(rf"(?i)(?:scale factor(?: is)? (\S+)|{_FACTOR})[ \[{{]*+$")
 _ARITHMETIC = re.compile(r"^[ \])}]*+(\.?[*/] ?[\d.]|- ?1?(im|[ijI]) ?\*)|^ ?[\])}]++(\.T\b|\.conj|')")
 _NUMBER_LIKE = re.compile(r"(?i)[+-]?(\.?\d|nan|inf|#[A-Z]|NA$)")
 # What programs print between a title and its matrix.
@@ -101,14 +100,10 @@ def _label_and_run(number: int, text: str, joined: bool) -> tuple[str, list[Cell
     bad = [cell.text for cell in found[1:] + found[:1] if cell.value is None]
     if len(numeric) >= 2 and {"...", "⋮", "⋱"} & set(bad):
         raise ValueError(f"line {number} is abridged with '...'; save the whole matrix")
-    if (
-        bad
-        and len(named) < 2
-        and len(numeric + named) > 3
-        and not re.search(r"\d:\d\d\b", text)
-        and not listed_basis(text)
-    ):
-        raise ValueError(f"line {number}: {bad[0][:40]!r} is not a number")
+    is_damaged = len(named) < 2 and len(numeric + named) > 3 and not re.search(r"\d:\d\d\b", text)
+    is_entry = len(bad) > 2 and numeric and re.match(rf"{PAIR}\t{PAIR}\t(?!{PAIR})", text)
+    if bad and (is_damaged or is_entry) and not listed_basis(text):
+        raise ValueError(f"line {number}: {bad[1 if is_entry else 0][:40]!r} is not a number")
     return "", []
 
 

@@ -8,12 +8,10 @@ import numpy as np
 
 from .binary import UNREAD
 from .doubts import doubts, refuse_counts
-from .labels import PRODUCT_NAMES, basis, split_part, words
-from .matrices import NEEDED, Variables, best_matrix, is_real, misfit, of_kind, same
+from .labels import basis, split_part, words
+from .matrices import NEEDED, NUMBERS, Variables, best_matrix, is_real, misfit, of_kind, same
 
-_IDEAL = re.compile(
-    r"^(?!.*(fidelity|measured|mle|reconstr)).*(ideal|target|theor|expected|\bref(erence)?\b)"
-)
+_IDEAL = re.compile(r"^(?!.*(fidel|measured|mle|reconstr)).*(ideal|target|theor|expected|\bref(\b|erence))")
 
 
 def find_state(variables: Variables, name: str | None, imag: Variables | None) -> tuple[Any, list[str]]:
@@ -26,16 +24,12 @@ def find_state(variables: Variables, name: str | None, imag: Variables | None) -
         raise state
     if isinstance(state, dict):
         return state, []
-    found = doubts(variables, path, list(labels.values()), name is not None)
     for key, other in states.items():
         if is_real(variables[path]) and _is_imaginary_part(other) and other.any():
             raise ValueError(f"{key!r} looks like an imaginary part; name the parts re and im, or use imag=")
         if isinstance(other, dict) and np.shape(variables[key]) == (4,) and labels:
             raise ValueError(f"{min(labels)!r} may label the matrix or only {key!r}; keep one")
-        orders = set(map(basis, _labels(variables, key).values())) - {None, (), PRODUCT_NAMES}
-        if orders and _is_state(other) and not any(map(basis, labels.values())):
-            found.append(f"the labels of {key!r} were not applied to {path!r}, which has none")
-    return state, found
+    return state, doubts(variables, path, list(labels.values()), name is not None)
 
 
 def _completed(variables: Variables, path: str, imag: Variables) -> Variables:
@@ -60,7 +54,7 @@ def first_with_state(readings: Iterable[Callable[[], Variables]]) -> Variables:
             outcomes.append(variables := _joined(read()))
         except ValueError as error:
             outcomes.append(variables := {"": error})
-        if any(misfit(state) <= 1 for state in of_kind(_states(variables), np.ndarray | dict).values()):
+        if any(misfit(state) <= 1 for state in of_kind(_states(variables), NUMBERS).values()):
             return variables
     return outcomes[0]
 
@@ -102,7 +96,7 @@ def _choose(variables: Variables, name: str | None) -> str:
         states = {path: states[path] for path in _called(name, variables) if path in states}
         if not states:
             raise ValueError(f"no state is called {name!r}; the file holds {names}")
-    readable = of_kind(states, np.ndarray | dict)
+    readable = of_kind(states, NUMBERS)
     sizes = {path: np.size(variables[path]) for path in of_kind(states, ValueError)}
     for path in sorted(sizes, key=lambda path: -sizes[path]):
         # An array of another size is no state, but a damaged one could be the state that is meant.
@@ -129,8 +123,7 @@ def _called(name: str, paths: Iterable[str]) -> list[str]:
     """The variables with this very name, or else with its words, or else with them among their own."""
     wanted, stems = f" {split_part(name)[0]} ", {path: f" {split_part(path)[0]} " for path in paths}
     exact = [key for key in stems if name in (key, _shown(key))]
-    alike = [key for key in stems if wanted == stems[key]]
-    return exact or alike or [key for key in stems if wanted in stems[key]]
+    return exact or [k for k in stems if wanted == stems[k]] or [k for k in stems if wanted in stems[k]]
 
 
 def _shown(path: str) -> str:
@@ -146,9 +139,8 @@ def _labels(variables: Variables, path: str) -> Variables:
     groups = {key: split_part(key.rpartition(".")[0])[0] for key in of_kind(variables, tuple)}
     if near := [groups[key] for key in groups if holds(key, path) and basis(variables[key])]:
         return {key: variables[key] for key in groups if groups[key] == max(near, key=len)}
-    others = [key for key, array in of_kind(variables, np.ndarray).items() if array.size in (16, 32)]
-    free = [key for key in groups if holds(key, path) or not any(holds(key, other) for other in others)]
-    return {key: variables[key] for key in free}
+    taken = [key for key in groups if any(holds(key, x) for x in variables if np.size(variables[x]) > 15)]
+    return {key: variables[key] for key in groups if holds(key, path) or key not in taken}
 
 
 def _stacked(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:

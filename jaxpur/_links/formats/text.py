@@ -1,17 +1,15 @@
 """Read a text as variables: a matrix for each block of rows, named weights, and each line as a note."""
 
-import contextlib
-import csv
 import itertools
 import re
+import statistics
 from functools import partial
 
 import numpy as np
 
-from .columns import NOTES, sorted_columns
 from .entries import with_points
 from .labels import PAIR, PRODUCT_NAMES, basis, listed_basis, split_part, state_names, terse
-from .lines import MOST_CHARACTERS, Line, split_lines
+from .lines import MOST_CHARACTERS, NOTES, sorted_columns, split_lines
 from .matrices import Variables, matrices, of_kind
 from .named_weights import weight_columns
 from .rows import Row, count_up, scan
@@ -20,16 +18,15 @@ from .state import first_with_state
 
 def read_text(text: str) -> Variables:
     """The variables in the likeliest dialect that gives a state."""
-    tables = []
-    with contextlib.suppress(csv.Error):
-        tables = [sorted_columns(text, mark) for mark in "\t;,|" if len(text) < MOST_CHARACTERS]
+    tables = [sorted_columns(text, mark) for mark in "\t;,|" if len(text) < MOST_CHARACTERS]
     texts = [table for table in tables if table != text] + [text]
     likely = with_points(text[:MOST_CHARACTERS]).count(".") > 2 * text.count(".")
-    dialects = itertools.product(map(split_lines, texts), (likely, not likely), (True, False))
+    dialects = itertools.product(texts, (likely, not likely), (True, False))
     return first_with_state(partial(_variables, *dialect) for dialect in dialects)
 
 
-def _variables(given: list[Line], decimal_comma: bool, joined: bool) -> Variables:
+def _variables(text: str, decimal_comma: bool, joined: bool) -> Variables:
+    given = split_lines(text)
     lines = [x._replace(text=with_points(x.text)) if decimal_comma and not x.comment else x for x in given]
     found: Variables = {}
     try:
@@ -41,10 +38,9 @@ def _variables(given: list[Line], decimal_comma: bool, joined: bool) -> Variable
         found["matrix"] = error
     if not any(np.size(value) in (16, 32) for value in found.values()):
         found = {f"weights {n}": each for n, each in enumerate(weight_columns(lines), 1)} or found
-    used = set(of_kind(found, tuple).values())
     for number, pieces in itertools.groupby(given, lambda line: line.number):
         found[f"line {number}"] = note = "\n".join(piece.text[:300] for piece in pieces)
-        if (order := listed_basis(note)) and order not in used:
+        if (order := listed_basis(note)) and order not in of_kind(found, tuple).values():
             found[f"the list on line {number}"] = order
     return found
 
@@ -69,21 +65,18 @@ def _blocks(rows: list[Row]) -> list[list[Row]]:
 
 
 def _matrix(name: str, rows: list[Row]) -> Variables:
-    widths = [len(row.values) for row in rows]
-    usual = max(set(widths), key=lambda width: (widths.count(width), width))
-    for row in rows:
-        if len(row.values) != usual:
-            raise ValueError(f"line {row.line} has {len(row.values)} numbers where other rows have {usual}")
+    usual = max(statistics.multimode(len(row.values) for row in rows))
+    for row in (row for row in rows if len(row.values) != usual):
+        raise ValueError(f"line {row.line} has {len(row.values)} numbers where other rows have {usual}")
     table, labels = np.array([row.values for row in rows]), [row.label for row in rows]
     if len(rows) == 16 and (entries := _entry_list(table, labels)) is not None:
-        order = PRODUCT_NAMES if state_names(labels[0]) else basis(rows[0].columns) or ()
-        return {name: entries, f"{name}.basis": order}
+        return {name: entries} | ({f"{name}.basis": PRODUCT_NAMES} if state_names(labels[0]) else {})
     first = [f"{value.real:g}" for value in table[:, 0]]
     if usual > 1 and len(rows) > 1 and (basis(first) or count_up(list(table[:, 0]))):
         table, labels = table[:, 1:], first if basis(first) else labels
     matrices(table)
-    named = list(filter(state_names, labels))
-    found = {f"{name}.index {i}": basis(named[i : i + 4]) or basis(named) or terse(labels) for i in (0, 4)}
+    named = [label for label in labels if not re.fullmatch("(?i)|re|real|im|imag|imaginary", label)]
+    found = {f"{name}.index {i}": basis(named[i : i + 4]) or basis(named) or terse(named) for i in (0, 4)}
     found |= {f"{name}.columns {i}": header for i, header in enumerate({row.columns for row in rows})}
     return {name: table} | {key: each for key, each in found.items() if each}
 

@@ -10,10 +10,11 @@ import numpy as np
 from .binary import OBJECT, TOO_LARGE
 from .entries import number_in, tidy
 from .labels import BELL_LABEL, SAYS_LABELS, basis, listed_basis
-from .matrices import TOO_MUCH, Variables, of_kind
+from .matrices import NUMBERS, TOO_MUCH, Variables, of_kind
 from .text import read_text
 
 _WEIGHT_KEY = re.compile(rf"(?i)(?:(?:[pwf]|weight|prob)[_(])?{BELL_LABEL.pattern}(?:_weight|_prob|\))?")
+_SETTINGS = re.compile("(?i)(measure|setting|gates|proj)[^.]*$")
 
 
 def read_tree(tree: Any) -> Variables:
@@ -28,11 +29,9 @@ def read_tree(tree: Any) -> Variables:
             found |= {f"{path}.{key}": table[key] for key in table}
         elif isinstance(value, dict):
             pending += [(f"{path}.{key[:60]}".strip("."), member) for key, member in value.items()]
-            named = "\n".join(
-                f"{key}\t{value[key]}" for key in value if _WEIGHT_KEY.fullmatch(tidy(key).strip())
-            )
-            if named and len(named) < 300:
-                found |= {f"{path}.{key}": each for key, each in of_kind(read_text(named), dict).items()}
+            named = [f"{key}\t{value[key]}" for key in value if _WEIGHT_KEY.fullmatch(tidy(key).strip())]
+            weights = of_kind(read_text("\n".join(named)), dict) if 0 < len("".join(named)) < 300 else {}
+            found |= {f"{path}.{key}": each for key, each in weights.items()}
         elif not isinstance(value, list) or all(isinstance(item, str) for item in value):
             found[path] = note = tidy(str(value)[:300])
             if re.search(f"{SAYS_LABELS}$|^line ", path) and (order := listed_basis(note)):
@@ -52,46 +51,35 @@ def _array(value: Any, room: int = 256) -> Any:
         number = number_in(value) if isinstance(value, str) else value
         return np.array(number, complex) if type(number) in (int, float, complex) else None
     items = [_array(item, room // len(value) - 1) for item in value] if len(value) <= room else []
-    return (
-        np.array(items) if items and all(i is not None and i.shape == items[0].shape for i in items) else None
-    )
+    is_regular = items and all(item is not None and item.shape == items[0].shape for item in items)
+    return np.array(items) if is_regular else None
 
 
 def _labels(path: str, value: Any) -> tuple[str, ...] | None:
-    named = re.search(f"{SAYS_LABELS}$", path)
+    """A list of four, if it is a basis, or if its name or its looks say that it labels something."""
     if not isinstance(value, list) or len(value) != 4 or any(isinstance(v, list | dict) for v in value):
         return None
     labels = tuple(tidy(str(item)[:60]).removesuffix(".0") for item in value)
     is_text = all(isinstance(item, str) for item in value)
-    if is_text and basis(labels):
-        return labels
-    # Other lists of four are labels if their name or their looks say so.
-    looks = is_text and (basis(labels, guess=True) or re.search("(?i)x,.*y,.*z$", ",".join(labels)))
-    is_setting = re.search("(?i)(measure|setting|gates|proj)[^.]*$", path)
-    return (
-        labels
-        if (named or looks or (is_text and path.endswith(("states", "ops")))) and not is_setting
-        else None
-    )
+    looks = basis(labels, guess=True) or re.search("(?i)x,.*y,.*z$", ",".join(labels))
+    said = re.search(f"{SAYS_LABELS}$", path) or (is_text and (looks or path.endswith(("states", "ops"))))
+    return labels if (is_text and basis(labels)) or (said and not _SETTINGS.search(path)) else None
 
 
 def _table(value: Any) -> Variables:
-    """The matrix or the weights in records, or in named columns."""
+    """The matrix or the weights in records, in named columns, or in a printout."""
     is_keyed = isinstance(value, dict) and basis(value) is not None
     is_listed = isinstance(value, dict) and {"row", "col"} <= {key[:3] for key in value}
-    text = ""
-    if (
-        is_keyed
-        or is_listed
-        or (isinstance(value, list) and 1 < len(value) < 17 and type(value[0]) in (list, dict))
-    ):
+    is_records = isinstance(value, list) and 1 < len(value) < 17 and type(value[0]) in (list, dict)
+    text = "\n".join(value) if isinstance(value, list) and all(type(v) is str for v in value) else value
+    text = text if isinstance(text, str) and 16 <= len(re.findall(r"[\d.]+", text)) <= 64 else ""
+    if is_keyed or is_listed or is_records:
         import pandas
 
         with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-            text = pandas.DataFrame(value).to_csv(sep="\t")
-    is_printout = isinstance(value, str) and 16 <= len(re.findall(r"\d\.", value)) <= 32
-    found = read_text(value) if is_printout else {} if re.search(r"^$|[\[{]", text) else read_text(text)
-    tables = of_kind(found, np.ndarray | dict).values()
+            text = re.sub(r"(?s)\A.*[\[{].*", "", pandas.DataFrame(value).to_csv(sep="\t"))  # If not nested.
+    found = read_text(text) if text else {}
+    tables = of_kind(found, NUMBERS).values()
     if is_keyed and not all(np.array_equal(table, np.transpose(table)) for table in tables):
         raise ValueError('a table does not say which keys are rows; use orient="split"')
     return found if tables else {}
