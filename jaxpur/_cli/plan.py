@@ -180,7 +180,7 @@ def _plans(args: argparse.Namespace, link: Link) -> dict[str, Plan]:
 def _noise_hint(args: argparse.Namespace) -> str:
     if (given := args.link_fidelity) is None or given >= 0.5:
         return ""
-    return f"; if {given:g} is the channel's noise and not the fidelity, use --noise {given:g}"
+    return f"; if {given:g} is the noise and not the fidelity, use --noise {given:g}"
 
 
 def _rotations(link: Link) -> dict[str, Any] | None:

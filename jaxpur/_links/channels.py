@@ -106,17 +106,24 @@ def link(channel: str, fidelity: ArrayLike | None = None, *, noise: ArrayLike | 
     return _from_fidelity(channel, fidelity)
 
 
-def could_be_noise(link: Link) -> bool:
-    """Whether one concrete link is a channel's at so low a fidelity that its noise may have been meant."""
+def noise_hint(link: Link) -> str:
+    """A clause for a concrete link that is a channel's at so low a fidelity that its noise may be meant."""
     weights, fidelity = np.asarray(link._weights), float(link.fidelity)
     channels = CHANNELS if fidelity >= 0.25 else _ERROR_SHARES
     expected = (_weights_at_fidelity(np.array(fidelity), channel=channel) for channel in channels)
-    return fidelity < 0.5 and link.rotations is None and any(np.allclose(weights, e) for e in expected)
+    if fidelity >= 0.5 or link.rotations is not None or not any(np.allclose(weights, e) for e in expected):
+        return ""
+    return f"; if {fidelity:g} is the noise and not the fidelity, use link(channel, noise={fidelity:g})"
 
 
 def _from_fidelity(channel: str, fidelity: ArrayLike) -> Link:
-    allowed = _DAMPED_FIDELITY if channel == "amplitude_damping" else PROBABILITY
-    return _build(_weights_at_fidelity, channel, allowed.check("fidelity", fidelity))
+    checked = PROBABILITY.check("fidelity", fidelity)
+    if channel == "amplitude_damping":
+        try:
+            _DAMPED_FIDELITY.check("fidelity", checked)
+        except ValueError as error:
+            raise ValueError(f"{error}; for the damping itself, use noise= (--noise)") from None
+    return _build(_weights_at_fidelity, channel, checked)
 
 
 def _from_noise(channel: str, noise: Array) -> Link:

@@ -10,6 +10,7 @@ from jaxpur._core.boundary import Array, is_traced, namespace, public
 from jaxpur._core.checks import broadcast_shape, check_type
 from jaxpur._core.display import batch_table, html_table, number, span
 from jaxpur._core.pytree import Batched, pytree
+from jaxpur._links.channels import noise_hint
 from jaxpur._menus.decay import side_by_side
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import concatenate
@@ -192,11 +193,13 @@ def protocols(menu: Menu) -> Protocols:
     )
 
 
-def obstacle(menu: Menu, target: float) -> str:
-    """Why no protocol of one concrete menu reaches `target`."""
+def obstacle(menu: Menu, target: float, hint: bool = True) -> str:
+    """Why no protocol of one concrete menu reaches `target`, with a `hint` at a likely slip."""
     reasons = dict.fromkeys(family.obstacle(target) for family in menu._families)
     best = np.max(np.asarray(menu.fidelity), where=np.asarray(menu.rate) > 0, initial=0.0)
-    return "; ".join(reason or f"the best fidelity on the menu is {number(best)}" for reason in reasons)
+    text = "; ".join(reason or f"the best fidelity on the menu is {number(best)}" for reason in reasons)
+    link = getattr(menu._families[0], "link", None)
+    return text + noise_hint(link) if hint and link is not None else text
 
 
 def _column(menu: Menu, *, name: str) -> Array:

@@ -11,7 +11,6 @@ from jaxpur._core.checks import PROBABILITY, REACH, TARGET, check_type, normalis
 from jaxpur._core.display import batch_table, number, percentage, span
 from jaxpur._core.labels import last_axis_labels
 from jaxpur._core.pytree import Batched, pytree
-from jaxpur._links.channels import could_be_noise
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import Menu, check_menu, obstacle, protocol_count, protocols
 
@@ -105,13 +104,7 @@ def instruction(plan: Plan, hint: bool = True) -> str:
         return f"out of reach: the highest rate on the menu is {number(highest)}"
     if np.any((plan.menu.fidelity >= plan.target - REACH) & (plan.menu.rate > 0)):
         return "infeasible: it has no valid weights on protocols that yield pairs"
-    reason = obstacle(plan.menu, float(plan.target))
-    link = getattr(plan.menu._families[0], "link", None)
-    if hint and link is not None and could_be_noise(link):
-        given = number(link.fidelity)
-        reason += (
-            f"; if {given} is the channel's noise and not the fidelity, use link(channel, noise={given})"
-        )
+    reason = obstacle(plan.menu, float(plan.target), hint)
     return f"fidelity {number(plan.target)} is out of reach: {reason}"
 
 

@@ -86,11 +86,22 @@ def test_a_measured_state(answer, tmp_path, capsys):
     assert err.count("\n") == 1
 
 
+def test_a_state_by_name_with_its_imaginary_part(answer, tmp_path):
+    psi = np.array([1, 0, 0, 1j]) / np.sqrt(2)
+    rho = 0.8 * np.outer(psi, psi.conj()) + 0.05 * np.eye(4)
+    np.savez(tmp_path / "states.npz", raw=np.eye(4) / 4, fit=rho.real)
+    np.savetxt(tmp_path / "im.txt", rho.imag)
+    files = "--state", str(tmp_path / "states.npz"), "--imag", str(tmp_path / "im.txt")
+    assert answer("--target 0.9 --name fit", *files)["link"]["phi_plus"] == pytest.approx(0.85)
+
+
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ("--link-fidelity 0.4 --target 0.9", "Bell weight"),
-        ("--link-fidelity 0.4 --rate 0.1", "Bell weight"),
+        ("--link-fidelity 0.1 --target 0.9", "use --noise 0.1"),
+        (f"{WERNER} --target 0.9 --name fit", "need --state"),
+        ("--link-fidelity 0.4 --target 0.9", "above 1/2"),
+        ("--link-fidelity 0.4 --rate 0.1", "above 1/2"),
         (f"{WERNER} --target 0.999 --gate-error 0.02", "noise caps the fidelity at 0.9"),
         (f"{WERNER} --target 90", "for 90%, write 0.9"),
         (f"{WERNER} --target 0.9 --pool 2.5", "--pool must be a whole number"),

@@ -34,7 +34,7 @@ def test_the_picture_goes_beside_the_file(stored, capsys):
     [
         ("--select link_fidelity=0.8,0.833333", ["exact M", "link fidelity 0.833333"]),
         ("--select pool=301", ["entropy bound", "pool 301"]),
-        ("--kind hull --select pool=100", ["30.4% raw pairs", "entangled"]),
+        ("--kind hull --select pool=100", ["30.4% raw pairs", "Bell weight"]),
         ("--kind consumption --select pool=301 --select link-fidelity=0.8", ["used for 29 outputs"]),
         ("--kind production --select pool=301 --select link-fidelity=0.8", ["from 301 raw pairs"]),
     ],

@@ -55,7 +55,7 @@ def test_it_is_never_worse_than_search_and_within_the_entropy_bound():
 def test_out_of_reach_says_why():
     menu = jp.search_codes(jp.werner([0.4, 0.9, 1]), 0.999, gate_error=[0, 0.05, 0])
     plan = jp.max_rate(menu, 0.999)
-    assert "not entangled" in repr(plan[0])
+    assert "need one above 1/2" in repr(plan[0])
     assert re.search("noise caps the fidelity at .* with the searched trees and codes", repr(plan[1]))
     assert plan.rate[2] == 1
     with pytest.raises(ValueError, match="max_pairs must be a whole number in"):

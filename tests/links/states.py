@@ -1,6 +1,8 @@
-"""Density matrices and Bell weights, worked out without the package."""
+"""Density matrices and Bell weights, worked out without the package, and a check of links."""
 
 import numpy as np
+
+import jaxpur as jp
 
 ROOT = np.sqrt(0.5)
 BELL = {
@@ -28,3 +30,10 @@ def random_states(rng, count, rank=4):
     factor = rng.normal(size=(count, 4, rank)) + 1j * rng.normal(size=(count, 4, rank))
     rho = factor @ factor.conj().swapaxes(1, 2)
     return rho / np.trace(rho, axis1=1, axis2=2)[:, None, None]
+
+
+def assert_is(link, rho):
+    """The rotations tell a matrix from its transpose, which the weights cannot."""
+    expected = jp.from_density_matrix(rho)
+    np.testing.assert_allclose(weights(link), weights(expected), atol=1e-12)
+    np.testing.assert_allclose(link.rotations, expected.rotations, atol=1e-10)

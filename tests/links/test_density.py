@@ -1,3 +1,4 @@
+import dataclasses
 from types import SimpleNamespace
 
 import jax
@@ -158,3 +159,30 @@ def test_derivatives_at_ordinary_tied_projected_and_bad_states(x64):
     assert np.isfinite(slopes).all() and not here[-2:, :3].any()
     smooth = np.arange(4) < counts[:, None]
     np.testing.assert_allclose(slopes[smooth], ((4 * near - 3 * here - far) / 2e-6)[smooth], atol=1e-7)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class QArray:
+    """As in dynamiqs: a pytree whose conversion to NumPy fails under tracing."""
+
+    data: jax.Array
+
+    def to_jax(self):
+        return self.data
+
+    def __array__(self, dtype=None, copy=None):
+        return np.asarray(self.data, dtype)
+
+
+def test_a_dynamiqs_array_under_jit_and_grad(x64):
+    def state(p):
+        return QArray(p * jnp.asarray(bell_mixture([0, 0, 0, 1]), complex) + (1 - p) * jnp.eye(4) / 4)
+
+    def fidelity(rho):
+        return jp.from_density_matrix(rho).fidelity
+
+    assert fidelity(state(0.8)) == pytest.approx(0.85, abs=1e-14)
+    assert jax.jit(fidelity)(state(0.8)) == pytest.approx(0.85, abs=1e-14)
+    slopes = jax.jacobian(lambda p: fidelity([state(p), state(p / 2)]))(0.8)
+    np.testing.assert_allclose(slopes, [0.75, 0.375], atol=1e-12)

@@ -10,7 +10,7 @@ import scipy.io
 import jaxpur as jp
 from tests.links import forms
 from tests.links.forms import RHO, WEIGHTS, real, saved, table
-from tests.links.states import weights
+from tests.links.states import assert_is, weights
 
 TEXTS = forms.text_forms() | forms.json_forms()
 MATRICES = TEXTS | forms.numpy_forms() | forms.matlab_forms()
@@ -18,23 +18,6 @@ NAMED = forms.weight_forms()
 WERNER = np.array([[0.45, 0, 0, 0.4], [0, 0.05, 0, 0], [0, 0, 0.05, 0], [0.4, 0, 0, 0.45]])
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="state.mat", **options):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return jp.read_link(path, **options)
-
-    return read
-
-
-def assert_is(link, rho):
-    """The rotations tell a matrix from its transpose, which the weights cannot."""
-    expected = jp.from_density_matrix(rho)
-    np.testing.assert_allclose(weights(link), weights(expected), atol=1e-12)
-    np.testing.assert_allclose(link.rotations, expected.rotations, atol=1e-10)
 
 
 @pytest.mark.parametrize("form", MATRICES)

@@ -76,7 +76,7 @@ def test_bad_noise_is_refused_or_under_tracing_infeasible(x64):
 @pytest.mark.parametrize(
     ("family", "link", "gate_error", "target", "reason"),
     [
-        ("dejmps", 0.4, 0, 0.9, "Bell weight"),
+        ("dejmps", 0.4, 0, 0.9, "above 1/2"),
         ("dejmps", 0.55, 0, 0.9, "it has 6, and 7 would reach it"),
         ("dejmps", 0.8, 0.02, 0.99, "noise caps the fidelity at 0.9"),
         ("dejmps", 0.5 + 1e-13, 0, 0.9, "40 DEJMPS rounds, the most allowed"),

@@ -53,7 +53,7 @@ def test_out_of_reach_gives_the_best_fidelity_and_the_reason():
     assert np.isfinite(menu.cost).all()
     assert menu.fidelity[1].max() >= jp.dejmps(links, 40, noise).fidelity[1].max() - 1e-9
     plan = jp.max_rate(menu, 0.99)
-    assert "Bell weight" in repr(plan[0])
+    assert "above 1/2" in repr(plan[0])
     assert "noise caps the fidelity at" in repr(plan[1])
     assert plan.rate[3] == 1
 

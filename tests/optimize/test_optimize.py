@@ -71,7 +71,7 @@ def test_a_mixed_batch_gives_each_link_the_answer_it_gets_alone():
         alone = jp.optimize(werner_menu(fidelity), 0.9, 100)
         assert one.outputs == alone.outputs
         np.testing.assert_allclose(one.plan.weights, alone.plan.weights, atol=1e-9)
-    assert "Bell weight" in repr(together[0])
+    assert "above 1/2" in repr(together[0])
     assert "43 outputs from 100 raw pairs" in repr(together[3])
     assert "<td>43</td>" in together._repr_html_()
 

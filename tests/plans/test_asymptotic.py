@@ -85,7 +85,7 @@ def test_out_of_reach_is_an_answer(planner):
     np.testing.assert_array_equal(plan.feasible, [True, False, False, False, False])
     assert not (plan.rate[1:].any() or plan.weights[1:].any() or plan.fidelity[1:].any())
     assert plan.rate[0] == pytest.approx(planner(menu[0], 0.99).rate, rel=1e-14)
-    for i, reason in enumerate(["Bell weight", "Bell weight", "needs more rounds", "noise caps"], 1):
+    for i, reason in enumerate(["above 1/2", "above 1/2", "needs more rounds", "noise caps"], 1):
         assert reason in repr(plan[i]) and reason in plan._repr_html_()
 
 
@@ -127,3 +127,19 @@ def test_the_hull_of_ties_and_of_protocols_on_one_line(count):
     plan = jp.max_rate(jp.custom(fidelity, inputs=inputs, success=np.ones(count)), targets)
     best = [programme(*problem) for problem in zip(inputs, -fidelity, -targets, strict=True)]
     np.testing.assert_allclose(plan.rate, [1 / each.fun if each.success else 0 for each in best], rtol=1e-9)
+
+
+def test_a_fidelity_that_may_be_the_noise_gets_a_hint():
+    for menu in jp.dejmps(jp.link("depolarizing", 0.1)), jp.dejmps(jp.link("dephasing", 0.1), 1):
+        assert "noise=0.1" in repr(jp.max_rate(menu, 0.999))
+    assert "noise=" not in repr(jp.max_rate(jp.dejmps(jp.link("dephasing", 0.9), 1), 0.999))
+    assert "noise=0.1" in repr(jp.schedule(jp.dejmps(jp.werner(0.1)), fidelity=0.9, pool=100))
+    with pytest.raises(ValueError, match="use noise="):
+        jp.link("amplitude_damping", 0.1)
+
+
+def test_an_entangled_state_with_low_bell_weights_is_not_called_separable():
+    single_click = [[0, 0, 0, 0], [0, 0.2, 0.2, 0], [0, 0.2, 0.2, 0], [0, 0, 0, 0.6]]
+    text = repr(jp.max_rate(jp.dejmps(jp.from_density_matrix(single_click)), 0.9))
+    assert "largest Bell weight is 0.4, and these protocols need one above 1/2" in text
+    assert "entangled" not in text and "noise=" not in text

@@ -127,7 +127,7 @@ def test_what_cannot_be_drawn_is_explained(made_up):
     plans = jp.max_rate(jp.dejmps(jp.werner([0.4, 0.8])), fidelity=0.9)
     for draw, argument, message in [
         (jp.plot.hull, plans, "index it first"),
-        (jp.plot.hull, plans[0], "Bell weight"),
+        (jp.plot.hull, plans[0], "above 1/2"),
         (lambda plan: jp.plot.consumption(plan, 1e10), plans[1], "too many to draw"),
         (jp.plot.yields, made_up, r"data.sel\(link_fidelity=0.7\)"),
         (jp.plot.yields, made_up.isel(pool=0), "a list for pool"),

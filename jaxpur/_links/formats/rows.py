@@ -69,7 +69,7 @@ def count_up(values: list) -> bool:
 
 def _heading(text: str, title: str, columns: Labels, is_new: bool) -> tuple[str, Labels]:
     """The title and the labels of the columns, after more words. A new title has no rows yet."""
-    gap = r" ?[,;\t|]+ ?" if re.search("[,;\t|]", text) else " "
+    gap = r" ?[,;\t]+ ?" if re.search("[,;\t]", text) else r" ?\|+ ?" if "|" in text else " "
     fields = re.split(gap, text.rpartition(":")[2].strip())
     if labels := terse(fields) or terse(fields[1:]):
         return title, columns if basis(columns) else labels
@@ -77,7 +77,7 @@ def _heading(text: str, title: str, columns: Labels, is_new: bool) -> tuple[str,
     is_detail = stem in ("", "rho", "ρ") or (is_new and re.search(r"[=:] ?[-\d.]", text))
     if _PREAMBLE.search(text) or (title and is_detail and (is_new or part)):
         return title, columns
-    return text[:60], columns if is_new or part or not title else ()
+    return re.sub(r" ?=[ \w.]*\($", "", text)[:60], columns if is_new or part or not title else ()
 
 
 def _label_and_run(number: int, text: str, joined: bool) -> tuple[str, list[Cell]]:

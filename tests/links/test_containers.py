@@ -1,0 +1,162 @@
+"""Workbooks, HDF5, netCDF, YAML and Qiskit's JSON, and tables with their columns in any order."""
+
+import base64
+import itertools
+import json
+import zlib
+
+import h5py
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import scipy.io
+import scipy.sparse
+import xarray as xr
+import yaml
+
+from tests.links.forms import HV, RHO, SHUFFLE, WEIGHTS, saved, spaced, table, tight
+from tests.links.states import assert_is, weights
+
+pytestmark = pytest.mark.filterwarnings("error")
+NAMES, SHUFFLED = [HV[i] for i in SHUFFLE], RHO[np.ix_(SHUFFLE, SHUFFLE)]
+PARTS = {"real": RHO.real.tolist(), "imag": RHO.imag.tolist()}
+CELLS = [[tight(z, "i") for z in row] for row in RHO]
+NOTES = ["ok", "", "checked 2 times", "VV"]
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    return saved(book.save)
+
+
+def labelled(part):
+    return [[None, *NAMES], *([name, *row] for name, row in zip(NAMES, part.tolist(), strict=True))]
+
+
+def hdf5(datasets, attributes=None, matlab=False):
+    def save(file):
+        with h5py.File(file, "w", userblock_size=512 * matlab) as store:
+            store.update(datasets)
+            for name, values in (attributes or {}).items():
+                store[name].attrs.update(values)
+
+    return b"MATLAB 7.3 MAT-file".ljust(128) + saved(save)[128:] if matlab else saved(save)
+
+
+def compound(array):
+    return np.rec.fromarrays([array.real, array.imag], names="real,imag")
+
+
+def qiskit(name, matrix):
+    """As RuntimeEncoder and ExperimentEncoder write it."""
+    text = base64.b64encode(zlib.compress(saved(np.save, matrix))).decode()
+    data = {"data": {"__type__": "ndarray", "__value__": text}, "dims": [2, 2]}
+    runtime = {"__type__": "settings", "__module__": "qiskit", "__class__": name, "__value__": data}
+    wrapped = {"__type__": "b64encoded", "__value__": {"encoded": text, "compressed": True}}
+    settings = {"data": {"__type__": "ndarray", "__value__": wrapped}, "dims": [2, 2]}
+    experiments = {"__type__": "qiskit.quantum_info", "__value__": {"class": name, "settings": settings}}
+    return json.dumps(runtime), json.dumps(experiments)
+
+
+SPARSE = scipy.sparse.csc_array(RHO)
+FILES = {
+    "xlsx of text": workbook(Sheet1=[["Run 3"], [], *([None, *row] for row in CELLS), ["Trace", "=B3+C4"]]),
+    "xlsx sheets": workbook(
+        Counts=[[a + b, 100 + 7 * i] for i, (a, b) in enumerate(itertools.product("HVDR", repeat=2))],
+        Re=labelled(SHUFFLED.real),
+        Im=labelled(SHUFFLED.imag),
+    ),
+    "xlsx abreast": workbook(
+        rho=[a + b for a, b in zip(labelled(SHUFFLED.real), labelled(SHUFFLED.imag), strict=True)]
+    ),
+    "hdf5": hdf5({"run/rho": SHUFFLED, "run/counts": np.arange(36)}, {"run/rho": {"basis": NAMES}}),
+    "hdf5 parts": hdf5({"rho/real": RHO.real, "rho/imag": RHO.imag, "latest": h5py.SoftLink("/rho")}),
+    "mat characters": hdf5(
+        {"rho": compound(SHUFFLED.T), "basis": np.uint16([list(map(ord, name)) for name in NAMES]).T},
+        {"basis": {"MATLAB_class": np.bytes_("char")}},
+        matlab=True,
+    ),
+    "mat sparse": hdf5(
+        {"rho/data": compound(SPARSE.data), "rho/ir": SPARSE.indices, "rho/jc": SPARSE.indptr},
+        {"rho": {"MATLAB_sparse": 4}},
+        matlab=True,
+    ),
+    "mat cell": saved(scipy.io.savemat, {"rho": SHUFFLED, "basis": np.array(NAMES, object)}),
+    "npz bytes": saved(np.savez, rho=SHUFFLED, basis=np.array(NAMES, "S")),
+    "yaml parts": yaml.safe_dump(PARTS),
+    "yaml complex": yaml.dump({"rho": RHO.tolist()}),
+    "yaml rows": yaml.safe_dump({"rho": [" ".join(row) for row in CELLS]}),
+    "yaml bits": "basis: [00, 11, 01, 10]\nrho:\n" + "".join(f"  - [{table([row])}]\n" for row in SHUFFLED),
+    "qiskit runtime": qiskit("DensityMatrix", RHO)[0],
+    "qiskit experiments": qiskit("DensityMatrix", RHO)[1],
+    "printout in json": json.dumps({"rho": str(RHO), "ideal": np.diag([1, 0, 0, 0]).tolist()}),
+    "sympy": "⎡" + table(RHO, lambda z: spaced(z, "⋅ⅈ"), "  ", "⎥\n⎢    ⎥\n⎢") + "⎦",
+    "terminal colours": f"\x1b[1;32mrho\x1b[0m\n{table(RHO)}",
+    "elements": "element,Re,Im\n"
+    + "\n".join(f"rho_{i}{j},{RHO[i, j].real},{RHO[i, j].imag}" for j, i in np.ndindex(4, 4)),
+    "notes": pd.DataFrame(RHO, HV, HV).assign(note=NOTES)[["VV", "note", "HH", "VH", "HV"]].to_csv(),
+}
+
+
+@pytest.mark.parametrize("form", FILES)
+def test_every_container_gives_the_same_link(read, form):
+    assert_is(read(FILES[form]), RHO)
+
+
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_netcdf(read, tmp_path, engine):
+    axes = {"part": ["re", "im"], "i": NAMES, "j": NAMES}
+    xr.DataArray([SHUFFLED.real, SHUFFLED.imag], axes, name="rho").to_netcdf(tmp_path / "a.nc", engine=engine)
+    assert_is(read((tmp_path / "a.nc").read_bytes()), RHO)
+
+
+@pytest.mark.parametrize("labels", [HV, range(4), ["00", "01", "10", "11"]])
+def test_entries_with_notes_in_any_order_of_columns(read, labels):
+    entries = pd.DataFrame(
+        {"row": labels[i], "col": labels[j], "re": RHO[i, j].real, "im": RHO[i, j].imag, "note": NOTES[j]}
+        for j, i in np.ndindex(4, 4)
+    )
+    for columns in list(itertools.permutations(entries))[::7]:
+        assert_is(read(entries[list(columns)].to_csv(index=False)), RHO)
+    assert_is(read(entries.to_csv(sep=";", decimal=",")), RHO)
+    assert_is(read(entries.to_json(orient="records")), RHO)
+
+
+def test_weights_with_notes_in_any_order_of_columns(read):
+    frame = pd.DataFrame({"state": list(WEIGHTS), "weight": WEIGHTS.values(), "error": 0.01, "note": NOTES})
+    texts = [frame[list(columns)].to_csv(index=False) for columns in itertools.permutations(frame)]
+    below = f"{','.join(WEIGHTS)}\n0.8,0.11,0.06,0.03\nqubits 0 and 1"
+    for content in (*texts, below, yaml.safe_dump({"link": WEIGHTS}), saved(frame.to_excel)):
+        np.testing.assert_allclose(weights(read(content)), list(WEIGHTS.values()), atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("content", "file", "cause"),
+    [
+        (yaml.dump({"rho": RHO}), "a.yaml", "'rho' holds pickled"),
+        ("rho: [[1, 2\nx: }", "a.yaml", "YAML is damaged.*line 1"),
+        (workbook(a=[*PARTS["real"], *[["=0.1"] * 4] * 4]), "a.xlsx", "line 5: '#FORMULA!'"),
+        (FILES["hdf5"][:900], "a.h5", "HDF5-file is damaged"),
+        *((text, "a.json", "process matrix") for text in qiskit("Chi", np.eye(4) / 4)),
+    ],
+    ids=["numpy in yaml", "yaml", "formulas", "hdf5", "runtime", "experiments"],
+)
+def test_refusals(read, content, file, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(content, file)
+
+
+def test_yaml_tags_are_never_run(read, tmp_path):
+    text = f"made: !!python/object/apply:os.mkdir ['{tmp_path / 'made'}']\n" + FILES["yaml parts"]
+    assert_is(read(text, "a.yaml"), RHO)
+    assert not (tmp_path / "made").exists()
+
+
+def test_a_sheet_that_cannot_be_read_is_named(read):
+    with pytest.warns(UserWarning, match="'fit.matrix' may hold other states"):
+        assert_is(read(workbook(raw=CELLS, fit=[CELLS[0][:3], *CELLS[1:]])), RHO)
