@@ -198,7 +198,8 @@ def obstacle(menu: Menu, target: float, hint: bool = True) -> str:
     reasons = dict.fromkeys(family.obstacle(target) for family in menu._families)
     best = np.max(np.asarray(menu.fidelity), where=np.asarray(menu.rate) > 0, initial=0.0)
     text = "; ".join(reason or f"the best fidelity on the menu is {number(best)}" for reason in reasons)
-    link = getattr(menu._families[0], "link", None)
+    first = menu._families[0]
+    link = getattr(getattr(first, "source", first), "link", None)
     return text + noise_hint(link) if hint and link is not None else text
 
 

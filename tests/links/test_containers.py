@@ -160,3 +160,9 @@ def test_yaml_tags_are_never_run(read, tmp_path):
 def test_a_sheet_that_cannot_be_read_is_named(read):
     with pytest.warns(UserWarning, match="'fit.matrix' may hold other states"):
         assert_is(read(workbook(raw=CELLS, fit=[CELLS[0][:3], *CELLS[1:]])), RHO)
+
+
+def test_a_list_of_words_above_the_numbers_is_not_their_header(read):
+    pairs = table(RHO, lambda z: f"({z.real:g},{z.imag:g})", " ")
+    for words in ("H,V,D,A,R,L", "date,run,lab,status,by"):
+        assert_is(read(f"{words}\n{pairs}"), RHO)

@@ -85,7 +85,7 @@ def test_rounded_and_negative_weights_are_repaired_with_a_warning(read):
     with pytest.warns(UserWarning, match="least eigenvalue was -0.03") as also_caught:
         link = read("phi+ 0.9\nphi- 0.07\npsi+ 0.06\npsi- -0.03")
     np.testing.assert_allclose(weights(link), [0.89, 0.06, 0.05, 0], atol=1e-14)
-    assert caught[0].filename == also_caught[0].filename == __file__
+    assert caught[0].filename == also_caught[0].filename == read.__code__.co_filename
 
 
 BLOCK, IMAGINARY = table(RHO.real, real), table(RHO.imag, real)

@@ -55,14 +55,14 @@ def sorted_columns(text: str, separator: str) -> str:
     """Use a table's header to put its labels first, and to turn its notes into comments."""
     lines, start = text.split("\n"), 0
     roles: list[int] = []
-    for record in (
-        reader := csv.reader(text.replace("\r", " ").split("\n"), delimiter=separator, skipinitialspace=True)
-    ):
+    reader = csv.reader(text.replace("\r", " ").split("\n"), delimiter=separator, skipinitialspace=True)
+    for record in reader:
         fields = [" ".join(tidy(field).split()) for field in record]
         numbers = [field for field in fields if number_in(field) is not None]
         header = _roles(fields) if not numbers or basis(numbers) is not None else []
         roles = header or roles
-        if (header or numbers) and 1 < len(fields) <= len(roles):
+        splits_pair = any(number.count("(") != number.count(")") for number in numbers)
+        if (header or numbers) and 1 < len(fields) <= len(roles) and not splits_pair:
             lines[start : reader.line_num] = [_line(fields, roles)] + [""] * (reader.line_num - start - 1)
         start = reader.line_num
     return "\n".join(lines)
@@ -87,7 +87,8 @@ def _roles(titles: list[str]) -> list[int]:
     if roles.count(_VALUE) in (2, 4, 8) and roles.count(_UNKNOWN) < 4:
         first = 0 if is_placed else 2 if roles.count(_VALUE) == 2 else 1
         roles = [(_ROW if i < first else _SPARE) if r == _UNKNOWN else r for i, r in enumerate(roles)]
-    return roles if len(roles) > 2 >= titles.count("") and set(roles) - {_ROW, _UNKNOWN} else []
+    is_header = roles.count(_VALUE) > 1 or _COLUMN in roles or _NOTE in roles
+    return roles if is_header and len(roles) > 2 >= titles.count("") else []
 
 
 def _role(title: str) -> int:

@@ -78,7 +78,7 @@ def _matrix(name: str, rows: list[Row]) -> Variables:
     named = [label for label in labels if not re.fullmatch("(?i)|re|real|im|imag|imaginary", label)]
     found = {f"{name}.index {i}": basis(named[i : i + 4]) or basis(named) or terse(named) for i in (0, 4)}
     found |= {f"{name}.columns {i}": header for i, header in enumerate({row.columns for row in rows})}
-    return {name: table} | {key: each for key, each in found.items() if each}
+    return {name: table} | {key: each for key, each in found.items() if len(each) in (4, *table.shape)}
 
 
 def _entry_list(table: np.ndarray, labels: list[str]) -> np.ndarray | None:
