@@ -7,7 +7,7 @@ import json
 import re
 import sys
 import zipfile
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -105,7 +105,7 @@ def _plain(value: Any) -> Any:
     if type(value).__name__ == "MatlabOpaque":
         return OBJECT
     if isinstance(value, np.ndarray | np.generic):
-        fields = {key: np.asarray(value)[key] for key in value.dtype.names or ()}
+        fields = {key: cast(Any, value)[key] for key in value.dtype.names or ()}
         return fields or value.tolist() if 0 < value.size <= 64 else TOO_LARGE
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
