@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxpur as jp
 from experiments.benchmarks import baselines
+from experiments.benchmarks.codes import SEARCHES, codes_peak_bytes, search_times
 from experiments.benchmarks.distributions import consumption_times, production_peak_memory
 from experiments.benchmarks.gradients import (
     cold_gradient_seconds,
@@ -28,6 +29,7 @@ from experiments.benchmarks.layouts import layout_figures
 from experiments.benchmarks.rows import Row, counted, duration, faster, in_starts, longer, memory, within
 from experiments.benchmarks.small_pools import small_pool_times
 from experiments.benchmarks.sweeps import sweep_figures
+from experiments.benchmarks.timed import timed_round_times
 from experiments.benchmarks.timing import peak_bytes, process_seconds, seconds, start_seconds, warm_seconds
 from experiments.benchmarks.tour import tour_seconds
 from experiments.benchmarks.workloads import TARGET, best_plan, links, paper_links
@@ -144,6 +146,15 @@ def optimiser() -> Iterator[Row]:
     yield memory("Its peak memory", peak_bytes(f"import jaxpur as jp, numpy as np\n{code}"))
 
 
+def codes() -> Iterator[Row]:
+    for low, high, target in SEARCHES:
+        work = f"`search_codes`, 64 links from {low} to {high}, target {target}, per link, against `search`"
+        yield longer(work, *search_times(np.linspace(low, high, 64), target), 3)
+    yield memory(
+        "Peak memory of that on 256 links, and of a 32-to-20 `code` on 17 rounds", codes_peak_bytes()
+    )
+
+
 def sweeps() -> Iterator[Row]:
     figures = sweep_figures()
     whole = figures["sweep_seconds"]
@@ -205,6 +216,11 @@ def small_pools() -> Iterator[Row]:
         yield faster(work, times[pool][name], times[pool]["baseline"], goal)
 
 
+def timed() -> Iterator[Row]:
+    work = "Fidelity and throughput of four rounds with decay, 10,000 links, per link, against FFTs in time"
+    yield faster(work, *timed_round_times(), 10_000)
+
+
 def slowest_element() -> Iterator[Row]:
     # Only this section needs the test extra.
     from tests.pool.stress import slowest_calls
@@ -226,11 +242,13 @@ SECTIONS = (
     paper_methods,
     distributions,
     optimiser,
+    codes,
     sweeps,
     gradients,
     cold,
     layouts,
     small_pools,
+    timed,
     slowest_element,
 )
 

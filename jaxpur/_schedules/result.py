@@ -85,8 +85,8 @@ def instruction(schedule: Schedule) -> str:
         return f"fidelity {number(target)} is out of reach: {obstacle(menu, target)}"
     if not (reaches & np.asarray(schedulable(menu))).any():
         return (
-            f"fidelity {number(target)} is out of reach: the protocols that reach it use hashing, feed a block's "
-            "outputs to another step or have no known cost law, so a schedule leaves them out"
+            f"fidelity {number(target)} is out of reach: the protocols that reach it use hashing, feed a "
+            "block's outputs to another step or have no known cost law, so a schedule leaves them out"
         )
     if schedule._given == "outputs":
         return "infeasible: an argument was invalid, or the pool would be beyond the limit of 1e12"

@@ -94,7 +94,7 @@ def test_the_graph_gives_the_cost_of_a_run_and_optimize_sees_no_block(x64):
         return protocol_moments(protocols(menu).graph), finite_protocols(menu).cost
 
     menu = jp.search_codes(jp.werner(0.85), 0.995)
-    (mean, variance, _), cost = jax.jit(columns)(menu)
+    (mean, variance, _), cost = oracles.quickly_compiled(columns)(menu)
     usable = np.asarray(schedulable(menu))
     assert not usable.all()
     np.testing.assert_allclose(mean[usable], (menu.cost * menu.outputs)[usable], rtol=1e-12)
@@ -102,7 +102,7 @@ def test_the_graph_gives_the_cost_of_a_run_and_optimize_sees_no_block(x64):
     np.testing.assert_array_equal(np.isfinite(cost), usable & (menu.outputs == 1))
 
 
-@jax.jit
+@oracles.quickly_compiled
 def graph_of(menu):
     return protocols(menu).graph
 
@@ -120,7 +120,7 @@ def most_outputs_of_two_protocols(menu, target, pool, failure):
         return oracles.retried(attempt, 1 / (1 + graph.odds[node]))
 
     laws = {}
-    for k in np.flatnonzero(schedulable(menu) & (menu.cost < 1.5 * menu.cost[spare >= 0].min())):
+    for k in np.flatnonzero(schedulable(menu) & (menu.cost < 2.5 * menu.cost[spare >= 0].min())):
         runs = [np.eye(1, pool + 1)[0]]
         while runs[-1].sum() >= 1 - failure:
             runs.append(fftconvolve(runs[-1], law(graph.owner.tolist().index(k)))[: pool + 1])
@@ -147,7 +147,7 @@ def test_gradients_pass_through_a_traced_search(x64):
 
     x = np.array([[0.92, 0.001, 0.004], [0.92, -1.0, 0]])
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
+        values, gradients = oracles.quickly_compiled(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
     nearby = rate(*(x[0] + 1e-7 * np.vstack([np.eye(3), -np.eye(3)])).T)
     assert values[0] > 1.05 * jp.max_rate(jp.search(jp.link("pauli", 0.92), 0.99, *x[0, 1:]), 0.99).rate
     np.testing.assert_allclose(values, [nearby.mean(), 0], rtol=1e-9)
@@ -175,8 +175,25 @@ def test_the_command_plans_with_codes_and_writes_a_circuit(tmp_path, capsys):
     assert not (tmp_path / "none").exists()
 
 
-def test_sweeps_and_pictures_take_codes():
-    data = jp.sweep("depolarizing", [0.9, 0.95], target=0.99, protocol="codes")
+def test_the_command_points_to_codes_only_where_they_help(capsys):
+    def suggests(*options):
+        assert main(["plan", "--target", "0.99", "--link-fidelity", *options]) == 0
+        return "--protocol codes" in capsys.readouterr().out
+
+    assert suggests("0.95")
+    link = jp.werner(0.95)
+    assert jp.max_rate(jp.search_codes(link, 0.99), 0.99).rate > 1.5 * jp.max_rate(jp.dejmps(link), 0.99).rate
+    for options in ("0.8", "0.989", "0.95 --gate-error 0.003", "0.95 --protocol codes", "0.95 --json"):
+        assert not suggests(*options.split())
+
+
+def test_sweeps_and_pictures_take_codes(tmp_path):
+    data = jp.sweep("depolarizing", [0.9, 0.95], target=0.99, protocol="codes", out=tmp_path / "codes.nc")
+    for kind in ("rates", "hull"):
+        assert (
+            main(["plot", str(tmp_path / "codes.nc"), "--kind", kind, "--out", f"{tmp_path}/{kind}.svg"]) == 0
+        )
+    assert "the 6-to-4 code" in (tmp_path / "hull.svg").read_text()
     plan = jp.max_rate(jp.search_codes(jp.werner([0.9, 0.95]), 0.99), 0.99)
     np.testing.assert_allclose(data.rate.values.ravel(), plan.rate, rtol=1e-12)
     assert data.protocol.values[-1] == "searched sequence 63"
