@@ -10,7 +10,7 @@ import scipy.io
 import jaxpur as jp
 from tests.links import forms
 from tests.links.forms import RHO, WEIGHTS, real, saved, table
-from tests.links.states import weights
+from tests.links.states import assert_is, weights
 
 TEXTS = forms.text_forms() | forms.json_forms()
 MATRICES = TEXTS | forms.numpy_forms() | forms.matlab_forms()
@@ -18,23 +18,6 @@ NAMED = forms.weight_forms()
 WERNER = np.array([[0.45, 0, 0, 0.4], [0, 0.05, 0, 0], [0, 0, 0.05, 0], [0.4, 0, 0, 0.45]])
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="state.mat", **options):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return jp.read_link(path, **options)
-
-    return read
-
-
-def assert_is(link, rho):
-    """The rotations tell a matrix from its transpose, which the weights cannot."""
-    expected = jp.from_density_matrix(rho)
-    np.testing.assert_allclose(weights(link), weights(expected), atol=1e-12)
-    np.testing.assert_allclose(link.rotations, expected.rotations, atol=1e-10)
 
 
 @pytest.mark.parametrize("form", MATRICES)
@@ -102,7 +85,7 @@ def test_rounded_and_negative_weights_are_repaired_with_a_warning(read):
     with pytest.warns(UserWarning, match="least eigenvalue was -0.03") as also_caught:
         link = read("phi+ 0.9\nphi- 0.07\npsi+ 0.06\npsi- -0.03")
     np.testing.assert_allclose(weights(link), [0.89, 0.06, 0.05, 0], atol=1e-14)
-    assert caught[0].filename == also_caught[0].filename == __file__
+    assert caught[0].filename == also_caught[0].filename == read.__code__.co_filename
 
 
 BLOCK, IMAGINARY = table(RHO.real, real), table(RHO.imag, real)
@@ -155,8 +138,8 @@ REFUSED = {
     "faulty beside its weights": (saved(np.savez, rho=np.triu(RHO), **WEIGHTS), "not Hermitian"),
     "conjugated": (f"{RHO.real.tolist()} - 1j*{RHO.imag.tolist()}", "arithmetic"),
     "abridged": ("0 0.45 ... 0.4\n1 0.0 ... 0.0", "abridged"),
-    "two matrices": (f"{table(RHO)}\n{table(RHO.T)}", "8×4"),
-    "two real matrices": (f"{BLOCK}\n{table(WERNER, real)}", "not Hermitian"),
+    "two matrices": (f"{table(RHO)}\n{table(RHO.T)}", "several states.*'matrix 1', 'matrix 2'"),
+    "two real matrices": (f"{BLOCK}\n{table(WERNER, real)}", "several states.*name="),
     "two variables": (saved(np.savez, before=RHO, after=WERNER), "several states.*before.*after"),
     "unnamed parts": (saved(np.savez, RHO.real, RHO.imag), "'arr_1' looks like an imaginary part"),
     "bad imaginary part": (json.dumps({"re": WERNER.tolist(), "im": [[None] * 4] * 4}), "'im' is not"),
