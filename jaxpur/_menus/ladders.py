@@ -175,7 +175,7 @@ class Ladder(Stepped):
 def _depth_obstacle(fidelity: np.ndarray, target: float, rounds: int, label: str) -> str | None:
     """What the `fidelity` of all allowed rounds shows by itself, for a menu with fewer `rounds`."""
     if fidelity[0] <= 0.5:
-        return not_entangled(fidelity[0])
+        return too_mixed(fidelity[0])
     if (reached := fidelity >= target - REACH).any():
         return f"the menu needs more rounds (it has {rounds}, and {reached.argmax()} would reach it)"
     if still_rising(fidelity):
@@ -183,8 +183,8 @@ def _depth_obstacle(fidelity: np.ndarray, target: float, rounds: int, label: str
     return None
 
 
-def not_entangled(largest: float) -> str:
-    return f"the link is not entangled (its largest Bell weight, {number(largest)}, is not above 0.5)"
+def too_mixed(largest: float) -> str:
+    return f"the link's largest Bell weight is {number(largest)}, and these protocols need one above 1/2"
 
 
 def rounds_name(count: int, label: str) -> str:

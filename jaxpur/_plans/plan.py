@@ -141,8 +141,8 @@ def check_plan(name: str, plan: Plan) -> None:
     check_type(name, plan, Plan, "jaxpur.max_rate(menu, fidelity=0.9)")
 
 
-def instruction(plan: Plan) -> str:
-    """What one concrete plan says to do, or why there is nothing to do."""
+def instruction(plan: Plan, hint: bool = True) -> str:
+    """What one concrete plan says to do, or why there is nothing to do, with a `hint` at a likely slip."""
     if plan.feasible:
         used = zip(np.asarray(plan.weights), plan.menu.names, strict=True)
         return ", ".join(f"{percentage(weight)} {name}" for weight, name in used if weight > 0)
@@ -162,7 +162,8 @@ def instruction(plan: Plan) -> str:
         )
     if reaches.any():
         return "infeasible: it has no valid weights on protocols that yield pairs"
-    return f"fidelity {number(plan.target)} is out of reach: {obstacle(plan.menu, float(plan.target))}"
+    reason = obstacle(plan.menu, float(plan.target), hint)
+    return f"fidelity {number(plan.target)} is out of reach: {reason}"
 
 
 def summarise(table: Protocols, weights: Array, target: Array | None) -> Summary:

@@ -1,118 +1,122 @@
-"""Open JSON, NumPy and MATLAB files as trees of dictionaries, lists and arrays."""
+"""Tell the kind of a file from its content, and open it. Tags and class names in it stay text."""
 
-import io
+import base64
+import contextlib
+import inspect
+import itertools
 import json
-import math
 import os
 import re
 import subprocess
 import sys
-import warnings
-import zipfile
-from pathlib import Path
+import zlib
 from typing import Any
 
-import numpy as np
+from .binary import OBJECT, TOO_LARGE, as_json
+from .entries import number_in
+from .labels import split_part
+from .lines import MOST_CHARACTERS
+from .matrices import NUMBERS, TOO_MUCH, Variables, of_kind
+from .state import first_with_state
+from .text import read_text
+from .tree import read_tree
 
-from jaxpur._links.formats.layouts import PICKLED, TOO_MUCH
+_KINDS = {
+    "npy": rb"\x93NUMPY",
+    "xlsx": rb"PK\x03\x04.*xl/workbook",
+    "npz": rb"PK\x03\x04.*\.npy",
+    "netCDF": rb"CDF[\1\2]|\x89HDF.*_N(CProp|etcdf4)",
+    "HDF5": rb"(.{512}){0,8}\x89HDF",
+    "MAT": rb"MATLAB.*\0|..\0\0..\0\0..\0\0[\0\1]\0\0\0",
+}
 
-# Larger arrays cannot be one state, and are never unpacked.
-_MOST_ARRAY_BYTES = 65_536
-_MOST_ARRAYS = 1000
-_MATLAB_SECONDS = 60
-# Comment lines, code fences and trailing commas, which people leave in JSON.
-_NOT_JSON = re.compile(r"^[ \t]*+(?://|```).*|,(?=\s*+[\]}])", re.MULTILINE)
+
+def read_variables(data: bytes, text: str, is_yaml: bool) -> Variables:
+    kind = next((kind for kind in _KINDS if re.match(_KINDS[kind], data, re.DOTALL)), None)
+    if kind:
+        return (_sheets if kind == "xlsx" else read_tree)(_binary(kind, data))
+    if len(re.findall("[\0-\b]", text)) > len(text) / 20:
+        raise ValueError("this binary file is not NumPy, MATLAB, HDF5, netCDF or .xlsx; save it as CSV")
+    return _read_text(re.sub("\r\n?", "\n", text.replace("\0", "")), is_yaml)
 
 
-def json_tree(text: str) -> Any:
-    """The value of a JSON object or array, or None for any other text."""
-    text = _NOT_JSON.sub("", text)
-    if not re.match(r"\s*+[\[{]", text):
-        return None
+def _sheets(sheets: dict[str, str]) -> Variables:
+    found: Variables = {}
+    for name, text in sheets.items():
+        sheet = read_text(text) if len(text) < MOST_CHARACTERS else {"matrix": TOO_LARGE}
+        found |= {f"{name}.{key}": value for key, value in sheet.items()}
+    # Beside a sheet with a matrix, one that cannot be read is only a doubt.
+    faults = of_kind(found, ValueError) if of_kind(found, NUMBERS) else {}
+    return found | {key: f"unread numbers: {fault}" for key, fault in faults.items()}
+
+
+def _binary(kind: str, data: bytes) -> Any:
+    """Damage can crash the compiled readers, so they run in a child process."""
+    command = [sys.executable, "-P", inspect.getfile(as_json), kind]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     try:
-        return json.loads(text, object_pairs_hook=_without_repeats, parse_int=float)
-    except RecursionError:
-        raise ValueError("the JSON is nested too deeply") from None
-    except json.JSONDecodeError as error:
-        # Printouts start with a bracket too, and are read as text. Keys mark the real thing.
-        if re.match(r'[\s\[]*+\{\s*+"', text):
-            raise ValueError(f"the JSON is damaged or cut short: {error}") from None
-        return None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    members: dict[str, Any] = {}
-    for key, value in pairs:
-        if members.setdefault(key, value) is not value and members[key] != value:
-            raise ValueError(f"the JSON gives {key[:40]!r} twice")
-    return members
-
-
-def npy_tree(data: bytes) -> Any:
-    shape, dtype = _npy_header(data)
-    if dtype.hasobject:
-        raise ValueError("the array holds pickled objects, which are never loaded; save plain numbers")
-    if not 0 < math.prod(shape) * dtype.itemsize <= _MOST_ARRAY_BYTES:
-        raise ValueError(f"the array has shape {shape}, and a density matrix has shape (4, 4)")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            array = np.load(io.BytesIO(data), allow_pickle=False)
-    except (ValueError, TypeError, OverflowError):
-        raise ValueError("the NumPy array is damaged or cut short") from None
-    return {name: array[name].tolist() for name in dtype.names} if dtype.names else array.tolist()
-
-
-def _npy_header(data: bytes) -> tuple[tuple[int, ...], np.dtype]:
-    file, formats = io.BytesIO(data), np.lib.format
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            first = formats.read_magic(file) == (1, 0)
-            shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
-                file
-            )
+        if kind == "npy":
+            return json.loads(as_json(kind, data))
+        child = subprocess.run(command, input=data, capture_output=True, env=env, timeout=60)
+        return json.loads(child.stdout)
     except Exception:  # NumPy lets through whatever its parser meets.
-        raise ValueError("the header of the NumPy array is damaged") from None
-    return shape, dtype
+        raise ValueError(f"the {kind}-file is damaged, cut short, or claims too large a shape") from None
 
 
-def npz_tree(data: bytes) -> dict[str, Any]:
+def _read_text(text: str, is_yaml: bool) -> Variables:
+    # People leave comment lines, code fences and trailing commas in JSON.
+    bare = re.sub(r"(?m)^[ \t]*+(?://|```).*|,(?=\s*+[\]}])", "", text)
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-            arrays = {}
-            for member in members[: _MOST_ARRAYS + 1]:
-                # Other methods of compression unpack without a bound.
-                if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                    raise zipfile.BadZipFile
-                with archive.open(member) as file:
-                    arrays[member.filename.removesuffix(".npy")] = file.read(2 * _MOST_ARRAY_BYTES)
-            whole = len(archive.infolist()) == len(members)
-    except Exception:  # Damage surfaces as any of a dozen errors.
-        raise ValueError("the archive is damaged or cut short") from None
-    if not members or not whole:
-        raise ValueError("this is a spreadsheet or an archive other than .npz; save the state as CSV")
-    if len(members) > _MOST_ARRAYS:
-        raise ValueError(TOO_MUCH)
-    return {name: _npz_member(array) for name, array in arrays.items()}
+        return _with_comments(json.loads(bare, object_pairs_hook=_object, parse_int=float), text, r"^\s*//")
+    except (json.JSONDecodeError, RecursionError) as error:
+        # Printouts start with a bracket too. Keys mark the real thing.
+        if re.match(r'[\s\[]*+\{\s*+"', bare) and not is_yaml:
+            raise ValueError(f"the JSON is damaged or cut short: {error}") from None
+    readings = [lambda: read_text(text), lambda: _yaml(text)]
+    is_yaml |= bool(re.search(r"(?m):\n *- |^- [-\[]", text))
+    return first_with_state(readings[::-1] if is_yaml else readings[: 1 + (":" in text and len(text) < 1e5)])
 
 
-def _npz_member(data: bytes) -> Any:
-    shape, dtype = _npy_header(data)
-    if dtype.hasobject or not 0 < math.prod(shape) <= 64:
-        return PICKLED if dtype.hasobject else None
-    return npy_tree(data)
+def _yaml(text: str) -> Variables:
+    import yaml
 
+    def plain(node: Any) -> Any:
+        if next(visits) > 1e5:  # Aliases can multiply a file's size.
+            raise ValueError(TOO_MUCH)
+        if "numpy" in node.tag:
+            return OBJECT
+        if node.id == "mapping":
+            return _object([(str(plain(key)), plain(value)) for key, value in node.value])
+        return list(map(plain, node.value)) if node.id == "sequence" else node.value
 
-def matlab_tree(data: bytes) -> Any:
-    """The small variables of a MAT-file. Damage can crash the compiled readers, so they run apart."""
-    command = [sys.executable, "-P", str(Path(__file__).with_name("matlab_to_json.py"))]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, map(str, sys.path)))}
+    visits = itertools.count()
     try:
-        result = subprocess.run(
-            command, input=data, capture_output=True, env=environment, timeout=_MATLAB_SECONDS, check=True
-        )
-    except subprocess.SubprocessError:
-        raise ValueError(
-            "the MAT-file is damaged, too large when unpacked, or not in a format from -v4 to -v7.3"
-        ) from None
-    return json_tree(result.stdout.decode())
+        documents = list(map(plain, yaml.compose_all(re.sub(r"(?m)^```.*|[\x7f-\x9f]", "", text))))
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ValueError(f"the YAML is damaged: {' '.join(str(error).split())}") from None
+    return _with_comments(documents[0] if len(documents) == 1 else documents, text, r"(?<!\S)#")
+
+
+def _with_comments(tree: Any, text: str, mark: str) -> Variables:
+    comments = enumerate((re.search(f"{mark}(.*)", line) for line in text.split("\n")), 1)
+    return read_tree({"": tree} | {f"line {number}": match[1] for number, match in comments if match})
+
+
+def _object(pairs: list[tuple[str, Any]]) -> Any:
+    """A mapping, or the complex number or the Qiskit value that it encodes."""
+    members = dict(pairs)
+    if twice := [key for key, value in pairs if value is not members[key] and value != members[key]]:
+        raise ValueError(f"{twice[0]!r} is given twice")
+    if len(pairs) <= 3 and not of_kind(members, list | dict):
+        parts: Any = {split_part(key): number_in(str(value)) for key, value in pairs}
+        with contextlib.suppress(KeyError, TypeError):
+            return parts["", "real"] + (1j * parts["", "imag"] if len(pairs) > 1 else 0)
+    # Qiskit's own decoders would import whatever class a file names.
+    value = members.get("__value__", members)
+    encoded = value.get("encoded") if isinstance(value, dict) else value
+    if members.get("__type__") in ("ndarray", "b64encoded") and isinstance(encoded, str):
+        data = base64.b64decode(encoded)
+        with contextlib.suppress(zlib.error):
+            data = zlib.decompressobj().decompress(data, 10**7)
+        return _binary("npy", data) if data[1:6] == b"NUMPY" else None
+    return members if "__class__" in members else value
