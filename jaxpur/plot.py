@@ -2,5 +2,6 @@
 
 from jaxpur._plot.plans import consumption, hull, production
 from jaxpur._plot.sweeps import gain, rates, yields
+from jaxpur._plot.throughput import throughput
 
-__all__ = ["consumption", "gain", "hull", "production", "rates", "yields"]
+__all__ = ["consumption", "gain", "hull", "production", "rates", "throughput", "yields"]

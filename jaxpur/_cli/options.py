@@ -4,6 +4,25 @@ import argparse
 
 from jaxpur._menus.named import PROTOCOLS
 
+TIMING_HELP = {
+    "attempt_time": "the time of one attempt at a raw pair; it turns the timing on",
+    "attempt_success": "the probability that an attempt gives a pair (default: 1)",
+    "t1": "the relaxation time of a stored qubit (default: inf)",
+    "t2": "the coherence time of a stored qubit (default: twice t1)",
+    "delay": "the wait for the other side's bits after each step (default: 0)",
+}
+TIME_UNITS = "A time is in seconds, or carries one of the units s, ms, us and ns."
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def check_timing_options(args: argparse.Namespace) -> None:
+    given = [name for name in (*TIMING_HELP, "deadline") if getattr(args, name) is not None]
+    if given and args.attempt_time is None:
+        raise ValueError(f"{flag(given[0])} needs --attempt-time, the time that one attempt at a pair takes")
+
 
 def add_protocol_options(parser: argparse.ArgumentParser) -> None:
     """`--protocol`, which is None unless given, and `--per-pair`."""

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpur._cli.ranges import parse_names, parse_numbers
+from jaxpur._cli.ranges import parse_names, parse_numbers, parse_times
+from jaxpur._sweep.grid import TIMES
 from jaxpur._sweep.storage import load
 
 if TYPE_CHECKING:
     import xarray
 
-KINDS = ("rates", "yields", "gain", "hull", "consumption", "production")
+KINDS = ("rates", "yields", "gain", "throughput", "hull", "consumption", "production")
 _FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -21,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         choices=KINDS,
-        help="what to draw (default: yields for a sweep over pools, else rates or hull)",
+        help="what to draw (default: yields over pools or deadlines, else throughput, rates or hull)",
     )
     parser.add_argument(
         "--select",
@@ -60,6 +61,8 @@ def _select(data: "xarray.Dataset", selection: str) -> "xarray.Dataset":
     have = data[name].values.ravel()
     if have.dtype.kind == "U":
         wanted = np.atleast_1d(parse_names("--select", [text.replace("-", "_")]))
+    elif name in TIMES:
+        wanted = np.atleast_1d(parse_times("--select", [text]))
     else:
         wanted = np.atleast_1d(parse_numbers("--select", [text], whole=name == "pool"))
     indices = [_index(name, have, value) for value in wanted]
@@ -73,7 +76,7 @@ def _index(name: str, have: np.ndarray, value: str | float) -> int:
         if found.size:
             return int(found[0])
     else:
-        index = int(np.abs(have - value).argmin())
+        index = int(have.argmax() if value == np.inf else np.abs(have - value).argmin())
         if value in (have[index], float(f"{have[index]:.6g}")):
             return index
         nearest = f"{have[index]} as the nearest"

@@ -1,8 +1,9 @@
-"""Lists and ranges as typed on the command line: 0.7,0.8 or 0.6:0.9:7 or 1e2:1e6:9:log."""
+"""Lists and ranges as typed on the command line: 0.7,0.8 or 0.6:0.9:7 or 1e2:1e6:9:log or 1ms,1s."""
 
 import math
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -11,7 +12,12 @@ MOST_VALUES = 10**6
 # Stricter than float(), which also takes "nan", "1_0" and the digits of other scripts.
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[0-9],0[0-9]")
+# The power of ten of each unit of time. The micro sign and the Greek mu look alike.
+_UNITS = {"s": 0, "ms": -3, "us": -6, "\u00b5s": -6, "\u03bcs": -6, "ns": -9}
+_UNIT = "|".join(_UNITS)
+_TIME = re.compile(rf"(?P<number>{_NUMBER.pattern})\s*(?P<unit>{_UNIT})?")
 _FORM = "a range is START:STOP:COUNT or START:STOP:COUNT:log"
+_Reader = Callable[[str, str], float]
 
 
 def parse_names(option: str, words: Sequence[str]) -> str | list[str]:
@@ -22,15 +28,46 @@ def parse_names(option: str, words: Sequence[str]) -> str | list[str]:
 
 def parse_numbers(option: str, words: Sequence[str], whole: bool = False) -> float | list[float]:
     """As `parse_names`, with ranges written out. A `whole` range is rounded, and loses its repeats."""
+    return _values(option, words, _number, whole)
+
+
+def _values(option: str, words: Sequence[str], read: _Reader, whole: bool) -> float | list[float]:
     if grouped := next(filter(_THOUSANDS.search, words), None):
         raise ValueError(f"{option} reads a comma as a list, so it cannot group digits as in {grouped!r:.60}")
     values: list[float] = []
     for item in _items(option, words):
         if ":" in item:
-            values += _range(option, item, whole, room=MOST_VALUES - len(values))
+            values += _range(option, item, read, whole, room=MOST_VALUES - len(values))
         else:
-            values.append(_number(option, item))
+            values.append(read(option, item))
     return values[0] if _is_single(words) else values
+
+
+def parse_times(option: str, words: Sequence[str]) -> float | list[float]:
+    """As `parse_numbers`, in seconds. A time may carry a unit, even as the next word, or be `inf`."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.match(rf"\s*({_UNIT})\b", word):
+            joined[-1] += " " + word
+        else:
+            joined.append(word)
+    items = _items(option, joined)
+    times = [time.strip() for item in items for time in item.split(":")[:2]]
+    values = _values(option, joined, _seconds, whole=False)
+    bare = [time for time in times if _NUMBER.fullmatch(time) and float(time)]
+    # In 1,2,5ms the unit may have been meant for all.
+    if times[0] in bare and (last := _TIME.fullmatch(times[-1])) and _UNITS.get(last["unit"]):
+        warnings.warn(f"{option} takes {bare[0]} as seconds; give each time its own unit", stacklevel=2)
+    return values
+
+
+def _seconds(option: str, text: str) -> float:
+    if text.lower() in ("inf", "infinity"):
+        return math.inf
+    if not (time := _TIME.fullmatch(text)):
+        raise ValueError(f"{option} needs a time, such as 0.5, 2s, 10ms, 100us or 50ns, got {text!r:.60}")
+    # In decimal, so that 100us is the very float that 1e-4 is.
+    return float(Decimal(repr(_number(option, time["number"]))).scaleb(_UNITS.get(time["unit"], 0)))
 
 
 def _is_single(words: Sequence[str]) -> bool:
@@ -50,12 +87,14 @@ def _number(option: str, text: str) -> float:
     return float(text)
 
 
-def _range(option: str, text: str, whole: bool, room: int) -> list[float]:
+def _range(option: str, text: str, read: _Reader, whole: bool, room: int) -> list[float]:
     parts = [part.strip() for part in text.split(":")]
     problem = f"{option} cannot use {text!r:.60}"
     if len(parts) < 3 or parts[3:] not in ([], ["log"]):
         raise ValueError(f"{problem}: {_FORM}")
-    start, stop, count = (_number(option, part) for part in parts[:3])
+    start, stop, count = read(option, parts[0]), read(option, parts[1]), _number(option, parts[2])
+    if math.inf in (start, stop):
+        raise ValueError(f"{problem}: the ends of a range must be finite; list inf after it")
     if not count.is_integer() or count < 2:
         raise ValueError(f"{problem}: {_FORM}, where COUNT is a number of values, at least 2, and not a step")
     if start == stop:

@@ -10,10 +10,11 @@ _TITLES = {"interpolated": "Best mix", "uninterpolated": "Best single protocol",
 # Above this, the chance of getting nothing deserves a warning of its own.
 _LIKELY_FAILURE = 0.05
 _CORRELATED = "not counted: the outputs of a block are correlated, so a finite pool needs a schedule"
+_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 def as_text(answer: dict[str, Any], finite: bool, inverse: bool) -> str:
-    """`finite` says that a pool or outputs were given, and `inverse` that it was the outputs."""
+    """`finite` says that a pool, outputs or a deadline were given, and `inverse` that it was the outputs."""
     link = ", ".join(f"{name} {number(weight)}" for name, weight in answer["link"].items())
     lines = [f"Link:    {link}"]
     largest = max(answer["link"], key=answer["link"].get)
@@ -21,17 +22,30 @@ def as_text(answer: dict[str, Any], finite: bool, inverse: bool) -> str:
         lines.append(f"         A local rotation first turns {largest} into phi_plus")
     for party, matrix in (answer["rotations"] or {}).items():
         lines.append(f"         {party.capitalize()} first applies {_unitary(matrix)}")
+    if timed := "timing" in answer:
+        lines.append(f"Timing:  {_timing(answer['timing'])}")
     lines.append(f"Target:  fidelity {number(answer['target'])}")
     if finite:
         lines[-1] += f", {'per-pair' if answer['per_pair'] else 'global'} infidelity {answer['infidelity']:g}"
     for name, title in _TITLES.items():
         if name in answer:
             lines += ["", f"{title}: {answer[name]['instruction']}"]
-            lines += [f"  {label:<9}{text}" for label, text in _details(answer, name, inverse)]
-            if finite and answer[name]["pool"] is None:
-                lines.append(f"  {'pool' if inverse else 'outputs':<9}{_CORRELATED}")
+            rows = _details(answer, name, inverse)
+            if finite and answer[name]["outputs"] is None:
+                hint = "" if "schedule" in answer else "; --failure P finds one"
+                rows.append(("pool" if inverse else "outputs", _CORRELATED + hint))
+            lines += _table(rows, timed)
+    if "schedule" in answer:
+        lines += ["", f"Best schedule: {answer['schedule']['instruction']}"]
+        lines += _table(_schedule_details(answer, inverse), timed)
     if "optimized" not in answer and _single_wins(answer["interpolated"], answer["uninterpolated"]):
-        lines += ["", "On a pool this small the single protocol does better; --optimize finds the best plan."]
+        if answer.get("deadline") is None:
+            lines += [
+                "",
+                "On a pool this small the single protocol does better; --optimize finds the best plan.",
+            ]
+        else:
+            lines += ["", "In a time this short the single protocol does better."]
     if answer["interpolated"]["rate"] < 1:
         lines += ["", f"No protocol on these Bell weights can exceed rate {number(answer['rate_bound'])}."]
     if circuit := answer.get("circuit"):
@@ -40,27 +54,80 @@ def as_text(answer: dict[str, Any], finite: bool, inverse: bool) -> str:
 
 
 def _single_wins(mix: dict[str, Any], single: dict[str, Any]) -> bool:
-    if mix["pool"] is None or single["pool"] is None:
+    if mix["outputs"] is None or single["outputs"] is None:
         return False
-    return bool(single["outputs"] > mix["outputs"] or single["pool"] < mix["pool"])
+    return bool(single["outputs"] > mix["outputs"] or (single["pool"] or 0) < (mix["pool"] or 0))
+
+
+def _table(rows: list[tuple[str, str]], timed: bool) -> list[str]:
+    return [f"  {label:<{12 if timed else 9}}{text}" for label, text in rows]
+
+
+def _time(seconds: float | None) -> str:
+    if seconds is None:
+        return "inf"
+    unit = next((unit for unit, size in _UNITS.items() if seconds >= size), "ns" if seconds else "s")
+    return f"{seconds / _UNITS[unit]:.6g} {unit}"
+
+
+def _timing(clock: dict[str, Any]) -> str:
+    times = ", ".join(f"{name} {_time(clock[name])}" for name in ("t1", "t2", "delay"))
+    return (
+        f"attempts of {_time(clock['attempt_time'])} with success {number(clock['attempt_success'])}, {times}"
+    )
+
+
+def _count(answer: dict[str, Any], found: dict[str, Any], inverse: bool) -> tuple[str, str]:
+    if inverse:
+        return "pool", f"{found['pool']} raw pairs for {found['outputs']} outputs"
+    if answer.get("deadline") is None:
+        return "outputs", f"{found['outputs']} from {found['pool']} raw pairs"
+    return "outputs", f"{found['outputs']} in {_time(answer['deadline'])} ({answer['attempts']} attempts)"
+
+
+def _failure(answer: dict[str, Any], found: dict[str, Any]) -> str:
+    limit = "pool" if answer.get("deadline") is None else "time"
+    return f"{found['failure_probability']:.3g} that the {limit} runs out"
+
+
+def _memories(found: dict[str, Any]) -> tuple[str, str]:
+    return "memories", f"{found['memories']} pair{'s' * (found['memories'] != 1)} held at once"
+
+
+def _schedule_details(answer: dict[str, Any], inverse: bool) -> list[tuple[str, str]]:
+    best = answer["schedule"]
+    if not best["feasible"]:
+        return []
+    rows = [
+        _count(answer, best, inverse),
+        ("failure", f"{_failure(answer, best)}, where {answer['failure']:g} is allowed"),
+        ("delivers", f"mean fidelity {best['fidelity']:.9g}"),
+    ]
+    if "timing" in answer:
+        rows += [("duration", f"{_time(best['duration'])} in all, on average"), _memories(best)]
+    return rows
 
 
 def _details(answer: dict[str, Any], name: str, inverse: bool) -> list[tuple[str, str]]:
     plan = answer[name]
-    rate = f"{number(plan['rate'])} outputs per raw pair"
+    speeds = {"throughput": "outputs a second"} if "timing" in answer else {}
+    speeds["rate"] = "outputs per raw pair"
+    rows = [(key, f"{number(plan[key])} {unit}") for key, unit in speeds.items()]
     if name == "interpolated":
-        rate += (
-            f", a gain of {plan['rate'] / answer['uninterpolated']['rate'] - 1:.1%} over a single protocol"
+        key, text = rows[0]
+        rows[0] = (
+            key,
+            f"{text}, a gain of {plan[key] / answer['uninterpolated'][key] - 1:.1%} over a single protocol",
         )
-    rows = [("rate", rate)]
-    if plan["pool"] is None:
+    if "timing" in answer:
+        rows += [("duration", f"{_time(plan['duration'])} for each output, on average"), _memories(plan)]
+    if plan["outputs"] is None:
         return rows
-    if inverse:
-        rows.append(("pool", f"{plan['pool']} raw pairs for {plan['outputs']} outputs"))
-    else:
-        bounds = f"the paper's bounds: {plan['lower']} to {plan['upper']}"
-        rows.append(("outputs", f"{plan['exact']} from {plan['pool']} raw pairs ({bounds})"))
-    failure = f"{plan['failure_probability']:.3g} that the pool runs out"
+    label, count = _count(answer, plan, inverse)
+    if not inverse and plan["lower"] is not None:
+        count += f" (the paper's bounds: {plan['lower']} to {plan['upper']})"
+    rows.append((label, count))
+    failure = _failure(answer, plan)
     if plan["failure_probability"] > _LIKELY_FAILURE:
         failure += "; beware, this infidelity allows that much"
     rows.append(("failure", failure))
@@ -68,6 +135,8 @@ def _details(answer: dict[str, Any], name: str, inverse: bool) -> list[tuple[str
         gain = f"{plan['gain']} {'fewer raw pairs' if inverse else 'more outputs'} than the best mix"
         if answer["interpolated"]["pool"] is None:
             gain += " without blocks"
+        elif "timing" in answer:
+            gain += " by rate"
         rows.append(("gain", gain + ("" if plan["converged"] else "; the descent did not converge")))
         rows.append(
             ("delivers", f"mean fidelity {plan['fidelity']:.9g}, infidelity {plan['infidelity']:.3g}")

@@ -4,10 +4,10 @@ import argparse
 import sys
 from typing import Any
 
-from jaxpur._cli.options import add_protocol_options
-from jaxpur._cli.ranges import parse_names, parse_numbers
+from jaxpur._cli.options import TIME_UNITS, TIMING_HELP, add_protocol_options, check_timing_options, flag
+from jaxpur._cli.ranges import parse_names, parse_numbers, parse_times
 from jaxpur._links.channels import CHANNELS
-from jaxpur._sweep.grid import STRATEGIES, VARIABLES
+from jaxpur._sweep.grid import STRATEGIES, TIMES, VARIABLES
 from jaxpur._sweep.sweep import sweep
 from jaxpur._sweep.tidy import write_csv
 
@@ -20,25 +20,28 @@ _NUMBERS = {
     "link_fidelity": "the Bell fidelity of a raw pair",
     "noise": "the channel's own parameter, in place of --link-fidelity",
     "target": "the fidelity to reach (default: 0.9)",
-    "pool": "the number of raw pairs; without it the sweep is asymptotic",
+    "pool": "the number of raw pairs; without it or a deadline the sweep is asymptotic",
+    "deadline": "the time allowed, in place of --pool; it needs --attempt-time",
     "infidelity": "the infidelity allowed with a pool (default: 1e-7)",
+    "failure": "the risk that the strategy scheduled may take (default: the infidelity)",
     "gate_error": "the probability that a CNOT depolarises its qubits (default: 0)",
     "readout_error": "the probability that a measured bit is flipped (default: 0)",
+    **TIMING_HELP,
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "NAMES and VALUES are separated by commas or spaces. VALUES may hold ranges, ends included: "
-        "0.6:0.9:7 is 7 evenly spaced values, and 1e2:1e6:9:log is 9 on a logarithmic scale."
+        "0.6:0.9:7 is 7 evenly spaced values, and 1e2:1e6:9:log is 9 on a logarithmic scale. " + TIME_UNITS
     )
     listed: dict[str, Any] = {"nargs": "+", "action": "extend"}
     quality = parser.add_mutually_exclusive_group(required=True)
     for name, summary in _NUMBERS.items():
         group = quality if name in ("link_fidelity", "noise") else parser
-        group.add_argument(_option(name), metavar="VALUES", help=summary, **listed)
+        group.add_argument(flag(name), metavar="VALUES", help=summary, **listed)
     for name, summary in _NAMES.items():
-        parser.add_argument(_option(name), metavar="NAMES", help=summary, **listed)
+        parser.add_argument(flag(name), metavar="NAMES", help=summary, **listed)
     add_protocol_options(parser)
     parser.add_argument("--rounds", type=int, help="the deepest round of each family (default: 16)")
     parser.add_argument(
@@ -48,19 +51,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    check_timing_options(args)
     given = {name: value for name, value in vars(args).items() if value is not None}
     arguments: dict[str, Any] = {name: given[name] for name in ("protocol", "rounds", "out") if name in given}
     for name in filter(given.__contains__, _NAMES):
-        arguments[name] = parse_names(_option(name), [word.replace("-", "_") for word in given[name]])
+        arguments[name] = parse_names(flag(name), [word.replace("-", "_") for word in given[name]])
     for name in filter(given.__contains__, _NUMBERS):
-        arguments[name] = parse_numbers(_option(name), given[name], whole=name == "pool")
+        if name in TIMES:
+            arguments[name] = parse_times(flag(name), given[name])
+        else:
+            arguments[name] = parse_numbers(flag(name), given[name], whole=name == "pool")
     arguments.setdefault("channel", "depolarizing")
     data = sweep(**arguments, per_pair=args.per_pair, overwrite=args.overwrite)
     if args.out is None:
         write_csv(data, sys.stdout)
     else:
         print(args.out)
-
-
-def _option(name: str) -> str:
-    return "--" + name.replace("_", "-")

@@ -11,24 +11,29 @@ from xarray import Dataset
 
 from jaxpur._core.display import number
 from jaxpur._links.channels import link
-from jaxpur._menus.named import named_menu
-from jaxpur._plans.asymptotic import max_rate
 from jaxpur._plans.plan import Plan, instruction, mix
 from jaxpur._plot.plans import consumption, hull, production
+from jaxpur._plot.selection import ALONG, along, limit_of, varying
 from jaxpur._plot.style import PLAIN
-from jaxpur._plot.sweeps import along, gain, rates, varying, yields
+from jaxpur._plot.sweeps import gain, rates, yields
+from jaxpur._plot.throughput import throughput, throughput_axes
 from jaxpur._sweep.failed_points import is_marked
-from jaxpur._sweep.grid import AXES
+from jaxpur._sweep.grid import AXES, TIMES
+from jaxpur._sweep.strategies import best_mix, menu_with, timing_of
 
 MOST_PANELS = 36
 _PANEL_INCHES = (4.6, 3.5)
+# Titles leave these values out.
+_IDEAL = {"gate_error": 0, "readout_error": 0, "delay": 0, "t1": math.inf}
 
 
 def usual_kind(data: Dataset) -> str:
     finite = any(name in data for name in ("exact", "lower", "upper"))
-    if finite and data.sizes.get("pool", 0) > 1:
+    if finite and data.sizes.get(limit_of(data), 0) > 1:
         return "yields"
-    return "rates" if varying(data, ["channel", "strategy", "pool", "infidelity"]) else "hull"
+    if not set(varying(data, [])) & set(ALONG):
+        return "hull"
+    return "throughput" if "throughput" in data else "rates"
 
 
 def panels(data: Dataset, kind: str) -> Figure:
@@ -63,11 +68,14 @@ def panels(data: Dataset, kind: str) -> Figure:
 def _picture(data: Dataset, kind: str) -> tuple[Callable[[Dataset, Axes], object], list[str]]:
     """How to draw one panel, and the dimensions that it shows."""
     if kind == "yields":
-        return yields, ["pool", "strategy"]
+        return yields, [limit_of(data), "strategy"]
     if kind == "rates":
         return rates, [along(data), "strategy"]
     if kind == "gain":
-        return gain, [along(data), "pool", "strategy"]
+        return gain, [along(data), limit_of(data), "strategy"]
+    if kind == "throughput":
+        drawn = throughput_axes(data)
+        return throughput, drawn if len(drawn) > 1 else [*drawn, "strategy"]
     needed = {"hull": ["weights"], "production": ["weights", "pool"], "consumption": ["weights", "exact"]}[
         kind
     ]
@@ -79,8 +87,12 @@ def _picture(data: Dataset, kind: str) -> tuple[Callable[[Dataset, Axes], object
             _say("this point could not be computed", ax)
         elif not (plan := _stored_plan(point)).feasible:
             _say(instruction(plan), ax)
+        elif not point["weights"].any():
+            _say(f"no output can be promised: the {limit_of(point)} is too small for this risk", ax)
         elif kind == "hull":
             hull(plan, ax)
+        elif point["strategy"].item() == "scheduled":
+            _say(f"the {kind} is drawn for a random mix, and a schedule is none; its hull can be drawn", ax)
         elif kind == "production":
             production(plan, point["pool"].item(), ax)
         else:
@@ -99,10 +111,11 @@ def _stored_plan(point: Dataset) -> Plan:
     given = {name: point[name].item() for name in AXES if name in point.coords}
     source = link(given["channel"], given.get("link_fidelity"), noise=given.get("noise"))
     families, rounds, target = point.attrs["protocols"].split(), point.attrs["rounds"], given["target"]
-    menu = named_menu(families, source, target, rounds, given["gate_error"], given["readout_error"])
+    noise = given["gate_error"], given["readout_error"]
+    menu = menu_with(timing_of(given), families, source, target, rounds, *noise)
     weights = point["weights"].values.ravel()
     # With no weights the target is out of reach, and the best plan says why.
-    return mix(menu, weights, target) if weights.any() else max_rate(menu, target)
+    return mix(menu, weights, target) if weights.any() else best_mix(menu, target)
 
 
 def _describe(data: Dataset, names: list[str]) -> str:
@@ -111,6 +124,7 @@ def _describe(data: Dataset, names: list[str]) -> str:
         value = data[name].item()
         if isinstance(value, str):
             words.append(value)
-        elif value or not name.endswith("error") or len(names) == 1:
-            words.append(f"{name} {value:,}" if name == "pool" else f"{name} {number(value)}")
+        elif value != _IDEAL.get(name) or len(names) == 1:
+            unit = " s" if name in TIMES and math.isfinite(value) else ""
+            words.append(f"{name} {value:,}" if name == "pool" else f"{name} {number(value)}{unit}")
     return ", ".join(words).replace("_", " ")

@@ -5,8 +5,8 @@ from typing import Any
 from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, GREY = "#0072B2", "#E69F00", "#009E73", "#555555"
-STRATEGY_COLOURS = {"uninterpolated": ORANGE, "interpolated": BLUE, "optimized": GREEN}
+BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#555555"
+STRATEGY_COLOURS = {"uninterpolated": ORANGE, "interpolated": BLUE, "optimized": GREEN, "scheduled": PURPLE}
 AXIS_LABELS = {
     "link_fidelity": "Link fidelity",
     "noise": "Channel noise",
@@ -15,6 +15,12 @@ AXIS_LABELS = {
     "infidelity": "Allowed infidelity",
     "gate_error": "Gate error",
     "readout_error": "Readout error",
+    "deadline": "Deadline in seconds, T",
+    "attempt_time": "Time of an attempt, in seconds",
+    "attempt_success": "Success probability of an attempt",
+    "t1": "Relaxation time t1, in seconds",
+    "t2": "Coherence time t2, in seconds",
+    "delay": "Delay, in seconds",
 }
 # For names that come from a user or a file, which must not be read as mathematics or TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from jaxpur._sweep.grid import Chunk
-from jaxpur._sweep.results import FORMAT_VERSION, Results, inputs
+from jaxpur._sweep.results import Results, differences, inputs
 from jaxpur._sweep.storage import chunk_folder, format_of, read, write
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Checkpoints:
         self._out = out.resolve() if out.is_symlink() else out
         self._folder = chunk_folder(self._out)
         self._results, self._overwrite = results, overwrite
-        self._fingerprint = digest((FORMAT_VERSION, inputs(results.dataset)))
+        self._fingerprint = digest((results.dataset.attrs["format_version"], inputs(results.dataset)))
         self._whole = False
 
     def resume(self, chunks: list[Chunk]) -> list[bool]:
@@ -76,8 +76,7 @@ class Checkpoints:
             stored = read(self._out)
         except ValueError as error:
             raise ValueError(f"{error}; {_WAYS_OUT}") from None
-        ours, theirs = inputs(self._results.dataset), inputs(stored)
-        if different := [name for name in ours if ours[name] != theirs[name]]:
+        if different := differences(inputs(self._results.dataset), inputs(stored)):
             raise ValueError(f"{self._out} holds a sweep with different {', '.join(different)}; {_WAYS_OUT}")
         return stored
 

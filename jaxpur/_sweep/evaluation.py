@@ -14,17 +14,18 @@ import numpy as np
 from jaxpur._core.boundary import public
 from jaxpur._core.layout import is_accelerator, widest_chunk
 from jaxpur._core.memory import explain_out_of_memory
-from jaxpur._menus.named import named_menu
+from jaxpur._menus.menu import Menu
 from jaxpur._optimize.optimize import optimize
-from jaxpur._plans.asymptotic import max_rate, uninterpolated
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
 from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs
 from jaxpur._pool.failure import failure_probability
+from jaxpur._schedules.schedule import schedule
 from jaxpur._sweep.failed_points import mark
 from jaxpur._sweep.grid import POOL_AXES, Chunk, Grid
 from jaxpur._sweep.results import protocol_labels
+from jaxpur._sweep.strategies import TIMING, best_mix, best_single, in_the_long_run, menu_with, timing_of
 
 # A point's menu, plan and results, with the copies that the calls make. Their kernels size their own chunks.
 _BYTES_A_POINT = 4096
@@ -61,7 +62,9 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
     """The grid's variables, with the chunk's points along their first axis."""
     positions = grid.positions(np.arange(chunk.start, chunk.stop))
     finite = {name: grid.values(name, positions.pop(name)) for name in POOL_AXES if name in positions}
-    # Points that differ only in pool or infidelity share a menu, which may have cost a search.
+    risk = finite.pop("failure", finite.get("infidelity"))
+    limit = {name: finite[name] for name in ("pool", "deadline") if name in finite}
+    # Points that differ only in those share a menu, which may have cost a search.
     menu_numbers = np.ravel_multi_index(tuple(positions.values()), [grid.sizes[name] for name in positions])
     _, distinct, spread = np.unique(menu_numbers, return_index=True, return_inverse=True)
     channel, quality = (at[distinct] for at in list(positions.values())[:2])
@@ -69,17 +72,25 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
         grid.values(name, positions[name][distinct]) for name in ("target", "gate_error", "readout_error")
     )
     links = grid.links[channel, quality]
-    menu = named_menu(grid.protocols, links, target, grid.rounds, gate_error, readout_error)
+    clock = timing_of(
+        {name: grid.values(name, at[distinct]) for name, at in positions.items() if name in TIMING}
+    )
+    menu = menu_with(clock, grid.protocols, links, target, grid.rounds, gate_error, readout_error)
 
     results: dict[str, Any] = {}
     strategy = grid.values("strategy", chunk.strategy)
+    if strategy == "scheduled":
+        results = _scheduled(menu[spread], target[spread], risk, limit)
+        return {name: results[name] for name in grid.variables}
     if strategy == "optimized":
         best = optimize(menu[spread], fidelity=target[spread], **finite, per_pair=grid.per_pair)
         plan = best.plan
         results |= {"exact": best.outputs, "failure_probability": best.failure_probability}
     else:
-        plan = (max_rate if strategy == "interpolated" else uninterpolated)(menu, target)[spread]
+        plan = (best_mix if strategy == "interpolated" else best_single)(menu, target)[spread]
     results |= {"rate": plan.rate, "weights": plan.weights, "feasible": plan.feasible}
+    if "throughput" in grid.variables:
+        results["throughput"] = plan.throughput
 
     wanted = set(grid.variables) - set(results)
     if wanted:
@@ -89,8 +100,16 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
     if wanted & {"exact", "failure_probability"}:
         results["exact"] = max_outputs(plan, **finite, per_pair=grid.per_pair)
     if "failure_probability" in wanted:
-        results["failure_probability"] = failure_probability(plan, results["exact"], finite["pool"])
+        results["failure_probability"] = failure_probability(plan, results["exact"], **limit)
     return {name: results[name] for name in grid.variables}
+
+
+def _scheduled(menu: Menu, target: np.ndarray, risk: Any, limit: dict[str, Any]) -> dict[str, Any]:
+    best = schedule(menu, target, failure=risk, **limit)
+    # The paper's bounds are for a random mix. A schedule's count is known, so it is its own bound.
+    counts = dict.fromkeys(("lower", "upper", "exact"), best.outputs)
+    own = {"feasible": best.feasible, "failure_probability": best.failure_probability}
+    return in_the_long_run(best) | counts | own
 
 
 def _evaluate_or_mark(grid: Grid, chunk: Chunk) -> dict[str, Any]:
@@ -106,7 +125,7 @@ def _evaluate_or_mark(grid: Grid, chunk: Chunk) -> dict[str, Any]:
 
 def _variable_or_mark(grid: Grid, point: Chunk, name: str) -> np.ndarray:
     grid = dataclasses.replace(grid, variables=(name,))
-    if name == "feasible" and grid.values("strategy", point.strategy) == "optimized":
+    if name == "feasible" and grid.values("strategy", point.strategy) in ("optimized", "scheduled"):
         # A flag cannot be marked, and whether the target is in reach needs no optimiser.
         grid = dataclasses.replace(grid, axes=grid.axes | {"strategy": np.array("interpolated")})
         point = point._replace(strategy=0)
@@ -121,7 +140,7 @@ def _refuse_blocks(plan: Plan, grid: Grid, chunk: Chunk) -> None:
     try:
         check_finite_plan(plan)
     except ValueError as error:
-        advice = ". In a sweep, leave out the pool, or take the strategy optimized"
+        advice = ". In a sweep, take the strategy scheduled or optimized, or leave out the pool"
         raise ValueError(_with_point(str(error), grid, chunk) + advice) from None
 
 

@@ -12,9 +12,11 @@ from jaxpur._core.boundary import is_traced
 from jaxpur._core.checks import (
     COUNT,
     INFIDELITY,
+    MAX_POOL,
     MAX_ROUNDS,
     PROBABILITY,
     TARGET,
+    Range,
     check_choice,
     check_flag,
     check_size,
@@ -23,10 +25,12 @@ from jaxpur._core.checks import (
 from jaxpur._links.channels import CHANNELS, link
 from jaxpur._links.link import Link
 from jaxpur._menus.named import protocol_names
+from jaxpur._sweep.strategies import TIMING, check_can_be_timed, timing_of
 
-STRATEGIES = ("uninterpolated", "interpolated", "optimized")
+STRATEGIES = ("uninterpolated", "interpolated", "optimized", "scheduled")
 POOL_VARIABLES = ("lower", "upper", "exact", "failure_probability")
-VARIABLES = ("rate", "weights", "feasible", *POOL_VARIABLES)
+VARIABLES = ("rate", "throughput", "weights", "feasible", *POOL_VARIABLES)
+_TIME, _FINITE_TIME = Range(0, np.inf), Range(0, np.inf, open_high=True)
 # What each axis may hold, in the order of a result's dimensions.
 AXES: dict[str, Any] = {
     "channel": CHANNELS,
@@ -34,16 +38,27 @@ AXES: dict[str, Any] = {
     "noise": PROBABILITY,
     "target": TARGET,
     "pool": COUNT,
+    "deadline": _FINITE_TIME,
     "infidelity": INFIDELITY,
+    "failure": INFIDELITY,
     "gate_error": PROBABILITY,
     "readout_error": PROBABILITY,
+    "attempt_time": _FINITE_TIME,
+    "attempt_success": PROBABILITY,
+    "t1": _TIME,
+    "t2": _TIME,
+    "delay": _FINITE_TIME,
     "strategy": STRATEGIES,
 }
-POOL_AXES = ("pool", "infidelity")
+POOL_AXES = ("pool", "deadline", "infidelity", "failure")
+# The axes in seconds.
+TIMES = ("deadline", "attempt_time", "t1", "t2", "delay")
+_TIMING_DEFAULTS = {"attempt_success": 1.0, "t1": np.inf, "delay": 0.0}
 
 # The fewest and the most points in a chunk. The most take seconds, which is what a kill can lose.
 ASYMPTOTIC_CHUNK = (8192, 65536)
 FINITE_CHUNK = (512, 16384)
+TIMED_FINITE_CHUNK = (256, 1024)
 OPTIMIZED_CHUNK = (64, 256)
 SEARCHES_IN_A_CHUNK = 32
 # Enough to show progress and to occupy several devices.
@@ -124,8 +139,9 @@ class Grid:
         return chunks
 
     def _chunk_size(self, strategy: str) -> int:
-        fewest, most = FINITE_CHUNK if set(self.variables) & set(POOL_VARIABLES) else ASYMPTOTIC_CHUNK
-        if strategy == "optimized":
+        finite = TIMED_FINITE_CHUNK if "attempt_time" in self.axes else FINITE_CHUNK
+        fewest, most = finite if set(self.variables) & set(POOL_VARIABLES) else ASYMPTOTIC_CHUNK
+        if strategy in ("optimized", "scheduled"):
             fewest, most = OPTIMIZED_CHUNK
         if {"search", "codes"} & set(self.protocols):
             most = min(most, SEARCHES_IN_A_CHUNK * math.prod(self.sizes.get(name, 1) for name in POOL_AXES))
@@ -139,33 +155,88 @@ def check_grid(given: dict[str, Any], protocol: Any, rounds: Any, per_pair: Any,
         raise ValueError("sweep cannot run inside jit, vmap or grad; call the functions it sweeps instead")
     _axis("channel", given["channel"], AXES["channel"])  # A link given in its place is the likelier fault.
     quality = exactly_one(link_fidelity=given["link_fidelity"], noise=given["noise"])
-    optional = ("link_fidelity", "noise", "pool")
+    optional = ("link_fidelity", "noise", "pool", "deadline", "failure", *TIMING)
+    if given["attempt_time"] is not None:
+        given = given | {name: value for name, value in _TIMING_DEFAULTS.items() if given[name] is None}
     axes = {
         name: _axis(name, given[name], allowed)
         for name, allowed in AXES.items()
         if given[name] is not None or name not in optional
     }
-    finite = "pool" in axes
-    offered = [name for name in VARIABLES if finite or name not in POOL_VARIABLES]
-    wanted = offered if variables is None else _axis("variables", variables, VARIABLES).ravel().tolist()
-    if finite:
+    finite, protocols = "pool" in axes or "deadline" in axes, protocol_names(protocol)
+    _check_timing(axes, protocols)
+    _check_strategies(axes)
+    if "pool" in axes:
         axes["pool"] = axes["pool"].astype(np.int64)
-    elif axes.pop("infidelity").ndim:
-        raise ValueError("a list of infidelities needs a pool")
-    elif "optimized" in axes["strategy"]:
-        raise ValueError("the optimized strategy needs a pool; for an infinite one, interpolated is the best")
-    elif missing := [name for name in wanted if name not in offered]:
-        raise ValueError(f"the variable {missing[0]} needs a pool")
+    if not finite and axes.pop("infidelity").ndim:
+        raise ValueError("a list of infidelities needs a pool or a deadline")
     keyword = "noise" if quality == "noise" else "fidelity"
     links = [link(channel, **{keyword: axes[quality].ravel()}) for channel in axes["channel"].ravel()]
     return Grid(
         axes=axes,
         links=jax.tree.map(lambda *leaves: np.stack(leaves), *links),
-        protocols=protocol_names(protocol),
+        protocols=protocols,
         rounds=check_size("rounds", rounds, 0, MAX_ROUNDS),
         per_pair=check_flag("per_pair", per_pair) and finite,
-        variables=tuple(name for name in VARIABLES if name in wanted),
+        variables=_variables(variables, axes),
     )
+
+
+def _check_timing(axes: dict[str, np.ndarray], protocols: tuple[str, ...]) -> None:
+    """Every combination must be valid, and the user should not learn otherwise hours into the sweep."""
+    if "attempt_time" not in axes:
+        if stray := [name for name in (*TIMING, "deadline") if name in axes]:
+            raise ValueError(
+                f"{stray[0]} needs an attempt_time, the seconds that one attempt at a pair takes"
+            )
+        return
+    check_can_be_timed(protocols)
+    if "pool" in axes and "deadline" in axes:
+        raise ValueError("a deadline stands in for the pool, so give only one of them")
+    timing_of({"attempt_time": axes["attempt_time"]})
+    worst = {
+        name: (np.max if name in ("t2", "delay") else np.min)(axes[name]) for name in TIMING if name in axes
+    }
+    try:
+        timing_of(worst)
+    except ValueError as error:
+        listed = any(axes[name].size > 1 for name in worst)
+        raise ValueError(f"{error}{' (a sweep takes every combination)' * listed}") from None
+    if "deadline" in axes and (longest := axes["deadline"].max()) > (
+        most := MAX_POOL * worst["attempt_time"]
+    ) * (1 + 1e-15):
+        raise ValueError(
+            f"deadline must be at most 1e12 attempts, which is {most:.15g} s; got {longest:.15g}"
+        )
+
+
+def _check_strategies(axes: dict[str, np.ndarray]) -> None:
+    strategies = axes["strategy"].ravel().tolist()
+    if "optimized" in strategies and "pool" not in axes:
+        other = (
+            "a deadline, take scheduled"
+            if "deadline" in axes
+            else "an infinite one, interpolated is the best"
+        )
+        raise ValueError(f"the optimized strategy needs a pool; for {other}")
+    if "scheduled" in strategies and "pool" not in axes and "deadline" not in axes:
+        raise ValueError("the scheduled strategy needs a pool or a deadline")
+    if "failure" in axes and "scheduled" not in strategies:
+        raise ValueError("failure is the risk of a schedule, so it needs the strategy scheduled")
+
+
+def _variables(asked: Any, axes: dict[str, np.ndarray]) -> tuple[str, ...]:
+    needs = {
+        "throughput": ["attempt_time"],
+        **{name: ["pool"] for name in ("lower", "upper")},
+        **{name: ["pool", "deadline"] for name in ("exact", "failure_probability")},
+    }
+    offered = [name for name in VARIABLES if name not in needs or set(needs[name]) & set(axes)]
+    wanted = offered if asked is None else _axis("variables", asked, VARIABLES).ravel().tolist()
+    if missing := [name for name in wanted if name not in offered]:
+        inputs = " or ".join(f"{'an' if name[0] == 'a' else 'a'} {name}" for name in needs[missing[0]])
+        raise ValueError(f"the variable {missing[0]} needs {inputs}")
+    return tuple(name for name in VARIABLES if name in wanted)
 
 
 def _axis(name: str, value: Any, allowed: Any) -> np.ndarray:

@@ -12,12 +12,15 @@ from jaxpur._links.channels import werner
 from jaxpur._menus.menu import protocol_count
 from jaxpur._menus.named import named_menu
 from jaxpur._sweep.grid import AXES, VARIABLES, Chunk, Grid
+from jaxpur._sweep.strategies import TIMING
 from jaxpur._version import __version__
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 1
+# A sweep has the earliest version that can hold it, so that earlier releases can read and resume it.
+FORMAT_VERSIONS = (1, 2)
+SINCE_VERSION_2 = ("deadline", "failure", *TIMING, "throughput")
 # The inputs that hold for a whole sweep, kept as attributes.
 SETTINGS = ("protocols", "rounds", "per_pair")
 DTYPES = {
@@ -49,12 +52,22 @@ def assemble(
 
 
 def inputs(dataset: "xarray.Dataset") -> dict[str, Any]:
-    """All that decides a sweep's data, as plain values."""
+    """All that decides a sweep's data, as plain values. Checksums and chunk names rest on its repr."""
+    axes = [name for name in AXES if name in dataset.coords or name not in SINCE_VERSION_2]
     return {
-        **{name: dataset[name].values.tolist() if name in dataset.coords else None for name in AXES},
+        **{name: dataset[name].values.tolist() if name in dataset.coords else None for name in axes},
         **{name: dataset.attrs.get(name) for name in SETTINGS},
         "variables": [name for name in VARIABLES if name in dataset],
     }
+
+
+def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
+    """The names of the `inputs` in which two sweeps differ."""
+    return [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
+
+
+def format_version(grid: Grid) -> int:
+    return 2 if set(SINCE_VERSION_2) & set(grid.axes) or "scheduled" in grid.axes["strategy"] else 1
 
 
 def checksum(dataset: "xarray.Dataset") -> str:
@@ -84,7 +97,7 @@ class Results:
             "rounds": grid.rounds,
             "per_pair": int(grid.per_pair),
             "jaxpur_version": __version__,
-            "format_version": FORMAT_VERSION,
+            "format_version": format_version(grid),
         }
         self.dataset = assemble(grid.axes, labels, self._arrays, attributes)
 

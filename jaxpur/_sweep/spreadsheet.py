@@ -16,6 +16,8 @@ _SEPARATORS = ",;\t| "
 # Room for a title above the header, and for enough rows below it to show their decimal mark.
 _FIRST_LINES = 200
 _ROWS_AT_ONCE = 2**15
+# What may group thousands, beside each decimal mark.
+_GROUPING = {",": "[ '’.]", ".": "[ '’,]"}
 # Spreadsheets write these in their user's language.
 _TRUE = "1 true wahr vrai verdadero verdadeiro vero waar prawda pravda sant sann sand tosi igaz истина"
 _FALSE = "0 false falsch faux falso onwaar fałsz nepravda falskt usann falsk epätosi hamis ложь"
@@ -39,8 +41,8 @@ class Sheet(NamedTuple):
         import pandas
 
         fractions = [place for place, dtype in dtypes.items() if dtype == "<f8"]
-        commas = any("," in row[place] for row in self.first_rows for place in fractions if place < len(row))
-        decimal = "," if commas else "."
+        numbers = [row[place] for row in self.first_rows for place in fractions if place < len(row)]
+        decimal = "," if any(_has_decimal_comma(number) for number in numbers) else "."
         # From 3.1 pandas reads floats exactly without being asked.
         asks = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
         self.text.seek(0)
@@ -79,7 +81,9 @@ class Sheet(NamedTuple):
         if cells.dtype.kind == "i" or (cells.dtype.kind == "f" and dtype == "<f8"):
             return cells.to_numpy(dtype)
         if dtype == "<f8":
-            return self._cells(cells, lambda text: _fraction(text or ("nan" if blank_is_nan else "")), dtype)
+            return self._cells(
+                cells, lambda text: _real(text or ("nan" if blank_is_nan else ""), decimal), dtype
+            )
         # What pandas has read as a float now prints with a point.
         return self._cells(
             cells, lambda text: _count(text, "." if cells.dtype.kind == "f" else decimal), dtype
@@ -144,20 +148,27 @@ def _flag(text: str) -> bool:
     return _FLAGS[word]
 
 
-def _fraction(text: str) -> float:
-    """These are at most 1, so a comma cannot be grouping thousands."""
+def _has_decimal_comma(text: str) -> bool:
+    """A comma may group the thousands of a time or a throughput, so such a cell decides nothing."""
+    return "," in text and not _is_grouped(_plain(text), ".")
+
+
+def _is_grouped(digits: str, decimal: str) -> bool:
+    return bool(re.fullmatch(rf"[1-9]\d{{0,2}}({_GROUPING[decimal]}\d{{3}})+([{decimal}]\d*)?", digits))
+
+
+def _real(text: str, decimal: str) -> float:
+    digits = _plain(text)
+    if _is_grouped(digits, decimal):
+        digits = re.sub(_GROUPING[decimal], "", digits)
     try:
-        return float(_plain(text).replace(",", ".").replace("−", "-"))
+        return float(digits.replace(",", ".").replace("−", "-"))
     except ValueError:
         raise ValueError("which is not a number") from None
 
 
 def _count(text: str, decimal: str) -> int:
-    grouping = "[ '’.]" if decimal == "," else "[ '’,]"
-    digits = _plain(text)
-    if re.fullmatch(rf"[1-9]\d{{0,2}}({grouping}\d{{3}})+([{decimal}]0*)?", digits):
-        digits = re.sub(grouping, "", digits)
-    number = _fraction(digits)
+    number = _real(text, decimal)
     if not math.isfinite(number) or number % 1 or abs(number) > 2**53:
         raise ValueError("which is not a whole number")
     return int(number)

@@ -9,7 +9,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpur._sweep.failed_points import warn_of_failed_points
-from jaxpur._sweep.results import FORMAT_VERSION, checksum, dtype_of
+from jaxpur._sweep.results import FORMAT_VERSIONS, checksum, dtype_of
 from jaxpur._sweep.spreadsheet import decoded
 from jaxpur._sweep.tidy import read_csv, write_csv
 
@@ -52,7 +52,7 @@ def read(path: Path) -> "xarray.Dataset":
         try:
             dataset = _read_csv(file) if kind == "CSV" else _read_netcdf(file)
             version = int(dataset.attrs["format_version"])
-            if version == FORMAT_VERSION:
+            if version in FORMAT_VERSIONS:
                 _verify(dataset)
         # The readers raise all manner of errors on a damaged file.
         except Exception as error:
@@ -61,9 +61,9 @@ def read(path: Path) -> "xarray.Dataset":
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
             cause = " ".join(cause.split())[:240]
             raise ValueError(f"{path} is damaged or is not a {kind} file of a sweep ({cause})") from error
-    if version != FORMAT_VERSION:
+    if version not in FORMAT_VERSIONS:
         raise ValueError(
-            f"{path} has format version {version}, and this jaxpur reads version {FORMAT_VERSION}"
+            f"{path} has format version {version}, and this jaxpur reads versions up to {FORMAT_VERSIONS[-1]}"
         )
     return dataset
 

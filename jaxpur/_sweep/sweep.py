@@ -17,7 +17,7 @@ from jaxpur._sweep.evaluation import evaluate_on, local_devices, most_points
 from jaxpur._sweep.failed_points import warn_of_failed_points
 from jaxpur._sweep.grid import Chunk, Grid, check_grid, grouped, merged
 from jaxpur._sweep.processes import allow_late_processes, exchange, failing_together, together
-from jaxpur._sweep.results import Results, inputs
+from jaxpur._sweep.results import Results, differences, inputs
 from jaxpur._sweep.storage import as_path
 
 if TYPE_CHECKING:
@@ -32,9 +32,16 @@ def sweep(
     noise: ArrayLike | None = None,
     target: ArrayLike = 0.9,
     pool: ArrayLike | None = None,
+    deadline: ArrayLike | None = None,
     infidelity: ArrayLike = 1e-7,
+    failure: ArrayLike | None = None,
     gate_error: ArrayLike = 0.0,
     readout_error: ArrayLike = 0.0,
+    attempt_time: ArrayLike | None = None,
+    attempt_success: ArrayLike | None = None,
+    t1: ArrayLike | None = None,
+    t2: ArrayLike | None = None,
+    delay: ArrayLike | None = None,
     strategy: str | Sequence[str] = "interpolated",
     protocol: str | Sequence[str] = "dejmps",
     rounds: int = 16,
@@ -51,14 +58,20 @@ def sweep(
     Args:
         channel, link_fidelity, noise: As for `link`. Give `link_fidelity` or `noise`.
         target: The fidelity to reach.
-        pool: The number of raw pairs. Without it the sweep is asymptotic.
+        pool: The number of raw pairs. Without it or a deadline the sweep is asymptotic.
+        deadline: Seconds, in place of the pool. It needs an `attempt_time`.
         infidelity, per_pair: As for `max_outputs`.
+        failure: The risk that the strategy "scheduled" may take. The default is the `infidelity`.
         gate_error, readout_error, rounds: As for `dejmps`.
-        strategy: "uninterpolated", "interpolated" (`max_rate`) or "optimized" (`optimize`; needs a pool).
+        attempt_time, attempt_success, t1, t2, delay: As for `timing`, with its defaults. Without an
+            `attempt_time` the sweep is untimed.
+        strategy: "uninterpolated", "interpolated" (`max_rate`, or `max_throughput` with a timing),
+            "optimized" (`optimize`; needs a pool) or "scheduled" (`schedule`; needs a pool or a deadline).
         protocol: "dejmps", "bbpssw", "pumping", "double-selection", "search" or "codes". Several make one
             menu.
-        variables: Which to compute of `rate`, `weights`, `feasible` and, with a pool, `lower`, `upper`,
-            `exact` and `failure_probability` (at `exact` outputs). The default is all.
+        variables: Which to compute of `rate`, `weights`, `feasible`; with a timing, `throughput`; with a
+            pool or a deadline, `exact` and `failure_probability` (at `exact` outputs); and with a pool,
+            `lower` and `upper`. The default is all.
         out: A `.nc` or `.csv` file for the results. A sweep that was stopped resumes from its finished
             chunks, and one that is already in the file is read from it.
         overwrite: Replace whatever `out` holds. Otherwise the results of other inputs are an error.
@@ -73,9 +86,16 @@ def sweep(
         "noise": noise,
         "target": target,
         "pool": pool,
+        "deadline": deadline,
         "infidelity": infidelity,
+        "failure": failure,
         "gate_error": gate_error,
         "readout_error": readout_error,
+        "attempt_time": attempt_time,
+        "attempt_success": attempt_success,
+        "t1": t1,
+        "t2": t2,
+        "delay": delay,
         "strategy": strategy,
     }
     allow_late_processes()
@@ -119,7 +139,7 @@ def _check_agreement(results: Results, devices_in_use: int) -> None:
             )
     digests = exchange({name: digest(value) for name, value in inputs(results.dataset).items()})
     for process, own in enumerate(digests):
-        if different := [name for name in own if own[name] != digests[0][name]]:
+        if different := differences(own, digests[0]):
             raise ValueError(
                 f"every process must sweep the same inputs, but processes 0 and {process} "
                 f"differ in {', '.join(different)}"

@@ -8,7 +8,15 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpur._sweep.grid import AXES, VARIABLES
-from jaxpur._sweep.results import FORMAT_VERSION, SETTINGS, assemble, checksum, dtype_of, protocol_labels
+from jaxpur._sweep.results import (
+    FORMAT_VERSIONS,
+    SETTINGS,
+    SINCE_VERSION_2,
+    assemble,
+    checksum,
+    dtype_of,
+    protocol_labels,
+)
 from jaxpur._sweep.spreadsheet import column_key, find_sheet
 
 if TYPE_CHECKING:
@@ -56,12 +64,13 @@ def read_csv(text: IO[str]) -> "xarray.Dataset":
     import xarray
 
     sheet = find_sheet(text, "format_version")
-    places = _places(sheet.header)
     # A later format may have other columns.
-    at = places["format_version"]
+    at = list(map(column_key, sheet.header)).index("format_version")
     versions = [row[at].strip() for row in sheet.first_rows if at < len(row)]
-    if versions and versions[0].isdecimal() and int(versions[0]) > FORMAT_VERSION:
+    if versions and versions[0].isdecimal() and int(versions[0]) > FORMAT_VERSIONS[-1]:
         return xarray.Dataset(attrs={"format_version": int(versions[0])})
+    # In version 1, a column with a later name is the user's own.
+    places = _places(sheet.header, SINCE_VERSION_2 if versions and re.match(r"1\b", versions[0]) else ())
     if missing := [name for name in _REQUIRED if name not in places]:
         raise ValueError(f"it has no column {missing[0]}")
     dtypes = {place: _DTYPES.get(name, dtype_of(name)) for name, place in places.items()}
@@ -119,9 +128,9 @@ def _header(dataset: "xarray.Dataset") -> list[str]:
     ]
 
 
-def _places(header: list[str]) -> dict[str, int]:
+def _places(header: list[str], passed_over: tuple[str, ...]) -> dict[str, int]:
     """Where the sweep's own columns are, by their keys."""
-    known = {*AXES, *VARIABLES, *_DTYPES} - {"weights"}
+    known = {*AXES, *VARIABLES, *_DTYPES} - {"weights", *passed_over}
     places: dict[str, int] = {}
     for place, key in enumerate(map(column_key, header)):
         own = key in known or key.startswith(column_key(_WEIGHT) + "_")
@@ -156,8 +165,11 @@ def _spread(name: str, axis: np.ndarray, sizes: dict[str, int]) -> np.ndarray:
 def _axis(name: str, column: np.ndarray, sizes: dict[str, int]) -> np.ndarray:
     grid = column.reshape(tuple(sizes.values()))
     axis = np.array(grid[tuple(slice(None) if other == name else 0 for other in sizes)])
-    if axis.dtype.kind == "f" and not np.isfinite(grid).all():
-        raise ValueError(f"row {np.argmin(np.isfinite(column)) + 1} of its {name} column has no number")
+    if axis.dtype.kind == "f":
+        # Only a memory can last for ever.
+        numbers = ~np.isnan(column) if name in ("t1", "t2") else np.isfinite(column)
+        if not numbers.all():
+            raise ValueError(f"row {np.argmin(numbers) + 1} of its {name} column has no number")
     if (astray := grid != _spread(name, axis, sizes)).any():
         raise ValueError(
             f"its {name} column leaves the order of a grid at row {np.argmax(astray) + 1}; "

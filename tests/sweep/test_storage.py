@@ -81,10 +81,10 @@ def test_damage_never_gives_wrong_data(tmp_path, name):
 
 def test_a_later_format_is_named(tmp_path):
     data = jp.sweep(**SMALL, out=tmp_path / "sweep.csv")
-    (tmp_path / "sweep.csv").write_text((tmp_path / "sweep.csv").read_text().replace(",1\n", ",2\n"))
-    data.assign_attrs(format_version=2).to_netcdf(tmp_path / "sweep.nc", engine="h5netcdf")
+    (tmp_path / "sweep.csv").write_text((tmp_path / "sweep.csv").read_text().replace(",1\n", ",3\n"))
+    data.assign_attrs(format_version=3).to_netcdf(tmp_path / "sweep.nc", engine="h5netcdf")
     for path in tmp_path.iterdir():
-        with pytest.raises(ValueError, match="format version 2"):
+        with pytest.raises(ValueError, match="format version 3"):
             jp.load(path)
 
 

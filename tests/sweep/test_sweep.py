@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._sweep import evaluation, grid
+from jaxpur._sweep import evaluation, grid, strategies
 from tests.reference import rows
 from tests.sweep.job import INPUTS
 
@@ -84,9 +84,9 @@ def test_families_are_joined_under_distinct_names():
 
 
 def test_a_search_runs_once_for_all_pools(monkeypatch):
-    shapes, named_menu = [], evaluation.named_menu
+    shapes, named_menu = [], strategies.named_menu
     monkeypatch.setattr(
-        evaluation, "named_menu", lambda *inputs: shapes.append(inputs[1].shape) or named_menu(*inputs)
+        strategies, "named_menu", lambda *inputs: shapes.append(inputs[1].shape) or named_menu(*inputs)
     )
     row = rows("search")[0]
     inputs = {name: row[name] for name in ("channel", "link_fidelity", "target")}
@@ -114,7 +114,8 @@ def test_later_chunks_and_new_values_compile_nothing(computed, caplog):
 
 @pytest.mark.parametrize("count", [1, 511, 1023, 1024, 20_001, 10**6])
 def test_chunks_cover_the_grid_and_are_bounded(count):
-    given = dict.fromkeys(grid.AXES, 0.0) | {"channel": "pauli", "link_fidelity": None, "target": 0.9}
+    given = dict.fromkeys(grid.AXES) | dict.fromkeys(["noise", "gate_error", "readout_error"], 0.0)
+    given |= {"channel": "pauli", "target": 0.9}
     given |= {"pool": np.arange(count), "infidelity": 0.1, "strategy": "interpolated"}
     chunks = grid.check_grid(given, "dejmps", 16, False, None).chunks()
     assert [0, *(chunk.stop for chunk in chunks)] == [*(chunk.start for chunk in chunks), count]
