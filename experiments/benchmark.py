@@ -29,7 +29,7 @@ from experiments.benchmarks.layouts import layout_figures
 from experiments.benchmarks.rows import Row, counted, duration, faster, in_starts, longer, memory, within
 from experiments.benchmarks.small_pools import small_pool_times
 from experiments.benchmarks.sweeps import sweep_figures
-from experiments.benchmarks.timed import timed_round_times
+from experiments.benchmarks.timed import deadline_times, timed_round_times
 from experiments.benchmarks.timing import peak_bytes, process_seconds, seconds, start_seconds, warm_seconds
 from experiments.benchmarks.tour import tour_seconds
 from experiments.benchmarks.workloads import TARGET, best_plan, links, paper_links
@@ -145,6 +145,15 @@ def optimiser() -> Iterator[Row]:
     code = "jp.optimize(jp.dejmps(jp.werner(np.linspace(0.7, 0.85, 256))), 0.9, 1e4)"
     yield memory("Its peak memory", peak_bytes(f"import jaxpur as jp, numpy as np\n{code}"))
 
+    def scheduled(pool: float) -> jp.Schedule:
+        return jp.schedule(jp.dejmps(jp.werner(fidelities)), TARGET, pool)
+
+    for name, pool, optimised in (("1e4", 1e4, small), ("1e9", 1e9, large)):
+        time = warm_seconds(functools.partial(scheduled, pool), 3) / 256
+        yield longer(f"`schedule`, 256 links, N = {name}, per link, against `optimize`", time, optimised, 1)
+    code = code.replace("optimize", "schedule")
+    yield memory("Its peak memory", peak_bytes(f"import jaxpur as jp, numpy as np\n{code}"))
+
 
 def codes() -> Iterator[Row]:
     for low, high, target in SEARCHES:
@@ -219,6 +228,14 @@ def small_pools() -> Iterator[Row]:
 def timed() -> Iterator[Row]:
     work = "Fidelity and throughput of four rounds with decay, 10,000 links, per link, against FFTs in time"
     yield faster(work, *timed_round_times(), 10_000)
+    short, long, untimed = deadline_times()
+    yield longer(
+        "Exact M for a deadline of 1e7 attempts, 1,000 links, per link, against an untimed pool",
+        short,
+        untimed,
+        20,
+    )
+    yield longer("The same at 1e12 attempts, against 1e7", long, short, 2)
 
 
 def slowest_element() -> Iterator[Row]:

@@ -7,7 +7,7 @@ import scipy.fft
 
 import jaxpur as jp
 from experiments.benchmarks.timing import warm_seconds
-from experiments.benchmarks.workloads import links
+from experiments.benchmarks.workloads import TARGET, links
 
 ROUNDS = 4
 ATTEMPT_TIME, ATTEMPT_SUCCESS, T1, T2 = 1e-4, 0.01, 1.0, 1.0
@@ -61,3 +61,23 @@ def timed_round_times(count: int = 10_000) -> tuple[float, float]:
     span = next(span for span in range(12, 64) if np.allclose(baseline(span), expected, ACCURACY, 0))
     ours = warm_seconds(functools.partial(closed_form, fidelities), 21) / count
     return ours, warm_seconds(functools.partial(baseline, span)) / len(expected)
+
+
+def deadline_times(count: int = 1000) -> tuple[float, float, float]:
+    """Warm seconds for each link's exact M: deadlines of 1e7 and 1e12 attempts, then an untimed pool.
+
+    That pool is the raw pairs that come in 1e7 attempts.
+    """
+    link = jp.werner(np.linspace(0.8, 0.88, count))
+    clock = jp.timing(ATTEMPT_TIME, ATTEMPT_SUCCESS, T1, T2)
+    timed, untimed = (jp.max_rate(jp.dejmps(link, ROUNDS, timing=timing), TARGET) for timing in (clock, None))
+    assert timed.feasible.all()
+    short, long = (
+        warm_seconds(functools.partial(jp.max_outputs, timed, deadline=attempts * ATTEMPT_TIME), 3)
+        for attempts in (1e7, 1e12)
+    )
+    return (
+        short / count,
+        long / count,
+        warm_seconds(lambda: jp.max_outputs(untimed, 1e7 * ATTEMPT_SUCCESS)) / count,
+    )

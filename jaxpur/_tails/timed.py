@@ -16,10 +16,11 @@ from jaxpur._core import phases
 from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import column
 from jaxpur._core.phases import Complex
-from jaxpur._tails import shifts
+from jaxpur._tails import waits
 from jaxpur._tails.logs import PAST_POLE, safe_log
 from jaxpur._tails.question import TimedNodes, TimedParameters
-from jaxpur._tails.shifts import LOG_SCALE, Schema, Tilt
+from jaxpur._tails.shifts import Schema, own_rows, schema_of
+from jaxpur._tails.waits import LOG_UNIT, Tilt
 
 # At this angle a change in φ is just its first two moments, as its imaginary and its real part.
 _TINY_ANGLE = 1e-40
@@ -47,8 +48,8 @@ def _twice(values: Array) -> Array:
 
 
 def _log_mgfs(nodes: TimedNodes, rows: Array) -> Array:
-    log_scale = _twice(rows[:, LOG_SCALE])
-    logs = log_scale + safe_log(_outputs(nodes, rows[:, :4]), -700.0) - jnp.log(_masses(nodes))[:, None]
+    log_unit = _twice(rows[:, LOG_UNIT])
+    logs = log_unit + safe_log(_outputs(nodes, rows[:, :4]), -700.0) - jnp.log(_masses(nodes))[:, None]
     return jnp.minimum(logs, PAST_POLE)
 
 
@@ -60,54 +61,56 @@ def _masses(nodes: TimedNodes) -> Array:
 
 def log_mgfs(schema: Schema, s: Array) -> Array:
     """(N, points): log G(e^s) less the least cost's share, to an absolute accuracy."""
-    return _log_mgfs(schema.nodes, shifts.real_values(schema, s))
+    return _log_mgfs(schema.nodes, waits.real_values(schema, s))
 
 
 def tilt(schema: Schema, s: Array) -> tuple[TimedTilt, Array, Array, Array]:
     """The tilted law; and (N,) log G(e^s) to a relative accuracy, the mean above the least, the variance."""
-    nodes, tilted = schema.nodes, Tilt(schema, s, shifts.real_table(schema, s))
-    rows = shifts.own_rows(schema, tilted.table)
+    nodes, tilted = schema.nodes, Tilt(schema, s, waits.real_table(schema, s))
+    rows = own_rows(schema, tilted.table)
     masses, rough = jnp.maximum(_outputs(nodes, rows[:, :4]), 1e-290), _log_mgfs(nodes, rows)[:, 0]
     # Two points: back to s = 0, and a tiny angle.
     angle = nodes.retries * _TINY_ANGLE
-    steps = jnp.stack([phases.expm1(jnp.minimum(-nodes.retries * s, 100.0)), -(angle**2) / 2 + 1j * angle], 1)
-    own, rejected = shifts.change_table(tilted, steps)
-    back, turned = (_outputs(nodes, own) / masses).swapaxes(0, 1)
-    near = (jnp.abs(rough) < 0.1) & (jnp.abs(back.real) < 0.2) & (jnp.abs(_twice(nodes.retries) * s) < 100)
-    back = jnp.where(near, back.real, 0.0)
+    steps = Complex(
+        jnp.stack([phases.expm1(jnp.minimum(-nodes.retries * s, 100.0)), -(angle**2) / 2], axis=1),
+        jnp.stack([0 * angle, angle], axis=1),
+    )
+    own, rejected = waits.change_table(tilted, steps)
+    (back, real), (_, imag) = ((_outputs(nodes, part) / masses).swapaxes(0, 1) for part in own)
+    near = (jnp.abs(rough) < 0.1) & (jnp.abs(back) < 0.2) & (jnp.abs(_twice(nodes.retries) * s) < 100)
+    back = jnp.where(near, back, 0.0)
     logs = jnp.where(near, -phases.log1p(back, 1 + back), rough)
-    mean, square = turned.imag / _TINY_ANGLE, -2 * turned.real / _TINY_ANGLE**2
-    # Bounds on arcs rest on the variance, so it errs on the high side.
-    variance = jnp.maximum(square - mean**2, 0.0) * 1.001 + 1e-13 * jnp.abs(square)
-    law = TimedTilt(tilted, masses[:, 0], jnp.abs(rejected[:, 1].imag) / _TINY_ANGLE)
+    mean, square = imag / _TINY_ANGLE, -2 * real / _TINY_ANGLE**2
+    # Bounds on arcs rest on the variance, so it is raised by its rounding. Rare errors have the most.
+    variance = jnp.maximum(square - mean**2, 0.0) + jnp.abs(square) * 1e-14 / jnp.maximum(masses[:, 0], 1e-14)
+    law = TimedTilt(tilted, masses[:, 0], jnp.abs(rejected.imag[:, 1]) / _TINY_ANGLE)
     logs, mean, variance = jnp.where(rough < PAST_POLE, jnp.stack([logs, mean, variance]), 0.0)
     return law, logs, mean, variance
 
 
 def moments(nodes: TimedNodes, wanted: Array) -> tuple[Array, Array]:
     """(N,): the mean cost above the least, and its variance."""
-    return tilt(shifts.schema_of(nodes, wanted[::2]), jnp.zeros(wanted.shape[-1]))[2:]
+    return tilt(schema_of(nodes, wanted[::2]), jnp.zeros(wanted.shape[-1]))[2:]
 
 
-def _steps(law: TimedTilt, turns: Callable[[Array], Array]) -> Array:
-    return jax.lax.complex(*phases.rotation_minus_one(turns(law.tilt.schema.nodes.retries)))
+def _steps(law: TimedTilt, turns: Callable[[Array], Array]) -> Complex:
+    return phases.rotation_minus_one(turns(law.tilt.schema.nodes.retries))
 
 
-def _values(law: TimedTilt, changes: Array) -> Complex:
-    values = _outputs(law.tilt.schema.nodes, changes) * (1 / law.masses[:, None])
-    return Complex(values.real, values.imag)
+def _values(law: TimedTilt, changes: Complex) -> Complex:
+    return Complex(*(_outputs(law.tilt.schema.nodes, part) / law.masses[:, None] for part in changes))
 
 
 def values(law: TimedTilt, turns: Callable[[Array], Array]) -> Complex:
     """(N, A): φ - 1."""
-    return _values(law, shifts.changes(law.tilt, _steps(law, turns)))
+    return _values(law, waits.changes(law.tilt, _steps(law, turns)))
 
 
 def values_and_bounds(
     law: TimedTilt, turns: Callable[[Array], Array], half_widths: Array
 ) -> tuple[Complex, Array]:
     """The same at the middles of arcs, and a bound on |φ| over each."""
-    changes, bounds = shifts.changes_and_bounds(law.tilt, _steps(law, turns), law.slopes, half_widths)
+    changes, bounds = waits.changes_and_bounds(law.tilt, _steps(law, turns), law.slopes, half_widths)
     bounds = _outputs(law.tilt.schema.nodes, bounds) / law.masses[:, None]
     return _values(law, changes), jnp.minimum(bounds, 1.0)
 
@@ -116,12 +119,14 @@ def pull_back(
     law: TimedTilt, turns: Callable[[Array], Array], values: Complex, cotangents: Complex
 ) -> TimedParameters:
     """The gradient of Σ Re(`cotangents` × φ), where φ = V(z) / V(1) up to a constant."""
-    nodes, of_values = law.tilt.schema.nodes, jax.lax.complex(*cotangents) / law.masses[:, None]
-    zeros = jnp.zeros((len(nodes.waits), 4, *of_values.shape[1:]), complex)
-    (of_weights,) = jax.linear_transpose(lambda weights: _outputs(nodes, weights), zeros)(of_values)
+    nodes = law.tilt.schema.nodes
+    zeros = jnp.zeros((len(nodes.waits), 4, *values.real.shape[1:]))
+    (of_weights,) = jax.linear_transpose(lambda weights: _values(law, weights), Complex(zeros, zeros))(
+        cotangents
+    )
     of_masses = -cotangents.times(Complex(1 + values.real, values.imag)).real.sum(axis=1) / _masses(nodes)
     of_masses = jnp.where(_twice(nodes.correlated), of_masses, 0.0).reshape(nodes.parameters.masses.shape)
-    return shifts.pull_back(law.tilt, _steps(law, turns), of_weights)._replace(masses=of_masses)
+    return waits.pull_back(law.tilt, _steps(law, turns), of_weights)._replace(masses=of_masses)
 
 
 class Taper(NamedTuple):

@@ -137,9 +137,9 @@ def test_a_schedule_for_a_deadline():
 
 
 def test_the_optimum_on_a_timed_menu_is_exact_for_its_plan():
-    menu = plan_of(CLOCK).menu
-    best = jp.optimize(menu, 0.9, 300)
-    assert best.outputs == jp.max_outputs(best.plan, 300) > jp.max_outputs(jp.max_rate(menu, 0.9), 300)
+    menu = plan_of(CLOCK, 0.89).menu
+    best = jp.optimize(menu, 0.9, 100)
+    assert best.outputs == jp.max_outputs(best.plan, 100) > jp.max_outputs(jp.max_rate(menu, 0.9), 100)
 
 
 def test_bad_requests():
