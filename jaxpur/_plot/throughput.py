@@ -45,8 +45,8 @@ def throughput_axes(data: Dataset) -> list[str]:
 def _curves(data: Dataset, x: str, ax: Axes | None) -> Axes:
     ax, places = axes_or_new(ax), positions(x, data[x].values)[0]
     for strategy, one in by_strategy(data):
-        style = {"color": STRATEGY_COLOURS[strategy], "marker": marker(data, x), "label": strategy}
-        ax.plot(places, one["throughput"].values, **style)
+        colour = STRATEGY_COLOURS[strategy]
+        ax.plot(places, one["throughput"].values, color=colour, marker=marker(data, x), label=strategy)
     set_scale(ax, "x", x, data[x].values)
     ax.set_ylim(bottom=0)
     return finish(ax, AXIS_LABELS[x], _LABEL)

@@ -63,7 +63,7 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
     positions = grid.positions(np.arange(chunk.start, chunk.stop))
     finite = {name: grid.values(name, positions.pop(name)) for name in POOL_AXES if name in positions}
     risk = finite.pop("failure", finite.get("infidelity"))
-    limit = {name: finite[name] for name in ("pool", "deadline") if name in finite}
+    limit: dict[str, Any] = {name: finite[name] for name in ("pool", "deadline") if name in finite}
     # Points that differ only in those share a menu, which may have cost a search.
     menu_numbers = np.ravel_multi_index(tuple(positions.values()), [grid.sizes[name] for name in positions])
     _, distinct, spread = np.unique(menu_numbers, return_index=True, return_inverse=True)

@@ -38,16 +38,22 @@ def check_can_be_timed(families: Sequence[str]) -> None:
 
 
 def menu_with(
-    clock: Timing | None, families: Sequence[str], link: Link, target: Any, rounds: int, *noise: ArrayLike
+    clock: Timing | None,
+    families: Sequence[str],
+    link: Link,
+    target: Any,
+    rounds: int,
+    gate_error: ArrayLike,
+    readout_error: ArrayLike,
 ) -> Menu:
     """As `named_menu`, with a timing if there is one."""
     if clock is None:
-        return named_menu(families, link, target, rounds, *noise)
+        return named_menu(families, link, target, rounds, gate_error, readout_error)
     check_can_be_timed(families := protocol_names(families))
     menus = [
-        search(link, target, *noise, timing=clock)
+        search(link, target, gate_error, readout_error, clock)
         if name == "search"
-        else _LADDERS[name](link, rounds, *noise, timing=clock)
+        else _LADDERS[name](link, rounds, gate_error, readout_error, clock)
         for name in families
     ]
     return join(*menus)
