@@ -169,7 +169,7 @@ def test_the_command_plans_with_codes_and_writes_a_circuit(tmp_path, capsys):
     assert main([*options, "--rate", "0.3783", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["target"] >= 0.999
     assert main([*options, "--target", "0.99", "--pool", "1000"]) == 0
-    assert "the outputs of a block are correlated" in capsys.readouterr().out
+    assert "correlated, so a finite pool needs a schedule; --failure" in capsys.readouterr().out
     assert main([*options[:-1], "bbpssw", "--target", "0.99", "--circuit", str(tmp_path / "none")]) == 1
     assert "BBPSSW" in capsys.readouterr().err
     assert not (tmp_path / "none").exists()
@@ -198,5 +198,9 @@ def test_sweeps_and_pictures_take_codes(tmp_path):
     np.testing.assert_allclose(data.rate.values.ravel(), plan.rate, rtol=1e-12)
     assert data.protocol.values[-1] == "searched sequence 63"
     assert any("6-to-4 code" in text.get_text() for text in jp.plot.hull(plan[1]).get_legend().get_texts())
-    with pytest.raises(ValueError, match=r"link_fidelity.* uses a block of several outputs"):
+    with pytest.raises(ValueError, match=r"link_fidelity.* uses a block of several outputs.*scheduled"):
         jp.sweep("depolarizing", [0.9, 0.95], target=0.99, protocol="codes", pool=1000)
+    data = jp.sweep("depolarizing", 0.95, target=0.99, protocol="codes", pool=1000, strategy="scheduled")
+    best = jp.schedule(jp.search_codes(jp.werner(0.95), 0.99), 0.99, 1000)
+    assert data.exact == best.outputs > best.runs.sum()
+    np.testing.assert_allclose(data.weights * data.exact, best.runs * best.menu.outputs)

@@ -38,6 +38,15 @@ def test_consumption_follows_the_series(kind, weights):
         )
 
 
+def test_without_decay_a_long_menu_has_the_untimed_law():
+    # The deepest round cannot finish within the size, and attempts are rare.
+    weights = np.eye(17)[[2, 5, 16]].T @ [0.6, 0.3, 0.1]
+    timed = jp.dejmps(cases.LINK, timing=jp.timing(1e-4, 1e-9, delay=1e-3))
+    laws = [jp.consumption(jp.mix(menu, weights), 3, 1000) for menu in (timed, jp.dejmps(cases.LINK))]
+    assert laws[0].sum() == pytest.approx(0.9**3, rel=1e-4)
+    np.testing.assert_allclose(*laws, atol=1e-14, rtol=0)
+
+
 def test_production_follows_the_series():
     weights = [0.1, 0.0, 0.5, 0.4]
     law = one_output("dejmps", weights)
@@ -87,6 +96,6 @@ def test_gradients_in_the_memory_and_towards_an_unused_protocol(x64):
         law = one_output("dejmps", [0.3, 0, 0.7 - share, share], 40, BRIEF._replace(t2=t2))
         return many_outputs(law, 2).sum()
 
-    steps = np.diag([1e-3, 1e-5])
-    expected = [(series(*([40, 0] + h)) - series(*([40, 0] - h))) / (2 * h.sum()) for h in steps]
+    point, steps = np.array([40.0, 0.0]), np.diag([1e-3, 1e-5])
+    expected = [(series(*(point + h)) - series(*(point - h))) / (2 * h.sum()) for h in steps]
     np.testing.assert_allclose(jax.grad(likelihood, (0, 1))(40.0, 0.0), expected, rtol=1e-7)

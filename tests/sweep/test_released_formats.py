@@ -28,3 +28,12 @@ def test_an_unfinished_sweep_of_version_1_resumes(tmp_path, computed):
     data = jp.sweep("depolarizing", **inputs, out=tmp_path / "sweep.nc")
     assert [chunk.strategy for chunk in computed] == [1]
     np.testing.assert_allclose(data.rate, [[0, 0], [0.14312780989081567, 0.193501586821823]])
+
+
+def test_in_version_1_a_column_with_a_later_name_is_the_users_own(tmp_path):
+    original = Path(__file__).parents[1] / "data" / "sweep-v1.csv"
+    header, *rows = original.read_text().splitlines()
+    (tmp_path / "noted.csv").write_text(
+        "\n".join([f"{header},throughput,delay", *(f"{row},3,long" for row in rows)])
+    )
+    assert jp.load(tmp_path / "noted.csv").identical(jp.load(original))
