@@ -39,14 +39,15 @@ WORK = {
         jp.normal_consumption(plan, 2),
     ),
     "paper": lambda plan: [jp.joint_success(plan, 1, 9, method) for method in ("markov", "iterative")],
-    "timed": lambda plan: timed_work(jp.timing(1e-4, 0.1, 1.0, delay=1e-4)),
+    "timed rounds": lambda plan: timed_work(jp.double_selection, rounds=2),
+    "timed search": lambda plan: timed_work(jp.search, fidelity=0.9),
     "optimize": lambda plan: jp.optimize(plan.menu, 0.9, 99),
 }
 
 
-def timed_work(clock):
+def timed_work(family, **size):
     link = jp.werner(0.8)
-    menu = jp.join(jp.double_selection(link, 1, timing=clock), jp.search(link, 0.9, timing=clock))
+    menu = family(link, **size, timing=jp.timing(1e-4, 0.1, 1.0, delay=1e-4))
     plan = jp.max_throughput(menu, 0.9)
     return menu.memories, plan.throughput, jp.swap(plan.output, link), jp.simulate(plan, deadline=1, shots=4)
 

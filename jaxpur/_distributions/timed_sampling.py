@@ -231,7 +231,7 @@ def _step(
 
 
 def _cnots(control: Array, target: Array, gate_error: Array, chance: Array) -> tuple[Array, Array]:
-    """Bit flips pass forward and phase flips back. If either party's gate fails, all 16 errors are as likely."""
+    """Bit flips pass forward and phase flips back. If either gate fails, all 16 errors are as likely."""
     failure = gate_error * (2 - gate_error)
     scrambled = jnp.where(chance < failure, 16 * chance / failure, 0.0).astype(np.int32) & 15
     return control ^ (target & 1) ^ (scrambled >> 2), target ^ (control & 2) ^ (scrambled & 3)
@@ -260,13 +260,10 @@ def _hardware(family: Family, first: np.int32) -> _Hardware:
     alike = raw, jnp.log1p(-success), delay, decay, source.gate_error, source.readout_error, twirled, first
     inputs = source.step_inputs()
     inputs = jnp.where(inputs == NO_NODE, NO_NODE, inputs + first)
-    return _Hardware(
-        *(jnp.broadcast_to(value, (count, *jnp.shape(value))) for value in alike),
-        *(
-            jnp.pad(inputs, ((0, 0), (0, 3 - inputs.shape[1])), constant_values=NO_NODE),
-            source.steps().rotations if isinstance(source, Searched) else jnp.zeros((count, 2), np.int32),
-        ),
-    )
+    rows = [jnp.broadcast_to(value, (count, *jnp.shape(value))) for value in alike]
+    rows.append(jnp.pad(inputs, ((0, 0), (0, 3 - inputs.shape[1])), constant_values=NO_NODE))
+    rows.append(source.steps().rotations if isinstance(source, Searched) else jnp.zeros((count, 2), np.int32))
+    return _Hardware(*rows)
 
 
 def _most_stored(family: Family) -> int:

@@ -121,7 +121,8 @@ class Ladder(Stepped):
         fidelity = np.asarray(deepest.fidelity)
         if reason := _depth_obstacle(fidelity, target, self.rounds, label):
             return reason
-        where = deepest.names[np.argmax(fidelity >= fidelity.max() - REACH)]
+        # Where the fidelity levels off, the first round that prints the same.
+        where = deepest.names[list(map(number, fidelity)).index(number(fidelity.max()))]
         capped = what_caps(self, clock, target, fidelity.max(), where)
         return capped or f"{label} rounds level off at fidelity {number(fidelity.max())}"
 

@@ -180,6 +180,7 @@ def protocols(menu: Menu) -> Protocols:
     if len(parts) == 1:
         return parts[0]
     timed = [part.timed for part in parts if part.timed is not None]
+    durations = [part.duration for part in parts if part.duration is not None]
     return Protocols(
         error=jnp.concatenate([part.error for part in parts]),
         success=jnp.concatenate([part.success for part in parts]),
@@ -188,7 +189,7 @@ def protocols(menu: Menu) -> Protocols:
         valid=jnp.stack([part.valid for part in parts]).all(),
         graph=concatenate([part.graph for part in parts]),
         timed=side_by_side(timed) if timed else None,
-        duration=jnp.concatenate([part.duration for part in parts]) if timed else None,
+        duration=jnp.concatenate(durations) if timed else None,
     )
 
 

@@ -92,8 +92,8 @@ def _pairings(
     link: _Link, overhead: Array, losses: Array, found: Trees, latest: Array, partners: Array
 ) -> tuple[Array, Trees]:
     """The losses, with those of the `latest` tree; and the steps on it and each partner, in either order."""
-    inputs = (Output(found.state[:, k, None], losses[k, ..., None]) for k in found.inputs[:, latest])
-    loss = _step(link, *inputs, found.rotations[:, latest])[0].loss[..., 0]
+    first, second = (Output(found.state[:, k, None], losses[k, ..., None]) for k in found.inputs[:, latest])
+    loss = _step(link, first, second, found.rotations[:, latest])[0].loss[..., 0]
     losses = losses.at[latest].set(jnp.where(latest == 0, losses[0], loss))
 
     both = jnp.stack([jnp.full_like(partners, latest), partners])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.batching import broadcast_to
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public, without_derivatives
+from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public, settled, without_derivatives
 from jaxpur._core.checks import MAX_POOL, Range, at_index, broadcast_shape, check_type, first_index
 from jaxpur._core.display import batch_table, span
 from jaxpur._core.pytree import Batched, pytree
@@ -89,7 +89,7 @@ def timing(
 def _at_most(name: str, seconds: Array, limit: Array, meaning: str, slack: float = _SAME) -> Array:
     """As `Range.check`, for a limit that other arguments set."""
     too_long = seconds > limit * (1 + slack)
-    if is_traced(too_long):
+    if is_traced(seconds, limit):
         return jnp.where(too_long, jnp.nan, seconds)
     if too_long.any():
         index = first_index(np.asarray(too_long))
@@ -133,7 +133,8 @@ def attempts_by(menu: "Menu", deadline: ArrayLike) -> Array:
         raise needs_timing("a deadline")
     deadline = _WAIT.check("deadline", deadline)
     broadcast_shape(menu=menu.shape, deadline=deadline.shape)
-    deadline, attempt_time, *others = without_derivatives([deadline, *(c.attempt_time for c in clocks)])
+    times = (without_derivatives(time) for time in (deadline, *(clock.attempt_time for clock in clocks)))
+    deadline, attempt_time, *others = (time if is_traced(time) else settled(time) for time in times)
     xp = namespace(deadline, attempt_time, others)
     for other in others:
         differs = ~(abs(other - attempt_time) <= _SAME * attempt_time)

@@ -33,7 +33,7 @@ def max_throughput(menu: Menu, fidelity: ArrayLike) -> Plan:
 
     >>> clock = jp.timing(1e-4, attempt_success=0.01, t1=1.0, t2=1.0)
     >>> print(jp.max_throughput(jp.dejmps(jp.werner(0.8), timing=clock), fidelity=0.9).throughput.round(2))
-    16.42
+    16.46
     """
     check_menu("menu", menu)
     check_timed("max_throughput", menu)

@@ -38,6 +38,14 @@ def test_sweep(run):
     assert data.exact.sel(link_fidelity=0.8, pool=1e6, strategy="interpolated") == 191_566
 
 
+def test_hardware(run):
+    names = run("5-hardware.ipynb")
+    throughput, hardware = names["throughput"], names["hardware"]
+    for name, elasticity in names["elasticity"].items():
+        low, high = (throughput(hardware | {name: hardware[name] * np.exp(step)}) for step in (-1e-5, 1e-5))
+        np.testing.assert_allclose(elasticity, np.log(high / low) / 2e-5, rtol=1e-5, err_msg=name)
+
+
 def test_gradients(run):
     names = run("3-gradients.ipynb")
     rate, own = names["rate"], names["own"]

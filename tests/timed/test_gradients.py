@@ -10,9 +10,8 @@ from tests.timed import cases
 POINT = np.array([0.85, 0.004, 0.01, 1e-4, 0.3, 0.3, 0.1, 2.5e-4])
 
 
-def answers(kind, x, t2_given=True):
-    clock = jp.timing(*x[3:6], x[6] if t2_given else None, x[7])
-    menu = getattr(jp, kind)(jp.link("pauli", x[0]), cases.ROUNDS.get(kind, 0.93), x[1], x[2], timing=clock)
+def answers(kind, x):
+    menu = getattr(jp, kind)(jp.link("pauli", x[0]), cases.ROUNDS[kind], x[1], x[2], timing=jp.timing(*x[3:]))
     return menu.fidelity[2] + jnp.log(menu.duration[2] * menu.variance[2])
 
 
@@ -47,7 +46,7 @@ def test_plans_under_vmap_with_bad_values(x64):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         values, gradients = jax.jit(jax.vmap(jax.value_and_grad(throughput)))(points)
     for i in range(2):
-        assert values[i] == pytest.approx(throughput(points[i]), rel=1e-12)
+        assert values[i] == pytest.approx(float(throughput(points[i])), rel=1e-12)
         expected = differences(throughput, points[i], 1e-5 * POINT)
         np.testing.assert_allclose(gradients[i], expected, rtol=2e-5, atol=1e-6)
     assert not np.any(values[2:])
@@ -56,9 +55,10 @@ def test_plans_under_vmap_with_bad_values(x64):
 
 def test_a_traced_t2_above_twice_t1_is_infeasible(x64):
     def fidelity(t2):
-        return jp.dejmps(jp.werner(0.8), 1, timing=jp.timing(1e-4, t1=1.0, t2=t2)).fidelity[0]
+        return jp.dejmps(jp.werner(0.8), 0, timing=jp.timing(1e-4, t1=1.0, t2=t2)).fidelity[0]
 
     np.testing.assert_allclose(jax.jit(jax.vmap(fidelity))(np.array([2.0, 2.1])), [0.8, 0])
+    assert np.isnan(jax.jvp(lambda t2: jp.timing(1e-4, t1=1.0, t2=t2).t2, (2.1,), (1.0,))[0])
 
 
 def test_gradients_pass_through_a_timed_search(x64):
@@ -67,4 +67,4 @@ def test_gradients_pass_through_a_timed_search(x64):
         return jnp.log(jp.max_throughput(menu, 0.95).throughput)
 
     expected = differences(log_throughput, POINT, 1e-6 * POINT)
-    np.testing.assert_allclose(jax.grad(log_throughput)(POINT), expected, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(jax.jit(jax.grad(log_throughput))(POINT), expected, rtol=1e-4, atol=1e-4)

@@ -116,9 +116,8 @@ def test_the_timed_graph_gives_the_law_in_time(x64):
 def test_without_decay_nothing_changes(kind):
     timed = cases.menu(kind, oracle.Clock(0.25, delay=0))
     plain = getattr(jp, kind)(cases.LINK, cases.ROUNDS[kind], *cases.NOISE)
-    expected = jax.jit(protocols)
     with jax.enable_x64(True):
-        expected = jax.tree.map(np.asarray, expected(plain))
+        expected = jax.tree.map(np.asarray, jax.jit(protocols)(plain))
     for name in ("success", "cost", "variance"):
         np.testing.assert_allclose(getattr(timed, name), getattr(expected, name), rtol=1e-13)
     np.testing.assert_allclose(timed.fidelity, 1 - expected.error, rtol=1e-14)

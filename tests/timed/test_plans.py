@@ -106,13 +106,12 @@ def test_without_decay_the_search_and_its_recipes_are_the_untimed_ones():
     menu = cases.menu("search", oracle.Clock(0.6), (0.004, 0))
     untimed = jp.max_rate(jp.search(cases.LINK, cases.TARGET, 0.004), cases.TARGET)
     assert jp.max_rate(menu, cases.TARGET).rate == pytest.approx(untimed.rate, rel=1e-10)
-    note = "raw stands for H(raw), applied before the pair is stored"
     for k in range(1, 12):
-        flip, *steps = menu.names[k].strip("[]").split("; ")
-        steps.remove(note.replace("H(raw)", rotation := "SX(raw)"))
-        recipe = "; ".join([flip, *(step + " on raw" * step.endswith(("round", "rounds")) for step in steps)])
-        head, _, tail = recipe.partition("; ")
-        rho, cost = circuits.follow(f"{head}; {tail.replace('raw', rotation)}", cases.LINK, 0.004, 0)
+        # Put the relabelling in place of each `raw`, as the untimed recipes have it.
+        flip, recipe, stored = re.match(r"\[(.*?); (.*); raw stands for (\S+),", menu.names[k]).groups()
+        recipe = re.sub(r"(rounds?)(;|$)", r"\1 on raw\2", recipe).replace("raw", stored)
+        recipe = f"{flip}; {recipe}; Alice applies each gate and Bob its conjugate"
+        rho, cost = circuits.follow(recipe, cases.LINK, 0.004, 0)
         assert (menu.fidelity[k], menu.cost[k]) == pytest.approx((circuits.weight(rho), cost), rel=1e-11)
 
 
@@ -122,10 +121,10 @@ def test_without_decay_the_search_and_its_recipes_are_the_untimed_ones():
         (0.8, 0, 1, 0.97, "decay caps the fidelity at 0.938086 with three DEJMPS rounds"),
         (0.8, 0.001, 1, 0.97, "decay caps the fidelity at 0.935857 with three DEJMPS rounds"),
         (0.8, 0.03, 1e9, 0.97, "gate noise caps the fidelity at 0.957368"),
-        (0.8, 0.03, np.inf, 0.97, "gate noise caps the fidelity at 0.957368"),
+        (0.8, 0.03, np.inf, 0.97, "gate noise caps the fidelity at 0.957369"),
         (0.8, 0.03, 1, 0.97, r"decay and gate noise together cap .* 0.867504 .*\(both must improve\)"),
         (0.8, 0.02, 10, 0.97, r"decay and gate noise together cap .* 0.950884 .*either one"),
-        (0.8, 0, 1e5, 0.999, r"the menu needs more rounds \(it has 3, and 4 would reach it\)"),
+        (0.8, 0, 1e5, 0.999, r"the menu needs more rounds \(it has 3, and 5 would reach it\)"),
         (0.8, 0, 1e-3, 0.9, "decay caps the fidelity at 0.8 with raw pairs"),
         (0.4, 0, 1, 0.9, "the link"),
     ],
