@@ -6,7 +6,7 @@ import pytest
 
 import jaxpur as jp
 from tests.menus import circuits
-from tests.timed import oracle
+from tests.timed import cases, oracle
 
 
 def weights(link):
@@ -78,7 +78,7 @@ def test_gradients_pass_along_a_chain(x64):
         return jp.max_rate(jp.dejmps(jp.swap(half, half, x[2], x[3]), 2), 0.9).rate
 
     x = np.array([[0.85, 0.93, 0.01, 0.005], [0.85, 0.93, -1, 0], [0.4, 0.93, 0, 0]])
-    gradients = jax.jit(jax.vmap(jax.grad(rate)))(x)
+    gradients = cases.jit(jax.vmap(jax.grad(rate)))(x)
     nearby = rate((x[0] + 1e-6 * np.vstack([np.eye(4), -np.eye(4)])).T)
     np.testing.assert_allclose(gradients[0], (nearby[:4] - nearby[4:]) / 2e-6, rtol=1e-6)
     assert not np.any(gradients[1:])

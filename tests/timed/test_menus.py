@@ -94,7 +94,7 @@ def test_density_matrices_in_time(kind):
 def test_the_timed_graph_gives_the_law_in_time(x64):
     kinds, y = ("pumping", "double_selection", "search"), 0.97
     graph = jax.tree.map(
-        np.asarray, jax.jit(lambda menu: protocols(menu).timed)(jp.join(*map(cases.menu, kinds)))
+        np.asarray, cases.jit(lambda menu: protocols(menu).timed)(jp.join(*map(cases.menu, kinds)))
     )
 
     @functools.cache
@@ -117,7 +117,7 @@ def test_without_decay_nothing_changes(kind):
     timed = cases.menu(kind, oracle.Clock(0.25, delay=0))
     plain = getattr(jp, kind)(cases.LINK, cases.ROUNDS[kind], *cases.NOISE)
     with jax.enable_x64(True):
-        expected = jax.tree.map(np.asarray, jax.jit(protocols)(plain))
+        expected = jax.tree.map(np.asarray, cases.jit(protocols)(plain))
     for name in ("success", "cost", "variance"):
         np.testing.assert_allclose(getattr(timed, name), getattr(expected, name), rtol=1e-13)
     np.testing.assert_allclose(timed.fidelity, 1 - expected.error, rtol=1e-14)

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 import scipy.stats
@@ -77,6 +76,6 @@ def test_refusals(x64):
         jp.simulate(plan, 10, deadline=1)
     with pytest.raises(ValueError, match="a deadline needs a menu with a timing"):
         jp.simulate(jp.mix(jp.dejmps(cases.LINK, 3), SHARES), deadline=1)
-    traced = jax.jit(lambda pool: jp.simulate(plan, pool, 256))
+    traced = cases.jit(lambda pool: jp.simulate(plan, pool, 256))
     assert traced(60.0).tolist() == jp.simulate(plan, 60, 256).tolist()
     assert [set(traced(pool).tolist()) for pool in (1e9, -1.0)] == [{-1}, {0}]
