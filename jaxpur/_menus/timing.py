@@ -81,7 +81,8 @@ def timing(
         given["t2"] = _COHERENCE_TIME.check("t2", t2)
     shape = broadcast_shape(**{name: value.shape for name, value in given.items()})
     if t2 is not None:
-        given["t2"] = _at_most("t2", given["t2"], 2 * given["t1"], "2 × t1")
+        with np.errstate(over="ignore"):
+            given["t2"] = _at_most("t2", given["t2"], 2 * given["t1"], "2 × t1")
     given["delay"] = _at_most("delay", given["delay"], MAX_POOL * given["attempt_time"], "1e12 attempts")
     return Timing(**{"t2": None} | {name: broadcast_to(value, shape) for name, value in given.items()})
 
