@@ -13,6 +13,11 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ["JAXPUR_CACHE"] = folder
         os.environ["MPLBACKEND"] = "agg"
+        # The tests' own jits spend their time compiling. jaxpur's kernels keep the options that they set.
+        quick = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+        if jax.__version_info__ < (0, 11):
+            quick += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] = f"{quick} {os.environ.get('XLA_FLAGS', '')}"
 
 
 @pytest.fixture

@@ -45,8 +45,14 @@ WORK = {
     "paper": lambda plan: [jp.joint_success(plan, 1, 9, method) for method in ("markov", "iterative")],
     "timed rounds": lambda plan: timed_work(jp.double_selection, rounds=2),
     "timed search": lambda plan: timed_work(jp.search, fidelity=0.9),
+    "schedules": lambda plan: jp.simulate(jp.schedule(plan.menu, 0.9, 99), shots=4),
+    "deadlines": lambda plan: jp.max_outputs(jp.mix(timed_menu(0.8), [0.5, 0.5]), deadline=1.0),
     "optimize": lambda plan: jp.optimize(plan.menu, 0.9, 99),
 }
+
+
+def timed_menu(fidelity):
+    return jp.dejmps(jp.werner(fidelity), 1, timing=jp.timing(1e-4, 0.1, 1.0))
 
 
 def timed_work(family, **size):
@@ -73,6 +79,13 @@ def test_gradients_export_for_cuda(x64, monkeypatch):
     monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")
     gradient = jax.jit(jax.vmap(jax.grad(log_infidelity, (0, 1))))
     check(jax.export.export(gradient, platforms=["cuda"])(np.full(4096, 0.8), np.full((4096, 3), 1 / 3)))
+
+
+def test_timed_gradients_export_for_cuda(x64):
+    def failure(fidelity):
+        return jp.failure_probability(jp.mix(timed_menu(fidelity), [0.5, 0.5]), 9, deadline=1.0)
+
+    check(jax.export.export(jax.jit(jax.grad(failure)), platforms=["cuda"])(0.8))
 
 
 @pytest.mark.filterwarnings("ignore:.*fidelity below 1/2")  # The stand-in sets every flag.

@@ -62,16 +62,10 @@ def flip_weights(whole: Array, lost_x: Array, lost_z: Array) -> tuple[Array, Arr
 
 def flipped_by(state: Array, weights: tuple[Array, Array, Array]) -> Array:
     """Σ_error weight × `state` after that error. The weights broadcast with one of its rows."""
-    (none, x, z), (a, b, c, d) = weights, state
-    outer, inner = x * (a + d), x * (b + c)
-    return jnp.stack(
-        [
-            none * a + inner + z * d,
-            none * b + outer + z * c,
-            none * c + outer + z * b,
-            none * d + inner + z * a,
-        ]
-    )
+    none, x, z = (jnp.expand_dims(weight, range(state.ndim - jnp.ndim(weight))) for weight in weights)
+    bits = state.reshape(2, 2, *state.shape[1:])
+    after_x, after_y, after_z = (jnp.flip(bits, axes).reshape(state.shape) for axes in (0, 1, (0, 1)))
+    return none * state + x * (after_x + after_y) + z * after_z
 
 
 def beside(kept: Array, later: Sequence[Array]) -> Array:

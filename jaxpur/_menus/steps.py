@@ -20,7 +20,7 @@ Outcomes = tuple[Array, Array]
 def relabel(state: Array) -> Array:
     """The paper's relabelling before round one: the largest weight on Φ+ and the smallest on Ψ-.
 
-    The second largest goes on Φ-. That choice is nothing to DEJMPS rounds, but pumping depends on it.
+    The second largest goes on Φ-. Without readout errors that is nothing to DEJMPS, but pumping needs it.
     """
     a, b, c, d = jnp.unstack(jnp.asarray(state))
     # A sorting network: it fuses, and ties keep one consistent gradient.

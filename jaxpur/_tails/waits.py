@@ -32,8 +32,9 @@ def _tried(schema: Schema, place: Place, joint: Array, parameters: TimedParamete
     accepted, rejected, *_ = parameters or _of_node(schema, place)
     outcomes = jnp.concatenate([accepted, rejected[None]])
     outcomes = outcomes.reshape(5, len(joint), *[1] * (joint.ndim - 2), -1)
-    # XLA does not repeat a division, so this is worked out once for all that use it.
-    return sum(outcomes[:, index] * weight[None] for index, weight in enumerate(joint)) / (place.node >= 0)
+    # XLA does not repeat a division, so each of these is worked out once for all that use it.
+    one = place.node >= 0
+    return sum(outcomes[:, index] * weight[None] for index, weight in enumerate(joint / one)) / one
 
 
 def _of_node(schema: Schema, place: Place) -> TimedParameters:
@@ -98,8 +99,7 @@ def _plus_real(parts: Array, real: Array) -> Array:
 
 def _sum_beside(kept: Sequence[Array], later: Sequence[Sequence[Array]]) -> Array:
     """Σ_t `beside(kept[t], [terms[t] for terms in later])`, for real kept pairs and complex later ones."""
-    kept_terms = jnp.stack(jnp.broadcast_arrays(*kept), axis=1)[:, :, None]
-    return sum(jnp.unstack(beside(kept_terms, [jnp.stack(terms, axis=1) for terms in later]), axis=1))
+    return sum(beside(one[:, None], [terms[t] for terms in later]) for t, one in enumerate(kept))
 
 
 def _and_times_i(parts: Array) -> tuple[Array, Array]:

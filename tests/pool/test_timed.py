@@ -11,8 +11,9 @@ from scipy import stats
 
 import jaxpur as jp
 from tests.pool.oracle import Cost
-from tests.pool.timed_stress import faults, random_case
+from tests.pool.timed_stress import TimedOracle, faults, random_case
 from tests.reference import rows
+from tests.timed import oracle as series
 
 CLOCK = jp.timing(1e-4, 0.2, t1=0.2, t2=0.05, delay=2e-4)
 WEIGHTS = np.array([0.3, 0.0, 0.6, 0.1])
@@ -40,6 +41,23 @@ def test_reference(row):
 def test_random_cases_against_series(index):
     assert not faults(
         random_case(np.random.default_rng([1, index]), ["dejmps", "pumping", "double_selection"])
+    )
+
+
+def test_searched_trees_joined_to_rounds_on_other_hardware():
+    clocks = series.Clock(0.5, 600.0, 300.0, 1), series.Clock(0.9, 5000.0, 200.0, 3)
+    first, second = (jp.timing(1.0, *clock) for clock in clocks)
+    trees = jp.search(jp.link("pauli", 0.8), 0.93, timing=first)
+    menu = jp.join(trees, jp.pumping(jp.werner(0.9), 1, timing=second))
+    laws = np.zeros((len(menu.cost), 2000, 2))
+    laws[:5] = series.attempt_laws(series.searched(trees, 5), clocks[0], 2000)
+    laws[-2:] = series.attempt_laws(series.ladder("pumping", jp.werner(0.9), 1), clocks[1], 2000)
+    weights = np.zeros((2, len(laws)))
+    weights[0, [2, 4]], weights[1, [3, -1]] = (0.3, 0.7), (0.6, 0.4)
+    plans = jp.mix(menu, weights)
+    expected = [TimedOracle(laws, *plan, 400).loss(20) for plan in zip(weights, plans.target, strict=True)]
+    np.testing.assert_allclose(
+        jp.infidelity(plans, 20, deadline=400), -np.expm1(-np.array(expected, float)), rtol=1e-8
     )
 
 
