@@ -89,7 +89,7 @@ def test_a_deadline(plan, monkeypatch):
         (f"{TIMED} --deadline 1 --optimize", "--failure finds the best schedule"),
         (f"{TIMED} --deadline inf", "--deadline must be in"),
         (f"{TIMED} --t2 3", "--t2 must be at most 2 × t1"),
-        (f"{TIMED} --t1 -1", "--t1 must be in"),
+        (f"{TIMED} --t1 -1ms", "--t1 must be in"),
         (f"{TIMED} --attempt-success 0", "--attempt-success must be in"),
         (f"{TIMED} --delay 2min", "--delay needs a time"),
         (f"{TIMED} --delay 1 2", "takes one time"),

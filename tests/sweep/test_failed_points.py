@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 import jaxpur as jp
 from jaxpur._plot.panels import panels
-from jaxpur._sweep import evaluation
+from jaxpur._sweep import evaluation, strategies
 from tests.sweep.job import CHUNK, failing
 
 POOLS = {"channel": "depolarizing", "link_fidelity": [0.8, 0.85], "pool": [301, 1e4, 1e6]}
@@ -40,7 +40,7 @@ def test_any_failed_points_leave_the_rest_alone_and_survive_a_resume(tmp_path, c
     inputs = {"channel": "pauli", "link_fidelity": 0.8, "target": targets}
     inputs |= {"variables": ["rate", "weights"]}
     sound = jp.sweep(**inputs)
-    monkeypatch.setattr(evaluation, "max_rate", failing(jp.max_rate, lambda _, at: np.isin(at, targets[bad])))
+    monkeypatch.setattr(strategies, "max_rate", failing(jp.max_rate, lambda _, at: np.isin(at, targets[bad])))
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         evaluate = evaluation.evaluate
         patch.setattr(evaluation, "evaluate", lambda grid, chunk: interrupt(chunk) or evaluate(grid, chunk))
