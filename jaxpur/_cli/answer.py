@@ -153,7 +153,7 @@ def _useful_rounds(families: Sequence[str], plans: dict[str, Plan]) -> int:
     """The deepest round that gains fidelity, and does not cost far more than the protocols of these plans."""
     menu = plans["interpolated"].menu
     cost, fidelity = np.asarray(menu.cost), np.asarray(menu.fidelity)
-    in_use = sum(np.asarray(plan.weights) for plan in plans.values()) > 0
+    in_use = np.sum([plan.weights for plan in plans.values()], axis=0) > 0
     affordable, deepest, first = cost <= _COSTLIEST * cost[in_use].max(), _FEWEST_ROUNDS, 0
     for name, family in zip(protocol_names(families), menu._families, strict=True):
         own, first = slice(first, first + family.count), first + family.count
