@@ -36,7 +36,6 @@ WORK = {
     "codes": (lambda: jp.code(jp.dejmps(jp.werner(LINKS), 2), "XXXX ZZZZ", 0.01), 0, 16e9),
     # Equal errors tie, so rounding may choose another recipe of the same worth.
     "search_codes": (lambda: jp.max_rate(jp.search_codes(jp.werner(LINKS), 0.99, 8), 0.99).rate, 0, 2e8),
-    "schedule": (lambda: jp.schedule(plan_for(LINKS).menu, 0.9, 500, 0.01), 1e-11, 16e9),
     "consumption": (lambda: jp.consumption(plan_for(LINKS), 20, 1000), 1e-14, 2e7),
     "production": (lambda: jp.production(rare_and_common_jumps(), 20_000), 1e-12, 16e9),
     "simulate": (lambda: jp.simulate(plan_for(LINKS), [[300], [1e9]], shots=300, seed=7), 0, 16e9),

@@ -2,7 +2,6 @@
 
 import argparse
 import warnings
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from jaxpur._links.link import BELL_NAMES, Link
 from jaxpur._menus.circuits import circuit_text
 from jaxpur._menus.ladders import too_mixed
 from jaxpur._menus.menu import Menu, is_timed, uses_blocks
-from jaxpur._menus.named import protocol_names
+from jaxpur._menus.named import named_menu
 from jaxpur._menus.timing import Timing, attempts_by
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.asymptotic import max_fidelity
@@ -28,10 +27,8 @@ from jaxpur._pool.failure import failure_probability
 from jaxpur._pool.host_loop import start_compiling
 from jaxpur._schedules import result
 from jaxpur._schedules.schedule import schedule
-from jaxpur._sweep.strategies import best_mix, best_single, in_the_long_run, menu_with
+from jaxpur._sweep.strategies import best_mix, best_single, in_the_long_run
 
-# For a timed optimum: the ratio of costs beyond which a round is left out, and the rounds that always stay.
-_COSTLIEST, _FEWEST_ROUNDS = 3.0, 3
 _FINITE_KEYS = ("pool", "outputs", "lower", "upper", "exact", "failure_probability")
 
 
@@ -42,11 +39,7 @@ def is_finite(args: argparse.Namespace) -> bool:
 def answer_to(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[str, Any]:
     if is_finite(args) and clock is None and not is_accelerator():
         start_compiling()
-    # Every round is on the menu, so none that could help is missed.
-    plans = _plans(args, link, clock, MAX_ROUNDS)
-    if args.optimize and clock is not None:
-        # The optimiser makes room for every timed round, and each needs more than the last.
-        plans = _plans(args, link, clock, _useful_rounds(args.protocol or ["dejmps"], plans))
+    plans = _plans(args, link, clock)
     menu, target = plans["interpolated"].menu, float(plans["interpolated"].target)
     answer: dict[str, Any] = {
         "link": {name: float(getattr(link, name)) for name in BELL_NAMES},
@@ -125,21 +118,23 @@ def _in_time(menu: Menu, amounts: Array, throughput: float) -> dict[str, Any]:
     }
 
 
-def _plans(args: argparse.Namespace, link: Link, clock: Timing | None, rounds: int) -> dict[str, Plan]:
-    """Both of the paper's strategies."""
+def _plans(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[str, Plan]:
+    """Both of the paper's strategies. Every round is on the menu, so none that could help is missed."""
     protocols, noise = args.protocol or ["dejmps"], (args.gate_error, args.readout_error)
     if args.rate is None:
-        menu = menu_with(clock, protocols, link, args.target, rounds, *noise)
+        menu = named_menu(protocols, link, args.target, MAX_ROUNDS, *noise, clock=clock)
         best = best_mix(menu, args.target)
     else:
         # A search needs a fidelity to aim at: take the one that DEJMPS reaches at this rate.
-        aim = max_fidelity(menu_with(clock, ["dejmps"], link, None, rounds, *noise), args.rate).fidelity
-        menu = menu_with(clock, protocols, link, max(aim, 0.51), rounds, *noise)
+        aim = max_fidelity(
+            named_menu(["dejmps"], link, None, MAX_ROUNDS, *noise, clock=clock), args.rate
+        ).fidelity
+        menu = named_menu(protocols, link, max(aim, 0.51), MAX_ROUNDS, *noise, clock=clock)
         best = max_fidelity(menu, args.rate)
         # Codes can go far beyond DEJMPS, so their search aims again at what it has reached.
         while "codes" in protocols and best.target > max(aim, 0.51) + REACH:
             aim = best.target
-            again = max_fidelity(menu_with(clock, protocols, link, aim, rounds, *noise), args.rate)
+            again = max_fidelity(named_menu(protocols, link, aim, MAX_ROUNDS, *noise, clock=clock), args.rate)
             best = again if again.target > aim else best
         menu = best.menu
         if best.feasible and best.target <= 0.5:
@@ -147,20 +142,6 @@ def _plans(args: argparse.Namespace, link: Link, clock: Timing | None, rounds: i
     if not best.feasible:
         raise ValueError(instruction(best, hint=False) + _noise_hint(args))
     return {"interpolated": best, "uninterpolated": best_single(menu, best.target)}
-
-
-def _useful_rounds(families: Sequence[str], plans: dict[str, Plan]) -> int:
-    """The deepest round that gains fidelity, and does not cost far more than the protocols of these plans."""
-    menu = plans["interpolated"].menu
-    cost, fidelity = np.asarray(menu.cost), np.asarray(menu.fidelity)
-    in_use = np.sum([plan.weights for plan in plans.values()], axis=0) > 0
-    affordable, deepest, first = cost <= _COSTLIEST * cost[in_use].max(), _FEWEST_ROUNDS, 0
-    for name, family in zip(protocol_names(families), menu._families, strict=True):
-        own, first = slice(first, first + family.count), first + family.count
-        gains = fidelity[own] >= np.maximum.accumulate(fidelity[own])
-        if name != "search":
-            deepest = max(deepest, np.flatnonzero(in_use[own] | (affordable[own] & gains)).max(initial=0))
-    return int(deepest)
 
 
 def _noise_hint(args: argparse.Namespace) -> str:

@@ -15,9 +15,10 @@ from jaxpur._core.checks import COUNT, INFIDELITY, PROBABILITY, RATE, REACH, TAR
 from jaxpur._links import channels
 from jaxpur._links.link import Link
 from jaxpur._links.reading import read_link
+from jaxpur._menus.named import check_can_be_timed
 from jaxpur._menus.timing import Timing
 from jaxpur._sweep.grid import AXES, TIMES
-from jaxpur._sweep.strategies import check_can_be_timed, timing_of
+from jaxpur._sweep.strategies import timing_of
 
 _RANGES = {
     "link_fidelity": PROBABILITY,

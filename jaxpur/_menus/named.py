@@ -12,6 +12,7 @@ from jaxpur._menus.ladders import bbpssw, dejmps, double_selection, pumping
 from jaxpur._menus.menu import Menu, join
 from jaxpur._menus.search import search
 from jaxpur._menus.search_codes import search_codes
+from jaxpur._menus.timing import Timing
 
 _LADDERS = {"dejmps": dejmps, "bbpssw": bbpssw, "pumping": pumping, "double-selection": double_selection}
 _SEARCHES: dict[str, Callable[..., Menu]] = {"search": search, "codes": search_codes}
@@ -27,6 +28,14 @@ def protocol_names(protocols: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(check_choice("protocol", name, PROTOCOLS) for name in names))
 
 
+def check_can_be_timed(protocols: Sequence[str]) -> None:
+    if "codes" in protocols:
+        raise ValueError(
+            "the protocol codes cannot have a timing: decay is modelled only for rounds and trees, "
+            "not for pairs that wait for a block; leave out one or the other"
+        )
+
+
 def named_menu(
     protocols: str | Sequence[str],
     link: Link,
@@ -34,12 +43,18 @@ def named_menu(
     rounds: int,
     gate_error: ArrayLike,
     readout_error: ArrayLike,
+    clock: Timing | None = None,
 ) -> Menu:
     """The named families, joined in the order given. Only the searches look at the target."""
+    hardware: dict[str, Any] = {"gate_error": gate_error, "readout_error": readout_error}
+    names = protocol_names(protocols)
+    if clock is not None:
+        check_can_be_timed(names)
+        hardware["timing"] = clock
     menus = [
-        _SEARCHES[name](link, target, gate_error=gate_error, readout_error=readout_error)
+        _SEARCHES[name](link, target, **hardware)
         if name in _SEARCHES
-        else _LADDERS[name](link, rounds, gate_error, readout_error)
-        for name in protocol_names(protocols)
+        else _LADDERS[name](link, rounds, **hardware)
+        for name in names
     ]
     return join(*menus)

@@ -1,6 +1,7 @@
 """Run a descent from each start of each batch element."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,12 +11,13 @@ from jaxpur._core import layout
 from jaxpur._core.batching import flatten, run_flat, unflatten
 from jaxpur._core.boundary import Array, is_traced, namespace
 from jaxpur._core.kernels import Kernel, kernel, take_rows
-from jaxpur._menus.menu import Menu, protocol_count
+from jaxpur._menus.menu import Menu, is_timed, protocol_count
 from jaxpur._optimize.descent import descend
 from jaxpur._optimize.goal import Goal
-from jaxpur._optimize.landscape import landscape_of
+from jaxpur._optimize.landscape import Landscape, landscape_of
 from jaxpur._plans.plan import Plan
 from jaxpur._pool import device_loop
+from jaxpur._pool.law import COMMON_SIZE, padded_size
 
 STARTS = 3
 # Fewer descents than this take kernels that compile sooner, and that most menus share.
@@ -39,30 +41,39 @@ def descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tupl
 def start_compiling(menu: Menu, goal_fields: list[Array], optimizer: Any) -> None:
     """Compile the kernel for a few descents while the candidates are screened and judged."""
     if not is_traced(menu, goal_fields) and _are_few(STARTS * len(menu)):
-        lands, descents = _kernels(True, _FEW_LANES, optimizer)
+        descents = _tuned(descend, True, optimizer=optimizer, lanes=_FEW_LANES)
         if descents.is_new:
             menu, goal_fields = take_rows((menu, goal_fields), np.zeros(STARTS, int))
             count, zeros = np.int64(STARTS), np.zeros(STARTS)
             plan = Plan(menu, np.zeros((STARTS, protocol_count(menu))), zeros, zeros, zeros)
-            descents.start_compiling(count, lands(count, plan), zeros, *goal_fields)
+            descents.start_compiling(count, _landscapes(count, plan, True), zeros, *goal_fields)
 
 
 def _are_few(descents: int) -> bool:
     return 0 < descents < _FEW_DESCENTS and not layout.is_accelerator()
 
 
-def _kernels(few: bool, lanes: int, optimizer: Any) -> tuple[Kernel, Kernel]:
-    tuned = functools.partial(kernel, opt_level=int(not few), serial=not layout.is_accelerator())
-    return tuned(landscape_of, shared=few), tuned(descend, optimizer=optimizer, lanes=lanes)
+def _tuned(core: Callable[..., Any], few: bool, **options: Any) -> Kernel:
+    return kernel(core, opt_level=int(not few), serial=not layout.is_accelerator(), **options)
+
+
+def _landscapes(count: Any, plan: Plan, few: bool) -> Landscape:
+    """Timed laws get only the room that they need."""
+    size = COMMON_SIZE if is_timed(plan.menu) else None
+    lands = _tuned(landscape_of, few, shared=few, size=size)(count, plan)
+    if size and (depth := int(lands.depth.max())) > size:
+        return _tuned(landscape_of, few, shared=few, size=padded_size(depth))(count, plan)
+    return lands
 
 
 def _concrete(flat: tuple[Any, ...], optimizer: Any) -> Any:
     plans, merits, *_ = flat
     few = _are_few(len(merits))
-    lands, descents = _kernels(few, _FEW_LANES if few else device_loop.most_lanes(plans), optimizer)
+    lanes = _FEW_LANES if few else device_loop.most_lanes(plans)
+    descents = _tuned(descend, few, optimizer=optimizer, lanes=lanes)
 
     def run(count: int, plan: Plan, *rest: Array) -> Any:
-        return descents(count, lands(count, plan), *rest)
+        return descents(count, _landscapes(count, plan, few), *rest)
 
     # Starts that are left out go together, and take no time.
     order = None if layout.is_accelerator() else np.argsort(merits, kind="stable")

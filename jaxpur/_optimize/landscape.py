@@ -33,6 +33,7 @@ class Landscape(NamedTuple):
     variances: Array  # (K,)
     start: Array  # (K,) weights.
     node_errors: Array  # (N,) before any depolarising.
+    depth: Array  # The nodes that the law needs room for.
 
     @property
     def usable(self) -> Array:
@@ -87,14 +88,21 @@ class Landscape(NamedTuple):
         return jnp.where(self.law.owners == NO_NODE, 0.0, values[self.law.owners])
 
 
-def landscape_of(plan: Plan, *, shared: bool = False) -> Landscape:
+def landscape_of(plan: Plan, *, shared: bool = False, size: int | None = None) -> Landscape:
+    """With room for `size` nodes, or for the whole menu."""
     table = finite_protocols(plan.menu)
-    law, _ = law_of(plan, size=padded_size(node_count(table)), every_weight=True, shared=shared)
+    # Room for deep timed rounds is costly, so those that `within_reach` would drop are left out.
+    offered = table.cost * plan.rate < _HOPELESS + 1 if table.timed else True
+    law, depth = law_of(
+        plan, size=size or padded_size(node_count(table)), every_weight=offered, shared=shared
+    )
 
     def pad(values: Array) -> Array:
         return jnp.pad(values, (0, padded_size(len(values)) - len(values)))
 
-    land = Landscape(law, pad(table.error), pad(table.cost), pad(table.variance), pad(plan.weights), None)
+    land = Landscape(
+        law, pad(table.error), pad(table.cost), pad(table.variance), pad(plan.weights), None, depth
+    )
     return land._replace(
         node_errors=np.arange(len(law.errors)) % 2.0 if table.timed else land.to_nodes(land.errors)
     )

@@ -11,6 +11,7 @@ from xarray import Dataset
 
 from jaxpur._core.display import number
 from jaxpur._links.channels import link
+from jaxpur._menus.named import named_menu
 from jaxpur._plans.plan import Plan, instruction, mix
 from jaxpur._plot.plans import consumption, hull, production
 from jaxpur._plot.selection import ALONG, along, limit_of, varying
@@ -19,7 +20,7 @@ from jaxpur._plot.sweeps import gain, rates, yields
 from jaxpur._plot.throughput import throughput, throughput_axes
 from jaxpur._sweep.failed_points import is_marked
 from jaxpur._sweep.grid import AXES, TIMES
-from jaxpur._sweep.strategies import best_mix, menu_with, timing_of
+from jaxpur._sweep.strategies import best_mix, timing_of
 
 MOST_PANELS = 36
 _PANEL_INCHES = (4.6, 3.5)
@@ -112,7 +113,7 @@ def _stored_plan(point: Dataset) -> Plan:
     source = link(given["channel"], given.get("link_fidelity"), noise=given.get("noise"))
     families, rounds, target = point.attrs["protocols"].split(), point.attrs["rounds"], given["target"]
     noise = given["gate_error"], given["readout_error"]
-    menu = menu_with(timing_of(given), families, source, target, rounds, *noise)
+    menu = named_menu(families, source, target, rounds, *noise, clock=timing_of(given))
     weights = point["weights"].values.ravel()
     # With no weights the target is out of reach, and the best plan says why.
     return mix(menu, weights, target) if weights.any() else best_mix(menu, target)

@@ -89,11 +89,19 @@ def _final_states(
     return jax.lax.while_loop(lambda loop: ~loop[1].all(), advance, (pack(start), start.done))[0].unpack()
 
 
-@functools.cache
-def _batched(task: Task, most_lanes: int, differentiating: bool) -> Any:
-    """(law, numbers) -> (result, trusted, gradient). Under `vmap` the new axis joins the batch."""
+def _run_batch(
+    task: Task, most_lanes: int, differentiating: bool, law: Law, numbers: tuple[Array, ...]
+) -> Any:
+    """The result, whether it is trusted, and any gradient. Under `vmap` the new axis joins the batch."""
+    # The second derivative of a custom batching rule cannot take a tree that holds None.
+    leaves, structure = jax.tree.flatten((law, numbers))
+    return _batched(task, most_lanes, differentiating, structure)(*leaves)
 
-    def plain(law: Law, numbers: tuple[Array, ...]) -> Any:
+
+@functools.cache
+def _batched(task: Task, most_lanes: int, differentiating: bool, structure: Any) -> Any:
+    def plain(*leaves: Array) -> Any:
+        law, numbers = structure.unflatten(leaves)
         end = _final_states(task, most_lanes, differentiating, law, numbers)
         if not differentiating:
             return *steps.results(task, end), None
@@ -106,17 +114,17 @@ def _batched(task: Task, most_lanes: int, differentiating: bool) -> Any:
     run = jax.custom_batching.custom_vmap(plain)
 
     @run.def_vmap
-    def flattened(outer: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    def flattened(outer: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
         def merged(leaf: Array, has_axis: bool) -> Array:
             leaf = leaf if has_axis else jnp.broadcast_to(leaf, (outer, *leaf.shape))
             return leaf.reshape(outer * leaf.shape[1], *leaf.shape[2:])
 
-        if not any(jax.tree.leaves(batched)):
+        if not any(batched):
             # A second derivative maps over tangents alone.
-            results = plain(*arguments)
+            results = plain(*leaves)
             return results, jax.tree.map(lambda _: False, results)
-        inner = arguments[0].runs.shape[-1]
-        results = unflatten(run(*jax.tree.map(merged, arguments, tuple(batched))), (outer, inner))
+        inner = structure.unflatten(leaves)[0].runs.shape[-1]
+        results = unflatten(run(*map(merged, leaves, batched)), (outer, inner))
         return results, jax.tree.map(lambda _: True, results)
 
     return run
@@ -130,13 +138,13 @@ def evaluate(task: Task, law: Law, numbers: tuple[Array, ...], most_lanes: int) 
 
     @jax.custom_jvp
     def answer(parameters: steps.Parameters, law: Law, numbers: tuple[Array, ...]) -> tuple[Any, Array]:
-        return _batched(task, most_lanes, False)(steps.with_parameters(law, parameters), numbers)[:2]
+        return _run_batch(task, most_lanes, False, steps.with_parameters(law, parameters), numbers)[:2]
 
     @answer.defjvp
     def answer_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         parameters, law, numbers = primals
-        result, trusted, gradient = _batched(task, most_lanes, True)(
-            steps.with_parameters(law, parameters), numbers
+        result, trusted, gradient = _run_batch(
+            task, most_lanes, True, steps.with_parameters(law, parameters), numbers
         )
         (value, *others), structure = jax.tree.flatten((result, trusted))
         # One gradient serves both modes, since JAX can transpose this product.

@@ -144,14 +144,15 @@ def law_of(
     plan: Plan,
     *,
     size: int | None = None,
-    every_weight: bool = False,
+    every_weight: Array = False,
     shared: bool = False,
     counting: Counting = RAW_PAIRS,
 ) -> tuple[Law, Array]:
     """One instance's law with room for `size` nodes, and how many it needs. Those come first, cheapest first.
 
-    With `every_weight` it covers the protocols of weight 0 too, for derivatives towards them. A `shared`
-    law has the same shape for most menus, where a ladder's would take a quicker kernel of its own.
+    With `every_weight` it covers the protocols of weight 0 too, for derivatives towards them; it may be a
+    mask of nodes. A `shared` law has the same shape for most menus, where a ladder's would take a quicker
+    kernel of its own.
     """
     table, allowed = protocols(plan.menu), (schedulable if counting.runs else mixable)(plan.menu)
     graph, works = cost_graph(table, counting), runs(plan, allowed)

@@ -15,6 +15,7 @@ from jaxpur._core.boundary import public
 from jaxpur._core.layout import is_accelerator, widest_chunk
 from jaxpur._core.memory import explain_out_of_memory
 from jaxpur._menus.menu import Menu
+from jaxpur._menus.named import named_menu
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
@@ -25,7 +26,7 @@ from jaxpur._schedules.schedule import schedule
 from jaxpur._sweep.failed_points import mark
 from jaxpur._sweep.grid import POOL_AXES, Chunk, Grid
 from jaxpur._sweep.results import protocol_labels
-from jaxpur._sweep.strategies import TIMING, best_mix, best_single, in_the_long_run, menu_with, timing_of
+from jaxpur._sweep.strategies import TIMING, best_mix, best_single, in_the_long_run, timing_of
 
 # A point's menu, plan and results, with the copies that the calls make. Their kernels size their own chunks.
 _BYTES_A_POINT = 4096
@@ -75,7 +76,7 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
     clock = timing_of(
         {name: grid.values(name, at[distinct]) for name, at in positions.items() if name in TIMING}
     )
-    menu = menu_with(clock, grid.protocols, links, target, grid.rounds, gate_error, readout_error)
+    menu = named_menu(grid.protocols, links, target, grid.rounds, gate_error, readout_error, clock=clock)
 
     results: dict[str, Any] = {}
     strategy = grid.values("strategy", chunk.strategy)

@@ -24,8 +24,8 @@ from jaxpur._core.checks import (
 )
 from jaxpur._links.channels import CHANNELS, link
 from jaxpur._links.link import Link
-from jaxpur._menus.named import protocol_names
-from jaxpur._sweep.strategies import TIMING, check_can_be_timed, timing_of
+from jaxpur._menus.named import check_can_be_timed, protocol_names
+from jaxpur._sweep.strategies import TIMING, timing_of
 
 STRATEGIES = ("uninterpolated", "interpolated", "optimized", "scheduled")
 POOL_VARIABLES = ("lower", "upper", "exact", "failure_probability")

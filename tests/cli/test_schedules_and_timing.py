@@ -6,7 +6,6 @@ import pytest
 import stim
 
 import jaxpur as jp
-from jaxpur._cli.answer import _useful_rounds
 from jaxpur._cli.main import main
 from jaxpur._cli.ranges import parse_times
 
@@ -145,9 +144,3 @@ def test_a_timed_sweep_is_stored_and_drawn(tmp_path):
     ]:
         assert main(["plot", stored, "--out", str(picture), *options.split()]) == 0
         assert text in picture.read_text()
-
-
-@pytest.mark.parametrize(("t2", "target", "rounds"), [(1.0, 0.9, 3), (np.inf, 0.999999, 8)])
-def test_a_timed_optimum_gets_only_the_rounds_that_can_help(t2, target, rounds):
-    menu = jp.dejmps(jp.werner(0.8), 40, timing=jp.timing(1e-4, 0.01, t2=t2))
-    assert _useful_rounds(["dejmps"], {"interpolated": jp.max_throughput(menu, target)}) == rounds

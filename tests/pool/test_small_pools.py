@@ -23,13 +23,15 @@ def in_small_batches(answer, plans, *numbers):
     ids=["bounds", "exact"],
 )
 def test_a_large_batch_of_small_pools_agrees_with_the_engine(answer, kind, sizes, monkeypatch):
-    rng, count = np.random.default_rng(7), 220
+    rng, count = np.random.default_rng(7), 512
     plans, pools = stress.random_plans(rng, kind, count), rng.integers(*sizes, count)
     epsilons = stress.log_uniform(rng, 1e-10, 0.9, count)
     pools[::40] = 5000
     expected, left, by_engine = in_small_batches(answer, plans, pools, epsilons), [], solver._by_engine
     monkeypatch.setattr(
-        solver, "_by_engine", lambda task, flat: left.append(len(flat[1])) or by_engine(task, flat)
+        solver,
+        "_by_engine",
+        lambda task, flat, batch: left.append(len(flat[1])) or by_engine(task, flat, batch),
     )
     np.testing.assert_array_equal(answer(plans, pools, epsilons), expected)
     assert 0 < sum(left) < count / 2
@@ -37,9 +39,6 @@ def test_a_large_batch_of_small_pools_agrees_with_the_engine(answer, kind, sizes
 
 def test_a_count_on_the_threshold_goes_to_the_engine():
     plan = jp.max_rate(jp.dejmps(jp.werner(np.linspace(0.8, 0.89, 128))), 0.9)
-    outputs = jp.max_outputs(plan[::2], 250, 1e-4).repeat(2)
-    epsilons = in_small_batches(jp.infidelity, plan, outputs, np.full(128, 250))
-    np.testing.assert_array_equal(jp.max_outputs(plan, 250, epsilons * (1 + 1e-7)), outputs)
-    np.testing.assert_array_equal(
-        jp.max_outputs(plan[:127], 250, epsilons[:127] * (1 - 1e-7)), outputs[:127] - 1
-    )
+    outputs = jp.max_outputs(plan, 250, 1e-4)
+    epsilons = jp.infidelity(plan, outputs, 250) * (1 + 1e-7 * np.array([1, -1, 2, -2])[:, None])
+    np.testing.assert_array_equal(jp.max_outputs(plan, 250, epsilons), [outputs, outputs - 1] * 2)

@@ -155,7 +155,7 @@ def test_a_schedule_for_a_deadline():
 
 
 def test_the_optimum_on_a_timed_menu_is_exact_for_its_plan():
-    menu = plan_of(CLOCK, 0.89).menu
+    menu = jp.dejmps(jp.werner(0.89), 40, timing=CLOCK)
     best = jp.optimize(menu, 0.9, 100)
     assert best.outputs == jp.max_outputs(best.plan, 100) > jp.max_outputs(jp.max_rate(menu, 0.9), 100)
 

@@ -82,13 +82,15 @@ def test_sampling_runs_out_as_often_as_promised(menu):
     assert (jp.simulate(best, 10_000, shots=20_000) == best.outputs).all()
 
 
-def test_transformations_and_gradients(x64):
+def test_transformations_and_gradients_in_the_accelerator_layout(x64, monkeypatch):
     def risk(fidelity):
         best = jp.schedule(jp.dejmps(jp.werner(fidelity), rounds=3), 0.9, 301, 0.01)
         return best.failure_probability, best.runs
 
     fidelities = np.array([0.8, 0.85, 2.0])
+    monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")
     found = jax.jit(jax.vmap(jax.value_and_grad(risk, has_aux=True)))(fidelities)
+    monkeypatch.setenv("JAXPUR_LAYOUT", "cpu")
     (value, runs), derivative = jax.tree.map(np.asarray, found)
     assert not runs[2].any() and value[2] == derivative[2] == 0
     for i, fidelity in enumerate(fidelities[:2]):
