@@ -69,7 +69,10 @@ def run() -> NoReturn:
         host_loop.narrow_opt_level = 0
         # Tracing makes millions of objects, and the process ends before they would matter.
         gc.disable()
-    sys.exit(main())
+    status = main()
+    # Python would search them all once more on its way out.
+    gc.freeze()
+    sys.exit(status)
 
 
 def _say(kind: str, message: object) -> None:

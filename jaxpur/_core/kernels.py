@@ -49,7 +49,9 @@ def compiled(
     the cache.
     """
     on_cpu = default_device().platform == "cpu"
-    return _kernel(function, (opt_level, serial) if on_cpu else None, *sorted(options.items()))
+    # Two threads that each made their own would both compile it.
+    with _making:
+        return _kernel(function, (opt_level, serial) if on_cpu else None, *sorted(options.items()))
 
 
 def repaid_level(work: float, little: float, much: float) -> int:
@@ -130,7 +132,7 @@ class Kernel:
         return bound
 
 
-_kernel = functools.lru_cache(256)(Kernel)
+_kernel, _making = functools.lru_cache(256)(Kernel), threading.Lock()
 
 
 def _signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -44,6 +44,16 @@ def pick(rows: Array, index: Array) -> Array:
     return (chosen & rows).any(axis=0) if rows.dtype == bool else jnp.where(chosen, rows, 0).sum(axis=0)
 
 
+def once(tree: T, finite: Array) -> T:
+    """The same values, worked out once. `finite` is any traced number.
+
+    XLA repeats cheap operations for each result that uses them, and compiles every copy. It does not repeat a
+    division, so this divides by a 1 that it cannot see through.
+    """
+    one = 0 * finite + 1
+    return jax.tree.map(lambda leaf: (leaf / one).astype(leaf.dtype), tree)
+
+
 def column(count: int) -> np.ndarray:
     """0 to `count` - 1, the same in every lane."""
     return np.arange(count)[:, None]

@@ -61,7 +61,7 @@ def _landscapes(count: Any, plan: Plan, few: bool) -> Landscape:
     """Timed laws get only the room that they need."""
     size = COMMON_SIZE if is_timed(plan.menu) else None
     lands = _tuned(landscape_of, few, shared=few, size=size)(count, plan)
-    if size and (depth := int(lands.depth.max())) > size:
+    if size and not is_traced(lands) and (depth := int(lands.depth.max())) > size:
         return _tuned(landscape_of, few, shared=few, size=padded_size(depth))(count, plan)
     return lands
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.checks import at_index, first_index
+from jaxpur._core.lanes import once
 
 # Secant steps that fail to halve the distance, before it takes to galloping and bisecting.
 _STRIKES = 2
@@ -52,9 +53,10 @@ def open_bracket(top: Array, guess: Array, deviation: Array) -> Bracket:
 
 
 def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
+    passes, trusted, excesses = once((verdicts.passes, verdicts.trusted, verdicts.excess), old.trials)
     numbers = verdicts.numbers
-    low = jnp.maximum(old.low, jnp.where(verdicts.trusted & verdicts.passes, numbers, 0).max(axis=0))
-    fails = verdicts.trusted & ~verdicts.passes & (numbers > low)
+    low = jnp.maximum(old.low, jnp.where(trusted & passes, numbers, 0).max(axis=0))
+    fails = trusted & ~passes & (numbers > low)
     high = jnp.where(old.high > low, old.high, old.top + 1)
     high = jnp.minimum(high, jnp.where(fails, numbers, jnp.inf).min(axis=0))
     frontier = jnp.maximum(
@@ -62,19 +64,19 @@ def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
         jnp.where(fails, jnp.maximum(verdicts.fails_until, numbers + 1), 0).max(axis=0),
     )
 
-    here, excess = old.aim, verdicts.excess[0]
+    low, high, frontier = once((low, high, frontier), old.trials)
+
+    here, excess = old.aim, excesses[0]
     strikes = old.strikes + ((old.trials > 0) & ~(jnp.abs(excess) < jnp.abs(old.last_excess) / 2))
     secant = (here - old.last_aim) / (excess - old.last_excess)
     aim = jnp.floor(here - excess * jnp.where(jnp.isfinite(secant) & (secant > 0), secant, old.deviation))
     stride = 4 * jnp.maximum(jnp.abs(here - old.last_aim), 1)
     # A bracket that spans orders of magnitude is halved in those.
     middle = jnp.floor(jnp.where(high > 16 * (low + 1), jnp.sqrt(high * (low + 1)), (low + high) / 2))
-    gallop = jnp.where(
-        verdicts.passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle)
-    )
+    gallop = jnp.where(passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle))
     gallop = jnp.where((low == 0) & (old.trials > 2 * _STRIKES), middle, gallop)
     aim = jnp.where(jnp.isfinite(aim) & (strikes <= _STRIKES), aim, gallop)
-    aim = jnp.where(high > low + 1, jnp.clip(aim, low + 1, high - 1), frontier)
+    aim = once(jnp.where(high > low + 1, jnp.clip(aim, low + 1, high - 1), frontier), old.trials)
     return Bracket(low, high, frontier, old.top, aim, old.deviation, here, excess, strikes, old.trials + 1)
 
 

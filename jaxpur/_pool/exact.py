@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
 from jaxpur._core.checks import COUNT, MAX_POOL, at_index, broadcast_shape, check_flag, first_index
+from jaxpur._core.lanes import once
 from jaxpur._core.pytree import choose
 from jaxpur._plans.plan import Plan
 from jaxpur._pool import overlap
@@ -204,7 +205,7 @@ def _update_search(law: Law, state: _Search, tails: Tails, differentiating: bool
         overlap.update(law, state.trial, tails, differentiating, verdict_only=True),
         state.inverse,
     )
-    goal = trial.goal
+    goal, trial = trial.goal, trial._replace(done=once(trial.done, state.bracket.trials))
     excess = excess_of(law, goal.outputs, trial.loss, goal.allowed) * jnp.where(inverse, -1, 1)
     passes = (trial.loss <= goal.allowed) != inverse
     bracket = narrowed(

@@ -76,50 +76,64 @@ def start_compiling() -> None:
 def _run_slice(
     task: Task, lanes: int, engine: Kernel, count: int, plan: Plan, *numbers: Array
 ) -> tuple[Any, Array]:
-    narrow = lanes == _NARROW
+    narrow, total = lanes == _NARROW, count * task.variants
     light = functools.partial(compiled, opt_level=0 if narrow else 1, serial=True)
     if narrow and engine.is_new and task.counting == RAW_PAIRS and not is_timed(plan.menu):
         start_compiling()
-
-    def laws_with_room(size: int) -> tuple[Packed, np.ndarray]:
-        prepare = light(_laws, size=size, shared=narrow, counting=task.counting)
-        return _in_tiles(lambda rows: prepare(take_rows(plan, rows)), count, lanes)
-
-    laws, depths = laws_with_room(COMMON_SIZE)
-    if depths.max() > COMMON_SIZE:
-        laws, _ = laws_with_room(padded_size(int(depths.max())))
-    begin, ask, update = (light(part, task=Task(*task[:3])) for part in (_begin, steps.ask, steps.update))
+    prepare = functools.partial(light, _laws, shared=narrow, counting=task.counting)
+    begin = light(_begin, task=Task(*task[:3], variants=task.variants))
+    ask, update = (light(part, task=Task(*task[:3])) for part in (steps.ask, steps.update))
     columns = [np.asarray(number, float).T for number in numbers]
-    states, done = _in_tiles(
-        lambda rows: begin(_take(laws, rows), rows // count, [part[..., rows % count] for part in columns]),
-        count * task.variants,
-        lanes,
-    )
+
+    def laws_with_room(size: int, rows: np.ndarray) -> tuple[Packed, Array]:
+        return prepare(size=size)(take_rows(plan, rows))
+
+    def begun(law: Packed, rows: np.ndarray) -> tuple[Packed, Array]:
+        return begin(law, rows // count, [part[..., rows % count] for part in columns])
+
+    def stepped(law: Packed, state: Packed, idle: Array) -> tuple[Packed, Array]:
+        if update.is_new:
+            # It compiles while the engine does.
+            zeros = np.zeros((ROWS, lanes))
+            update.start_compiling(law, state, idle, Tails(zeros, zeros > 0, zeros))
+        return update(law, state, idle, engine(*ask(law, state, idle)))
+
+    if total <= lanes:
+        # Waiting for a light kernel takes longer than running it, so these are launched in one go.
+        rows = np.arange(lanes)
+        law, depths = laws_with_room(COMMON_SIZE, rows % count)
+        state, done = stepped(law, *begun(law, rows))
+        if np.max(np.asarray(depths)) <= COMMON_SIZE:
+            while not np.asarray(done).all():
+                state, done = stepped(law, state, done)
+            return steps.results(task, state.holding(np.asarray(state.numbers)[:, :total]).unpack())
+
+    laws, depths = _in_tiles(functools.partial(laws_with_room, COMMON_SIZE), count, lanes)
+    if depths.max() > COMMON_SIZE:
+        laws, _ = _in_tiles(functools.partial(laws_with_room, padded_size(int(depths.max()))), count, lanes)
+    states, done = _in_tiles(lambda rows: begun(_take(laws, rows), rows), total, lanes)
     # A step takes as long as its deepest law, so like ones go together.
     waiting = np.argsort(np.tile(depths, task.variants), kind="stable")
     waiting = waiting[~done[waiting]]
     while waiting.size:
         rows, active = waiting[np.arange(lanes) % waiting.size], np.arange(lanes) < waiting.size
-        law, state = _take(laws, rows), _take(states, rows)
-        question = ask(law, state, active)
-        if update.is_new:
-            # It compiles while the engine does.
-            zeros = np.zeros((ROWS, lanes))
-            update.start_compiling(law, state, Tails(zeros, zeros > 0, zeros))
-        state, done = update(law, state, engine(*question))
+        state, done = stepped(_take(laws, rows), _take(states, rows), ~active)
         states.numbers[:, rows[active]] = np.asarray(state.numbers)[:, active]
-        waiting = np.concatenate([rows[active & ~np.asarray(done)], waiting[lanes:]])
+        waiting = np.concatenate([rows[~np.asarray(done)], waiting[lanes:]])
     return steps.results(task, states.unpack())
 
 
 def _laws(plan: Plan, *, size: int, shared: bool, counting: Counting) -> tuple[Packed, Array]:
+    """A law that needs more room than `size` is not run."""
     law, depth = jax.vmap(functools.partial(law_of, size=size, shared=shared, counting=counting))(plan)
+    law = law._replace(runs=law.runs & (depth <= size))
     return pack(with_true_moments(lanes_last(law))), depth
 
 
 def _begin(law: Packed, variant: Array, numbers: list[Array], *, task: Task) -> tuple[Packed, Array]:
+    """Lanes beyond the last variant are spare."""
     state = steps.begin(law.unpack(), variant, *numbers, task=task)
-    return pack(state), state.done
+    return pack(state), state.done | (variant >= task.variants)
 
 
 def _take(packed: Packed, rows: np.ndarray) -> Packed:

@@ -13,6 +13,7 @@ from jaxpur._core.kernels import compiled, kernel, take_rows
 from jaxpur._menus.menu import is_timed
 from jaxpur._plans.plan import Plan, has_fixed_protocols
 from jaxpur._pool import device_loop, host_loop, small_pools
+from jaxpur._pool.law import RAW_PAIRS
 from jaxpur._pool.task import Task
 
 # The shared circle repays its compilation from this many elements of a large batch.
@@ -41,9 +42,10 @@ def solve(task: Task, plan: Plan, numbers: dict[str, Array], differentiable: boo
     results, trusted = attempt(task, flat)
     if not (trusted := np.asarray(trusted)).all():
         where = at_index(first_index(~trusted.reshape(shape)))
+        hint = ". `consumption` still gives absolute accuracy" if task.counting == RAW_PAIRS else ""
         raise ArithmeticError(
-            f"cannot reach a relative accuracy of 1e-8 for the plan{where}: too many of its possible costs "
-            "matter, one by one. `consumption` still gives absolute accuracy"
+            f"cannot reach a relative accuracy of 1e-8 for the {'schedule' if task.counting.runs else 'plan'}"
+            f"{where}: too many of its possible costs matter, one by one{hint}"
         )
     return unflatten(results, shape)
 

@@ -69,14 +69,15 @@ def results(task: Task, state: Any) -> tuple[Any, Array]:
     return result, state.trusted.reshape(shape).all(axis=0)
 
 
-def ask(law: Packed, state: Packed, active: Array, *, task: Task) -> tuple[Nodes, Question]:
+def ask(law: Packed, state: Packed, idle: Array, *, task: Task) -> tuple[Nodes, Question]:
     question = task.ask(law.unpack(), state.unpack(), False)
-    return law.unpack().nodes, question._replace(asked=question.asked & active)
+    return law.unpack().nodes, question._replace(asked=question.asked & ~idle)
 
 
-def update(law: Packed, state: Packed, found: Tails, *, task: Task) -> tuple[Packed, Array]:
+def update(law: Packed, state: Packed, idle: Array, found: Tails, *, task: Task) -> tuple[Packed, Array]:
+    """Lanes that are `idle` keep their states, and count as done."""
     new = task.update(law.unpack(), state.unpack(), found, False)
-    return pack(new, like=state), new.done
+    return choose(idle, state, pack(new, like=state)), new.done | idle
 
 
 _shared_tails = jax.jit(tails)
@@ -88,7 +89,7 @@ def step(
 ) -> tuple[Packed, Array]:
     """The new state, and whether it is done. Lanes that are not `active` take no work, and hold nonsense."""
     if not differentiating:
-        return update(law, state, _shared_tails(*ask(law, state, active, task=task)), task=task)
+        return update(law, state, ~active, _shared_tails(*ask(law, state, ~active, task=task)), task=task)
     return _tracked_step(law, state, active, task)
 
 

@@ -20,6 +20,8 @@ from jaxpur._core.boundary import Array
 
 # Stands for an infinite pool.
 NEVER = 1e200
+# A likely pool above this comes from a price at a pole, or from NEVER.
+HOPELESS = 1e50
 # A third protocol runs up to this often, or two further ones run once each, beside each of the best pairs.
 _MOST_EXTRA, _BEST_PAIRS = 4, 6
 _MOST_FAILURES = 4
@@ -36,6 +38,7 @@ class Offers(NamedTuple):
     usable: Array  # (K,)
     least: Array  # (K,) the cost of a run in which nothing fails.
     hazards: Array  # (K,) -log of the probability of that.
+    setbacks: Array  # (K,) the most that one failure adds.
     failure: Array  # The risk that is allowed.
 
 
@@ -55,7 +58,7 @@ class _Spent(NamedTuple):
             self.least + runs * offers.least[protocol],
             self.hazard + runs * offers.hazards[protocol],
             self.fallible + fallible,
-            jnp.maximum(self.costliest, jnp.where(fallible > 0, offers.least[protocol], 0.0)),
+            jnp.maximum(self.costliest, jnp.where(fallible > 0, offers.setbacks[protocol], 0.0)),
         )
 
 
@@ -65,7 +68,7 @@ def _spent_on(offers: Offers, runs: Array) -> _Spent:
     prices, least, hazard = (
         jnp.tensordot(table, runs, 1) for table in (offers.prices, offers.least, offers.hazards)
     )
-    costliest = jnp.where(fallible > 0, offers.least[:, None, None], 0.0).max(axis=0)
+    costliest = jnp.where(fallible > 0, offers.setbacks[:, None, None], 0.0).max(axis=0)
     return _Spent(prices[:, None], least, hazard, fallible.sum(axis=0), costliest)
 
 
@@ -178,7 +181,7 @@ def candidates(offers: Offers, wanted: Array, page: Array, count: int) -> tuple[
         jnp.where(protocol[places, None] == index, times[places, None], 0.0)
         for protocol, times in ((purer, runs), (other, others))
     )
-    return jnp.where(pools[:, None] < NEVER / 1e100, table, 0.0), pools
+    return jnp.where(pools[:, None] < HOPELESS, table, 0.0), pools
 
 
 def _extra_runs(protocols: int) -> np.ndarray:

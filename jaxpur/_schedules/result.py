@@ -23,7 +23,7 @@ class Schedule(Batched):
         failure_probability: The probability that the pool or the time runs out first.
         target: The fidelity that was asked for.
         feasible: False where the target is out of reach, or the pool is too small for any output. Runs,
-            outputs and fidelity are 0 there, and printing that element says why.
+            outputs, fidelity and failure probability are 0 there, and printing that element says why.
         shape: The batch shape. Indexing picks batch elements.
     """
 
@@ -78,6 +78,8 @@ def instruction(schedule: Schedule) -> str:
             f"{runs} × {name}{f' ({size} outputs each)' * int(size > 1)}" for runs, size, name in used if runs
         ]
         return ", ".join(steps) or "nothing to do"
+    if schedule.outputs < 0:
+        return "no answer: the failure probability could not be computed accurately"
     reaches = (np.asarray(menu.fidelity) >= target - REACH) & (np.asarray(menu.rate) > 0)
     if target == 0 or not np.any(menu.fidelity):
         return "infeasible: an argument was invalid"

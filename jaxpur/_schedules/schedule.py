@@ -34,8 +34,8 @@ def schedule(
 
     Protocol k runs until it has succeeded `runs[k]` times. The outputs' mean fidelity reaches `fidelity`, and
     the pool runs out with probability at most `failure`. On a timed menu, a `deadline` in seconds may stand
-    in for the pool. Hashing is left out, as is any protocol in which a block of several outputs feeds another
-    step. Gradients of the result hold its runs fixed.
+    in for the pool. Hashing is left out, as is any protocol in which a block of several outputs or a cost
+    table feeds another step. Gradients of the result hold its runs fixed.
 
     >>> jp.schedule(jp.dejmps(jp.werner(0.8)), fidelity=0.9, pool=301, failure=0.01)
     Schedule(1 × raw pairs, 18 × one DEJMPS round, 28 × two DEJMPS rounds: 47 outputs from 301 raw pairs,
@@ -85,7 +85,11 @@ def schedule(
     feasible = short.reachable & ((made > 0) | (inverse & (count == 0)))
     mean = xp.where(feasible & (made == 0), target, mean)
     # A traced search that is in doubt gives -1.
-    made = made if inverse else xp.minimum(made, best)
+    if not inverse:
+        made, (mean, risk) = (
+            xp.minimum(made, best),
+            (namespace(part, best).where(best < 0, np.nan, part) for part in (mean, risk)),
+        )
     return Schedule(
         menu, runs, made, pool.astype(np.int64), mean, risk, xp.nan_to_num(target), feasible, given
     )

@@ -13,7 +13,7 @@ from jaxpur._menus.menu import Menu, protocol_count, protocols, run_outputs, sch
 from jaxpur._plans.hull import best_pair
 from jaxpur._pool.estimates import normal_score
 from jaxpur._pool.law import Counting, cost_graph
-from jaxpur._schedules.offers import NEVER, Offers, complete
+from jaxpur._schedules.offers import HOPELESS, NEVER, Offers, complete
 from jaxpur._tails.generating import retried_logs
 from jaxpur._tails.logs import PAST_POLE
 
@@ -63,14 +63,19 @@ def shortlist(
     lowest = jnp.maximum(
         score**2 / (4 * about * each + 100 * costliest), jnp.minimum(saddle / 4, 0.1 / costliest)
     )
-    lowest = jnp.minimum(lowest, saddle / 4)
+    # A pole can be as near as 1 / cost.
+    lowest = jnp.minimum(lowest, jnp.minimum(saddle / 4, 0.25 / costliest))
     tilts = lowest * (4 * saddle / lowest) ** np.linspace(0, 1, TILTS)
     prices = jnp.minimum(_log_mgfs(graph, sign * tilts) / tilts[:, None], PAST_POLE)
 
     gap = 1 - target - table.error
     surplus = outputs * jnp.where(gap < -REACH, gap, jnp.maximum(gap, 0.0)) + outputs * ROUNDING
-    prices, least, hazards = (jnp.where(usable, part, 0.0) for part in (prices, *_when_nothing_fails(graph)))
-    offers = Offers(outputs, surplus, prices, score**2 / (2 * tilts), sign, usable, least, hazards, failure)
+    prices, least, hazards, setbacks = (
+        jnp.where(usable, part, 0.0) for part in (prices, *_when_nothing_fails(graph))
+    )
+    offers = Offers(
+        outputs, surplus, prices, score**2 / (2 * tilts), sign, usable, least, hazards, setbacks, failure
+    )
     offers = offers._replace(usable=usable & reachable & ~_is_dominated(offers))
     offers = offers._replace(usable=offers.usable & (inverse | (least <= count)))
 
@@ -78,10 +83,10 @@ def shortlist(
     merits, chosen = jax.lax.top_k(jnp.pad(merits, (0, LENGTH), constant_values=-NEVER), LENGTH)
     chosen = jnp.minimum(chosen, len(mean) - 1)
     # A far costlier protocol than those that matter would only slow the engine.
-    kept = (merits > -NEVER / 1e150) & (mean[chosen] <= 8 * jnp.maximum(costliest, mean[chosen[:2]].max()))
+    kept = (merits > -HOPELESS) & (mean[chosen] <= 8 * jnp.maximum(costliest, mean[chosen[:2]].max()))
     by_protocol = {
         name: getattr(offers, name)[..., chosen]
-        for name in ("outputs", "surplus", "prices", "least", "hazards")
+        for name in ("outputs", "surplus", "prices", "least", "hazards", "setbacks")
     }
     short = offers._replace(**by_protocol, usable=kept)
     margin = 3 / saddle + costliest + 2
@@ -111,14 +116,23 @@ def _log_mgfs(graph: Graph, s: Array) -> Array:
     return jax.vmap(of_protocols)(logs.T)
 
 
-def _when_nothing_fails(graph: Graph) -> tuple[Array, Array]:
-    """(K,): a run's cost then, and -log of the probability of that cost."""
+def _when_nothing_fails(graph: Graph) -> tuple[Array, Array, Array]:
+    """(K,): a run's cost then, -log of its probability, and the most that one failure adds.
+
+    In a cost table, any cost but the least counts as a failure.
+    """
     own = jnp.stack([graph.raw, jnp.log1p(graph.odds)], axis=-1)
     least, hazards = fold(graph.inputs, lambda k, inputs: sum(inputs, own[k]), jnp.zeros(2)).T
-    least = jnp.where(graph.share > 0, least, jnp.inf)
-    cheapest = jax.ops.segment_min(least, graph.owner, graph.owner.max() + 1)
+    cheapest, costliest = (
+        extreme(jnp.where(graph.share > 0, least, unused), graph.owner, graph.owner.max() + 1)
+        for extreme, unused in ((jax.ops.segment_min, jnp.inf), (jax.ops.segment_max, 0.0))
+    )
     other = jnp.where(least > cheapest[graph.owner], 1.0, -jnp.expm1(-hazards))
-    return cheapest, -jnp.log1p(-jnp.minimum(to_protocols(graph, other), 1 - 1e-15))
+    return (
+        cheapest,
+        -jnp.log1p(-jnp.minimum(to_protocols(graph, other), 1 - 1e-15)),
+        jnp.where(costliest > cheapest, costliest - cheapest, cheapest),
+    )
 
 
 def _is_dominated(offers: Offers) -> Array:

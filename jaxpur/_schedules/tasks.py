@@ -17,7 +17,7 @@ from jaxpur._pool.exact import BEYOND_LIMIT, NO_POOL
 from jaxpur._pool.failure import Probability
 from jaxpur._pool.law import Counting, Law
 from jaxpur._pool.task import LOG_STANDARD, PROMISED, Task, first_row, question, search_accuracy, tightened
-from jaxpur._schedules.offers import NEVER, Offers, candidates
+from jaxpur._schedules.offers import HOPELESS, Offers, candidates
 from jaxpur._schedules.shortlist import ROUNDING, TILTS
 from jaxpur._tails.logs import LOG_UNDERFLOW, log_add, log_subtract
 from jaxpur._tails.question import ROWS, Question, Tails
@@ -74,7 +74,7 @@ def _with_candidates(search: _Search) -> _Trial:
     tried, pools = jax.vmap(functools.partial(candidates, count=ROWS), in_axes=-1, out_axes=-1)(
         search.offers, search.wanted, search.page
     )
-    hopeful = (pools <= pools.min(axis=0) + search.margin) & (pools < NEVER / 1e100)
+    hopeful = (pools <= jnp.maximum(pools.min(axis=0), search.pool) + search.margin) & (pools < HOPELESS)
     return _Trial(search, jnp.where(hopeful[:, None], tried, 0.0))
 
 

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, first_where
+from jaxpur._core.lanes import column, first_where, once
 from jaxpur._core.phases import Complex, compound
 from jaxpur._tails import timed
 from jaxpur._tails.logs import LARGEST_EXPONENT, LOG_ZERO, PAST_POLE, safe_exp, safe_log
@@ -205,9 +205,7 @@ def _as_choice(law: Tilted, turns: Turns, k: Array, value: Complex) -> Complex:
 
 
 def _add_choice(law: Tilted, turns: Turns, k: Array, value: Complex, mixed: Complex) -> Complex:
-    # XLA does not repeat a division, so this works the choice out once for all the mixtures.
-    one = (k >= 0).astype(float)
-    choice = Complex(*(part / one for part in _as_choice(law, turns, k, value)))
+    choice = once(_as_choice(law, turns, k, value), k.astype(float))
     return mixed.plus(choice.scaled(law.weights[k][:, None]))
 
 

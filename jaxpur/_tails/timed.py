@@ -17,7 +17,7 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import column
 from jaxpur._core.phases import Complex
 from jaxpur._tails import waits
-from jaxpur._tails.logs import PAST_POLE, safe_log
+from jaxpur._tails.logs import PAST_POLE
 from jaxpur._tails.question import TimedNodes, TimedParameters
 from jaxpur._tails.shifts import Schema, own_rows, schema_of
 from jaxpur._tails.waits import LOG_UNIT, Tilt
@@ -48,9 +48,16 @@ def _twice(values: Array) -> Array:
 
 
 def _log_mgfs(nodes: TimedNodes, rows: Array) -> Array:
-    log_unit = _twice(rows[:, LOG_UNIT])
-    logs = log_unit + safe_log(_outputs(nodes, rows[:, :4]), -700.0) - jnp.log(_masses(nodes))[:, None]
-    return jnp.minimum(logs, PAST_POLE)
+    """The whole law's logarithm, and the change in that of each kind of output's share."""
+
+    def log_shares(shares: Array) -> Array:
+        # A share near 1 takes its digits from the other.
+        return phases.log1p(-shares[:, ::-1], jnp.maximum(shares, 1e-300))
+
+    tilted = jnp.stack([rows[:, 0], rows[:, 1] + rows[:, 2] + rows[:, 3]], axis=1)
+    changes = log_shares(tilted) - log_shares(nodes.parameters.masses[:, :, None])
+    logs = rows[:, None, LOG_UNIT] + jnp.where(nodes.correlated[:, None, None], changes, 0.0)
+    return jnp.minimum(logs, PAST_POLE).reshape(-1, *rows.shape[2:])
 
 
 def _masses(nodes: TimedNodes) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import once
 from jaxpur._core.phases import Complex
 from jaxpur._menus.decay import beside, flip_weights, flipped_by, joint_inputs, shifts
 from jaxpur._tails.logs import LARGEST_EXPONENT, PAST_POLE
@@ -32,9 +33,10 @@ def _tried(schema: Schema, place: Place, joint: Array, parameters: TimedParamete
     accepted, rejected, *_ = parameters or _of_node(schema, place)
     outcomes = jnp.concatenate([accepted, rejected[None]])
     outcomes = outcomes.reshape(5, len(joint), *[1] * (joint.ndim - 2), -1)
-    # XLA does not repeat a division, so each of these is worked out once for all that use it.
-    one = place.node >= 0
-    return sum(outcomes[:, index] * weight[None] for index, weight in enumerate(joint / one)) / one
+    node = place.node.astype(float)
+    return once(
+        sum(outcomes[:, index] * weight[None] for index, weight in enumerate(once(joint, node))), node
+    )
 
 
 def _of_node(schema: Schema, place: Place) -> TimedParameters:
@@ -50,12 +52,14 @@ def _real_table(schema: Schema, table: Array, s: Array) -> Array:
         log_inputs = sum(place.read(table, slot)[LOG_UNIT] for slot in range(slots))
         log_retry = jnp.minimum(log_wait + log_inputs + nodes.retries[k] * s, LARGEST_EXPONENT)
         # That of `until_accepted`, with a vectorised expm1.
-        divisor = 1 - sum(joint) + sum(accepted) - rejected * phases.expm1(log_retry)
+        growth = rejected * phases.expm1(log_retry)
+        divisor = 1 - sum(joint) + sum(accepted) - growth
         past = ~(divisor > 0) | (log_inputs > PAST_POLE / 2)
         divisor, retry = jnp.where(past, 1.0, divisor), jnp.where(past, 0.0, jnp.exp(log_retry))
         # A node's first row has no shift, and sets the unit for the others.
         norm = jnp.maximum(sum(accepted) / divisor, 1e-300)
-        log_unit = jnp.where(past, PAST_POLE, log_inputs + jnp.log(norm))
+        log_norm = -phases.log1p(-growth / jnp.maximum(sum(accepted), 1e-300), 1 / norm)
+        log_unit = jnp.where(past, PAST_POLE, log_inputs + log_norm)
         log_unit = jnp.where(place.is_first, log_unit, table[place.start, LOG_UNIT])
         scale = jnp.where(place.is_first, 1 / norm, table[place.start, _TO_ACCEPTED] * jnp.exp(log_wait))
         rest = jnp.stack([rejected * retry, log_unit, divisor, scale, retry])

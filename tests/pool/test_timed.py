@@ -73,6 +73,16 @@ def test_without_decay_a_pool_gives_the_untimed_answers():
         )
 
 
+def test_nearly_certain_costs_keep_their_digits():
+    menu = jp.dejmps(jp.werner(1 - 1e-10), 3, timing=jp.timing(1e-4))
+    outputs = np.array([2e9, 1e10])
+    untimed = jp.mix(jp.dejmps(jp.werner(1 - 1e-10), 3), np.eye(4)[3])
+    expected = jp.failure_probability(untimed, outputs, 8 * outputs)
+    np.testing.assert_allclose(
+        jp.failure_probability(jp.mix(menu, np.eye(4)[3]), outputs, 8 * outputs), expected, 1e-8
+    )
+
+
 def test_rare_raw_pairs_follow_the_binomial_law_for_any_number_of_outputs():
     outputs, attempts = np.array([1, 1, 2, 3, 900, 1100]), np.array([1e6, 1e11, 3e10, 1e9, 1e12, 1e12])
     plan = plan_of(jp.timing(1.0, 1e-9, t1=1e10), weights=np.eye(4)[0])
@@ -156,6 +166,7 @@ def test_a_schedule_for_a_deadline():
 
 def test_the_optimum_on_a_timed_menu_is_exact_for_its_plan():
     menu = jp.dejmps(jp.werner(0.89), 40, timing=CLOCK)
+    assert jp.optimize(menu[None][:0], 0.9, 100).shape == (0,)
     best = jp.optimize(menu, 0.9, 100)
     assert best.outputs == jp.max_outputs(best.plan, 100) > jp.max_outputs(jp.max_rate(menu, 0.9), 100)
 

@@ -105,6 +105,17 @@ def test_transformations_and_gradients_in_the_accelerator_layout(x64, monkeypatc
         assert derivative[i] == pytest.approx((above - below) / 2e-6, rel=1e-6)
 
 
+def test_a_cheap_table_with_a_rare_vast_cost_does_not_hide_a_safe_protocol():
+    costs = np.zeros((2, 401))
+    costs[0, [2, 400]], costs[1, 10] = (0.999, 0.001), 1
+    assert jp.schedule(jp.custom([0.95, 0.95], cost_distribution=costs), 0.9, 301).runs.tolist() == [0, 30]
+
+
+def test_one_output_with_the_least_risk_from_a_step_that_seldom_succeeds():
+    best = jp.schedule(jp.custom([0.95], inputs=[1], success=[0.1]), 0.9, outputs=1, failure=1e-30)
+    assert best.pool == np.ceil(np.log(1e-30) / np.log(0.9))
+
+
 def test_batches_broadcast_and_say_what_is_wrong():
     best = jp.schedule(jp.dejmps(jp.werner([[0.8], [0.45], [0.95]])), 0.9, pool=[0, 3, 301])
     assert best.shape == (3, 3) and best.runs.shape == (3, 3, 17)
