@@ -131,7 +131,7 @@ def _disagree(out, process):
 
 def _fail_at_one_point():
     """The point is in the second chunk, which only the second process computes."""
-    evaluation.max_rate = failing(evaluation.max_rate, lambda _, target: target == 0.95)
+    evaluation.best_mix = failing(evaluation.best_mix, lambda _, target: target == 0.95)
     with warnings.catch_warnings(record=True) as caught:
         data = jp.sweep("pauli", 0.8, target=[0.9] * (2 * CHUNK - 1) + [0.95], variables="rate")
     _report(failed=np.flatnonzero(data.rate.isnull()).tolist(), warning=str(caught[-1].message))

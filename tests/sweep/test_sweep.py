@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._sweep import evaluation, grid, strategies
+from jaxpur._sweep import evaluation, grid
 from tests.reference import rows
 from tests.sweep.job import INPUTS
 
@@ -84,9 +84,9 @@ def test_families_are_joined_under_distinct_names():
 
 
 def test_a_search_runs_once_for_all_pools(monkeypatch):
-    shapes, named_menu = [], strategies.named_menu
+    shapes, named_menu = [], evaluation.named_menu
     monkeypatch.setattr(
-        strategies, "named_menu", lambda *inputs: shapes.append(inputs[1].shape) or named_menu(*inputs)
+        evaluation, "named_menu", lambda *inputs, clock: shapes.append(inputs[1].shape) or named_menu(*inputs)
     )
     row = rows("search")[0]
     inputs = {name: row[name] for name in ("channel", "link_fidelity", "target")}
