@@ -44,14 +44,21 @@ def pick(rows: Array, index: Array) -> Array:
     return (chosen & rows).any(axis=0) if rows.dtype == bool else jnp.where(chosen, rows, 0).sum(axis=0)
 
 
-def once(tree: T, finite: Array) -> T:
-    """The same values, worked out once. `finite` is any traced number.
+def once(tree: T) -> T:
+    """The same values, worked out once.
 
     XLA repeats cheap operations for each result that uses them, and compiles every copy. It does not repeat a
     division, so this divides by a 1 that it cannot see through.
     """
-    one = 0 * finite + 1
-    return jax.tree.map(lambda leaf: (leaf / one).astype(leaf.dtype), tree)
+    return jax.tree.map(lambda leaf: _over_one(leaf.astype(float)).astype(leaf.dtype), tree)
+
+
+@jax.custom_jvp
+def _over_one(values: Array) -> Array:
+    return jax.lax.div(values, jax.lax.select(values == values, jnp.ones_like(values), values))
+
+
+_over_one.defjvps(lambda tangent, *_: tangent)
 
 
 def column(count: int) -> np.ndarray:

@@ -7,6 +7,7 @@ XX and YY correlations by λ_X and its ZZ by λ_Z, so weighting by a wait's deca
 Bell weights lie along the first axis, and the Pauli errors I, Y, X, Z act on their index by exclusive or.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,10 @@ from jaxpur._core.boundary import Array
 from jaxpur._menus.graph import NO_NODE
 
 Shift = tuple[int, int]
+# The correlations 1, YY, XX and ZZ of each Bell state, signed so that Φ+ has all ones.
+SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]], float)
+# The shift (a, b) by which each correlation of a waiting pair moves the pairs that it waits for.
+CORRELATION_SHIFTS = np.array([[0, 1, 1, 0], [0, 0, 0, 1]])
 
 
 class TimedGraph(NamedTuple):
@@ -50,6 +55,12 @@ def side_by_side(graphs: Sequence[TimedGraph]) -> TimedGraph:
         )
         nodes += len(inputs)
     return TimedGraph(*map(jnp.concatenate, zip(*parts, strict=True)))
+
+
+def correlations(weights: Array) -> Array:
+    """Bell weights along the first axis as correlations. The same map, divided by 4, goes back."""
+    signs = np.expand_dims(SIGNS, tuple(range(2, weights.ndim + 1)))
+    return functools.reduce(jnp.add, (sign * row[None] for sign, row in zip(signs, weights, strict=True)))
 
 
 def flip_weights(whole: Array, lost_x: Array, lost_z: Array) -> tuple[Array, Array, Array]:

@@ -53,7 +53,7 @@ def open_bracket(top: Array, guess: Array, deviation: Array) -> Bracket:
 
 
 def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
-    passes, trusted, excesses = once((verdicts.passes, verdicts.trusted, verdicts.excess), old.trials)
+    passes, trusted, excesses = once((verdicts.passes, verdicts.trusted, verdicts.excess))
     numbers = verdicts.numbers
     low = jnp.maximum(old.low, jnp.where(trusted & passes, numbers, 0).max(axis=0))
     fails = trusted & ~passes & (numbers > low)
@@ -64,7 +64,7 @@ def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
         jnp.where(fails, jnp.maximum(verdicts.fails_until, numbers + 1), 0).max(axis=0),
     )
 
-    low, high, frontier = once((low, high, frontier), old.trials)
+    low, high, frontier = once((low, high, frontier))
 
     here, excess = old.aim, excesses[0]
     strikes = old.strikes + ((old.trials > 0) & ~(jnp.abs(excess) < jnp.abs(old.last_excess) / 2))
@@ -76,7 +76,7 @@ def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
     gallop = jnp.where(passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle))
     gallop = jnp.where((low == 0) & (old.trials > 2 * _STRIKES), middle, gallop)
     aim = jnp.where(jnp.isfinite(aim) & (strikes <= _STRIKES), aim, gallop)
-    aim = once(jnp.where(high > low + 1, jnp.clip(aim, low + 1, high - 1), frontier), old.trials)
+    aim = once(jnp.where(high > low + 1, jnp.clip(aim, low + 1, high - 1), frontier))
     return Bracket(low, high, frontier, old.top, aim, old.deviation, here, excess, strikes, old.trials + 1)
 
 

@@ -205,7 +205,7 @@ def _update_search(law: Law, state: _Search, tails: Tails, differentiating: bool
         overlap.update(law, state.trial, tails, differentiating, verdict_only=True),
         state.inverse,
     )
-    goal, trial = trial.goal, trial._replace(done=once(trial.done, state.bracket.trials))
+    goal, trial = trial.goal, trial._replace(done=once(trial.done))
     excess = excess_of(law, goal.outputs, trial.loss, goal.allowed) * jnp.where(inverse, -1, 1)
     passes = (trial.loss <= goal.allowed) != inverse
     bracket = narrowed(

@@ -167,9 +167,7 @@ def update(
         tails = choose(summing & law.outputs_alike, whole, tails)
     total, log_error = _add_block(law, state, tails)
     total, log_error = once(
-        (jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, log_most_success / 2, log_error)),
-        state.steps,
-    )
+        (jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, log_most_success / 2, log_error)))
     found = _from_sum(state, total, log_error, log_failed, log_separable)
     if verdict_only:
         bounds = _bounds_from_failure(law, goal.outputs, whole, plain, log_separable)
@@ -179,7 +177,7 @@ def update(
         harmless = first & (log_most_failure - jnp.minimum(log_plain, 0) + plain < _LOG_HARMLESS)
         found, finished = choose(harmless, _Estimate(plain, plain, plain), found), finished | harmless
 
-    found, finished = once((found, finished), state.steps)
+    found, finished = once((found, finished))
     divisor = jnp.where(goal.per_pair, goal.outputs, 1.0)
     infidelity = -jnp.expm1(-jnp.where(finished, found.loss, 0.0) / divisor)
     lowest, highest = ends = jax.lax.stop_gradient(jnp.stack([found.lowest, found.highest]))
@@ -195,10 +193,10 @@ def update(
         # A tie is settled at the accuracy of `infidelity` itself, so that the two agree.
         trusted &= state.log_accuracy <= LOG_STANDARD
         trusted |= (lowest > goal.allowed) | (highest <= goal.allowed)
-    trusted = once(trusted & finished, state.steps)
+    trusted = once(trusted & finished)
 
     fixed = jax.lax.stop_gradient((law, state, tails, log_most_failure, log_plain))
-    window, stage = once(_next_window(*fixed, first, peak), state.steps)
+    window, stage = once(_next_window(*fixed, first, peak))
     window = choose(summing, state.window, window)
     stuck = ~finished & ((window.blocks > _MOST_BLOCKS) | (peak & (state.steps >= _MOST_PEAK_STEPS)))
     log_accuracy, exhausted = tightened(state.log_accuracy)

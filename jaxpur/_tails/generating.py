@@ -205,7 +205,7 @@ def _as_choice(law: Tilted, turns: Turns, k: Array, value: Complex) -> Complex:
 
 
 def _add_choice(law: Tilted, turns: Turns, k: Array, value: Complex, mixed: Complex) -> Complex:
-    choice = once(_as_choice(law, turns, k, value), k.astype(float))
+    choice = once(_as_choice(law, turns, k, value))
     return mixed.plus(choice.scaled(law.weights[k][:, None]))
 
 

@@ -114,7 +114,8 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
     # XLA may divide by multiplying, which the half keeps from falling just short of a whole number.
     slack = jnp.floor((left - powers.sum(axis=1) * base + 0.5) / step)
 
-    excess = jnp.maximum(nodes.mean - least, 0.0)
+    # The mean of a nearly certain cost may round to the least.
+    excess = jnp.where(nodes.mean > least, nodes.mean - least, nodes.variance / jnp.maximum(least, 1))
     means = (weights * (gaps + excess)[:, None]).sum(axis=0)
     spreads = nodes.variance[:, None] + ((gaps + excess)[:, None] - means) ** 2
     log_gain = jnp.zeros_like(base)

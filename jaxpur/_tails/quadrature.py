@@ -104,7 +104,7 @@ def tail(
 
 
 def _no_gradient(law: Tilted) -> Gradient:
-    return no_gradient(law.weights.swapaxes(0, 1), law.timed and law.timed.tilt.schema.nodes)
+    return no_gradient(law.weights.swapaxes(0, 1), law.timed and law.timed.schema.nodes)
 
 
 def _probe(

@@ -1,23 +1,26 @@
 """A table with one row for each shift of each timed node that is needed, and the walk through its rows.
 
-There are T nodes. The points of one walk lie along an axis G before the lanes.
+There are T nodes. A table ends in an axis of lanes and one of points. Lanes read different rows, so XLA can
+vectorise only along the points.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import MAX_ROUNDS
-from jaxpur._core.lanes import column
-from jaxpur._menus.decay import Shift, shift_count, shifts
+from jaxpur._core.lanes import column, first_where, last_where
+from jaxpur._menus.decay import shift_count, shifts
 from jaxpur._tails.question import TimedNodes
 
-# Points that are worked out together, in a table of up to so many rows.
-_GROUP, _SHORT_TABLE = 4, 3000
+# A table up to these lengths takes 16 lanes, and 16 points, at a time. A longer one takes 4.
+_SHORT_TABLE, _MEDIUM_TABLE = 300, 1000
+# Only an accelerator has more lanes than this, and it takes them all at once.
+_MOST_CPU_LANES = 256
 
 
 class Schema(NamedTuple):
@@ -57,64 +60,93 @@ def schema_of(nodes: TimedNodes, wanted: Array) -> Schema:
 
 
 class Place(NamedTuple):
-    """A row's node and shift."""
+    """Where a node's rows lie, and those of its inputs."""
 
     node: Array
-    start: Array  # The first of the node's rows.
-    is_first: Array
-    shift: Array  # (2,)
-    input_starts: Array  # (slots,) 0 for an empty slot.
+    start: Array
+    count: Array
+    inputs: Array  # (slots, lanes) one more than their numbers, so that an empty slot has 0.
+    input_starts: Array  # (slots, lanes)
+    shifts: Array  # (2, rows) of each node's rows.
 
-    def input_rows(self, slot: int, further: Shift) -> Array:
-        total, b = self.shift.sum() + sum(further), self.shift[1] + further[1]
-        start = self.input_starts[slot]
-        return jnp.where(start > 0, start + total * (total + 1) // 2 + b, 0)
-
-    def read(self, table: Array, slot: int, further: Shift = (0, 0)) -> Array:
-        rows = self.input_rows(slot, further).reshape(*[1] * (table.ndim - 1), -1)
-        return jnp.take_along_axis(table, rows, 0, mode="clip")[0]
+    def input_rows(self, slot: int, shift: Array) -> Array:
+        """(n, lanes) for (2, n) shifts."""
+        start, index = self.input_starts[slot], shift_count(shift[0] + shift[1] - 1) + shift[1]
+        return jnp.where(start > 0, start + index[:, None], 0)
 
 
-def place_of(schema: Schema, starts: Array, row: Array) -> Place:
-    node = (starts + schema.counts[:, 0] <= row).sum()
-    inputs, index = schema.nodes.inputs[node], row - starts[node]
-    input_starts = jnp.where(inputs < 0, 0, starts.at[inputs].get(mode="clip"))
-    return Place(node, starts[node], index == 0, jnp.asarray(shifts(schema.farthest))[:, index], input_starts)
+def each_node(schema: Schema, work: Callable[[Place, Any], Any], state: Any, backwards: bool = False) -> Any:
+    """`state = work(place, state)` for each node that has rows."""
+    starts, counts, index = schema.starts, schema.counts[:, :1], column(len(schema.counts))
+
+    def following(k: Array | int) -> Array:
+        ahead = (counts > 0) & ((index < k) if backwards else (index > k))
+        return (last_where if backwards else first_where)(ahead)[0]
+
+    def step(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+        k, state = loop
+        inputs = schema.nodes.inputs[k]
+        input_starts = jnp.where(inputs < 0, 0, starts.at[inputs].get(mode="clip"))
+        place = Place(k, starts[k], counts[k, 0], inputs + 1, input_starts, jnp.asarray(shifts(schema.farthest)))
+        return following(k), work(place, state)
+
+    start = following(len(counts) if backwards else -1), state
+    return jax.lax.while_loop(lambda loop: (loop[0] >= 0) & (loop[0] < len(counts)), step, start)[1]
 
 
-def fill(schema: Schema, tables: Any, empty: Any, row_at: Callable[[Place, Array, Any], Any]) -> Any:
-    """Overwrite `tables` with `row_at(place, row, tables)`, after `empty` in row 0."""
-    starts, last = schema.starts, schema.counts[:, 0].sum()
+def fill(place: Place, tables: Any, before: Any, row_at: Callable[[Array, Any], Any], since: int = 1) -> Any:
+    """Overwrite a node's rows from the index `since` with `row_at(index, tables)`, and the row `before`."""
 
-    def store(tables: Any, values: Any, row: Array) -> Any:
-        return jax.tree.map(
-            lambda old, new: jax.lax.dynamic_update_index_in_dim(old, new, row, 0), tables, values
-        )
-
-    def step(row: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def step(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
         # Each row is stored a step late, so that XLA updates the tables in place.
-        tables = store(state[0], state[1], row - 1)
-        return tables, row_at(place_of(schema, starts, row), row, tables)
+        tables = store(*state, place.start + index - 1)
+        return tables, row_at(index, tables)
 
-    tables, values = jax.lax.fori_loop(1, last + 1, step, (tables, empty))
-    return store(tables, values, last)
+    tables, last = jax.lax.fori_loop(since, place.count, step, (tables, before))
+    return store(tables, last, place.start + place.count - 1)
+
+
+def store(tables: Any, values: Any, row: Array) -> Any:
+    def update(table: Array, new: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(table, new, row, 0, allow_negative_indices=False)
+
+    return jax.tree.map(update, tables, values)
+
+
+def read(table: Array, rows: Array) -> Array:
+    """Each lane's own (n, lanes) `rows`."""
+    rows = rows.reshape(len(rows), *[1] * (table.ndim - 3), -1, 1)
+    return jnp.take_along_axis(table, rows, 0, mode="clip")
 
 
 def in_groups(
-    schema: Schema, work: Callable[[Any, Any], Any], room: Callable[[int], Any], points: Any
+    schema: Schema, work: Callable[..., Any], room: Callable[[int, int], Any], by_lane: Any, points: Any
 ) -> Any:
-    """`tables, results = work(tables, some points)`, on tables from `room(G)` that are reused."""
-    count = jax.tree.leaves(points)[0].shape[-2]
-    size = np.gcd(count, _GROUP if schema.rows < _SHORT_TABLE else 1)
-    groups = jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-2], -1, size, leaf.shape[-1]), -3, 0), points
-    )
-    tables, results = jax.lax.scan(work, room(size), groups)
-    return tables, jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf, 0, -3).reshape(*leaf.shape[1:-2], count, leaf.shape[-1]), results
-    )
+    """`tables, results = work(tables, schema, by_lane, points)` for a few lanes and points at a time.
 
+    The tables come from `room(lanes, points)` and are reused. Here `points` and results end in the points and
+    then the lanes, and in `work` the other way round.
+    """
+    count, lanes = jax.tree.leaves(points)[0].shape[-2:]
+    length = math.gcd(count, 16 if schema.rows < _MEDIUM_TABLE else 4)
+    width = lanes if lanes > _MOST_CPU_LANES else math.gcd(lanes, 16 if schema.rows < _SHORT_TABLE else 4)
 
-def own_rows(schema: Schema, table: Array) -> Array:
-    """Each node's row with no shift."""
-    return table.at[schema.starts].get(mode="clip")
+    def grouped(leaf: Array) -> Array:
+        leaf = leaf.reshape(*leaf.shape[:-2], -1, length, lanes // width, width)
+        leaf = jnp.moveaxis(leaf, (-4, -2), (0, 1)).swapaxes(-1, -2)
+        return leaf.reshape(-1, *leaf.shape[2:])
+
+    def joined(leaf: Array) -> Array:
+        leaf = leaf.reshape(-1, lanes // width, *leaf.shape[1:]).swapaxes(-1, -2)
+        leaf = jnp.moveaxis(leaf, (0, 1), (-4, -2))
+        return leaf.reshape(*leaf.shape[:-4], -1, lanes)
+
+    def step(tables: Any, group: tuple[Array, Any]) -> tuple[Any, Any]:
+        start = group[0] * width % lanes
+        own = jax.tree.map(
+            lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, width, -1), (schema, by_lane)
+        )
+        return work(tables, *own, group[1])
+
+    groups = jnp.arange(count // length * (lanes // width)), jax.tree.map(grouped, points)
+    return jax.tree.map(joined, jax.lax.scan(step, room(width, length), groups)[1])

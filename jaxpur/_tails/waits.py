@@ -1,10 +1,16 @@
-"""The closed form of `_menus/decay.py` on the table of `shifts.py`, and its adjoint.
+"""The closed form of `_menus/decay.py` at the points of a contour, and its adjoint.
 
-A row holds V less the node's least cost, in units of the node's whole V(e^s). Points off the real axis are
-kept as changes from that row, so that powers up to 1e12 keep their digits. XLA does not vectorise complex
-numbers, so their two parts lie along an axis before G.
+The decay in a wait is V(y) - V(λy), which can be far smaller than V. So a node has its *state* V(y), as Bell
+weights, and a row of `shifts.py` for each *loss* V(y) - V(shift), as correlations. If one try is accepted with
+the weights S and rejected with F, and these have the losses s and f, then
+
+    V = S / (1 - F R)    has the loss    (s + V f R) / (1 - F R + f R),
+
+where R = z^retries. Each V is less the node's least cost, and in units of its whole V(e^s). All are numbers of
+`moved.py`.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,267 +22,241 @@ from jaxpur._core import phases
 from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import once
 from jaxpur._core.phases import Complex
-from jaxpur._menus.decay import beside, flip_weights, flipped_by, joint_inputs, shifts
+from jaxpur._menus.decay import CORRELATION_SHIFTS, SIGNS, correlations
 from jaxpur._tails.logs import LARGEST_EXPONENT, PAST_POLE
+from jaxpur._tails.moved import constant, inverse, moved, times, value_of, with_value
 from jaxpur._tails.question import TimedParameters
-from jaxpur._tails.shifts import Place, Schema, fill, in_groups, own_rows, place_of
+from jaxpur._tails.shifts import Place, Schema, each_node, fill, in_groups, read, store
 
-# Every row has the four Bell weights of V, then the rejected weight F of one try.
-_REJECTED = 4
-# A real row goes on: the logarithm of its unit, 1 - F, and the factors from the inputs' units to V's and F's.
-LOG_UNIT, _DIVISOR, _TO_ACCEPTED, _TO_REJECTED = range(5, 9)
-_REAL_ROW = 9
+_NO_SHIFT = np.zeros(2, int)
 
 
-def _tried(schema: Schema, place: Place, joint: Array, parameters: TimedParameters | None = None) -> Array:
-    """(5, ...): the accepted weights of one try and its rejected one, in the units of its inputs."""
-    accepted, rejected, *_ = parameters or _of_node(schema, place)
-    outcomes = jnp.concatenate([accepted, rejected[None]])
-    outcomes = outcomes.reshape(5, len(joint), *[1] * (joint.ndim - 2), -1)
-    node = place.node.astype(float)
-    return once(
-        sum(outcomes[:, index] * weight[None] for index, weight in enumerate(once(joint, node))), node
+class Tables(NamedTuple):
+    """Row 0 of each is an empty slot's."""
+
+    states: Array  # (T + 1, 4, parts)
+    units: Array  # (T + 1, 4) as in `Units`.
+    losses: Array  # (rows, 4, parts)
+    divisors: Array  # (rows, parts) 1 - F R + f R.
+
+
+class Units(NamedTuple):
+    """A node at the real point."""
+
+    log_unit: Array  # log V(e^s)
+    scale: Array  # From the unit of its inputs to its own.
+    retry: Array  # R, with the unit of its inputs.
+    divisor: Array
+
+
+class _Try(NamedTuple):
+    """What a node's rows share."""
+
+    inputs: list[Array]  # (4, parts) the correlations of each.
+    factors: Array  # (5, 4^slots) from their products to S and F.
+    weights: Array  # (5, parts) S and F.
+    decayed: Array  # (5, parts) what these lack of a try whose inputs do not decay.
+    decay: Array  # (2,) in the wait that a try adds to its inputs'.
+
+
+class _Node(NamedTuple):
+    one_try: _Try
+    state: Array
+    retry: Array
+    divisor: Array
+
+
+def outcomes_of(parameters: TimedParameters) -> Array:
+    """(5, 4^slots): from one node's joint Bell weights to S and F."""
+    return jnp.concatenate([parameters.accepted, parameters.rejected[None]])
+
+
+def applied(matrix: Array, joint: Array) -> Array:
+    """A product with each lane's own `matrix`. XLA vectorises a sum only if it is written out."""
+    columns = matrix.reshape(*matrix.shape[:2], *[1] * (joint.ndim - 3), -1, 1)
+    terms = (columns[:, index] * weight[None] for index, weight in enumerate(once(joint)))
+    return functools.reduce(jnp.add, terms)
+
+
+def _outer(a: Array, b: Array) -> Array:
+    """For an (n,) `a`, and a `b` that is (4,) or (n, 4)."""
+    return times(a[:, None], b if b.ndim > a.ndim else b[None]).reshape(-1, *a.shape[1:])
+
+
+def _joint_loss(inputs: Sequence[Array], losses: Sequence[Array]) -> Array:
+    """(4^slots,): what A_i(y) B_j(λ_i y) C_k(λ_i λ_j y) at a shift lacks of A_i(y) B_j(y) C_k(y) at none."""
+    whole, lost = inputs[0], losses[0][0]
+    for value, loss in zip(inputs[1:], losses[1:], strict=True):
+        whole, lost = _outer(whole, value), _outer(lost, value) + _outer(whole - lost, loss)
+    return lost
+
+
+def _rows_read(place: Place, shift: Array) -> list[Array]:
+    """For each slot, a row for every choice of one correlation from each earlier slot."""
+    rows, further = [], np.zeros((2, 1), int)
+    for slot in range(len(place.inputs)):
+        rows.append(place.input_rows(slot, shift[:, None] + further))
+        further = (further[:, :, None] + CORRELATION_SHIFTS[:, None]).reshape(2, -1)
+    return rows
+
+
+def _losses_read(table: Array, place: Place, shift: Array) -> list[Array]:
+    return [read(table, rows) for rows in _rows_read(place, shift)]
+
+
+def _one_try(parameters: TimedParameters, wait: Array, states: Array, losses: Sequence[Array]) -> _Try:
+    outcomes, inputs = outcomes_of(parameters), [once(correlations(state)) for state in states]
+    factors = functools.reduce(np.kron, [SIGNS / 4] * len(states)) @ outcomes
+    decayed = once(applied(factors, _joint_loss(inputs, losses)))
+    weights = once(applied(outcomes, functools.reduce(_outer, states)) - decayed)
+    return _Try(inputs, factors, weights, decayed, wait * parameters.decay)
+
+
+def _units(one_try: _Try, log_inputs: Array, log_retries: Array) -> Units:
+    *accepted, rejected = value_of(one_try.weights)
+    success = jnp.maximum(sum(accepted), 1e-300)
+    log_retry = jnp.minimum(log_inputs + log_retries, LARGEST_EXPONENT)
+    # Since S + F = 1, a tiny success keeps its digits.
+    growth = rejected * phases.expm1(log_retry) / success
+    past = ~(growth < 1) | (log_inputs > PAST_POLE / 2)
+    return Units(
+        log_unit=jnp.where(past, PAST_POLE, log_inputs - phases.log1p(-growth, 1 - growth)),
+        scale=jnp.where(past, 1 / success, 1 - growth),
+        retry=jnp.where(past, 0.0, jnp.exp(log_retry)),
+        divisor=jnp.where(past, 1.0, success * (1 - growth)),
     )
 
 
-def _of_node(schema: Schema, place: Place) -> TimedParameters:
-    return jax.tree.map(lambda rows: rows[place.node], schema.nodes.parameters)
+def _node(one_try: _Try, units: Units, rotation: Array) -> _Node:
+    retry = units.retry * rotation
+    failed = times(one_try.weights[4], retry)
+    # The value of 1 - F R is in `units`, but its derivative is that of F R.
+    fixed_divisor, fixed_failed = jax.lax.stop_gradient((units.divisor, failed[0]))
+    divisor = with_value(-failed, fixed_divisor - (failed[0] - fixed_failed))
+    return _Node(one_try, times(units.scale * one_try.weights[:4], inverse(divisor)[None]), retry, divisor)
 
 
-def _real_table(schema: Schema, table: Array, s: Array) -> Array:
-    def row_at(place: Place, _: Array, table: Array) -> Array:
-        nodes, k, slots = schema.nodes, place.node, len(place.input_starts)
-        joint = joint_inputs(lambda *where: place.read(table, *where)[:4], slots)
-        *accepted, rejected = tried = _tried(schema, place, joint)
-        log_wait = -nodes.waits[k] * (place.shift[:, None] * nodes.parameters.decay[k]).sum(axis=0)
-        log_inputs = sum(place.read(table, slot)[LOG_UNIT] for slot in range(slots))
-        log_retry = jnp.minimum(log_wait + log_inputs + nodes.retries[k] * s, LARGEST_EXPONENT)
-        # That of `until_accepted`, with a vectorised expm1.
-        growth = rejected * phases.expm1(log_retry)
-        divisor = 1 - sum(joint) + sum(accepted) - growth
-        past = ~(divisor > 0) | (log_inputs > PAST_POLE / 2)
-        divisor, retry = jnp.where(past, 1.0, divisor), jnp.where(past, 0.0, jnp.exp(log_retry))
-        # A node's first row has no shift, and sets the unit for the others.
-        norm = jnp.maximum(sum(accepted) / divisor, 1e-300)
-        log_norm = -phases.log1p(-growth / jnp.maximum(sum(accepted), 1e-300), 1 / norm)
-        log_unit = jnp.where(past, PAST_POLE, log_inputs + log_norm)
-        log_unit = jnp.where(place.is_first, log_unit, table[place.start, LOG_UNIT])
-        scale = jnp.where(place.is_first, 1 / norm, table[place.start, _TO_ACCEPTED] * jnp.exp(log_wait))
-        rest = jnp.stack([rejected * retry, log_unit, divisor, scale, retry])
-        return jnp.concatenate([tried[:4] * (scale / divisor), rest])
-
-    return fill(schema, table, jnp.zeros(table.shape[1:]).at[0].set(1), row_at)
+def _loss(node: _Node, scale: Array, shift: Array, losses: Sequence[Array]) -> tuple[Array, Array]:
+    """A row of losses, and its divisor."""
+    one_try = node.one_try
+    lapse = -jnp.expm1(-(shift[0] * one_try.decay[0] + shift[1] * one_try.decay[1]))[:, None]
+    lost = applied(one_try.factors, _joint_loss(one_try.inputs, losses)) - one_try.decayed
+    lost = once(lost + lapse * (one_try.weights - lost))
+    failed = once(times(lost[4], node.retry))
+    numerator = once(scale * lost[:4] + times(node.state, failed[None]))
+    divisor = node.divisor + failed
+    return times(once(correlations(numerator)), inverse(divisor)[None]), divisor
 
 
-def real_table(schema: Schema, s: Array) -> Array:
-    """(rows, 9, 1) at one s."""
-    return _real_table(schema, jnp.zeros((schema.rows, _REAL_ROW, 1, len(s))), s[None])
+def _of_node(schema: Schema, place: Place) -> tuple[TimedParameters, Array]:
+    return jax.tree.map(lambda rows: rows[place.node], (schema.nodes.parameters, schema.nodes.waits))
 
 
-def real_values(schema: Schema, s: Array) -> Array:
-    """(T, 9, points): each node's own row."""
-
-    def work(table: Array, s: Array) -> tuple[Array, Array]:
-        table = _real_table(schema, table, s)
-        return table, own_rows(schema, table)
-
-    return in_groups(schema, work, lambda size: jnp.zeros((schema.rows, _REAL_ROW, size, s.shape[-1])), s)[1]
-
-
-class Tilt(NamedTuple):
-    schema: Schema
-    s: Array
-    table: Array  # (rows, 9, 1)
+def room(schema: Schema, parts: int, lanes: int, points: int) -> Tables:
+    nodes, zero = len(schema.counts) + 1, jnp.zeros((parts, lanes, points))
+    states = zero + constant(np.eye(4)[0][:, None, None, None], parts)
+    return Tables(
+        jnp.broadcast_to(states, (nodes, *states.shape)),
+        jnp.zeros((nodes, 4, lanes, points)),
+        jnp.zeros((schema.rows, 4, *zero.shape)),
+        jnp.zeros((schema.rows, *zero.shape)),
+    )
 
 
-def _pair(parts: Array) -> Complex:
-    return Complex(parts[..., 0, :, :], parts[..., 1, :, :])
+def filled(tables: Tables, schema: Schema, s: Array, steps: Complex | None = None) -> Tables:
+    """At e^s, and at the points z for which the (T,) `steps` are each node's (z / e^s)^retries - 1."""
 
+    def add_node(place: Place, tables: Tables) -> Tables:
+        k, states = place.node, read(tables.states, place.inputs)
+        one_try = _one_try(*_of_node(schema, place), states, _losses_read(tables.losses, place, _NO_SHIFT))
+        log_inputs = sum(read(tables.units, place.inputs)[:, 0])
+        units = once(_units(one_try, log_inputs, schema.nodes.retries[k][:, None] * s))
+        node = _node(one_try, units, _rotation(steps, k))
 
-def _parts(number: Complex) -> Array:
-    return jnp.stack(number, axis=-3)
+        def row_at(index: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift = place.shifts[:, index]
+            return _loss(node, units.scale, shift, _losses_read(rows[0], place, shift))
 
-
-def _plus_real(parts: Array, real: Array) -> Array:
-    return parts + real[:, None] * np.array([1.0, 0.0])[:, None, None]
-
-
-def _sum_beside(kept: Sequence[Array], later: Sequence[Sequence[Array]]) -> Array:
-    """Σ_t `beside(kept[t], [terms[t] for terms in later])`, for real kept pairs and complex later ones."""
-    return sum(beside(one[:, None], [terms[t] for terms in later]) for t, one in enumerate(kept))
-
-
-def _and_times_i(parts: Array) -> tuple[Array, Array]:
-    return parts, parts[:, ::-1] * np.array([-1.0, 1.0])[:, None, None]
-
-
-class _Moved(NamedTuple):
-    """Weights on the real axis, how they change away from it, and perhaps a bound on their moduli."""
-
-    real: Array
-    change: Array
-    bound: Array | None
-
-
-def _moved_beside(kept: Any, later: Sequence[Any]) -> Any:
-    """The product rule for changes: δ(A B) = δA (B + δB) + A δB."""
-    real, _, bounds = zip(*later, strict=True)
-    terms = [(*_and_times_i(_plus_real(one.change, one.real)), one.change) for one in later]
-    joint = _Moved(beside(kept.real, real), _sum_beside((*_pair(kept.change), kept.real), terms), None)
-    if kept.bound is None:
-        return joint
-    # Each error's weight is at most its own at θ = 0, and at most the sum of the moduli of its terms.
-    whole, x_shifted, z_shifted = bounds
-    most = (whole + 2 * x_shifted + z_shifted) / 4
-    at_zero = flip_weights(real[0], real[0] - real[1], real[0] - real[2])
-    none, x, z = map(jnp.minimum, map(jnp.abs, at_zero), (most, (whole + z_shifted) / 4, most))
-    return joint._replace(bound=flipped_by(kept.bound[:, None], (none, x, z)).reshape(-1, *whole.shape[1:]))
-
-
-def _over(numerator: Complex, divisor: Complex) -> Complex:
-    square = jnp.maximum(divisor.real**2 + divisor.imag**2, 1e-300)
-    return numerator.times(Complex(divisor.real / square, -divisor.imag / square))
-
-
-def _moved_tables(
-    tilt: Tilt, tables: tuple[Array, Any], steps: Complex, arcs: tuple[Array, Array] | None = None
-) -> tuple[Array, Any]:
-    """The changes, where the (T, G) `steps` are each node's z^retries / e^(s retries) - 1.
-
-    With `arcs`, the slopes of F and the half widths, also bounds on the moduli over those arcs.
-    """
-    schema = tilt.schema
-
-    def row_at(place: Place, row: Array, tables: tuple[Array, Any]) -> tuple[Array, Any]:
-        def value(*where: Any) -> Any:
-            real, change, bound = (
-                t if t is None else place.read(t, *where)[:4] for t in (tilt.table, *tables)
-            )
-            return _Moved(real, change, bound)
-
-        joint: Any = joint_inputs(value, len(place.input_starts), _moved_beside)
-        own, step = tilt.table[row], Complex(steps.real[place.node], steps.imag[place.node])
-        tried = _tried(schema, place, joint.change)
-        rejected = _pair(tried[_REJECTED]).scaled(own[_TO_REJECTED])
-        rejected = rejected.plus(step.times(Complex(own[_REJECTED] + rejected.real, rejected.imag)))
-        # δV = (δS + V δF) / (1 - F - δF)
-        divisor = Complex(own[_DIVISOR] - rejected.real, -rejected.imag)
-        change = _over(_pair(tried[:4]).scaled(own[_TO_ACCEPTED]).plus(rejected.scaled(own[:4])), divisor)
-        changes = jnp.concatenate([_parts(change), _parts(rejected)[None]])
-        if arcs is None:
-            return changes, None
-        most = _tried(schema, place, joint.bound)
-        least_divisor = jnp.maximum(
-            own[_DIVISOR] + jnp.maximum(own[_REJECTED] - own[_TO_REJECTED] * most[_REJECTED], 0.0),
-            jnp.sqrt(divisor.real**2 + divisor.imag**2) - arcs[0][row] * arcs[1],
+        return Tables(
+            store(tables.states, node.state, k + 1),
+            store(tables.units, jnp.stack(units), k + 1),
+            *fill(place, tables[2:], (jnp.zeros_like(node.state), node.divisor), row_at),
         )
-        return changes, most[:4] * (own[_TO_ACCEPTED] / least_divisor)
 
-    empty = jnp.zeros(tables[0].shape[1:])
-    return fill(schema, tables, (empty, arcs and empty[:4, 0].at[0].set(1)), row_at)
+    return each_node(schema, add_node, tables)
 
 
-def _room(tilt: Tilt, size: int) -> Array:
-    return jnp.zeros((tilt.schema.rows, 5, 2, size, len(tilt.s)))
+def _rotation(steps: Complex | None, k: Array) -> Array:
+    return np.ones((1, 1, 1)) if steps is None else moved(1.0, Complex(steps.real[k], steps.imag[k]))
 
 
-def change_table(tilt: Tilt, steps: Complex) -> tuple[Complex, Complex]:
-    """(T, 4, G): the change in each node's own weights; and (rows, G) that in every F."""
-    table = _moved_tables(tilt, (_room(tilt, steps.real.shape[1]), None), steps)[0]
-    return _pair(own_rows(tilt.schema, table)[:, :4]), _pair(table[:, _REJECTED])
+def real_states(schema: Schema, s: Array) -> tuple[Array, Array]:
+    """(T, 4, points): each node's V in its own unit; and (T, points) the logarithm of that unit."""
+
+    def work(tables: Tables, schema: Schema, _: None, s: Array) -> tuple[Tables, Any]:
+        tables = filled(tables, schema, s)
+        return tables, (value_of(tables.states[1:]), tables.units[1:, 0])
+
+    return in_groups(schema, work, functools.partial(room, schema, 1), None, s)
 
 
-def changes(tilt: Tilt, steps: Complex) -> Complex:
-    """(T, 4, A): the first of those, at many points."""
+def moved_states(schema: Schema, s: Array, steps: Complex) -> tuple[Array, Array, Array]:
+    """The same two with V as a moved number, and (rows, points) the imaginary part of each divisor."""
 
-    def work(table: Array, steps: Complex) -> tuple[Array, Array]:
-        table = _moved_tables(tilt, (table, None), steps)[0]
-        return table, own_rows(tilt.schema, table)[:, :4]
+    def work(tables: Tables, schema: Schema, s: Array, steps: Complex) -> tuple[Tables, Any]:
+        tables = filled(tables, schema, s[:, None], steps)
+        return tables, (tables.states[1:], tables.units[1:, 0], tables.divisors[:, 2])
 
-    return _pair(in_groups(tilt.schema, work, lambda size: _room(tilt, size), steps)[1])
-
-
-def changes_and_bounds(
-    tilt: Tilt, steps: Complex, slopes: Array, half_widths: Array
-) -> tuple[Complex, Array]:
-    """The same at the middles of arcs, and bounds on the weights' moduli over them.
-
-    `slopes` (rows,) are those of F in s, which no slope in θ exceeds.
-    """
-
-    def work(tables: tuple[Array, Array], points: tuple[Complex, Array]) -> tuple[Any, Any]:
-        tables = _moved_tables(tilt, tables, points[0], (slopes, points[1]))
-        return tables, tuple(own_rows(tilt.schema, table)[:, :4] for table in tables)
-
-    def room(size: int) -> tuple[Array, Array]:
-        return _room(tilt, size), _room(tilt, size)[:, :4, 0]
-
-    moved, bounds = in_groups(tilt.schema, work, room, (steps, half_widths))[1]
-    return _pair(moved), bounds
+    return in_groups(schema, work, functools.partial(room, schema, 3), s, steps)
 
 
-def _complex_beside(kept: Array, later: Sequence[Array]) -> Array:
-    return _sum_beside(_pair(kept), [_and_times_i(one) for one in later])
+def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> TimedParameters:
+    """The gradient of Σ Re(`cotangents` × each node's V), for (T, 4, points) cotangents and fixed units."""
 
+    def work(tables: Tables, schema: Schema, s: Array, points: tuple[Complex, Complex]) -> tuple[Tables, Any]:
+        (steps, (real, imag)), lanes = points, np.arange(len(s))
+        tables = filled(tables, schema, s[:, None], steps)
 
-def pull_back(tilt: Tilt, steps: Complex, cotangents: Complex) -> TimedParameters:
-    """The gradient of Σ Re(`cotangents` × each node's own weights), for (T, 4, A) cotangents.
+        def added(table: Array, rows: Sequence[Array], parts: Sequence[Array]) -> Array:
+            parts = jnp.moveaxis(jnp.concatenate(parts), -2, 1)
+            return table.at[jnp.concatenate(rows), :, :, lanes].add(parts, mode="drop")
 
-    The cotangents of the two parts of a number are those of the conjugate of its own.
-    """
-    schema, lanes = tilt.schema, np.arange(len(tilt.s))
-    starts, last, slots = schema.starts, schema.counts[:, 0].sum(), schema.nodes.inputs.shape[1]
-    sources = [(slot, (a, b)) for slot in range(slots) for a, b in shifts(slot).T.tolist()]
+        def take_node(place: Place, owed: tuple[Array, Array, TimedParameters]) -> Any:
+            (of_states, of_losses, gradient), k = owed, place.node
+            (parameters, wait), units = _of_node(schema, place), Units(*tables.units[k + 1])
 
-    def work(
-        state: tuple[Array, Array, TimedParameters], points: tuple[Complex, Complex]
-    ) -> tuple[Any, None]:
-        steps, own_cotangents = points[0], _parts(Complex(points[1].real, -points[1].imag))
-        moved = _moved_tables(tilt, (state[0], None), steps)[0]
+            def node_from(parameters: TimedParameters, states: Array, losses: list[Array]) -> _Node:
+                return _node(_one_try(parameters, wait, states, losses), units, _rotation(steps, k))
 
-        def step(
-            back: Array, state: tuple[Array, Array, TimedParameters]
-        ) -> tuple[Array, Array, TimedParameters]:
-            (table, owed, gradient), row = state, last - back
-            place = place_of(schema, starts, row)
-            k, own, change = place.node, tilt.table[row], moved[row]
-            # V = S / (1 - F), where S and F both carry the wait's factor.
-            cotangent = _pair(owed + jnp.where(place.is_first, own_cotangents[k], 0.0))
-            of_accepted = _over(
-                cotangent, Complex(own[_DIVISOR] - change[_REJECTED, 0], change[_REJECTED, 1])
+            inputs = read(tables.states, place.inputs), _losses_read(tables.losses, place, _NO_SHIFT)
+            node, node_pull_back = jax.vjp(node_from, parameters, *inputs)
+
+            def take_row(index: Array, state: tuple[_Node, Array, Array]) -> tuple[_Node, Array, Array]:
+                (of_node, of_losses, own), shift = state, place.shifts[:, index]
+                row_pull_back = jax.vjp(
+                    lambda node, losses: _loss(node, units.scale, shift, losses)[0],
+                    node,
+                    _losses_read(tables.losses, place, shift),
+                )[1]
+                more, of_inputs = row_pull_back(own)
+                of_losses = added(of_losses, _rows_read(place, shift), of_inputs)
+                # The next row is read a step early, so that XLA updates the table in place.
+                return jax.tree.map(jnp.add, of_node, more), of_losses, of_losses[place.start + index + 1]
+
+            of_node = jax.tree.map(jnp.zeros_like, node)._replace(state=of_states[k + 1])
+            start = of_node, of_losses, of_losses[place.start + 1]
+            of_node, of_losses, _ = jax.lax.fori_loop(1, place.count, take_row, start)
+            of_parameters, of_inputs, of_first = node_pull_back(of_node)
+            return (
+                added(of_states, [place.inputs], [of_inputs]),
+                added(of_losses, _rows_read(place, _NO_SHIFT), of_first),
+                store(gradient, of_parameters, k),
             )
-            weighted = of_accepted.times(Complex(own[:4] + change[:4, 0], -change[:4, 1]))
-            of_rejected = Complex(sum(weighted.real), sum(weighted.imag))
-            retry = Complex(1 + steps.real[k], -steps.imag[k]).scaled(own[_TO_REJECTED])
-            of_try = [_parts(of_accepted.scaled(own[_TO_ACCEPTED])), _parts(of_rejected.times(retry))[None]]
 
-            def tried(parameters: TimedParameters, inputs: list[Array]) -> Array:
-                joint = joint_inputs(lambda *where: inputs[sources.index(where)], slots, _complex_beside)
-                return _tried(schema, place, joint, parameters)
+        of_states = jnp.pad(jnp.stack([real, real, -imag], axis=2), [(1, 0), *[(0, 0)] * 4])
+        owed = of_states, jnp.zeros_like(tables.losses), jax.tree.map(jnp.zeros_like, schema.nodes.parameters)
+        gradient = each_node(schema, take_node, owed, backwards=True)[2]
+        return tables, jax.tree.map(lambda leaf: leaf[..., None], gradient)
 
-            inputs = [
-                _plus_real(place.read(moved, *at)[:4], place.read(tilt.table, *at)[:4]) for at in sources
-            ]
-            of_node, of_inputs = jax.vjp(tried, _of_node(schema, place), inputs)[1](jnp.concatenate(of_try))
-            # The cotangents of log S and of log F add up to that of F itself.
-            of_log_wait = of_rejected.real.sum(axis=0)
-            of_node = of_node._replace(decay=-schema.nodes.waits[k] * place.shift[:, None] * of_log_wait)
-            for at, part in zip(sources, of_inputs, strict=True):
-                table = table.at[place.input_rows(*at), ..., lanes].add(
-                    jnp.moveaxis(part, -1, 0), mode="drop"
-                )
-            gradient = jax.tree.map(lambda rows, part: rows.at[k].add(part), gradient, of_node)
-            # A row is cleared once it is read, ready for the next points.
-            table = table.at[row].set(0)
-            return table, table[row - 1], gradient
-
-        table, _, gradient = jax.lax.fori_loop(
-            0, last, step, (state[1], jnp.zeros_like(state[1][0]), state[2])
-        )
-        return (moved, table, gradient), None
-
-    def room(size: int) -> tuple[Array, Array, TimedParameters]:
-        zeros = jax.tree.map(jnp.zeros_like, schema.nodes.parameters)
-        return _room(tilt, size), _room(tilt, size)[:, :4], zeros
-
-    return in_groups(schema, work, room, (steps, cotangents))[0][2]
+    gradients = in_groups(schema, work, functools.partial(room, schema, 3), s, (steps, cotangents))
+    return jax.tree.map(lambda leaf: leaf.sum(axis=-2), gradients)
