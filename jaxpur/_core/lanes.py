@@ -1,7 +1,9 @@
 """Arrays whose last axis runs over *lanes*: independent problems that a kernel works on side by side."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -50,15 +52,19 @@ def once(tree: T) -> T:
     XLA repeats cheap operations for each result that uses them, and compiles every copy. It does not repeat a
     division, so this divides by a 1 that it cannot see through.
     """
-    return jax.tree.map(lambda leaf: _over_one(leaf.astype(float)).astype(leaf.dtype), tree)
+    return jax.tree.map(_over_one, tree)
 
 
-@jax.custom_jvp
-def _over_one(values: Array) -> Array:
-    return jax.lax.div(values, jax.lax.select(values == values, jnp.ones_like(values), values))
+@functools.partial(jax.jit, inline=True)
+def _over_one(leaf: Array) -> Array:
+    values = jax.lax.stop_gradient(leaf.astype(float))
+    one = jax.lax.select(jax.lax.eq(values, values), jax.lax.full_like(values, 1), values)
+    return jax.lax.div(leaf.astype(float), one).astype(leaf.dtype)
 
 
-_over_one.defjvps(lambda tangent, *_: tangent)
+def across(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """A reduction of the first axis, written out. XLA vectorises neither a reduction nor what it fuses in."""
+    return functools.reduce(combine, once(rows))
 
 
 def column(count: int) -> np.ndarray:

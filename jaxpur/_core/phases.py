@@ -6,6 +6,7 @@ times faster, and keep their relative accuracy near 0. Angles are in turns, whic
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -49,7 +50,7 @@ def compound(a: Complex, b: Complex) -> Complex:
 
 def sin_half_turns(x: Array) -> Array:
     """sin(πx) for |x| ≤ 1/2."""
-    return x * _polynomial(_SINE, x * x)
+    return x * polynomial(_SINE, x * x)
 
 
 def cos_turns(turns: Array) -> Array:
@@ -77,7 +78,7 @@ def expm1(x: Array) -> Array:
     """e^x - 1."""
     small = jnp.abs(x) < _SMALL_EXPONENT
     near = jnp.where(small, x, 0.0)
-    return jnp.where(small, near * _polynomial(_EXPONENTIAL, near), jnp.exp(x) - 1)
+    return jnp.where(small, near * polynomial(_EXPONENTIAL, near), jnp.exp(x) - 1)
 
 
 @jax.custom_jvp
@@ -88,7 +89,7 @@ def log1p(x: Array, one_plus_x: Array) -> Array:
     mantissa = one_plus_x * jax.lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
     excess = jnp.where(exponent == 0, x, mantissa - 1)
     ratio = excess / (2 + excess)
-    return exponent.astype(jnp.float64) * math.log(2) + 2 * ratio * _polynomial(_ARCTANH, ratio * ratio)
+    return exponent.astype(jnp.float64) * math.log(2) + 2 * ratio * polynomial(_ARCTANH, ratio * ratio)
 
 
 log1p.defjvps(lambda tangent, _, x, one_plus_x: tangent / one_plus_x, None)
@@ -104,7 +105,7 @@ def angle_turns(real: Array, imag: Array) -> Array:
     sector = sum(jnp.where(low > edge * high, 1.0, 0.0) for edge in _SECTOR_TANGENTS)
     back = jnp.where(sector == 1, math.tan(math.pi / 8), sector / 2)
     tangent = (low - back * high) / (high + back * low)
-    turns = sector / 16 + tangent * _polynomial(_ARCTANH, -tangent * tangent) / (2 * math.pi)
+    turns = sector / 16 + tangent * polynomial(_ARCTANH, -tangent * tangent) / (2 * math.pi)
     turns = jnp.where(steep, 0.25 - turns, turns)
     return jnp.copysign(jnp.where(real < 0, 0.5 - turns, turns), imag)
 
@@ -122,8 +123,9 @@ def log_one_plus(z: Complex) -> Complex:
     return Complex(log1p(squared_modulus_minus_one(z), square) / 2, angle_turns(1 + z.real, z.imag))
 
 
-def _polynomial(coefficients: list[float], x: Array) -> Array:
-    total = coefficients[-1] * x + coefficients[-2]
-    for coefficient in reversed(coefficients[:-2]):
-        total = total * x + coefficient
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """With the constant first. Operations of `lax` are traced in a third of the time."""
+    total: Array = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = jax.lax.add(jax.lax.mul(total, x), coefficient)
     return total

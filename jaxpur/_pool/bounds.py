@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpur._core.boundary import Array, ArrayLike, one_launch, public
 from jaxpur._core.checks import COUNT
-from jaxpur._core.lanes import column
+from jaxpur._core.lanes import column, once
 from jaxpur._core.pytree import choose
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
@@ -126,7 +126,7 @@ def _ask(law: Law, state: _State, differentiating: bool) -> Question:
 def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _State:
     outputs, upper, bracket, count = state.outputs, state.upper, state.bracket, len(_NEIGHBOURS)
     loss = allowed_loss(state.infidelity, outputs, state.per_pair)
-    allowed = _allowed_failure_loss(law, upper, loss, outputs)
+    allowed = once(_allowed_failure_loss(law, upper, loss, outputs))
     failure, failure_if_bad = jnp.exp(tails.log_failure).reshape(2, count, -1)
     success_loss, log_error = -tails.log_success[:count], tails.log_error[:count]
 
@@ -136,7 +136,7 @@ def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _St
     excesses = jnp.stack(
         [excess, jnp.clip(0, excess - doubt, excess + doubt), excess + jnp.copysign(doubt, excess)]
     )
-    last_pair_losses = werner_loss(law.target_error, jnp.maximum(excesses, -law.target_error))
+    last_pair_losses = once(werner_loss(law.target_error, jnp.maximum(excesses, -law.target_error)))
     success_losses = -jnp.stack(
         [-success_loss, log_add(-success_loss, log_error), log_subtract(-success_loss, log_error)]
     )
@@ -159,7 +159,7 @@ def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _St
         outputs, passes[0], undecided & (precise | clear), (scores[0] - scores[1])[None], fails_until
     )
     new = narrowed(bracket, verdicts)
-    again = ~verdicts.trusted[0] & ~new.closed
+    again = once(~verdicts.trusted[0] & ~new.closed)
     log_accuracy, exhausted = tightened(state.log_accuracy)
     return state._replace(
         value=new.low,

@@ -48,7 +48,7 @@ class Bracket(NamedTuple):
 def open_bracket(top: Array, guess: Array, deviation: Array) -> Bracket:
     """For a search of 1 to `top`."""
     zero = jnp.zeros_like(top)
-    aim = jnp.clip(jnp.floor(jnp.nan_to_num(guess)), 1, jnp.maximum(top, 1))
+    aim = once(jnp.fmin(jnp.fmax(jnp.floor(guess), 1), jnp.maximum(top, 1)))
     return Bracket(zero, top + 1, top + 2, top, aim, deviation, aim, zero + jnp.nan, zero, zero)
 
 

@@ -1,21 +1,27 @@
 """Skewed normal estimates of a pool's yield. They only aim the searches; no result rests on them."""
 
+import math
+
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 
 from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import once
+from jaxpur._core.phases import polynomial
 from jaxpur._menus.graph import Moments
 from jaxpur._pool.criterion import separable_loss, werner_loss
 
 # The scores of a failure that may be certain, and of one that may not happen at all.
 ANY_FAILURE, _NO_FAILURE = 1e9, -40.0
+# A least-squares fit of t - |z|, where the smaller tail is e^(-t² / 2). JAX's `ndtri` is slow to compile.
+_GAP = (0.91659426, 0.09435127, -3.49869008, 9.60267209, -3.27070949, -2.89678422, 0.32292203)
+_GAP_TIMES_LOG = (1.00039809, 2.14447476, -6.17714909)
 
 
 def normal_score(loss: Array) -> Array:
-    """The z at which a standard normal lies above z with probability e^-loss."""
-    tail = jnp.minimum(-jnp.expm1(-loss), jnp.exp(-loss))
-    far = jnp.sqrt(2 * loss - jnp.log(4 * jnp.pi * jnp.minimum(loss, 1e300)))
-    return jnp.where(loss > 600, far, jnp.where(loss > jnp.log(2), -1, 1) * ndtri(tail))
+    """The z at which a standard normal lies above z with probability e^-loss, to about 1e-6."""
+    t = jnp.sqrt(2 * jnp.maximum(loss, -jnp.log(-jnp.expm1(-loss))))
+    gap = (polynomial(_GAP, 1 / t) + jnp.log(t) * polynomial(_GAP_TIMES_LOG, 1 / (t * t))) / t
+    return once(jnp.where(loss > math.log(2), -1, 1) * jnp.where(t < jnp.inf, t - gap, t))
 
 
 def spare_score(allowed: Array, outputs: Array, target_error: Array, shortfall: Array) -> Array:

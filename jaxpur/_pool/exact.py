@@ -180,6 +180,7 @@ def _begin_search(
     safe = allowed_loss(infidelity, 1, False) / separable_loss(law.target_error)
     guess = jnp.fmax(jnp.where((score == ANY_FAILURE) & ~per_pair, 0, guess), safe)
     bracket = choose(inverse, spare, open_bracket(jnp.where(law.runs, count, 0), guess, deviation))
+    bracket = bracket._replace(aim=once(bracket.aim))
     value, done = jnp.where(inverse & (count != 0), NO_POOL, 0).astype(int), bracket.closed
     trial = _trial(law, bracket, count, infidelity, per_pair, inverse)
     return _Search(value, done, done, law.gains_by_failing, count, infidelity, inverse, bracket, trial)

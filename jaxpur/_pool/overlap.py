@@ -167,7 +167,8 @@ def update(
         tails = choose(summing & law.outputs_alike, whole, tails)
     total, log_error = _add_block(law, state, tails)
     total, log_error = once(
-        (jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, log_most_success / 2, log_error)))
+        (jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, log_most_success / 2, log_error))
+    )
     found = _from_sum(state, total, log_error, log_failed, log_separable)
     if verdict_only:
         bounds = _bounds_from_failure(law, goal.outputs, whole, plain, log_separable)
@@ -261,13 +262,14 @@ def _add_block(law: Law, state: Overlap, tails: Tails) -> tuple[Array, Array]:
     """
     outputs, whole, close = state.goal.outputs, state.whole, state.close
     counts, inside = _counts(state)
+    counts = once(counts)
     chances = jnp.stack([law.target_error, jnp.full_like(outputs, 0.5)])[:, None]
-    log_target, log_even = log_binomial(counts, outputs, chances)
+    log_target, log_even = once(log_binomial(counts, outputs, chances))
     log_even -= log_target
     log_mean = log_likelihood_ratio(counts, outputs, law.target_error, law.shortfall)
     # Both parts of P are taken over Q, so that P - Q never cancels.
     succeeded, failed = log_mean + tails.log_success, whole.log_failure + log_even
-    ratio = log_add(succeeded, failed)
+    ratio = once(log_add(succeeded, failed))
     log_target += jnp.where(inside, jnp.log(state.window.stride), LOG_ZERO)
     log_larger, gap = jnp.maximum(ratio, 0), -jnp.expm1(-jnp.abs(ratio) / 2)
     squares = safe_exp(log_target + log_larger) * gap**2

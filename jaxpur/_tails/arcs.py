@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import add_to_lanes, column, running_total, take_lanes
+from jaxpur._core.lanes import add_to_lanes, column, once, running_total, take_lanes
 
 _ARCS = 32
 # The work of cutting an arc, in blocks. A shorter arc than this is simply summed.
@@ -55,7 +55,9 @@ def integrate(
         probed, left = take_lanes(
             (operands[1], jnp.where(search.spent[1] > 0, -1.0, budget - search.spent[0])), lane
         )
-        ends = start + _cuts(jnp.where((jnp.arange(lanes) < count) & (left >= 0), width, 0.0), start == 0)
+        ends = once(
+            start + _cuts(jnp.where((jnp.arange(lanes) < count) & (left >= 0), width, 0.0), start == 0)
+        )
         starts, widths = ends[:-1], jnp.diff(ends, axis=0)
         negligible, quiet = probe(probed, starts, widths)
         # A wide arc that is quiet in the middle may hide a narrow peak.

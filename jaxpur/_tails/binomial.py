@@ -6,13 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array
+from jaxpur._core.phases import polynomial
 
-_LISTED = 16
 # Below this, the law depends on the chance only through chance^count.
 _LOG_RAREST = -200.0
-_STIRLING_ERRORS = np.array(
-    [math.lgamma(n) - (n - 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2 for n in range(1, _LISTED + 1)]
-)
+# n times Stirling's error is a smooth function of 1 / n². Through these n and ∞, a polynomial errs by 5e-15.
+_KNOTS = np.array([1.0, 2, 3, 4, 5, 6, 9, 16])
+_STIRLING = np.linalg.solve(
+    np.vander([*_KNOTS**-2, 0], increasing=True),
+    [
+        *(n * (math.lgamma(n) - (n - 0.5) * math.log(n) + n - math.log(2 * math.pi) / 2) for n in _KNOTS),
+        1 / 12,
+    ],
+).tolist()
 
 
 def log_binomial(count: Array, trials: Array, chance: Array) -> Array:
@@ -60,7 +66,4 @@ def _remainder(n: Array) -> Array:
 
 def stirling_error(n: Array) -> Array:
     """log Γ(n) less Stirling's formula, for a whole n."""
-    square = 1 / (n * n)
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - (1 / 1680 - square / 1188) * square) * square) * square) / n
-    listed = sum(jnp.where(n == k, error, 0.0) for k, error in enumerate(_STIRLING_ERRORS, 1))
-    return jnp.where(n <= _LISTED, listed, series)
+    return polynomial(_STIRLING, 1 / (n * n)) / n

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, first_where, last_where, pick
+from jaxpur._core.lanes import across, column, first_where, last_where, once, pick
 from jaxpur._core.pytree import choose
 from jaxpur._tails.generating import log_mgfs
 from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, PAST_POLE
@@ -89,7 +90,7 @@ class _Row(NamedTuple):
 
     def log_bounds(self, grid: _Grid, edge: Array) -> Array:
         s = jnp.where(self.upper, grid.sizes, -grid.sizes)
-        return (self.powers[:, None] * grid.log_mgfs).sum(axis=0) + grid.log_spreads - s * edge
+        return once(sum(map(jnp.multiply, self.powers, grid.log_mgfs)) + grid.log_spreads - s * edge)
 
 
 def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differentiating: bool) -> Contour:
@@ -120,17 +121,18 @@ def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differ
     columns = jnp.concatenate([grid.sizes[None], grid.log_spreads[None], grid.log_mgfs]).swapaxes(0, 1)
     sizes, spreads, *logs = pick(columns[:, :, None], places)
     rows = sum(every_power[:, c] * logs[c][:, None] for c in range(len(logs)))
-    at_tilt, inside, outside, least = rows + spreads[:, None] - sign * sizes[:, None] * (total.slack + upper)
+    rows += spreads[:, None] - sign * sizes[:, None] * (total.slack + upper)
+    at_tilt, inside, outside, least = once(rows)
     log_bound = jnp.minimum(jnp.minimum(least, at_tilt), 0.0)
-    log_error = tolerance.expecting(upper, log_bound) - LOG_MARGIN
+    log_error = once(tolerance.expecting(upper, log_bound) - LOG_MARGIN)
     inner = jnp.fmin(-log_error / sizes[0], _length(inside - log_error, sizes[0] - sizes[1]))
     outer = jnp.fmin(
         jnp.where(upper, jnp.inf, total.slack + 1), _length(outside - log_error, sizes[2] - sizes[0])
     )
-    lengths = jnp.maximum(inner, outer)
+    lengths = once(jnp.maximum(inner, outer))
     rounds_well = (at_tilt + log_rounding < log_error + LOG_MARGIN) | (column(len(wanted)) == anchor)
     summed = wanted & (log_bound > log_error) & rounds_well
-    summed &= lengths <= jnp.minimum(3 * length + 2 * BLOCK, _LONGEST)
+    summed = once(summed & (lengths <= jnp.minimum(3 * length + 2 * BLOCK, _LONGEST)))
     blocks = jnp.ceil(jnp.where(summed, lengths, 1.0).max(axis=0) / (2 * BLOCK))
     log_cutoff = jnp.where(summed, log_error - at_tilt, 0.0).min(axis=0)
     # Past a pole nothing is summed, and any tilt below it will do.
@@ -212,18 +214,17 @@ def _shortest(
 
     `heights` are those of the bounds above the tolerance. A circle of length `enough` has no outer alias.
     """
-    gaps = sizes - sizes[:, None]
-    inner, outer = _length(heights, -gaps), _length(heights, gaps)
-    lengths = jnp.maximum(
-        jnp.minimum(inner.min(axis=1), at_zero / sizes), jnp.minimum(outer.min(axis=1), enough)
+    sides = np.array([-1.0, 1.0])[:, None, None]
+    inner, outer = across(
+        jnp.minimum, _length(heights[:, None, None], sides * (sizes[:, None, None] - sizes))
     )
-    lengths = jnp.where(allowed, lengths, jnp.inf)
+    lengths = jnp.maximum(jnp.minimum(inner, at_zero / sizes), jnp.minimum(outer, enough))
+    lengths = once(jnp.where(allowed, lengths, jnp.inf))
     # `argmin` would work out the lengths again, one lane at a time.
     least = lengths.min(axis=0)
     best = jnp.minimum(first_where(lengths <= least + 1e-9 * jnp.abs(least)), _POINTS - 1)
-    gaps = sizes - pick(sizes, best)
-    sides = [_length(heights, -gaps).argmin(axis=0), _length(heights, gaps).argmin(axis=0)]
-    return jnp.stack([best, *sides]), least
+    others = _length(heights, sides * (sizes - pick(sizes, best))).argmin(axis=1)
+    return jnp.concatenate([best[None], others]), least
 
 
 def _length(height: Array, gap: Array) -> Array:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
@@ -66,7 +67,7 @@ class Sensitivity(NamedTuple):
 
 def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
     """(C + 1, points): log G(e^s) to an absolute accuracy; and the largest of any one node's whole cost."""
-    log_weights = safe_log(total.weights)
+    log_weights = total.log_weights
     known = timed.log_mgfs(total.timed, s) if total.timed else None
 
     def node(k: Array, inputs: list[Array], sums: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
@@ -75,10 +76,11 @@ def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
             retried_logs(sum(inputs), total.least[k] * s, total.odds[k])[0] if known is None else known[k]
         )
         choice = log_weights[k][:, None] + log_mgf + total.offsets[k] * s
+        lesser = jnp.exp(-jnp.abs(mixed - choice))
         in_use = total.choices[k].any(axis=0) | (total.draws[k] > 0)
         return log_mgf, (
             drawn + total.draws[k] * log_mgf,
-            jnp.maximum(mixed, choice) + jnp.log(1 + jnp.exp(-jnp.abs(mixed - choice))),
+            jnp.maximum(mixed, choice) + phases.log1p(lesser, 1 + lesser),
             jnp.where(in_use, jnp.maximum(largest, log_mgf + total.least[k] * s), largest),
         )
 
@@ -92,7 +94,7 @@ def retried_logs(log_inputs: Array, log_least: Array, odds: Array) -> tuple[Arra
     """log G less the least cost's share, and log P."""
     log_attempt = jnp.minimum(log_inputs + log_least, LARGEST_EXPONENT)
     growth = odds * phases.expm1(log_attempt)
-    return jnp.where(growth < 1, log_inputs - phases.log1p(-growth, 1 - growth), PAST_POLE), log_attempt
+    return once(jnp.where(growth < 1, log_inputs - phases.log1p(-growth, 1 - growth), PAST_POLE)), log_attempt
 
 
 def _tilted_odds(odds: Array, log_attempt: Array) -> Array:
@@ -120,7 +122,7 @@ def _tilted_nodes(total: Sum, s: Array) -> tuple[Any, ...]:
 def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensitivity]:
     """The pivot is that of the mixture with the largest of the `powers`."""
     timed_law, logs, excesses, variances, log_attempts = _tilted_nodes(total, s)
-    likelihood = jax.lax.stop_gradient(safe_log(total.weights) + (logs + total.offsets * s)[:, None])
+    likelihood = jax.lax.stop_gradient(total.log_weights + (logs + total.offsets * s)[:, None])
     highest = likelihood.max(axis=0)
     likeliest = (likelihood >= highest - 1e-6 - 1e-12 * jnp.abs(highest)) & total.choices
     leading = powers == functools.reduce(jnp.maximum, powers)
@@ -132,8 +134,8 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
     mass = (total.weights * jnp.exp(relative)).sum(axis=0)
     # Powers up to 1e12 need the logarithm to relative accuracy where it is near 0.
     growth = (total.weights * phases.expm1(relative)).sum(axis=0)
-    log_mass = jnp.where(mass > 0.01, phases.log1p(growth, 1 + growth), safe_log(mass, 0.0))
-    ratios = jnp.where(total.choices, safe_exp(relative - log_mass), 0.0)
+    log_mass = once(jnp.where(mass > 0.01, phases.log1p(growth, 1 + growth), safe_log(mass, 0.0)))
+    ratios = once(jnp.where(total.choices, safe_exp(relative - log_mass), 0.0))
 
     weights, costs = total.weights * ratios, (total.offsets + excesses)[:, None]
     spreads = (weights * (variances[:, None] + (costs - (weights * costs).sum(axis=0)) ** 2)).sum(axis=0)
@@ -174,13 +176,14 @@ def spectrum(law: Tilted, turns: Turns, angles: int, every_node: bool) -> Spectr
     known = law.timed and timed.values(law.timed, turns)
 
     def node(k: Array, inputs: list[Complex], sums: tuple[Complex, Complex]) -> tuple[Complex, Any]:
-        value, (mixed, drawn) = _row(known, k) if known else _node_value(law, turns, k, inputs), sums
+        (mixed, drawn), (by_least, by_offset) = sums, _node_rotations(law, turns, k)
+        value = _row(known, k) if known else _retried(*_attempt(inputs, by_least), law.odds[k])
         drawn = jax.lax.cond(
             k >= law.first_drawn,
             lambda: drawn.plus(phases.log_one_plus(value).scaled(law.draws[k])),
             lambda: drawn,
         )
-        return value, (_add_choice(law, turns, k, value, mixed), drawn)
+        return value, (_add_choice(law, k, compound(value, by_offset), mixed), drawn)
 
     zero = _zeros((angles, law.odds.shape[-1]))
     start = _zeros((law.weights.shape[1], *zero.real.shape)), zero
@@ -188,64 +191,75 @@ def spectrum(law: Tilted, turns: Turns, angles: int, every_node: bool) -> Spectr
     return Spectrum(nodes, *sums)
 
 
-def _attempt(law: Tilted, turns: Turns, k: Array, inputs: list[Complex]) -> tuple[Complex, Complex]:
+def rotations(turns: Array) -> Complex:
+    """exp(2πi turns) - 1, with both sines from one operation that XLA does not repeat."""
+    first = np.arange(2).reshape(-1, *[1] * turns.ndim) == 0
+    sine, cosine = once(phases.sin_half_turns(jnp.where(first, turns, 0.5 - jnp.abs(turns))))
+    return Complex(-2 * sine**2, 2 * sine * cosine)
+
+
+def _node_rotations(law: Tilted, turns: Turns, k: Array) -> tuple[Complex, Complex]:
+    """By the node's least cost, and by its offset."""
+    both = rotations(turns(jnp.where(column(2) == 0, law.least[k], law.offsets[k])))
+    return _row(both, 0), _row(both, 1)
+
+
+def _attempt(inputs: list[Complex], rotation: Complex) -> tuple[Complex, Complex]:
     """φ - 1 of one attempt, without and with its least cost."""
-    once = functools.reduce(compound, inputs)
-    return once, compound(once, phases.rotation_minus_one(turns(law.least[k])))
+    product = functools.reduce(compound, inputs)
+    return product, compound(product, rotation)
 
 
-def _node_value(law: Tilted, turns: Turns, k: Array, inputs: list[Complex]) -> Complex:
-    once, attempt = _attempt(law, turns, k, inputs)
-    retry = attempt.scaled(law.odds[k])
-    return once.plus(retry).over(Complex(1 - retry.real, -retry.imag))
+def _retried(product: Complex, attempt: Complex, odds: Array) -> Complex:
+    retry = attempt.scaled(odds)
+    return once(product.plus(retry).over(Complex(1 - retry.real, -retry.imag)))
 
 
-def _as_choice(law: Tilted, turns: Turns, k: Array, value: Complex) -> Complex:
-    return compound(value, phases.rotation_minus_one(turns(law.offsets[k])))
-
-
-def _add_choice(law: Tilted, turns: Turns, k: Array, value: Complex, mixed: Complex) -> Complex:
-    choice = once(_as_choice(law, turns, k, value))
+def _add_choice(law: Tilted, k: Array, choice: Complex, mixed: Complex) -> Complex:
     return mixed.plus(choice.scaled(law.weights[k][:, None]))
 
 
-def log_moduli(law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Array) -> Array:
+def log_moduli(law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Array) -> list[Array]:
     """(C + 1, 2, A): log |φ| at the middles of some arcs, and a bound on it within `half_widths` radians."""
 
     known = law.timed and timed.values_and_bounds(law.timed, turns, half_widths)
 
-    def value_and_bound(k: Array, inputs: list[tuple[Complex, Array]]) -> tuple[Complex, Array]:
+    def value_and_bound(
+        k: Array, inputs: list[tuple[Complex, Array]], by_least: Complex
+    ) -> tuple[Complex, Array]:
         if known:
             return _row(known[0], k), known[1][k]
-        value = _node_value(law, turns, k, [value for value, _ in inputs])
+        product, attempt = _attempt([value for value, _ in inputs], by_least)
+        value = _retried(product, attempt, law.odds[k])
         # The inputs' bounds carry the damping of shallow rounds up to deep ones.
         inherited = math.prod(bound for _, bound in inputs)
         # Retries damp wherever one attempt's φ keeps away from 1, and its slope is at most its mean cost.
-        attempt = _attempt(law, turns, k, [value for value, _ in inputs])[1]
         away = jnp.sqrt(attempt.real**2 + attempt.imag**2) - cumulants.attempt_means[k] * half_widths
         retries = jnp.sqrt(1 + (law.odds[k] * jnp.maximum(away, 0.0)) ** 2)
         return value, inherited / jnp.maximum(1 + law.odds[k] * (1 - inherited), retries)
 
     def node(k: Array, inputs: list[tuple[Complex, Array]], sums: tuple[Any, ...]) -> tuple[Any, Any]:
-        (value, inherited), (mixed, mixed_bound, drawn) = value_and_bound(k, inputs), sums
-        bound = jnp.minimum(_modulus_bound(value, cumulants.node_variances[k], half_widths), inherited)
+        (mixed, mixed_bound, drawn), (by_least, by_offset) = sums, _node_rotations(law, turns, k)
+        value, inherited = value_and_bound(k, inputs, by_least)
+        bound = once(jnp.minimum(_modulus_bound(value, cumulants.node_variances[k], half_widths), inherited))
         drawn = jax.lax.cond(
             k >= law.first_drawn, lambda: drawn + law.draws[k] * _both_logs(value, bound), lambda: drawn
         )
         mixed_bound += law.weights[k][:, None] * bound
-        return (value, bound), (_add_choice(law, turns, k, value, mixed), mixed_bound, drawn)
+        return (value, bound), (_add_choice(law, k, compound(value, by_offset), mixed), mixed_bound, drawn)
 
     zero, zeros = _zeros(half_widths.shape), _zeros((law.weights.shape[1], *half_widths.shape))
     start = zeros, zeros.real, jnp.stack(zero)
     mixed, bound, drawn = _fold(law.inputs, law.depth, node, (zero, zero.real + 1), start)[1]
     bound = jnp.minimum(bound, _modulus_bound(mixed, cumulants.variances[1:, None], half_widths))
-    return jnp.concatenate([drawn[None], _both_logs(mixed, bound)])
+    return [drawn, *once(_both_logs(mixed, bound))]
 
 
 def _modulus_bound(value: Complex, variance: Array, half_width: Array) -> Array:
     """The most |φ| can be on an arc, from φ - 1 at its middle: sqrt(1 - |φ|²) has slope at most σ."""
     distance = jnp.sqrt(jnp.maximum(-phases.squared_modulus_minus_one(value), 0.0))
-    return jnp.sqrt(jnp.maximum(1 - jnp.maximum(distance - jnp.sqrt(variance) * half_width, 0.0) ** 2, 0.0))
+    distance = jnp.maximum(distance - jnp.sqrt(variance) * half_width, 0.0)
+    return jnp.sqrt(jnp.maximum(1 - distance**2, 0.0))
 
 
 def _both_logs(value: Complex, bound: Array) -> Array:
@@ -273,18 +287,19 @@ def pull_back(
     def node(back: Array, state: tuple[Complex, Gradient]) -> tuple[Complex, Gradient]:
         cotangents, gradient = state
         k = depth - 1 - back
-        choice = _as_choice(law, turns, k, _row(table, k + 1))
-        chosen = mixtures.times(Complex(1 + choice.real, choice.imag))
-        own = jax.tree.map(lambda part: (law.weights[k][:, None] * part).sum(axis=0), chosen)
+        by_least, by_offset = _node_rotations(law, turns, k)
+        choice = compound(_row(table, k + 1), by_offset)
+        chosen = once(mixtures.times(Complex(1 + choice.real, choice.imag)))
+        own = Complex(*map(sum, chosen.scaled(law.weights[k][:, None])))
         cotangent = (
             (cotangents if is_ladder else _row(cotangents, k + 1)).plus(own).plus(draws.scaled(law.draws[k]))
         )
 
-        _, attempt = _attempt(law, turns, k, _inputs(law.inputs, k, table, _row(table, k)))
+        _, attempt = _attempt(_inputs(law.inputs, k, table, _row(table, k)), by_least)
         odds, log_attempt = sensitivity.odds[k], sensitivity.log_attempts[k]
         grown = attempt.scaled(jnp.exp(log_attempt))
-        grown = Complex(grown.real + phases.expm1(log_attempt), grown.imag)
-        quotient = cotangent.over(Complex(1 - odds * grown.real, -odds * grown.imag))
+        grown = once(Complex(grown.real + once(phases.expm1(log_attempt)), grown.imag))
+        quotient = once(cotangent.over(Complex(1 - odds * grown.real, -odds * grown.imag)))
         if is_ladder:
             cotangents = quotient.scaled(slots * (1 + odds))
         else:
@@ -312,7 +327,7 @@ def _pull_back_timed(
 ) -> Gradient:
     """The same for all nodes at once, since none is another's input."""
     changes = jax.tree.map(lambda table: table[1:], values.nodes)
-    nodes, rotation = Complex(1 + changes.real, changes.imag), phases.rotation_minus_one(turns(law.offsets))
+    nodes, rotation = Complex(1 + changes.real, changes.imag), rotations(turns(law.offsets))
     of_choices = mixtures.times(Complex(1 + rotation.real[:, None], rotation.imag[:, None]))
     chosen = of_choices.times(jax.tree.map(lambda part: part[:, None], nodes)).real.sum(axis=2)
     cotangents = jax.tree.map(lambda part: (law.weights[:, :, None] * part).sum(axis=1), of_choices)
@@ -361,7 +376,7 @@ def _inputs(inputs: Array, k: Array, table: Any, before: Any) -> list[Any]:
     return list(map(gathered, inputs[k]))
 
 
-def _row(table: Complex, k: Array) -> Complex:
+def _row(table: Complex, k: Array | int) -> Complex:
     return Complex(table.real[k], table.imag[k])
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, last_where
+from jaxpur._core.lanes import column, last_where, once
 from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
 from jaxpur._tails.question import Nodes, Question
 from jaxpur._tails.shifts import Schema, schema_of
@@ -38,6 +38,7 @@ class Sum(NamedTuple):
     odds: Array  # (N,)
     offsets: Array  # (N,) the least that drawing the node from a mixture adds.
     weights: Array  # (N, C)
+    log_weights: Array
     choices: Array  # (N, C) where the weight is positive or has a derivative.
     draws: Array  # (N,)
     depth: Array  # The nodes from here on play no part.
@@ -98,6 +99,7 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
     weights = jnp.where(choices, mixtures, 0.0)
     rest, options = weights.sum(axis=0), choices.sum(axis=0)
     weights = jnp.where(rest > 0, weights / jnp.where(rest > 0, rest, 1.0), choices / jnp.maximum(options, 1))
+    weights = once(weights)
     log_rest = safe_log(rest, LOG_INFINITESIMAL + jnp.log(jnp.maximum(options, 1.0)))
     draws = part.draws if nodes.timed else jnp.where(free[:, 0], part.draws, 0.0)
     chosen = choices.any(axis=1)
@@ -131,6 +133,7 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
         odds=nodes.odds,
         offsets=jnp.round(gaps / step),
         weights=weights,
+        log_weights=safe_log(weights),
         choices=choices,
         draws=draws,
         depth=depth,

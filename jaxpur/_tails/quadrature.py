@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, pick
+from jaxpur._core.lanes import across, column, once, pick
 from jaxpur._core.phases import Complex, compound
 from jaxpur._tails.arcs import integrate
 from jaxpur._tails.contour import BLOCK, LOG_MARGIN, ROUNDING, Contour
@@ -27,6 +27,7 @@ from jaxpur._tails.generating import (
     Turns,
     log_moduli,
     pull_back,
+    rotations,
     spectrum,
     tilt,
 )
@@ -78,7 +79,7 @@ def tail(
     integrand = Integrand(law, contour.s, length, total.powers, edges, fewest, fading)
 
     adjoint: Any = None
-    zeros: Any = (jnp.zeros((len(edges) + 1, len(contour.s))), None)
+    zeros: Any = (jnp.zeros_like(edges), jnp.zeros_like(length)), None
     if pull:
         weights = jnp.where(pull.same_side, pull.cotangents, -pull.cotangents) * safe_exp(
             pull.log_factors + log_scale
@@ -87,19 +88,19 @@ def tail(
         zeros = zeros[0], _no_gradient(law)
     probed = jax.lax.stop_gradient((integrand, cumulants, contour.log_cutoff))
     probe = functools.partial(_probe, differentiating=pull is not None)
-    (sums, gradient), finished, work = integrate(
+    ((sums, rounding), gradient), finished, work = integrate(
         _block, probe, ((integrand, adjoint), probed), zeros, blocks, budget
     )
 
-    summed, log_sums = contour.summed & finished, safe_log(sums)
-    log_tail = jnp.where(summed, jnp.clip(log_scale + log_sums[:-1], LOG_ZERO, 0.0), LOG_ZERO)
-    log_rounding = log_scale + log_sums[-1] + contour.log_spread
+    summed = contour.summed & finished
+    log_tail = once(jnp.where(summed, jnp.clip(log_scale + safe_log(sums), LOG_ZERO, 0.0), LOG_ZERO))
+    log_rounding = log_scale + safe_log(rounding) + contour.log_spread
     # A draw far from the pivot has a huge exponent, which cancels only to within its rounding.
     exponent = (jnp.sign(total.powers) * jnp.abs(cumulants.log_mgfs[1:])).sum(axis=1)
     log_rounding = math.log(ROUNDING) + jnp.maximum(log_rounding, log_tail + safe_log(4 * exponent))
     # Two aliases, the arcs that are left out, and rounding.
     log_error = jnp.maximum(contour.log_error + math.log(4), log_rounding + math.log(2))
-    log_error = jnp.fmin(jnp.where(summed, log_error, contour.log_bound), 0.0)
+    log_error = once(jnp.fmin(jnp.where(summed, log_error, contour.log_bound), 0.0))
     return log_tail, jax.lax.stop_gradient(log_error), work, gradient
 
 
@@ -115,7 +116,7 @@ def _probe(
     turns = functools.partial(_turns, (2 * starts + widths) * BLOCK, integrand.length)
     logs = log_moduli(integrand.law, cumulants, turns, (BLOCK * widths - 1) * (math.pi / integrand.length))
     # The terms that are left out add up to at most ten times the largest |Π φ| among them.
-    middle, most = _log_product(integrand.fewest, logs, differentiating) < log_cutoff - LOG_MARGIN
+    middle, most = once(_log_product(integrand.fewest, logs, differentiating)) < log_cutoff - LOG_MARGIN
     return most, middle
 
 
@@ -146,18 +147,16 @@ class _Terms(NamedTuple):
     log_moduli: Array
     turns: Array
     logs: Complex  # (C + 1, A) of the factors.
+    log_mixtures: Complex  # (C, A) all but the first of those.
     spectrum: Spectrum
 
 
 def _terms(integrand: Integrand, turns: Turns, every_node: bool) -> _Terms:
     values = spectrum(integrand.law, turns, BLOCK, every_node)
-    logs = jax.tree.map(
-        lambda drawn, mixed: jnp.concatenate([drawn[None], mixed]),
-        values.log_draws,
-        phases.log_one_plus(values.mixtures),
-    )
+    log_mixtures = once(phases.log_one_plus(values.mixtures))
+    logs = Complex(*([drawn, *mixed] for drawn, mixed in zip(values.log_draws, log_mixtures, strict=True)))
     s = integrand.s
-    pole = compound(Complex(jnp.expm1(-jnp.abs(s)), 0.0), phases.rotation_minus_one(turns(-jnp.sign(s))))
+    pole = compound(Complex(jnp.expm1(-jnp.abs(s)), 0.0), rotations(turns(-jnp.sign(s))))
     size = 2 / integrand.length / jnp.sqrt(pole.real**2 + pole.imag**2)
     if integrand.taper:
         size *= integrand.taper.weights(2 * math.pi * jnp.abs(turns(jnp.ones_like(s))))
@@ -165,22 +164,24 @@ def _terms(integrand: Integrand, turns: Turns, every_node: bool) -> _Terms:
     def powered(part: Array) -> Array:
         return sum((integrand.powers[:, c, None] * part[c + 1] for c in range(len(part) - 1)), part[0])
 
-    phase = powered(logs.imag) - turns(integrand.edges) - phases.angle_turns(-pole.real, -pole.imag)
-    return _Terms(size, powered(logs.real), phase, logs, values)
+    phase = powered(logs.imag) - turns(integrand.edges) - once(phases.angle_turns(-pole.real, -pole.imag))
+    return _Terms(once(size), powered(logs.real), once(phase), logs, log_mixtures, values)
 
 
-def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Array, Gradient | None]:
-    """(Q + 1,): each row's sum, then the sum of the terms' rounding errors in units of ROUNDING.
+def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Any, Gradient | None]:
+    """(Q,): each row's sum; and the sum of the terms' rounding errors in units of ROUNDING.
 
     Then the gradient.
     """
     integrand, adjoint = operands
     turns = functools.partial(_turns, 2 * (BLOCK * block + column(BLOCK)) + 1, integrand.length)
     terms = _terms(integrand, turns, adjoint is not None)
-    sums = (terms.size * jnp.exp(terms.log_moduli) * phases.cos_turns(terms.turns)).sum(axis=1)
-    phase = _log_product(integrand.fewest, jnp.abs(terms.logs.imag))
+    sums = across(
+        jnp.add, (terms.size * jnp.exp(terms.log_moduli) * phases.cos_turns(terms.turns)).swapaxes(0, 1)
+    )
+    phase = _log_product(integrand.fewest, list(map(jnp.abs, terms.logs.imag)))
     rounding = terms.size * jnp.exp(_log_product(integrand.fewest, terms.logs.real)) * (8 + 2 * phase)
-    sums = jnp.concatenate([sums, rounding.sum(axis=0)[None]])
+    sums = sums, across(jnp.add, rounding)
     if adjoint is None:
         return sums, None
     sensitivity, weights, wanted = adjoint
@@ -194,10 +195,10 @@ def _gradient(
     integrand: Integrand, sensitivity: Sensitivity, weights: Array, turns: Turns, terms: _Terms
 ) -> Gradient:
     rows = phases.exp(Complex(jnp.where(weights[:, None] != 0, terms.log_moduli, 0.0), terms.turns))
-    rows = rows.scaled(weights[:, None] * terms.size)
+    rows = once(rows.scaled(weights[:, None] * terms.size))
     powers = jnp.concatenate([jnp.ones_like(integrand.powers[:, :1]), integrand.powers], axis=1)
-    real, imag = ((powers[:, :, None] * part[:, None]).sum(axis=0) for part in rows)
+    real, imag = once([sum(map(jnp.multiply, powers[:, :, None], part[:, None])) for part in rows])
     # Dividing by the same φ that the terms were made from is right even where it vanishes.
-    inverse = phases.exp(Complex(-terms.logs.real[1:], -terms.logs.imag[1:]))
+    inverse = once(phases.exp(terms.log_mixtures.scaled(-1.0)))
     mixtures = Complex(real[1:], imag[1:]).times(inverse)
     return pull_back(integrand.law, sensitivity, turns, terms.spectrum, Complex(real[0], imag[0]), mixtures)

@@ -87,7 +87,9 @@ def each_node(schema: Schema, work: Callable[[Place, Any], Any], state: Any, bac
         k, state = loop
         inputs = schema.nodes.inputs[k]
         input_starts = jnp.where(inputs < 0, 0, starts.at[inputs].get(mode="clip"))
-        place = Place(k, starts[k], counts[k, 0], inputs + 1, input_starts, jnp.asarray(shifts(schema.farthest)))
+        place = Place(
+            k, starts[k], counts[k, 0], inputs + 1, input_starts, jnp.asarray(shifts(schema.farthest))
+        )
         return following(k), work(place, state)
 
     start = following(len(counts) if backwards else -1), state

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import Packed, column, last_where, pack, pick, running_total, take_lanes
+from jaxpur._core.lanes import Packed, column, last_where, once, pack, pick, running_total, take_lanes
 from jaxpur._core.pytree import choose
 from jaxpur._tails.binomial import log_binomial_from_logs
 from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
@@ -159,23 +159,24 @@ def _push(stack: Stack, splits: Split, wanted: Array) -> Stack:
 def pop(stack: Stack, log_negligible: Array) -> tuple[Stack, Part]:
     """A lane for each of the next parts. `log_negligible`, of shape (2, Q), is by question."""
     lanes = log_negligible.shape[-1]
-    count = jnp.minimum(jnp.clip((lanes + _RESERVE // 4 - stack.size) // _FAN, 1, lanes // _FAN), stack.size)
-    fan = jnp.minimum(lanes // jnp.maximum(count, 1), _WIDEST_FAN)
-    place, turn = jnp.divmod(jnp.arange(lanes), fan)
+    room = jax.lax.div(lanes + _RESERVE // 4 - stack.size, _FAN)
+    count = jnp.minimum(jnp.clip(room, 1, lanes // _FAN), stack.size)
+    fan = jnp.minimum(jax.lax.div(lanes, jnp.maximum(count, 1)), _WIDEST_FAN)
+    place = jax.lax.div(jnp.arange(lanes), fan)
+    turn = jnp.arange(lanes) - place * fan
     split: Split = take_lanes(stack.splits, stack.size - count + place).unpack()
     part, event = split.part, split.event
 
-    downwards = jnp.minimum(split.down + 1, jnp.where(split.up < 0, fan, fan // 2))
+    downwards = jnp.minimum(split.down + 1, jnp.where(split.up < 0, fan, fan >> 1))
     goes_down = turn < downwards
     value = jnp.where(goes_down, split.down - turn, split.up + turn - downwards)
     exists = (place < count) & (goes_down | (split.up >= 0))
-    value = jnp.where(exists, value, 0.0)
-    log_mass = jnp.where(
-        exists, jnp.maximum(part.log_mass + _log_probability(event, value), LOG_ZERO), LOG_ZERO
-    )
+    value = once(jnp.where(exists, value, 0.0))
+    log_mass = jnp.maximum(part.log_mass + _log_probability(event, value), LOG_ZERO)
+    log_mass = once(jnp.where(exists, log_mass, LOG_ZERO))
 
     # Both laws are log-concave, so what lies further out is less than a geometric series.
-    log_ratio = jnp.where(goes_down, -_log_rise(event, value - 1), _log_rise(event, value))
+    log_ratio = once(jnp.where(goes_down, -1, 1) * _log_rise(event, value - goes_down))
     log_left = log_mass + log_ratio - safe_log(-jnp.expm1(jnp.minimum(log_ratio, 0.0)))
     log_left = jnp.where(log_ratio < 0, jnp.minimum(log_left, part.log_mass), part.log_mass)
     in_failure, in_success = take_lanes(log_negligible, part.lane)

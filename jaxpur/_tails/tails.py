@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import add_to_lanes, column, first_where, pick, take_lanes
+from jaxpur._core.lanes import add_to_lanes, column, first_where, once, pick, take_lanes
 from jaxpur._tails import splitting
 from jaxpur._tails.contour import Tolerance, place
 from jaxpur._tails.logs import (
@@ -44,6 +44,7 @@ class _Loop(NamedTuple):
     stack: splitting.Stack
     logs: Array  # (3, Q) of failure, of success and of the error, from the parts that are settled.
     spent: Array  # Work so far, in blocks.
+    is_first: Array
     going: Array
     gradient: Gradient | None
 
@@ -103,6 +104,7 @@ def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[T
         stack=splitting.empty_stack(parts, nodes.inputs.shape[1]),
         logs=jnp.full((3, *question.asked.shape), LOG_ZERO),
         spent=jnp.zeros_like(question.pool),
+        is_first=jnp.ones((), bool),
         going=jnp.ones((), bool),
         gradient=adjoint and no_gradient(question.mixtures, nodes.timed),
     )
@@ -160,7 +162,7 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     pull = adjoint and _pull(adjoint, part, total, is_failure)
     log_tail, log_error, work, inner = tail(total, contour, anchor, budget, pull)
     log_error = jnp.where(fails, LOG_ZERO, jnp.where(wanted & leads, log_error, 0.0))
-    log_other = log_subtract(0.0, log_tail)
+    log_other = once(log_subtract(0.0, log_tail))
     both = jnp.where(is_failure, jnp.stack([log_tail, log_other]), jnp.stack([log_other, log_tail]))
 
     # The rows that share a sum stand or fall together, since they share its gradient too.
@@ -172,7 +174,8 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
     # What falls short of its tolerance leaves the gradient in doubt too.
     log_error = jnp.where(tried & splits, 0.0, log_error) + jnp.where(accurate, 0.0, total.log_gain)
     log_mass = jnp.where(waits, LOG_ZERO, part.log_mass)
-    logs = _add_by_lane(loop.logs, part.lane, log_mass + jnp.concatenate([both, log_error[None]]))
+    found = jnp.maximum(log_mass + jnp.concatenate([both, log_error[None]]), LOG_ZERO)
+    logs = jax.lax.cond(loop.is_first, lambda: found, lambda: _add_by_lane(loop.logs, part.lane, found))
 
     work += served.any(axis=0) * _BLOCKS_AN_OUTCOME + (later & ~may_wait).any(axis=0) * _MOST_WORK
 
@@ -198,6 +201,7 @@ def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop
         stack,
         logs,
         add_to_lanes(loop.spent, part.lane, work),
+        jnp.zeros((), bool),
         going,
         gradient,
     )

@@ -81,7 +81,9 @@ def _bounded_beside(kept: Any, later: Sequence[Any]) -> Any:
     """Each error's weight is at most its own at θ = 0, and at most the sum of the moduli of its terms."""
     real, (whole, x_shifted, z_shifted) = zip(*later, strict=True)
     most = (whole + 2 * x_shifted + z_shifted) / 4
-    at_zero = (jnp.abs(weight) + _ROUNDING for weight in flip_weights(real[0], *(real[0] - r for r in real[1:])))
+    at_zero = (
+        jnp.abs(weight) + _ROUNDING for weight in flip_weights(real[0], *(real[0] - r for r in real[1:]))
+    )
     none, x, z = once(list(map(jnp.minimum, at_zero, (most, (whole + z_shifted) / 4, most))))
     bound = flipped_by(kept.bound[:, None], (none, x, z))
     return _Bounded(beside(kept.real, real), bound.reshape(-1, *whole.shape[1:]))
