@@ -21,7 +21,7 @@ def normal_score(loss: Array) -> Array:
     """The z at which a standard normal lies above z with probability e^-loss, to about 1e-6."""
     t = jnp.sqrt(2 * jnp.maximum(loss, -jnp.log(-jnp.expm1(-loss))))
     gap = (polynomial(_GAP, 1 / t) + jnp.log(t) * polynomial(_GAP_TIMES_LOG, 1 / (t * t))) / t
-    return once(jnp.where(loss > math.log(2), -1, 1) * jnp.where(t < jnp.inf, t - gap, t))
+    return once(jnp.where(loss > math.log(2), 1, -1) * jnp.where(t < jnp.inf, t - gap, t))
 
 
 def spare_score(allowed: Array, outputs: Array, target_error: Array, shortfall: Array) -> Array:
