@@ -7,10 +7,14 @@ import pytest
 
 
 def pytest_configure(config):
-    """One cache of kernels for this run's workers and subprocesses, apart from the user's own."""
+    """One cache of kernels for this run's workers and subprocesses, apart from the user's own.
+
+    `JAXPUR_TEST_CACHE` names a folder that outlasts the run.
+    """
     if not hasattr(config, "workerinput"):
-        folder = tempfile.mkdtemp(prefix="jaxpur-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        if not (folder := os.environ.get("JAXPUR_TEST_CACHE")):
+            folder = tempfile.mkdtemp(prefix="jaxpur-tests-")
+            config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ["JAXPUR_CACHE"] = folder
         os.environ["MPLBACKEND"] = "agg"
         # The tests' own jits spend their time compiling. jaxpur's kernels keep the options that they set.

@@ -24,7 +24,7 @@ from jaxpur._tails.timed import moments as timed_moments
 _FULLY_MIXED_ERROR = 0.75
 # Rarer failures than this could not show in any result.
 _LEAST_ODDS = 1e-290
-# The engine finds the decay by subtraction, so it takes a smaller error to be independent of the cost.
+# A smaller error may be the rounding of the decay, so it is taken to be independent of the cost.
 _LEAST_RESOLVED_ERROR = 1e-14
 # Far beyond any pool, and still exact in a float.
 _COST_CAP = 2.0**50
@@ -218,6 +218,7 @@ def _timed_nodes(
     is_raw, error = inputs[:, 0] == NO_NODE, arranged(table.error)
     needed = law.owners != NO_NODE
     delay = jnp.where(is_raw, 0.0, waits).max()
+    has_one_delay = counting.attempts & (is_raw | (waits == delay)).all()
     quickest = jnp.where(is_raw & needed, accepted[:, :, 0].sum(axis=1), 0.0).max()
     return TimedNodes(
         inputs=inputs,
@@ -227,8 +228,8 @@ def _timed_nodes(
         parameters=TimedParameters(
             accepted, arranged(table.timed.rejected), decay, jnp.stack([1 - error, error], 1)
         ),
-        quickest=jnp.where(counting.attempts & (is_raw | (waits == delay)).all(), quickest, 1.0),
-        delay=delay,
+        quickest=jnp.where(has_one_delay, quickest, 1.0),
+        delay=jnp.where(has_one_delay, delay, 0.0),
     )
 
 

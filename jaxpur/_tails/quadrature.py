@@ -19,6 +19,7 @@ from jaxpur._core.lanes import across, column, once, pick
 from jaxpur._core.phases import Complex, compound
 from jaxpur._tails.arcs import integrate
 from jaxpur._tails.contour import BLOCK, LOG_MARGIN, ROUNDING, Contour
+from jaxpur._tails.deadlines import Taper, taper
 from jaxpur._tails.generating import (
     Cumulants,
     Sensitivity,
@@ -34,7 +35,6 @@ from jaxpur._tails.generating import (
 from jaxpur._tails.logs import LOG_ZERO, safe_exp, safe_log
 from jaxpur._tails.parts import Sum
 from jaxpur._tails.question import Gradient, no_gradient
-from jaxpur._tails.timed import Taper, taper
 
 
 class Integrand(NamedTuple):

@@ -27,7 +27,8 @@ class TimedNodes(NamedTuple):
     retries: Array  # (T,) the least that a failed try costs.
     correlated: Array  # (T,) whether an output's error says anything of its cost.
     parameters: TimedParameters
-    # For a `Taper`: the highest attempt success, or 1 unless the cost is a time with one delay; that delay.
+    # For `deadlines.py`, if the cost is a time with one delay: the highest attempt success, and that delay.
+    # Otherwise 1 and 0.
     quickest: Array
     delay: Array
 

@@ -16,6 +16,7 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import add_to_lanes, column, first_where, once, pick, take_lanes
 from jaxpur._tails import splitting
 from jaxpur._tails.contour import Tolerance, place
+from jaxpur._tails.deadlines import with_shorter_delay
 from jaxpur._tails.logs import (
     LOG_INFINITESIMAL,
     LOG_UNDERFLOW,
@@ -98,6 +99,8 @@ def tails_and_gradient(
 
 
 def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[Tails, Any]:
+    if nodes.timed:
+        nodes, question = with_shorter_delay(nodes, question)
     parts = whole(question)
     start = _Loop(
         parts=parts,

@@ -4,17 +4,14 @@ Waiting ties an output's error to its cost. So the engine's nodes 2k and 2k + 1 
 that are Φ+ and those that are not, each with a law of its own.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column
 from jaxpur._core.phases import Complex
 from jaxpur._tails import waits
 from jaxpur._tails.logs import PAST_POLE
@@ -25,10 +22,6 @@ from jaxpur._tails.timed_arcs import states_and_bounds
 
 # At this angle a change in φ is just its first two moments, as its imaginary and its real part.
 _TINY_ANGLE = 1e-40
-# A taper starts where each raw pair damps a term this many times, so that only this many steps leave a trace.
-_DAMPING, _KINKS = 32, 17
-# erfc(6) and e^-36 are below rounding.
-_EDGE = 6
 
 
 class TimedTilt(NamedTuple):
@@ -136,32 +129,3 @@ def pull_back(
     of_masses = -cotangents.times(Complex(1 + values.real, values.imag)).real.sum(axis=1) / _masses(nodes)
     of_masses = jnp.where(_twice(nodes.correlated), of_masses, 0.0).reshape(nodes.parameters.masses.shape)
     return waits.pull_back(law.schema, law.s, _steps(law, turns), of_weights)._replace(masses=of_masses)
-
-
-class Taper(NamedTuple):
-    """A smooth end to the sum over angles, in radians.
-
-    The terms for a few outputs from rare raw pairs fall only as a power of θ. But far beyond θ = p they come
-    from the kinks in the law of the time, which lie at whole numbers of delays, and each raw pair makes a
-    kink fainter by p / θ. Fading the terms out over a width Δ blurs the deadline by about 1 / Δ. That
-    changes nothing while no kink is so near to it.
-    """
-
-    middle: Array
-    width: Array
-
-    @property
-    def end(self) -> Array:
-        return self.middle + _EDGE * self.width
-
-    def weights(self, angles: Array) -> Array:
-        return erfc((angles - self.middle) / self.width) / 2
-
-
-def taper(nodes: TimedNodes, deadline: Array, s: Array, length: Array) -> Taper:
-    gaps = deadline - column(_KINKS) * nodes.delay
-    # The sum cannot tell a deadline from its aliases.
-    distance = jnp.abs(gaps - length * jnp.round(gaps / length)).min(axis=0) - _KINKS - 1
-    width = 2 * _EDGE / jnp.maximum(distance, 1.0)
-    fitted = Taper(_DAMPING * (nodes.quickest + jnp.abs(s)) + _EDGE * width, width)
-    return Taper(jnp.where(fitted.end < math.pi, fitted.middle, 1e3), width)

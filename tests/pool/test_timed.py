@@ -122,6 +122,31 @@ def test_one_round_with_decay_against_its_poles(success, t1):
     np.testing.assert_allclose(jp.failure_probability(plan, 1, deadline=attempts), expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("t1", [1e6, 1e12, 1e20])
+def test_slight_decay_alone_fails_a_round_on_a_perfect_link(t1):
+    """A try fails if the first pair flips while it waits for the second."""
+    flipped = -np.expm1(-2 / t1)
+    plan = plan_of(jp.timing(1.0, t1=t1), 1.0, np.eye(4)[1])
+    np.testing.assert_allclose(jp.failure_probability(plan, 1, [2, 4]), [flipped / 2, flipped**2 / 4], 1e-9)
+    # Here the wait is geometric, and only one try fits between two delays.
+    plan, lost = plan_of(jp.timing(1.0, 0.5, t1, delay=1000), 1.0, np.eye(4)[1]), 2 * flipped / (1 + flipped)
+    assert jp.failure_probability(plan, 1, deadline=1900) == pytest.approx(lost / 2, rel=1e-9)
+
+
+@pytest.mark.parametrize(("success", "delay"), [(1.0, 1e9), (0.5, 1e6), (1e-3, 1e9)])
+def test_a_long_delay_makes_a_comb(success, delay):
+    """Without decay, one round is tried n times for M outputs, and its 2n raw pairs are binomial in time."""
+    plan = plan_of(jp.timing(1.0, success, delay=delay), weights=np.eye(4)[1])
+    accepted, outputs = plan.menu.success[1], np.array([[1], [3]])
+    tries, spare = np.array([3, 4, 4, 30, 7]), np.round([3 / success, 9 / success, 0, delay / 2, delay - 1])
+    late = stats.binom.cdf(2 * tries - 1, spare, success) * stats.nbinom.pmf(
+        tries - outputs, outputs, accepted
+    )
+    expected = stats.nbinom.sf(tries - outputs, outputs, accepted) + late
+    found = jp.failure_probability(plan, outputs, deadline=tries * delay + spare)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
 def test_a_long_deadline_is_near_the_normal_law():
     plan = plan_of(CLOCK)
     middle = round(1e8 / (WEIGHTS @ plan.menu.duration))
