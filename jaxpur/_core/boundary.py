@@ -7,7 +7,7 @@ import inspect
 import threading
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -91,14 +91,21 @@ def collector_paused() -> Iterator[None]:
         gc.enable()
 
 
-def public(function: Callable[P, R]) -> Callable[P, R]:
+@overload
+def public(function: Callable[P, R], /) -> Callable[P, R]: ...
+@overload
+def public(*, broadcasts: bool) -> Callable[[Callable[P, R]], Callable[P, R]]: ...
+def public(function: Any = None, /, *, broadcasts: bool = True) -> Any:
     """Run `function` in float64, and return its arrays in the kind that the user's flag calls for.
 
+    A function that `broadcasts` its arguments matches them by position, so clashing labels get a warning.
     Calls made from inside another public call pass straight through.
     """
+    if function is None:
+        return functools.partial(public, broadcasts=broadcasts)
 
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+    def call(*args: Any, **kwargs: Any) -> Any:
         if getattr(_call, "inside", False):
             return function(*args, **kwargs)
         user_x64 = jax.enable_x64.value
@@ -109,8 +116,7 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
                 "inside jit, vmap or grad. Add this line at the start of your program: "
                 'jax.config.update("jax_enable_x64", True)'
             )
-        # The axes of a sweep are not paired: it takes every combination.
-        if function.__name__ != "sweep":
+        if broadcasts:
             warn_of_clashing_labels(function.__name__, (*args, *kwargs.values()))
         _call.inside, _call.traced = True, traced
         try:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import xarray
 
 
-@public
+@public(broadcasts=False)
 def sweep(
     channel: str | Sequence[str],
     link_fidelity: ArrayLike | None = None,
