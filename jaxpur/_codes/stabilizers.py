@@ -29,7 +29,9 @@ def check_stabilizers(stabilizers: Any) -> Stabilizers:
         raise TypeError(
             f'stabilizers must be Pauli strings, such as ["XXXX", "ZZZZ"]; got {type(stabilizers).__name__}'
         )
-    words = tuple(_letters(str(s) if isinstance(s, stim.PauliString) else s) for s in stabilizers)
+    # One too many is enough to refuse, even if an iterator has no end.
+    given = itertools.islice(stabilizers, MAX_STABILIZERS + 1)
+    words = tuple(_letters(str(s) if isinstance(s, stim.PauliString) else s) for s in given)
     if isinstance(stabilizers, Set):
         # Their order can change the circuit, and a set's changes from run to run.
         words = tuple(sorted(words))
@@ -55,8 +57,11 @@ def _letters(stabilizer: Any) -> str:
     if not isinstance(stabilizer, str):
         raise TypeError(f'stabilizers must be Pauli strings, such as "XXXX"; got {stabilizer!r:.60}')
     # Stim writes an imaginary sign so, and it must not be read as a further pair.
-    if re.fullmatch(r"[+-]i[XYZ_]+", stabilizer.strip()):
-        raise ValueError(f"stabilizers must be Hermitian, but {stabilizer:.60} has an imaginary sign")
+    if re.fullmatch(r"[+-]?i_*[IXYZ][IXYZ_]*", stabilizer.strip()):
+        raise ValueError(
+            f"stabilizers must be Hermitian, but {stabilizer:.60} has an imaginary sign; "
+            "for a pair that is left out, write I or _"
+        )
     if not (match := re.fullmatch(r"[+-]?([IXYZixyz_]+)", stabilizer.strip())):
         raise ValueError(
             f"stabilizers must be made of the letters I (or _), X, Y and Z; got {stabilizer!r:.60}"
@@ -66,7 +71,9 @@ def _letters(stabilizer: Any) -> str:
 
 def _check_sizes(words: Stabilizers) -> None:
     if not 1 <= len(words) <= MAX_STABILIZERS:
-        raise ValueError(f"a code takes 1 to {MAX_STABILIZERS} stabilizers, got {len(words)}")
+        raise ValueError(
+            f"a code takes 1 to {MAX_STABILIZERS} stabilizers, got {'more' if words else 'none'}"
+        )
     for word in words:
         if len(word) != len(words[0]):
             raise ValueError(
