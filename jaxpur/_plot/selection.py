@@ -100,6 +100,15 @@ def by_strategy(data: Dataset) -> Iterator[tuple[str, Dataset]]:
         yield name, data.isel(strategy=index, missing_dims="ignore")
 
 
+def draw_strategies(ax: Axes, data: Dataset, x: str, variable: str) -> None:
+    """A curve of the `variable` against `x` for each strategy."""
+    places = positions(x, data[x].values)[0]
+    for strategy, one in by_strategy(data):
+        colour = STRATEGY_COLOURS[strategy]
+        ax.plot(places, one[variable].values, color=colour, marker=marker(data, x), label=strategy)
+    set_scale(ax, "x", x, data[x].values)
+
+
 def marker(data: Dataset, dimension: str) -> str:
     return "." if data.sizes[dimension] <= _FEW_POINTS else ""
 

@@ -12,7 +12,17 @@ from xarray import Dataset
 from jaxpur._core.boundary import public
 from jaxpur._links.channels import link
 from jaxpur._plans.entropy_bound import rate_bound
-from jaxpur._plot.selection import along, by_strategy, edges, limit_of, marker, positions, ready, set_scale
+from jaxpur._plot.selection import (
+    along,
+    by_strategy,
+    draw_strategies,
+    edges,
+    limit_of,
+    marker,
+    positions,
+    ready,
+    set_scale,
+)
 from jaxpur._plot.style import AXIS_LABELS, GREY, ORANGE, STRATEGY_COLOURS, axes_or_new, finish
 from jaxpur._sweep.grid import POOL_VARIABLES
 
@@ -48,12 +58,8 @@ def rates(data: Dataset, ax: Axes | None = None) -> Axes:
     bound = rate_bound(link(data["channel"].item(), **quality), data["target"].values)
     bound = np.broadcast_to(bound, data[x].shape)
     ax = axes_or_new(ax)
-    places = positions(x, data[x].values)[0]
-    ax.plot(places, bound, "--", color=GREY, label="entropy bound")
-    for strategy, one in by_strategy(data):
-        colour = STRATEGY_COLOURS[strategy]
-        ax.plot(places, one["rate"].values, color=colour, marker=marker(data, x), label=strategy)
-    set_scale(ax, "x", x, data[x].values)
+    ax.plot(positions(x, data[x].values)[0], bound, "--", color=GREY, label="entropy bound")
+    draw_strategies(ax, data, x, "rate")
     # No plan has a rate above 1, though the bound may.
     ax.set_ylim(0, 1.05 * (min(1, max(bound.max(), data["rate"].fillna(0).values.max())) or 1))
     return finish(ax, AXIS_LABELS[x], "Rate, in outputs per raw pair")

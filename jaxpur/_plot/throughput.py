@@ -7,8 +7,17 @@ from matplotlib.colors import LogNorm, Normalize
 from xarray import Dataset
 
 from jaxpur._core.boundary import public
-from jaxpur._plot.selection import ALONG, along, by_strategy, marker, positions, ready, set_scale, varying
-from jaxpur._plot.style import AXIS_LABELS, STRATEGY_COLOURS, axes_or_new, finish
+from jaxpur._plot.selection import (
+    ALONG,
+    along,
+    by_strategy,
+    draw_strategies,
+    positions,
+    ready,
+    set_scale,
+    varying,
+)
+from jaxpur._plot.style import AXIS_LABELS, axes_or_new, finish
 
 _LABEL = "Throughput, in outputs a second"
 # A wider ratio of the highest to the lowest throughput gets logarithmic colours.
@@ -43,11 +52,8 @@ def throughput_axes(data: Dataset) -> list[str]:
 
 
 def _curves(data: Dataset, x: str, ax: Axes | None) -> Axes:
-    ax, places = axes_or_new(ax), positions(x, data[x].values)[0]
-    for strategy, one in by_strategy(data):
-        colour = STRATEGY_COLOURS[strategy]
-        ax.plot(places, one["throughput"].values, color=colour, marker=marker(data, x), label=strategy)
-    set_scale(ax, "x", x, data[x].values)
+    ax = axes_or_new(ax)
+    draw_strategies(ax, data, x, "throughput")
     ax.set_ylim(bottom=0)
     return finish(ax, AXIS_LABELS[x], _LABEL)
 
