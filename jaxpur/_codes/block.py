@@ -1,8 +1,8 @@
 """What a code's noisy circuit does to a block of independent pairs with Pauli errors.
 
-For one output, all that matters of an error is its *signature*: 4 × the comparisons that it flips, read as a
-binary number, + the Pauli that it leaves on that output. The signatures of independent errors combine by
-exclusive or, so their law is a convolution on 2^(r + 2) values, for r comparisons.
+An error has a syndrome, the r comparisons that it flips, and leaves a logical Pauli error on each output. For
+one output, these make its *signature*: the number 4 × syndrome + logical error. The signatures of independent
+errors combine by exclusive or, so their law is a convolution on 2^(r + 2) values.
 """
 
 import functools
@@ -23,8 +23,8 @@ class Block(NamedTuple):
     """A circuit as tables. Rows beyond the code's own outputs and pairs are zeros, which do nothing."""
 
     signatures: Array  # (pairs, 3, outputs) of a Y, an X and a Z error on each input.
-    # (outputs, 2^(r + 2)): at t, the CNOTs whose failure can flip the parity of t & signature.
-    exposures: Array
+    # (outputs, 2^(r + 2)): at t, the number of CNOTs whose failure can flip the parity of t & signature.
+    gate_counts: Array
     comparisons: Array  # r
     outputs: Array
 
@@ -43,8 +43,8 @@ def block_of(stabilizers: Stabilizers) -> Block:
 
     # A parity is that of the comparisons' bits plus that of the output's, and the first suits every output.
     of_comparisons, of_output = parities(after_gates[..., 0] >> 2, comparisons), parities(after_gates & 3, 2)
-    exposures = (of_comparisons[:, None, :, None] != of_output[:, :, None, :]).sum(axis=0, dtype=np.int16)
-    return Block(np.stack([x ^ z, x, z], axis=1), exposures.reshape(outputs, -1), comparisons, outputs)
+    gate_counts = (of_comparisons[:, None, :, None] != of_output[:, :, None, :]).sum(axis=0, dtype=np.int16)
+    return Block(np.stack([x ^ z, x, z], axis=1), gate_counts.reshape(outputs, -1), comparisons, outputs)
 
 
 def _signatures(circuit: Circuit) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +75,7 @@ def hadamard(size: int) -> np.ndarray:
 
 
 def log_gate_survival(gate_error: Array) -> Array:
-    """log (1 - gate_error)²: neither party's CNOT fails. It stays finite at 1, where 0 exposures need it."""
+    """log (1 - gate_error)²: neither party's CNOT fails. It stays finite at 1, for a count of 0 gates."""
     return 2 * jnp.log1p(-gate_error * (1 - 2.0**-53))
 
 
@@ -83,22 +83,24 @@ def gate_noise(block: Block, gate_error: Array) -> Array:
     """(outputs, 2^(r + 2)): the law of the signature that failed CNOTs alone leave.
 
     A failure makes every parity that it can flip a coin toss, so the law's Walsh-Hadamard transform is
-    (1 - gate_error)^(2 exposures). Only its difference from 1 is transformed back. Rounding is then
+    (1 - gate_error)^(2 gate_counts). Only its difference from 1 is transformed back. Rounding is then
     relative to `gate_error`, and a noisy gate leaves errors of that order on its outputs in any case.
     """
-    outputs, size = block.exposures.shape
+    outputs, size = block.gate_counts.shape
     rows = 2 ** (size.bit_length() // 2)
-    change = jnp.expm1(jnp.asarray(block.exposures, float) * log_gate_survival(gate_error))
+    change = jnp.expm1(jnp.asarray(block.gate_counts, float) * log_gate_survival(gate_error))
     change = jnp.einsum(
         "ab,kbc,cd->kad", hadamard(rows), change.reshape(outputs, rows, -1), hadamard(size // rows)
     )
     return change.reshape(outputs, size) / size + (jnp.arange(size) == 0).astype(float)[None]
 
 
-def compare(block: Block, state: Array, noise: Array, readout_error: Array) -> tuple[Array, Array]:
-    """Bell weights summed over the outputs, where all comparisons agree and where not. See `gate_noise`.
+def compare(block: Block, state: Array, noise: Array, misread: Array) -> tuple[Array, Array]:
+    """Bell weights summed over the outputs, where all comparisons are reported to agree and where not.
 
-    The inputs are convolved in one by one. Every term is positive, so tiny errors keep their digits.
+    The inputs are convolved one by one into the law of the `gate_noise`. Every term is positive, so tiny
+    errors keep their digits. With the probability m to `misread` a comparison, a syndrome that flips f of
+    the r comparisons then passes with the probability m^f (1 - m)^(r - f).
     """
     outputs, size = noise.shape
     places = jnp.arange(outputs * size, dtype=jnp.int32).reshape(outputs, size)
@@ -115,8 +117,6 @@ def compare(block: Block, state: Array, noise: Array, readout_error: Array) -> t
     law, _ = jax.lax.scan(jax.checkpoint(add_pair, prevent_cse=False), noise, jnp.asarray(block.signatures))
     law = jnp.where(jnp.arange(outputs)[:, None] < block.outputs, law, 0.0).sum(axis=0).reshape(-1, 4)
 
-    # A comparison is misreported if one of its two bits is misread. All that were flipped must be.
-    misread = 2 * readout_error * (1 - readout_error)
     flipped = np.bitwise_count(np.arange(size // 4)).astype(int)
     log_unchanged = jnp.asarray(block.comparisons - flipped, float) * jnp.log1p(-misread)
     powers = jnp.stack([misread**count for count in range(flipped.max() + 1)])

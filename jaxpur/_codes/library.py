@@ -62,8 +62,8 @@ class Terms(NamedTuple):
 
     monomial: np.ndarray
     column: np.ndarray  # 4 × the code + the logical operator.
-    exposures: np.ndarray
-    readouts: np.ndarray
+    gate_counts: np.ndarray
+    readout_counts: np.ndarray
     factor: np.ndarray
 
 
@@ -85,35 +85,37 @@ def codes_up_to(max_pairs: int) -> tuple[Stabilizers, ...]:
 def library(max_pairs: int) -> Library:
     codes = codes_up_to(max_pairs)
     blocks, pairs = [block_of(code) for code in codes], np.array([pair_count(code) for code in codes])
-    outputs, size = max(map(output_count, codes)), max(block.exposures.shape[1] for block in blocks)
+    outputs, size = max(map(output_count, codes)), max(block.gate_counts.shape[1] for block in blocks)
 
     def padded(block: Block) -> Block:
         spare = outputs - block.outputs
         # No error flips the spare comparisons, so their bits change no parity.
-        exposures = np.tile(block.exposures, (1, size // block.exposures.shape[1]))
+        gate_counts = np.tile(block.gate_counts, (1, size // block.gate_counts.shape[1]))
         return block._replace(
             signatures=np.pad(
                 block.signatures, ((0, pairs.max() - len(block.signatures)), (0, 0), (0, spare))
             ),
-            exposures=np.pad(exposures, ((0, spare), (0, 0))),
+            gate_counts=np.pad(gate_counts, ((0, spare), (0, 0))),
         )
 
     stacked = Block(*(np.stack(parts) for parts in zip(*map(padded, blocks), strict=True)))
     rows = np.concatenate([_terms(block, number) for number, block in enumerate(blocks)], axis=1)
     sizes = rows.max(axis=1) + 1
     distinct, counts = np.unique(np.ravel_multi_index(tuple(rows), sizes), return_counts=True)
-    *powers, column, exposures, readouts = np.unravel_index(distinct, sizes)
+    *powers, column, gate_counts, readout_counts = np.unravel_index(distinct, sizes)
     exponents, monomial = np.unique(powers, axis=1, return_inverse=True)
     factor = counts / (stacked.outputs * 2**stacked.comparisons)[column // 4]
-    return Library(codes, pairs, stacked, exponents, Terms(monomial, column, exposures, readouts, factor))
+    return Library(
+        codes, pairs, stacked, exponents, Terms(monomial, column, gate_counts, readout_counts, factor)
+    )
 
 
 def _terms(block: Block, number: int) -> np.ndarray:
-    """For each output and parity t: the powers of three correlations, the column, exposures and readouts."""
-    t = np.broadcast_to(np.arange(block.exposures.shape[1]), block.exposures.shape)
+    """For each output and parity t: the powers of three correlations, the column, and the counts g and m."""
+    t = np.broadcast_to(np.arange(block.gate_counts.shape[1]), block.gate_counts.shape)
     by_y, by_x = np.bitwise_count(block.signatures[:, :2, :, None] & t).swapaxes(0, 1) & 1
     powers = [(by_y + 2 * by_x == correlation).sum(axis=0) for correlation in (1, 2, 3)]
-    return np.stack([*powers, 4 * number + t % 4, block.exposures, np.bitwise_count(t >> 2)]).reshape(6, -1)
+    return np.stack([*powers, 4 * number + t % 4, block.gate_counts, np.bitwise_count(t >> 2)]).reshape(6, -1)
 
 
 def enumerators(codes: Library, gate_error: Array, readout_error: Array) -> Array:
@@ -121,17 +123,17 @@ def enumerators(codes: Library, gate_error: Array, readout_error: Array) -> Arra
 
     By the MacWilliams identity, an output's logical operator L times the success has the mean
 
-        2^-r Σ_s Π_pairs c(the letter of L s) (1 - gate)^(2 exposures) (1 - 2 readout)^(2 readouts)
+        2^-r Σ_s Π_pairs c(the letter of L s) (1 - gate_error)^(2 g) (1 - 2 readout_error)^(2 m)
 
-    over the stabilizer group. The weights are differences of these sums, so they are good to about 1e-15
-    only. That serves to choose.
+    over the stabilizer group, where g CNOTs and m comparisons can flip L s. The weights are differences of
+    these sums, so they are good to about 1e-15 only. That serves to choose.
     """
     terms = codes.terms
-    gates = jnp.exp(np.arange(terms.exposures.max() + 1.0) * log_gate_survival(gate_error))
+    gates = jnp.exp(np.arange(terms.gate_counts.max() + 1.0) * log_gate_survival(gate_error))
     readouts = jnp.stack(
-        [(1 - 2 * readout_error) ** (2 * count) for count in range(terms.readouts.max() + 1)]
+        [(1 - 2 * readout_error) ** (2 * count) for count in range(terms.readout_counts.max() + 1)]
     )
-    values = terms.factor * gates[terms.exposures] * readouts[terms.readouts]
+    values = terms.factor * gates[terms.gate_counts] * readouts[terms.readout_counts]
     means = (
         jnp.zeros((4 * len(codes.codes), codes.exponents.shape[1]))
         .at[terms.column, terms.monomial]

@@ -80,7 +80,7 @@ def _coupling_tables() -> tuple[np.ndarray, np.ndarray]:
     return np.stack([on_first, on_second], axis=-1).astype(np.uint64), 0.5**added
 
 
-_CHANGES, _LIGHTENING = _coupling_tables()
+_CHANGES, _WEIGHT_FACTORS = _coupling_tables()
 
 
 def _disentangle(
@@ -103,10 +103,10 @@ def _disentangle(
         while (size := len(support)) > 1:
             letters = _letter(group[:, None], support)
             has = np.eye(4)[letters].reshape(len(group), -1)
-            census = ((has.T * 0.5 ** weight(group)) @ has).reshape(size, 4, size, 4)
+            letter_pairs = ((has.T * 0.5 ** weight(group)) @ has).reshape(size, 4, size, 4)
             # With P the stabilizer's own letter there, C(P, Q) clears `first` if Q differs from the other.
             own = letters[lightest]
-            scores = np.einsum("fasb,fqab->sfq", census, _LIGHTENING[own, :0:-1])
+            scores = np.einsum("fasb,fqab->sfq", letter_pairs, _WEIGHT_FACTORS[own, :0:-1])
             useless = np.eye(size, dtype=bool)[..., None] | (own[:, None, None] == np.array([_Z, _X, _Y]))
             second, first, q = np.unravel_index(best(np.where(useless, -1, scores)), scores.shape)
             couplings.append(Coupling(int(support[first]), int(own[first]), int(support[second]), 3 - int(q)))

@@ -48,7 +48,11 @@ def chernoff(law: CostLaw, length: int) -> Chernoff:
 
 
 def output_range(bounds: Chernoff, pool: Array) -> tuple[Array, Array]:
-    """The fewest and the most outputs that a pool makes, but for a negligible probability."""
+    """The fewest and the most outputs that a pool N makes, but for a negligible probability.
+
+    By Chernoff's bound, m outputs cost more than N with a probability below G(e^s)^m e^(-s N) for s > 0,
+    and at most N with a probability below the same for s < 0.
+    """
     fewest = jnp.max(jnp.maximum(_TILTS * pool - NEGLIGIBLE, 0.0) / bounds.above)
     most = jnp.min((_TILTS * pool + NEGLIGIBLE) / -bounds.below)
     return jnp.floor(fewest), jnp.minimum(jnp.ceil(most), pool)
@@ -73,6 +77,7 @@ def safe_circle(costliest: Array, length: int, block: int) -> Circle:
 
 
 def _balance(log_beyond: Array, log_mass: Array, costliest: Array, length: int, block: int) -> Circle:
+    """The damping d with the least error: beyond × e^(-d length) + rounding × mass × e^(d costliest)."""
     dampings = jnp.asarray(_SUPPRESSIONS / length)
     error = jnp.logaddexp(log_beyond - _SUPPRESSIONS, _LOG_ROUNDING + log_mass + dampings * costliest)
     return Circle(dampings[jnp.argmin(error)], length, block)
@@ -84,7 +89,7 @@ def last_power(minus_one: Complex, circle: Circle, costliest: Array) -> Array:
     return jax.lax.stop_gradient(2 - 2 * (NEGLIGIBLE + circle.damping * costliest) / jnp.log1p(largest))
 
 
-def without_noise(values: Array) -> Array:
+def without_roundoff(values: Array) -> Array:
     """Zero the entries that rounding alone could explain, judging it by the most negative one.
 
     Derivatives pass through: an entry that is 0 at a zero weight may still grow with that weight.

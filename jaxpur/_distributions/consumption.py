@@ -70,5 +70,5 @@ def _invert(law: CostLaw, outputs: Array, *, size: int, block: int) -> Array:
         return values.scaled(matters)
 
     spectrum = circle.join(jax.lax.complex(*jax.lax.map(block_from, circle.block_starts())))
-    damped = accuracy.without_noise(jnp.fft.irfft(spectrum, length))[:size]
+    damped = accuracy.without_roundoff(jnp.fft.irfft(spectrum, length))[:size]
     return accuracy.at_most_one(damped * jnp.exp(circle.damping * jnp.arange(float(size))))

@@ -13,6 +13,7 @@ from jaxpur._core.checks import check_fits
 from jaxpur._core.cpu_chunks import cores
 from jaxpur._core.kernels import repaid_level
 from jaxpur._distributions.accuracy import padded_size, transform_length
+from jaxpur._distributions.shots import Shots
 from jaxpur._distributions.spectrum import cost_law
 from jaxpur._distributions.timed_cost import most_rows, row_counts
 from jaxpur._menus.menu import is_timed, protocol_count
@@ -99,12 +100,12 @@ def _wide_block(points: int, bytes_a_point: float, least: int) -> int:
     return math.ceil(points / math.ceil((points - 1) / most))
 
 
-def sample_bytes(plan: Plan | Schedule, shape: tuple[int, ...], groups: int, lanes: int, chunk: int) -> float:
+def sample_bytes(plan: Plan | Schedule, shots: Shots) -> float:
     """The working memory of one group of shots. Refuses a sample that would not fit."""
-    instances = max(1, math.prod(shape) * groups)
-    tables_a_shot = _NODE_BYTES_A_SHOT * _nodes_at_once(plan, instances, chunk) / instances
-    check_fits(_named("a sample", tables_a_shot > 8), (*shape, groups * lanes), 8 + tables_a_shot)
-    return lanes * (_BYTES_A_SHOT + _NODE_BYTES_A_SHOT * _nodes(plan))
+    instances = max(1, math.prod(shots.shape) * shots.groups)
+    tables_a_shot = _NODE_BYTES_A_SHOT * _nodes_at_once(plan, instances, shots.chunk) / instances
+    check_fits(_named("a sample", tables_a_shot > 8), (*shots.shape, shots.drawn), 8 + tables_a_shot)
+    return shots.lanes * (_BYTES_A_SHOT + _NODE_BYTES_A_SHOT * _nodes(plan))
 
 
 def _nodes(plan: Plan | Schedule) -> int:

@@ -18,7 +18,7 @@ from jaxpur._core.loops import chunk_max
 from jaxpur._distributions.accuracy import NEGLIGIBLE
 from jaxpur._distributions.spectrum import Circle, CostLaw, monomial_minus_one, spectrum_minus_one
 from jaxpur._distributions.timed_cost import any_step_fails
-from jaxpur._menus.graph import fold
+from jaxpur._menus.graph import when_nothing_fails
 
 # One inverse FFT takes about as long as this many values of m take in the sum over the circle.
 _FFT_COST = 100
@@ -35,12 +35,11 @@ class Usual(NamedTuple):
 
 
 def usual_cost(law: CostLaw) -> Usual:
-    own = jnp.stack([law.raw, -jnp.log1p(law.odds)], axis=-1)
-    cost, log_clean = fold(law.inputs, lambda k, inputs: sum(inputs, own[k]), jnp.zeros(2), law.in_use).T
+    cost, hazard = when_nothing_fails(law.inputs, law.raw, law.odds, law.in_use)
     if law.timed:
-        log_clean = jnp.log1p(-any_step_fails(law.timed))
-    usual = cost[jnp.argmax(law.weight * jnp.exp(log_clean))]
-    outlier = jnp.where(cost == usual, -jnp.expm1(log_clean), 1.0)
+        hazard = -jnp.log1p(-any_step_fails(law.timed))
+    usual = cost[jnp.argmax(law.weight * jnp.exp(-hazard))]
+    outlier = jnp.where(cost == usual, -jnp.expm1(-hazard), 1.0)
     return Usual(usual, jnp.sum(law.weight * outlier), outlier == 0)
 
 

@@ -86,7 +86,7 @@ def _invert(law: CostLaw, pool: Array, *, size: int, block: int) -> Array:
         ) + _only_where(
             ~few, lambda: _sum_live_tiles(law, circle, pool, fewest, jnp.where(few, -1.0, most), size), size
         )
-    window = accuracy.at_most_one(accuracy.without_noise(jnp.where(outputs <= most, window, 0.0)))
+    window = accuracy.at_most_one(accuracy.without_roundoff(jnp.where(outputs <= most, window, 0.0)))
     return jnp.roll(window, fewest.astype(jnp.int64))
 
 

@@ -5,7 +5,6 @@ block that empties the pool is then halved again and again. Each half is drawn g
 so nothing is ever drawn afresh and the count has the law of a run that is made pair by pair.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import broadcast_to, map_batch
 from jaxpur._core.boundary import Array, ArrayLike, namespace, public
-from jaxpur._core.checks import MAX_ENTRIES, Range, broadcast_shape, check_size
+from jaxpur._core.checks import MAX_ENTRIES, Range, check_size
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.pytree import choose
 from jaxpur._distributions.footprint import sample_bytes
+from jaxpur._distributions.shots import Shots, group_key
 from jaxpur._distributions.timed_sampling import sample_timed
 from jaxpur._distributions.variates import binomial, gamma
 from jaxpur._menus.graph import Graph, node_weights, to_nodes
@@ -28,8 +27,6 @@ from jaxpur._pool.arguments import check_finite_plan, pool_or_deadline, runs
 from jaxpur._schedules.result import Schedule, counts_attempts
 
 _SEED = Range(0, 2**53 - 1, whole=True)
-# Shots are drawn side by side in groups of one of these sizes.
-_FEW_LANES, _LANES = 16, 256
 # Attempts beyond this many overrun any pool; the cap keeps the arithmetic finite.
 _COUNTLESS = 1e100
 # A binomial law with this chance for each trial differs from Poisson's by less than a rounding error.
@@ -104,15 +101,8 @@ def simulate(
             plan.menu, amounts, limit, shots, seed, fixed_runs=fixed_runs, in_time=in_time
         ).made
     arguments = {"plan": plan, "pool": limit, "seed": seed}
-    shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
-    lanes = _FEW_LANES if shots <= 4 * _FEW_LANES else _LANES
-    groups, chunk = -(-shots // lanes), _LANES // lanes
-    bytes_each = sample_bytes(plan, shape, groups, lanes, chunk)
-    arguments = {name: broadcast_to(argument, shape)[..., None] for name, argument in arguments.items()}
-    arguments["element"] = np.arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
-    arguments["group"] = np.arange(groups, dtype=np.uint32)
-    made = map_batch(_simulate, arguments, (1, chunk), bytes_each=bytes_each, lanes=lanes)
-    return made.reshape(*shape, groups * lanes)[..., :shots]
+    layout = Shots.of(arguments, shots)
+    return layout.draw(_simulate, arguments, sample_bytes(plan, layout))
 
 
 def _order_of(plan: Plan | Schedule, graph: Graph) -> Order:
@@ -145,8 +135,6 @@ def _simulate(
     graph = protocols(plan.menu).graph
     order = _order_of(plan, graph)
     works = (order.chance > 0).any() & ~jnp.isnan(pool + seed)
-    key = jax.random.key(seed.astype(jnp.int64), impl="threefry2x32")
-    key = jax.random.fold_in(jax.random.fold_in(key, element), group)
 
     def step(run: Run) -> Run:
         key, block_key = jax.random.split(run.key)
@@ -170,7 +158,7 @@ def _simulate(
     # Twice the expected outputs, so that the first block nearly always overruns the pool.
     most = jnp.ceil(2 * pool * plan.rate) + 8 if isinstance(plan, Plan) else plan.runs.sum().astype(float)
     fresh = jnp.full(lanes, jnp.where(works, most, 0.0))
-    start = Run(key, jnp.zeros(lanes), jnp.full(lanes, pool), fresh, empty)
+    start = Run(group_key(seed, element, group), jnp.zeros(lanes), jnp.full(lanes, pool), fresh, empty)
     return jax.lax.while_loop(going, step, start).made.astype(jnp.int64)
 
 

@@ -14,7 +14,7 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex, compound, log_one_plus, rotation_minus_one
 from jaxpur._distributions import timed_cost
-from jaxpur._menus.graph import fold, node_weights, renumbered
+from jaxpur._menus.graph import log_mgfs, node_weights, renumbered, retried_minus_one, with_inputs
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
@@ -71,11 +71,11 @@ def on_nodes_in_use(distribution: Callable[[CostLaw, Array], Array], law: CostLa
     """
     # A timed law's table leaves out the other nodes by itself.
     order, count = (None, len(law.raw)) if law.timed else _used_first(law)
-    return _split_by_purpose(distribution, law, number, order, count)
+    return _value_on_used_nodes(distribution, law, number, order, count)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _split_by_purpose(
+def _value_on_used_nodes(
     distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array, order: Array, count: Array
 ) -> Array:
     if law.timed:
@@ -87,7 +87,7 @@ def _split_by_purpose(
     )
 
 
-@_split_by_purpose.defjvp
+@_value_on_used_nodes.defjvp
 def _jvp_over_all_nodes(
     distribution: Callable[[CostLaw, Array], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
@@ -102,20 +102,12 @@ def _jvp_over_all_nodes(
         return distribution(moved, number)
 
     _, tangent = jax.jvp(with_parameters, parameters(law), parameters(tangents[0]))
-    return _split_by_purpose(distribution, *primals), tangent
+    return _value_on_used_nodes(distribution, *primals), tangent
 
 
 def _used_first(law: CostLaw) -> tuple[Array, Array]:
     """An order of the nodes that starts with those that the batch uses, and how many those are."""
-    nodes = len(law.raw)
-
-    def mark_inputs(step: Array, used: Array) -> Array:
-        node = nodes - 1 - step
-        return used.at[law.inputs[node]].max(used[node])
-
-    # NO_NODE indexes the spare last entry. `needed_nodes` would take quadratic time on a long cost table.
-    used = jax.lax.fori_loop(0, nodes, mark_inputs, jnp.pad((law.weight > 0).astype(jnp.int32), (0, 1)))
-    used = chunk_max(used[:nodes])
+    used = chunk_max(with_inputs(law.inputs, law.weight > 0).astype(jnp.int32))
     return jnp.argsort(-used, stable=True), used.sum()
 
 
@@ -138,9 +130,8 @@ def rotation_at(circle: Circle, exponent: Array, first: Array) -> Complex:
 def spectrum_minus_one(law: CostLaw, circle: Circle, first: Array) -> Complex:
     """G - 1, at a block of points from j = `first` on."""
     if law.timed:
-        z_minus_one = jax.lax.complex(*monomial_minus_one(circle, jnp.ones(()), first))
-        values = timed_cost.generating_minus_one(law.timed, law.weight, z_minus_one, law.in_use is None)
-        return Complex(values.real, values.imag)
+        z_minus_one = monomial_minus_one(circle, jnp.ones(()), first)
+        return timed_cost.generating_minus_one(law.timed, law.weight, z_minus_one, law.in_use is None)
     nodes, slots = law.inputs.shape
     zero = Complex(jnp.zeros(circle.block), jnp.zeros(circle.block))
 
@@ -150,11 +141,11 @@ def spectrum_minus_one(law: CostLaw, circle: Circle, first: Array) -> Complex:
         table = jax.tree.map(
             lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, k, 0), table, previous
         )
-        raw, odds = law.raw[k], law.odds[k]
+        raw = law.raw[k]
         attempt = jax.lax.cond(raw > 0, lambda: monomial_minus_one(circle, raw, first), lambda: zero)
         for slot in range(slots):
             attempt = compound(attempt, Complex(*(rows[law.inputs[k, slot] + 1] for rows in table)))
-        value = attempt.scaled(1 + odds).over(Complex(1 - odds * attempt.real, -odds * attempt.imag))
+        value = retried_minus_one(attempt, law.odds[k])
         return table, value, total.plus(value.scaled(law.weight[k]))
 
     # Node k goes in row k + 1, so NO_NODE finds the zeros in row 0.
@@ -183,12 +174,6 @@ def log_generating(law: CostLaw, s: Array) -> Array:
     """log G(e^s) for real s, which is infinite from the first pole on."""
     if law.timed:
         return timed_cost.log_generating_bound(law.timed, law.weight, s)
-
-    def node(k: Array, inputs: list[Array]) -> Array:
-        attempt = law.raw[k] * s + sum(inputs)
-        retries = jnp.where(law.odds[k] > 0, law.odds[k] * jnp.expm1(attempt), 0.0)
-        return attempt - jnp.log1p(-jnp.minimum(retries, 1.0))
-
-    logs = fold(law.inputs, node, jnp.zeros_like(s), law.in_use)
+    logs = log_mgfs(law.inputs, law.raw, law.odds, s, law.in_use)
     weight = law.weight[:, None]
     return jax.nn.logsumexp(jnp.where(weight > 0, logs + jnp.log(weight), -jnp.inf), axis=0)

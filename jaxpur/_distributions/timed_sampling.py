@@ -5,18 +5,18 @@ has waited. An event makes a raw pair unless one is in hand, and then stores it,
 on it and the latest stored ones. The last axis of every array runs over shots.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import Rows, broadcast_to, map_batch
+from jaxpur._core.batching import Rows, map_batch
 from jaxpur._core.boundary import Array, is_traced
-from jaxpur._core.checks import broadcast_shape, check_fits
+from jaxpur._core.checks import check_fits
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.pytree import choose
+from jaxpur._distributions.shots import FEW_LANES, Shots, group_key
 from jaxpur._menus.family import Family
 from jaxpur._menus.graph import NO_NODE
 from jaxpur._menus.ladders import Ladder
@@ -25,8 +25,6 @@ from jaxpur._menus.search import Searched
 from jaxpur._menus.timed import Timed
 from jaxpur._menus.timing import in_attempts
 
-# Shots are drawn side by side in groups of one of these sizes.
-_FEW_LANES, _LANES = 16, 256
 # Raw pairs in one call, which take a CPU some minutes.
 _MOST_PAIRS = 2e8
 # Where S, √X and H send the errors I, Z, X and Y.
@@ -84,27 +82,18 @@ def sample_timed(
     the menu's order. Too much work is refused; under tracing it gives -1.
     """
     arguments = {"menu": menu, "shares": Rows(shares), "deadline" if in_time else "pool": limit, "seed": seed}
-    shape = broadcast_shape(**{name: argument.shape for name, argument in arguments.items()})
-    lanes = _FEW_LANES if shots <= 4 * _FEW_LANES else _LANES
-    groups = -(-shots // lanes)
-    check_fits("a sample", (*shape, groups * lanes), 16)
+    layout = Shots.of(arguments, shots)
+    check_fits("a sample", (*layout.shape, layout.drawn), 16)
     options: dict[str, Any] = {"fixed_runs": fixed_runs, "in_time": in_time}
-    pairs = map_batch(_expected_pairs, arguments, **options).sum() * groups * lanes
+    pairs = map_batch(_expected_pairs, arguments, **options).sum() * layout.drawn
     if not is_traced(pairs) and pairs > _MOST_PAIRS:
         raise ValueError(
             f"with a timing, simulate follows every raw pair, and this call would take about {pairs:.2g} of "
-            f"them where 2e8 are allowed; ask for fewer shots (at least {_FEW_LANES} are run), a smaller "
+            f"them where 2e8 are allowed; ask for fewer shots (at least {FEW_LANES} are run), a smaller "
             f"batch or {'an earlier deadline' if in_time else 'a smaller pool'}"
         )
-    arguments = {name: broadcast_to(argument, shape)[..., None] for name, argument in arguments.items()}
-    arguments["element"] = np.arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1)
-    arguments["group"] = np.arange(groups, dtype=np.uint32)
-    arguments["allowed"] = pairs <= _MOST_PAIRS
-    bytes_each = lanes * (1000 + 160 * protocol_count(menu))
-    sample = map_batch(
-        _sample, arguments, (1, _LANES // lanes), bytes_each=bytes_each, lanes=lanes, **options
-    )
-    return Sample(*(part.reshape(*shape, groups * lanes)[..., :shots] for part in sample))
+    bytes_each = layout.lanes * (1000 + 160 * protocol_count(menu))
+    return layout.draw(_sample, {**arguments, "allowed": pairs <= _MOST_PAIRS}, bytes_each, **options)
 
 
 def _works(menu: Menu, shares: Rows, limit: Array, seed: Array) -> Array:
@@ -114,18 +103,22 @@ def _works(menu: Menu, shares: Rows, limit: Array, seed: Array) -> Array:
 def _expected_pairs(
     menu: Menu, shares: Rows, limit: Array, seed: Array, *, fixed_runs: bool, in_time: bool
 ) -> Array:
-    """About how many raw pairs a shot takes."""
+    """About how many raw pairs a shot takes: each protocol's part of the limit, at its own pace."""
     table = protocols(menu)
     assert table.timed is not None
-    cost, pairs = shares.values @ table.cost, limit
-    if in_time:
-        pairs *= cost / (shares.values @ (table.duration / table.timed.attempt_time))
-    pairs = jnp.minimum(pairs, cost) if fixed_runs else pairs
+    each = table.duration / table.timed.attempt_time if in_time else table.cost
+    if fixed_runs:
+        parts = jnp.diff(jnp.minimum(jnp.cumsum(shares.values * each), limit), prepend=0.0)
+    else:
+        # However slow a rare protocol is, it holds up only the shots that draw it.
+        parts = shares.values * jnp.minimum(each, limit + 1)
+        parts *= limit / parts.sum()
+    pairs = parts @ (table.cost / each)
     return jax.lax.stop_gradient(jnp.where(_works(menu, shares, limit, seed), pairs, 0.0))
 
 
 def _sample(*arguments: Any, lanes: int, fixed_runs: bool, in_time: bool) -> Sample:
-    menu, shares, limit, seed, element, group, allowed = jax.lax.stop_gradient(arguments)
+    menu, shares, limit, seed, allowed, element, group = jax.lax.stop_gradient(arguments)
     starts = np.cumsum([0, *(family.count for family in menu._families[:-1])], dtype=np.int32)
     hardware = _Hardware(*map(jnp.concatenate, zip(*map(_hardware, menu._families, starts), strict=True)))
     next_up, cumulative = _next_up(hardware.inputs[:, 0]), jnp.cumsum(shares.values)
@@ -183,8 +176,7 @@ def _sample(*arguments: Any, lanes: int, fixed_runs: bool, in_time: bool) -> Sam
             stored=stored,
         )
 
-    key = jax.random.key(seed.astype(jnp.int64), impl="threefry2x32")
-    key = jax.random.fold_in(jax.random.fold_in(key, element), group)
+    key = group_key(seed, element, group)
     zero, none = jnp.zeros(lanes), jnp.full(lanes, NO_NODE, np.int32)
     stack = jax.tree.map(lambda row: jnp.tile(row, (depth, 1)), _Stored(none, 0 * none, 0 * none, zero))
     running = jnp.full(lanes, allowed & _works(menu, shares, limit, seed))

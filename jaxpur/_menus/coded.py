@@ -13,10 +13,10 @@ from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import broadcast_shape
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree, static
-from jaxpur._menus.family import Family, Protocols
-from jaxpur._menus.graph import Moments, gathering, gathering_length, retried, with_steps
-from jaxpur._menus.menu import Menu, check_menu, check_untimed
-from jaxpur._menus.steps import bell_error, check_noise
+from jaxpur._menus.family import Derived, Family, Protocols
+from jaxpur._menus.graph import Moments, addition_chain, chain_length, retried, with_steps
+from jaxpur._menus.menu import Menu, best_fidelity, check_menu, check_untimed
+from jaxpur._menus.steps import bell_error, check_noise, misread_probability, postselect
 
 # Entries of signature laws to work on at once, which fit a core's cache.
 _ENTRIES = 2**16
@@ -25,7 +25,7 @@ _SPARE_LAWS = 8
 
 
 @pytree
-class Coded(Family):
+class Coded(Derived):
     """Each protocol of a family, followed by a code.
 
     A code's results are kept, since working them out in every later kernel would cost more than the kernel.
@@ -37,14 +37,6 @@ class Coded(Family):
     state: Array  # (..., K, 4) the mean over a block's outputs.
     odds: Array  # (..., K)
     stabilizers: Stabilizers = static()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.source.shape
-
-    @property
-    def count(self) -> int:
-        return self.source.count
 
     @property
     def asymptotic_only(self) -> bool:
@@ -71,7 +63,7 @@ class Coded(Family):
         cost, variance, odds = (jnp.where(yields, x, 1.0) for x in (source.cost, source.variance, self.odds))
         cost, variance = cost_per_output(cost, variance, odds, pairs, output_count(self.stabilizers))
         nodes = np.argmax(source.graph.owner == np.arange(self.count)[:, None], axis=1)
-        rows = np.tile(gathering(pairs, gathering_length(pairs)), (self.count, 1, 1))
+        rows = np.tile(addition_chain(pairs, chain_length(pairs)), (self.count, 1, 1))
         return Protocols(
             error=bell_error(self.state.T),
             success=jnp.where(yields, 1 / (1 + self.odds), 0.0),
@@ -88,8 +80,7 @@ class Coded(Family):
         return tuple(joined) if isinstance(names, tuple) else joined
 
     def obstacle(self, target: float) -> str | None:
-        menu = Menu((self,))
-        best = number(np.max(np.asarray(menu.fidelity), where=np.asarray(menu.rate) > 0, initial=0.0))
+        best = number(best_fidelity(Menu((self,))))
         noisy = "with this noise, " if self.gate_error > 0 or self.readout_error > 0 else ""
         return f"{noisy}{code_name(self.stabilizers)} reaches only {best} on the protocols before it"
 
@@ -97,17 +88,14 @@ class Coded(Family):
 def cost_per_output(
     cost: Array, variance: Array, odds: Array, pairs: Array, outputs: Array
 ) -> tuple[Array, Array]:
-    """The mean and variance that an output adds, from those of each of the `pairs` inputs."""
+    """The mean and variance that an output adds: those of a run on `pairs` inputs, over its `outputs`."""
     run = retried(Moments(pairs * cost, pairs * variance, 0.0), odds)
     return run.mean / outputs, run.variance / outputs
 
 
 def purify_block(block: Block, state: Array, noise: Array, readout_error: Array) -> tuple[Array, Array]:
     """The mean Bell weights of a block's outputs, and the odds against keeping them."""
-    accepted, rejected = compare(block, state, noise, readout_error)
-    possible = accepted.sum() > 0
-    total = jnp.where(possible, accepted.sum(), 1.0)
-    return jnp.where(possible, accepted / total, 0.25), jnp.where(possible, rejected.sum() / total, jnp.inf)
+    return postselect(*compare(block, state, noise, misread_probability(readout_error)))
 
 
 @public
@@ -134,7 +122,7 @@ def code(
 
 
 def _coded(source: Family, stabilizers: Stabilizers, noise: dict[str, Array]) -> Coded:
-    entries = block_of(stabilizers).exposures.size
+    entries = block_of(stabilizers).gate_counts.size
     together = source.count * entries <= _ENTRIES
     entries *= source.count if together else 1
     state, odds = map_batch(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.pytree import Batched
+from jaxpur._links.link import Link
 from jaxpur._menus.decay import TimedGraph
 from jaxpur._menus.graph import Graph, Moments, protocol_moments, to_protocols
 from jaxpur._menus.timing import Timing, UnavailableError
@@ -34,6 +35,11 @@ class Family(Batched, ABC):
     """A pytree that holds only what defines its protocols, and works them out inside each kernel."""
 
     @property
+    def raw_link(self) -> Link | None:
+        """The link that the protocols start from, if it is known."""
+        return None
+
+    @property
     @abstractmethod
     def count(self) -> int:
         """The number of protocols."""
@@ -55,7 +61,7 @@ class Family(Batched, ABC):
 
     @property
     def outputs(self) -> Array:
-        """The pairs that one run delivers: (K,), or (..., K) if values decide it, as for the next."""
+        """The pairs that one run delivers: (K,), or (..., K) if a search decides it."""
         return np.ones(self.count)
 
     @property
@@ -89,3 +95,21 @@ class Family(Batched, ABC):
     def obstacle(self, target: float) -> str | None:
         """Why one concrete instance falls short of `target`, if the family can tell."""
         return None
+
+
+class Derived(Family):
+    """A family with one protocol for each of another family's."""
+
+    source: Family
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    @property
+    def count(self) -> int:
+        return self.source.count
+
+    @property
+    def raw_link(self) -> Link | None:
+        return self.source.raw_link

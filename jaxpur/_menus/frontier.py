@@ -23,8 +23,8 @@ from jaxpur._menus.trees import PERMUTATIONS, Steps
 LADDER = MAX_ROUNDS + 1
 # Trees to find, at most.
 TREES = 512
-# A new tree is paired with this many of the latest, and the pairings of this many trees stay on offer.
-_PARTNERS, _OFFERS = 96, 64
+# A new tree is paired with this many of the latest, and the pairings of this many trees stay candidates.
+_PARTNERS, _WINDOW = 96, 64
 # Prices of the largest, middle and smallest error, one row for each hull. Hull 0 is the fidelity's own.
 _PRICES = np.array([(x * y, y, 1) for x in (1, 0.55, 0.2, 0.02) for y in (1, 0.55, 0.15, 0.02)])
 # The other hulls only supply parts. As places run out, a part must cut its priced error by up to this share.
@@ -57,22 +57,22 @@ class Trees(NamedTuple):
 class _Walk(NamedTuple):
     turn: Array
     found: Trees  # The DEJMPS rounds, then one place for each turn.
-    notes: Any  # Whatever else the pairings need to know of those.
+    cache: Any  # Whatever else the pairings need to know of those.
     latest: Array  # An index into `found`, like `partners` and `vertices`.
     partners: Array  # (_PARTNERS,)
-    offers: Trees  # (..., _OFFERS, pairings)
+    candidates: Trees  # (..., _WINDOW, pairings)
     vertices: Array  # (hulls,) where the walk stands on each.
-    horizons: Array  # (hulls,) no costlier tree is of use. Infinite for hull 0 until it meets the target.
+    cost_limits: Array  # (hulls,) no costlier tree is of use. Infinite for hull 0 until it meets the target.
     running: Array
 
 
 def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
     """The DEJMPS rounds, then the trees that lead to the error `limit` and a little beyond."""
-    found = with_room(_ladder(raw, *noise), TREES)
+    found = padded(_ladder(raw, *noise), TREES)
     return walk_hulls(found, limit, lambda _, *trees: (None, _pairings(*trees, *noise)), 9)[0]
 
 
-def with_room(trees: Trees, places: int) -> Trees:
+def padded(trees: Trees, places: int) -> Trees:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), trees, _empty(places))
 
 
@@ -81,13 +81,13 @@ def walk_hulls(
     limit: Array,
     pairings: Callable[[Any, Trees, Array, Array], tuple[Any, Trees]],
     each_partner: int,
-    notes: Any = None,
+    cache: Any = None,
     first_place: Array | int = LADDER,
     wanted: Array | bool = True,
 ) -> tuple[Trees, Any]:
     """Add up to TREES trees to those `found`, which start with the DEJMPS rounds, if that is `wanted`.
 
-    `pairings(notes, found, latest, partners)` gives new notes, and the steps on offer for the latest tree:
+    `pairings(cache, found, latest, partners)` gives a new cache, and the candidate steps on the latest tree:
     as many as `each_partner` with each.
     """
     ladder = jax.tree.map(lambda leaf: leaf[..., :LADDER], found)
@@ -96,25 +96,27 @@ def walk_hulls(
     reaches = error <= limit + REACH
     needed = jnp.where(reaches.any(), reaches, error <= 1.001 * error.min()).argmax()
     start = jnp.maximum(needed - _SEARCHED_ROUNDS, 0).astype(jnp.int32)
-    horizon = jnp.where(reaches.any(), _COSTLIEST_PART * ladder.cost[needed], jnp.inf)
+    cost_limit = jnp.where(reaches.any(), _COSTLIEST_PART * ladder.cost[needed], jnp.inf)
     walk = _Walk(
         turn=jnp.int32(0),
         found=found,
-        notes=notes,
+        cache=cache,
         latest=start,
         partners=jnp.full(_PARTNERS, start),
-        offers=_empty(_OFFERS, each_partner * _PARTNERS),
+        candidates=_empty(_WINDOW, each_partner * _PARTNERS),
         vertices=jnp.full(len(_PRICES), start),
-        horizons=jnp.full(len(_PRICES), horizon).at[0].set(jnp.inf),
+        cost_limits=jnp.full(len(_PRICES), cost_limit).at[0].set(jnp.inf),
         running=wanted & (ladder.state[0, 0] > 0.5) & ~reaches[0],
     )
 
     def advance(walk: _Walk) -> _Walk:
         partners = _put(walk.partners, walk.latest, walk.turn % _PARTNERS)
-        notes, latest_offers = pairings(walk.notes, walk.found, walk.latest, partners)
-        offers = _put(walk.offers, latest_offers, walk.turn % _OFFERS, axis=-2)
-        new = _take_next(walk._replace(notes=notes, partners=partners, offers=offers), limit, first_place)
-        # Side by side, a finished walk goes on but keeps nothing, which spares vmap a copy of its offers.
+        cache, latest_candidates = pairings(walk.cache, walk.found, walk.latest, partners)
+        candidates = _put(walk.candidates, latest_candidates, walk.turn % _WINDOW, axis=-2)
+        new = _take_next(
+            walk._replace(cache=cache, partners=partners, candidates=candidates), limit, first_place
+        )
+        # Side by side, a finished walk goes on but keeps nothing, which spares vmap a copy of its candidates.
         found = choose(walk.running, new.found, walk.found)
         return new._replace(found=found, running=walk.running & new.running)
 
@@ -122,18 +124,18 @@ def walk_hulls(
         return chunk_max(walk.running) & (walk.turn < TREES)
 
     walk = jax.lax.while_loop(going, advance, walk)
-    return walk.found, walk.notes
+    return walk.found, walk.cache
 
 
 def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) -> Array:
-    """The error removed for each extra raw pair. The next vertex of a hull has the most; 0 is no gain."""
+    """(from_error - error) / (cost - from_cost), or 0 for no gain. A hull's next vertex has the most."""
     gain = from_error * (1 - _SAME) - error
     return jnp.where(gain > 0, gain / jnp.maximum(cost - from_cost, _SAME * from_cost), 0.0)
 
 
 def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     """Find the next vertex of each hull, and keep the cheapest of them."""
-    offers, hulls = walk.offers, np.arange(len(_PRICES))
+    candidates, hulls = walk.candidates, np.arange(len(_PRICES))
     cost, states = walk.found.cost[walk.vertices], walk.found.state[:, walk.vertices]
     # Poor pairs let many errors through, so no error is cheap until the fidelity is high.
     least_price = (2 * bell_error(states[:, 0])) ** 2
@@ -142,18 +144,18 @@ def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     error = jnp.diagonal(_priced(states, prices)) * (1 - least_gain)
 
     slopes = hull_slopes(
-        offers.cost[None], _priced(offers.state, prices), cost[:, None, None], error[:, None, None]
+        candidates.cost[None], _priced(candidates.state, prices), cost[:, None, None], error[:, None, None]
     )
-    # XLA vectorises max but not argmax, so argmax sees only one row of offers.
+    # XLA vectorises max but not argmax, so argmax sees only one row of candidates.
     steepest = (in_rows := slopes.max(axis=2)).max(axis=1)
     # The first of a tie is taken, or rounding would choose, and differently on each device.
     tied = steepest[:, None] * (1 - _TIED)
     rows = (in_rows >= tied).argmax(axis=1)
     columns = (slopes[hulls, rows] >= tied).argmax(axis=1)
-    wanted = (steepest > 0) & (offers.cost[rows, columns] < walk.horizons)
-    costs = jnp.where(wanted, offers.cost[rows, columns], jnp.inf)
+    wanted = (steepest > 0) & (candidates.cost[rows, columns] < walk.cost_limits)
+    costs = jnp.where(wanted, candidates.cost[rows, columns], jnp.inf)
     leader = (costs <= costs.min() * (1 + _TIED)).argmax()
-    tree = jax.tree.map(lambda leaf: leaf[..., rows[leader], columns[leader]], offers)
+    tree = jax.tree.map(lambda leaf: leaf[..., rows[leader], columns[leader]], candidates)
     found, index = _record(walk.found, tree, first_place + walk.turn, wanted.any())
 
     priced = _priced(tree.state, prices)
@@ -167,7 +169,7 @@ def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
         found=found,
         latest=index,
         vertices=jnp.where(reached, index, walk.vertices),
-        horizons=jnp.minimum(walk.horizons, jnp.where(arrived, cutoff, jnp.inf)),
+        cost_limits=jnp.minimum(walk.cost_limits, jnp.where(arrived, cutoff, jnp.inf)),
         running=wanted.any(),
     )
 
@@ -189,7 +191,7 @@ def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Tr
     kept = found.state[:, latest][PERMUTATIONS[kept_turn].T]
     sacrificed = jnp.concatenate([found.state[:, partners][order] for order in PERMUTATIONS[:3]] * 3, axis=1)
     # Of the errors that the step sees, larger meets larger: the other way gives a more mixed output.
-    crossed = lean(kept) * lean(sacrificed) < 0
+    crossed = bias(kept) * bias(sacrificed) < 0
     state, odds = purify(kept, jnp.where(crossed[None], sacrificed[PERMUTATIONS[3]], sacrificed), *noise)
     return Trees(
         state=state,
@@ -199,7 +201,7 @@ def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Tr
     )
 
 
-def lean(state: Array) -> Array:
+def bias(state: Array) -> Array:
     """Which of the two errors that a step sees is the larger, as a sign. It is 0 for a tie."""
     excess = state[2] - state[3]
     return jnp.where(jnp.abs(excess) > _TIED * state[2], jnp.sign(excess), 0.0)

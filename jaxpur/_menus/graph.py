@@ -4,6 +4,8 @@ An attempt at a node takes some raw pairs and one output of each of its input no
 probability t, and otherwise everything is made again. The generating function of the node's cost is
 
     G = t P / (1 - (1 - t) P),    P = z^raw × the product of the inputs' G.
+
+Nodes hold the odds o = (1 - t) / t, in which G = P / (1 + o - o P).
 """
 
 from collections.abc import Callable, Sequence
@@ -14,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array
+from jaxpur._core.phases import Complex
 
 NO_NODE = -1
 
@@ -69,14 +72,14 @@ def concatenate(graphs: Sequence[Graph], renumber: bool = True) -> Graph:
     )
 
 
-def gathering(copies: int, length: int) -> np.ndarray:
+def addition_chain(copies: int, length: int) -> np.ndarray:
     """(length, 2): inputs of nodes in a row, of which the last takes `copies` outputs of one source.
 
     0 stands for the source and i for the i-th of the row. Each node doubles the one before or adds one more
     output, by the binary digits of `copies`, so that a code needs no more slots than a DEJMPS step.
     """
     rows: list[tuple[int, int]] = []
-    first = length - gathering_length(copies)
+    first = length - chain_length(copies)
     latest = 0
     for digit in f"{copies:b}"[1:]:
         for other in (latest, 0)[: 1 + int(digit)]:
@@ -85,12 +88,12 @@ def gathering(copies: int, length: int) -> np.ndarray:
     return np.array([(NO_NODE, NO_NODE)] * first + rows, np.int32)
 
 
-def gathering_length(copies: int) -> int:
+def chain_length(copies: int) -> int:
     return copies.bit_length() + copies.bit_count() - 2
 
 
 def with_steps(graph: Graph, sources: Array, rows: Array, odds: Array, keep_protocols: bool) -> Graph:
-    """`graph`, and a further protocol for each of the `sources`, laid out in its (length, 2) `gathering`.
+    """`graph`, and a further protocol on each of the `sources`, whose `rows` are an `addition_chain`.
 
     A source may be the last node of an earlier row. Only a row's last node can fail, at the given `odds`.
     """
@@ -137,8 +140,54 @@ def _row(table: Any, index: Array) -> Any:
     return jax.tree.map(lambda rows: jax.lax.dynamic_index_in_dim(rows, index, keepdims=False), table)
 
 
+def with_inputs(inputs: Array, chosen: Array) -> Array:
+    """A mask of the `chosen` nodes and of all that feed them."""
+    inputs, nodes = jnp.asarray(inputs), len(chosen)
+
+    def mark_inputs(step: Array, used: Array) -> Array:
+        node = nodes - 1 - step
+        return used.at[inputs[node]].max(used[node])
+
+    # NO_NODE indexes the spare last entry.
+    return jax.lax.fori_loop(0, nodes, mark_inputs, jnp.pad(chosen, (0, 1)))[:nodes]
+
+
+def when_nothing_fails(inputs: Array, raw: Array, odds: Array, count: Any = None) -> tuple[Array, Array]:
+    """Each node's least cost, Σ raw over its tree; and -log Pr(that cost), which is Σ log(1 + o).
+
+    `count` is that of `fold`.
+    """
+    own = jnp.stack([raw, jnp.log1p(odds)], axis=-1)
+    least, hazard = fold(inputs, lambda k, parts: sum(parts, own[k]), jnp.zeros(2), count).T
+    return least, hazard
+
+
+def log_mgfs(inputs: Array, raw: Array, odds: Array, s: Array, count: Any = None) -> Array:
+    """(nodes, ...): log G = log P - log(1 - o (P - 1)) at z = e^s. It is infinite from the first pole on.
+
+    `count` is that of `fold`.
+    """
+    raw, odds = jnp.asarray(raw), jnp.asarray(odds)
+
+    def node(k: Array, parts: list[Array]) -> Array:
+        attempt = raw[k] * s + sum(parts)
+        retries = jnp.where(odds[k] > 0, odds[k] * jnp.expm1(attempt), 0.0)
+        return attempt - jnp.log1p(-jnp.minimum(retries, 1.0))
+
+    return fold(inputs, node, jnp.zeros_like(s), count)
+
+
+def retried_minus_one(attempt: Complex, odds: Array) -> Complex:
+    """G - 1 = (1 + o) (P - 1) / (1 - o (P - 1)), from an `attempt`'s P - 1."""
+    return attempt.scaled(1 + odds).over(Complex(1 - odds * attempt.real, -odds * attempt.imag))
+
+
 def retried(attempt: Moments, odds: Array) -> Moments:
-    """The cost of attempts until one succeeds, by the law of total cumulance."""
+    """The cost of attempts until one succeeds, from the cumulants μ, σ² and κ of one attempt.
+
+    The number of attempts has the mean n = 1 + o and the variance v = o (1 + o). By the law of total
+    cumulance the cost has n μ, n σ² + v μ² and n κ + v μ (3 σ² + (1 + 2 o) μ²).
+    """
     tries, spread = 1 + odds, odds * (1 + odds)
     mean, variance, third = attempt
     return Moments(
@@ -151,7 +200,10 @@ def retried(attempt: Moments, odds: Array) -> Moments:
 def mixed(
     parts: Moments, average: Callable[[Array], Array], spread: Callable[[Array], Array] = lambda mean: mean
 ) -> Moments:
-    """The cost of a random choice. `average` takes means over the choice, and `spread` hands one back."""
+    """The cost of a random choice: with the gap d = μ - E μ, it has E μ, E(σ² + d²) and E(κ + 3 σ² d + d³).
+
+    `average` takes the mean E over the choice, and `spread` hands such a mean back to the parts.
+    """
     mean = average(parts.mean)
     gaps = parts.mean - spread(mean)
     return Moments(

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxpur._core.boundary import Array, public
 from jaxpur._core.pytree import pytree
-from jaxpur._menus.family import Family, Protocols
+from jaxpur._menus.family import Derived, Family, Protocols
 from jaxpur._menus.graph import NO_NODE, simple_graph
 from jaxpur._menus.menu import Menu, check_menu, check_untimed
 
@@ -14,18 +14,10 @@ _LEAST_YIELD = 1e-14
 
 
 @pytree
-class Hashed(Family):
+class Hashed(Derived):
     """Each protocol of a family, followed by hashing."""
 
     source: Family
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.source.shape
-
-    @property
-    def count(self) -> int:
-        return self.source.count
 
     @property
     def asymptotic_only(self) -> bool:
@@ -64,6 +56,7 @@ class Hashed(Family):
 
 
 def _entropy(states: Array) -> Array:
+    """H = -Σ w log₂ w over the Bell weights."""
     # An empty weight adds nothing, and gets the derivative 0 in place of an infinite one.
     return -jnp.sum(states * jnp.log2(jnp.where(states > 1e-150, states, 1.0)), axis=-1)
 

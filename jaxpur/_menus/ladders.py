@@ -29,7 +29,7 @@ from jaxpur._menus.steps import (
     select_twice_outcomes,
     step_map,
     twirl,
-    usable,
+    validated,
 )
 from jaxpur._menus.timed import StepMaps, Stepped, with_timing
 from jaxpur._menus.timing import Timing, check_timing
@@ -85,10 +85,6 @@ class Ladder(Stepped):
     rounds: int = static()
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.link.shape
-
-    @property
     def count(self) -> int:
         return self.rounds + 1
 
@@ -105,7 +101,7 @@ class Ladder(Stepped):
         return terms_of(step_map(ROUNDS[self.kind].outcomes, slots, 0.0, 0.0), slots)
 
     def step_maps(self) -> StepMaps:
-        valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)
+        valid, raw, *noise = validated(self.link, self.gate_error, self.readout_error)
         return StepMaps(
             valid, relabel(raw), step_map(ROUNDS[self.kind].outcomes, len(self.from_raw), *noise)[None]
         )
@@ -128,7 +124,7 @@ class Ladder(Stepped):
 
     def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array, Moments]:
         """Whether the instance is valid, and each round's state as `seen`, its odds and its cost."""
-        valid, raw, *noise = usable(self.link, self.gate_error, self.readout_error)
+        valid, raw, *noise = validated(self.link, self.gate_error, self.readout_error)
         raw, each = jnp.unstack(relabel(raw)), ROUNDS[self.kind]
 
         def climb(rung: tuple[Any, Array, Moments], _: None) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ from jaxpur._links.channels import noise_hint
 from jaxpur._menus.decay import side_by_side
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import concatenate
-from jaxpur._menus.timing import needs_timing
+from jaxpur._menus.timing import NO_DECAY_IN_BLOCKS, needs_timing
 
 
 @pytree
@@ -131,10 +131,7 @@ def check_timed(what: str, menu: Menu) -> None:
 
 def check_untimed(what: str, menu: Menu) -> None:
     if is_timed(menu):
-        raise ValueError(
-            f"{what} cannot follow a menu with a timing: decay is modelled only for rounds and trees, "
-            "not for pairs that wait for a block"
-        )
+        raise ValueError(f"{what} cannot follow a menu with a timing: {NO_DECAY_IN_BLOCKS}")
 
 
 def protocol_count(menu: Menu) -> int:
@@ -199,13 +196,17 @@ def states(menu: Menu) -> Array:
     return jnp.concatenate([family.states() for family in menu._families])
 
 
+def best_fidelity(menu: Menu) -> float:
+    """Of the protocols of one concrete menu that yield any pairs."""
+    return float(np.max(np.asarray(menu.fidelity), where=np.asarray(menu.rate) > 0, initial=0.0))
+
+
 def obstacle(menu: Menu, target: float, hint: bool = True) -> str:
     """Why no protocol of one concrete menu reaches `target`, with a `hint` at a likely slip."""
     reasons = dict.fromkeys(family.obstacle(target) for family in menu._families)
-    best = np.max(np.asarray(menu.fidelity), where=np.asarray(menu.rate) > 0, initial=0.0)
+    best = best_fidelity(menu)
     text = "; ".join(reason or f"the best fidelity on the menu is {number(best)}" for reason in reasons)
-    first = menu._families[0]
-    link = getattr(getattr(first, "source", first), "link", None)
+    link = menu._families[0].raw_link
     return text + noise_hint(link) if hint and link is not None else text
 
 

@@ -12,7 +12,7 @@ from jaxpur._menus.ladders import bbpssw, dejmps, double_selection, pumping
 from jaxpur._menus.menu import Menu, join
 from jaxpur._menus.search import search
 from jaxpur._menus.search_codes import search_codes
-from jaxpur._menus.timing import Timing
+from jaxpur._menus.timing import NO_DECAY_IN_BLOCKS, Timing
 
 _LADDERS = {"dejmps": dejmps, "bbpssw": bbpssw, "pumping": pumping, "double-selection": double_selection}
 _SEARCHES: dict[str, Callable[..., Menu]] = {"search": search, "codes": search_codes}
@@ -31,8 +31,7 @@ def protocol_names(protocols: Any) -> tuple[str, ...]:
 def check_can_be_timed(protocols: Sequence[str]) -> None:
     if "codes" in protocols:
         raise ValueError(
-            "the protocol codes cannot have a timing: decay is modelled only for rounds and trees, "
-            "not for pairs that wait for a block; leave out one or the other"
+            f"the protocol codes cannot have a timing: {NO_DECAY_IN_BLOCKS}; leave out one or the other"
         )
 
 

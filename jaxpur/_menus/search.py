@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.batching import broadcast_to
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, public
+from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import REACH, TARGET
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree
@@ -18,8 +18,8 @@ from jaxpur._menus.graph import fold, renumbered, simple_graph
 from jaxpur._menus.ladders import too_mixed
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.obstacles import what_caps
-from jaxpur._menus.searching import map_search
-from jaxpur._menus.steps import bell_error, check_noise, relabel, usable
+from jaxpur._menus.searching import map_search, recipes_of_each
+from jaxpur._menus.steps import bell_error, check_noise, relabel, validated
 from jaxpur._menus.timed import StepMaps, Stepped, with_timing
 from jaxpur._menus.timed_frontier import grow_timed
 from jaxpur._menus.timing import Timing, check_timing, in_attempts
@@ -28,9 +28,9 @@ from jaxpur._menus.trees import PERMUTATIONS, Steps, flipped, recipes, replay, r
 # Room for every DEJMPS round, so that the search can always match them.
 _PROTOCOLS = LADDER
 _CHUNKS = (1, 4)
-# The working memory of one search, most of it for the slopes from each hull to each offer.
+# The working memory of one search, most of it for the slopes from each hull to each candidate.
 _BYTES_EACH = 2**24
-# With a timing there are twice the offers, and each tree's losses.
+# With a timing there are twice the candidates, and each tree's losses.
 _TIMED_BYTES_EACH = 2**27
 
 
@@ -48,10 +48,6 @@ class Searched(Stepped):
     pauli: Array
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.link.shape
-
-    @property
     def count(self) -> int:
         return _PROTOCOLS
 
@@ -65,7 +61,7 @@ class Searched(Stepped):
         return jax.vmap(rotated_terms)(self.steps().rotations[1:])
 
     def step_maps(self) -> StepMaps:
-        valid, raw, *noise, _ = usable(self.link, self.gate_error, self.readout_error, self.target)
+        valid, raw, *noise, _ = validated(self.link, self.gate_error, self.readout_error, self.target)
         rotations = self.steps().rotations
         stored = flipped(raw, self.pauli.astype(np.int32))[jnp.asarray(PERMUTATIONS)[rotations[0, 0]]]
         return StepMaps(valid, stored, rotated_outcomes(rotations[1:], *noise))
@@ -74,7 +70,7 @@ class Searched(Stepped):
         return search(self.link, target, *noise, timing=clock)
 
     def _replay(self) -> tuple[Array, Array, Array]:
-        valid, raw, *noise, _ = usable(self.link, self.gate_error, self.readout_error, self.target)
+        valid, raw, *noise, _ = validated(self.link, self.gate_error, self.readout_error, self.target)
         return valid, *replay(flipped(raw, self.pauli.astype(np.int32)), self.steps(), *noise)
 
     def states(self) -> Array:
@@ -86,14 +82,7 @@ class Searched(Stepped):
         return from_graph(bell_error(states.T), graph, valid)
 
     def names(self) -> np.ndarray:
-        if is_traced(self):
-            raise ValueError("searched recipes depend on the link, so they have no names inside jit or grad")
-        host = jax.tree.map(np.asarray, self)
-        inputs, rotations = host.steps()
-        names = np.empty((*self.shape, self.count), dtype=object)
-        for index in np.ndindex(self.shape):
-            names[index] = recipes(Steps(inputs[index], rotations[index]), int(host.pauli[index]))
-        return names
+        return recipes_of_each(self, lambda one: recipes(one.steps(), int(one.pauli)))
 
     def obstacle(self, target: float) -> str:
         return self.shortfall(np.asarray(Menu((self,)).fidelity), "the searched trees")
@@ -156,14 +145,14 @@ def search(
 
 
 def _best_trees(*arguments: Array) -> tuple[Array, Array, Array]:
-    _, weights, *noise, target = usable(*arguments)
+    _, weights, *noise, target = validated(*arguments)
     pauli = weights.argmax()
     trees = grow(flipped(weights, pauli), 1 - target, *noise)
     return *_menu_steps(trees, 1 - target, [trees.cost]), pauli.astype(float)
 
 
 def _best_timed_trees(clock: Timing, *arguments: Array) -> tuple[Array, Array, Array]:
-    _, weights, *noise, target = usable(*arguments)
+    _, weights, *noise, target = validated(*arguments)
     pauli, raw = weights.argmax(), relabel(weights)
     trees, time = grow_timed(raw, 1 - target, *in_attempts(clock)[2:], *noise)
     inputs, rotations = _menu_steps(trees, 1 - target, [trees.cost, time])
@@ -202,7 +191,7 @@ def _menu_mask(trees: Trees, limit: Array, costs: list[Array]) -> Array:
     chosen = index <= functools.reduce(jnp.maximum, map(last_round, costs))
     fits = jnp.isfinite(trees.cost) & ((parts | chosen[None]).sum(axis=1) <= _PROTOCOLS)
 
-    def urgency_for(cost: Array) -> Array:
+    def priority_for(cost: Array) -> Array:
         hull = _hull(jnp.where(fits, cost, jnp.inf), error)
         # Out of reach, the menu gathers round the best fidelity instead.
         best = first(hull & (error <= jnp.maximum(limit + REACH, jnp.where(hull, error, 1.0).min())), cost)
@@ -214,13 +203,13 @@ def _menu_mask(trees: Trees, limit: Array, costs: list[Array]) -> Array:
             jnp.inf,
         )
 
-    urgency = functools.reduce(jnp.minimum, map(urgency_for, costs))
+    priority = functools.reduce(jnp.minimum, map(priority_for, costs))
 
     def add(chosen: Array, tree: Array) -> tuple[Array, None]:
         more = chosen | parts[tree]
-        return jnp.where(jnp.isfinite(urgency[tree]) & (more.sum() <= _PROTOCOLS), more, chosen), None
+        return jnp.where(jnp.isfinite(priority[tree]) & (more.sum() <= _PROTOCOLS), more, chosen), None
 
-    return jax.lax.scan(add, chosen, jnp.argsort(urgency))[0]
+    return jax.lax.scan(add, chosen, jnp.argsort(priority))[0]
 
 
 def _hull(cost: Array, error: Array) -> Array:

@@ -10,19 +10,19 @@ from jaxpur._codes.block import Block, gate_noise
 from jaxpur._codes.library import codes_up_to, library
 from jaxpur._codes.stabilizers import MAX_PAIRS, Stabilizers, code_name, output_count, pair_count
 from jaxpur._core.batching import Rows, flatten, map_batch, run_flat, unflatten
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
+from jaxpur._core.boundary import Array, ArrayLike, namespace, public
 from jaxpur._core.checks import check_size
 from jaxpur._core.kernels import kernel
 from jaxpur._core.pytree import Batched, pytree, static
 from jaxpur._links.link import Link
 from jaxpur._menus.coded import cost_per_output, purify_block
 from jaxpur._menus.family import Family, Protocols
-from jaxpur._menus.graph import gathering, gathering_length, with_steps
+from jaxpur._menus.graph import addition_chain, chain_length, with_steps
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.search import Searched, search
-from jaxpur._menus.searching import map_search
+from jaxpur._menus.searching import map_search, recipes_of_each
 from jaxpur._menus.sequences import SEQUENCES, TREES, Pairs, Sequences, best_sequences
-from jaxpur._menus.steps import bell_error, usable
+from jaxpur._menus.steps import bell_error, validated
 from jaxpur._menus.trees import PERMUTATIONS, ROTATIONS, recipe, tree_actions
 
 # One link is work enough for a launch, so a batch shares the kernels of a lone link.
@@ -59,6 +59,10 @@ class SearchedCodes(Family):
         return self.trees.shape
 
     @property
+    def raw_link(self) -> Link:
+        return self.trees.link
+
+    @property
     def count(self) -> int:
         return TREES + SEQUENCES
 
@@ -80,8 +84,8 @@ class SearchedCodes(Family):
 
     def protocols(self) -> Protocols:
         trees, sizes = self.trees.protocols(), [pair_count(code) for code in self.codes]
-        length, source = max(map(gathering_length, sizes)), self.source.astype(np.int32)
-        rows = jnp.asarray(np.stack([gathering(pairs, length) for pairs in sizes]))[
+        length, source = max(map(chain_length, sizes)), self.source.astype(np.int32)
+        rows = jnp.asarray(np.stack([addition_chain(pairs, length) for pairs in sizes]))[
             self.code.astype(np.int32)
         ]
         nodes = jnp.where(source < TREES, source, TREES - 1 + (source - TREES + 1) * length)
@@ -95,13 +99,7 @@ class SearchedCodes(Family):
         )
 
     def names(self) -> np.ndarray:
-        if is_traced(self):
-            raise ValueError("searched recipes depend on the link, so they have no names inside jit or grad")
-        host = jax.tree.map(np.asarray, self)
-        names = np.empty((*self.shape, self.count), dtype=object)
-        for index in np.ndindex(self.shape):
-            names[index] = jax.tree.map(lambda leaf, index=index: leaf[index], host)._recipes()
-        return names
+        return recipes_of_each(self, SearchedCodes._recipes)
 
     def _recipes(self) -> list[str]:
         inputs, rotations = (part.tolist() for part in self.trees.steps())
@@ -167,7 +165,7 @@ def search_codes(
 
 
 def _start(trees: Searched) -> _Start:
-    _, _, *numbers = usable(trees.link, trees.gate_error, trees.readout_error, trees.target)
+    _, _, *numbers = validated(trees.link, trees.gate_error, trees.readout_error, trees.target)
     table = trees.protocols()
     return _Start(Pairs(trees.states().T, table.cost, table.variance), *numbers)
 
@@ -206,7 +204,7 @@ def _purify_padded(
     block: Block, state: Array, gate_error: Array, readout_error: Array
 ) -> tuple[Array, Array]:
     def on(signatures: int | None) -> tuple[Array, Array]:
-        part = block._replace(exposures=block.exposures[:, :signatures])
+        part = block._replace(gate_counts=block.gate_counts[:, :signatures])
         return purify_block(part, state, gate_noise(part, gate_error), readout_error)
 
     return jax.lax.cond(

@@ -1,16 +1,19 @@
 """Run a search over a batch: without derivatives, and in bounded memory even under the user's own `vmap`."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpur._core.batching import flatten, run_flat, run_traced, unflatten
 from jaxpur._core.boundary import is_traced
 from jaxpur._core.kernels import kernel
 from jaxpur._core.layout import is_accelerator, widest_chunk
+from jaxpur._menus.family import Family
 
 
 def map_search(
@@ -31,6 +34,17 @@ def map_search(
     shape, flat = flatten(frozen)
     compiled = kernel(_search, search=core, width=width, **options)
     return unflatten(run_flat(compiled, flat, chunks, bytes_each=bytes_each), shape)
+
+
+def recipes_of_each(found: Family, recipes: Callable[[Any], list[str]]) -> np.ndarray:
+    """The (..., K) names of a batch of searches, from the `recipes` of one instance."""
+    if is_traced(found):
+        raise ValueError("searched recipes depend on the link, so they have no names inside jit or grad")
+    host = jax.tree.map(np.asarray, found)
+    names = np.empty((*found.shape, found.count), dtype=object)
+    for index in np.ndindex(found.shape):
+        names[index] = recipes(jax.tree.map(operator.itemgetter(index), host))
+    return names
 
 
 def _search(*arguments: Any, search: Callable[..., Any], width: int, **options: Any) -> Any:

@@ -1,8 +1,8 @@
 """Find sequences of codes that are worth having, on top of searched trees. All functions take one instance.
 
-A useful step lowers the entropy of a pair, so the search is a dynamic programme over bands of entropy, from
-the raw pairs down to the target. Each band keeps its most promising pairs in a few lanes, and offers every
-code on every rotation of those. The menu then takes the offers that make the best mixes.
+A useful step lowers the entropy of a pair, so this is a beam search over bands of entropy, from the raw
+pairs down to the target. Each band has a few slots for the pairs with the least estimated cost at the target,
+and offers every code on every rotation of those. The menu then takes the offers that make the best mixes.
 """
 
 import math
@@ -26,17 +26,17 @@ from jaxpur._menus.trees import PERMUTATIONS
 TREES, SEQUENCES = LADDER, 23
 _BANDS, _LEAST_WIDTH = 48, 0.03
 # A Z check trades balanced errors for skewed ones, which the next step removes cheaply. So pairs compete only
-# with those whose largest error has a like share. Those made one at a time have lanes of their own too.
+# with those whose largest error has a like share. Those made one at a time have slots of their own too.
 _SKEWS = (0.55, 0.9)
 _SHAPES = len(_SKEWS) + 1
-_LANES, _TURNS = 2 * _SHAPES, len(PERMUTATIONS)
-_AFTER_BLOCK = np.arange(_LANES) >= _SHAPES
+_SLOTS, _ROTATIONS = 2 * _SHAPES, len(PERMUTATIONS)
+_AFTER_BLOCK = np.arange(_SLOTS) >= _SHAPES
 # The input of a step may cost this multiple of the cheapest tree that reaches the target.
 _COSTLIEST_PART = 1.5
 # The polynomials' rounding error in a Bell weight.
 _ROUNDING = 4e-15
 # A sequence must be this much cheaper than a tree, or the menu would hold DEJMPS steps twice.
-_HANDICAP = 1 + 1e-6
+_TIE_BREAK = 1 + 1e-6
 # Standard deviations of the cost that a finite pool must cover, for a risk of about 1e-4.
 _DEVIATIONS = 3.7
 # What a protocol may be used for. Each kind includes those before it.
@@ -72,18 +72,18 @@ class Sequences(NamedTuple):
     code: Array  # Its index in the library.
 
 
-class _Leaders(NamedTuple):
-    """The most promising pairs so far, for each band and lane.
+class _Beam(NamedTuple):
+    """The most promising pairs so far, for each band and slot.
 
-    Pairs are numbered: the trees, then the offers by band, code, lane and rotation.
+    Pairs are numbered: the trees, then the offers by band, code, slot and rotation.
     """
 
-    keys: Array  # Of their promise and their number.
+    keys: Array  # Of their estimated cost and their number.
     pairs: Pairs
 
 
-class _Finalists(NamedTuple):
-    """Candidates for the menu."""
+class _Candidates(NamedTuple):
+    """Protocols that the menu may take."""
 
     number: Array
     error: Array
@@ -93,14 +93,14 @@ class _Finalists(NamedTuple):
 
 def best_sequences(codes: Library, trees: Pairs, limit: Array, *noise: Array) -> Sequences:
     """The steps that best extend the `trees` for a mean error of `limit`."""
-    parents, finalists = _descend(codes, trees, limit, *noise)
-    layout = _BANDS, len(codes.codes), _LANES, _TURNS
+    parents, candidates = _descend(codes, trees, limit, *noise)
+    layout = _BANDS, len(codes.codes), _SLOTS, _ROTATIONS
 
     def unpack(number: Array) -> Sequences:
-        band, code, lane, rotation = jnp.unravel_index(jnp.maximum(number - TREES, 0), layout)
-        return Sequences(jnp.where(number < TREES, 0, parents[band, lane]), rotation, code)
+        band, code, slot, rotation = jnp.unravel_index(jnp.maximum(number - TREES, 0), layout)
+        return Sequences(jnp.where(number < TREES, 0, parents[band, slot]), rotation, code)
 
-    wanted = finalists.number[_best_for_each_purpose(codes, finalists, limit)]
+    wanted = candidates.number[_best_for_each_purpose(codes, candidates, limit)]
     _, lineages = jax.lax.scan(
         lambda number, _: (unpack(number).source, number), wanted, length=SEQUENCES + 1
     )
@@ -122,50 +122,52 @@ def best_sequences(codes: Library, trees: Pairs, limit: Array, *noise: Array) ->
     )
 
 
-def _descend(codes: Library, trees: Pairs, limit: Array, *noise: Array) -> tuple[Array, _Finalists]:
-    """The number of the pair in each band and lane; and the trees, then each code on each of those pairs."""
+def _descend(codes: Library, trees: Pairs, limit: Array, *noise: Array) -> tuple[Array, _Candidates]:
+    """The number of the pair in each band and slot; and the trees, then each code on each of those pairs."""
     polynomials = enumerators(codes, *noise)
     pairs, outputs = (column[:, None].astype(float) for column in (codes.pairs, codes.blocks.outputs))
-    from_block = (np.repeat(_AFTER_BLOCK, _TURNS)[None] | (outputs > 1)).ravel()
+    from_block = (np.repeat(_AFTER_BLOCK, _ROTATIONS)[None] | (outputs > 1)).ravel()
     compete = _competition(trees, limit, noise[0])
 
-    def visit(descent: tuple[Array, _Leaders, _Finalists]) -> tuple[Array, _Leaders, _Finalists]:
-        band, leaders, finalists = descent
-        state, *cost = (
-            jax.lax.dynamic_slice_in_dim(part, band * _LANES, _LANES, -1) for part in leaders.pairs
-        )
+    def visit(descent: tuple[Array, _Beam, _Candidates]) -> tuple[Array, _Beam, _Candidates]:
+        band, beam, candidates = descent
+        state, *cost = (jax.lax.dynamic_slice_in_dim(part, band * _SLOTS, _SLOTS, -1) for part in beam.pairs)
         rotated = state[PERMUTATIONS.T].swapaxes(1, 2).reshape(4, -1)
         weights = jnp.maximum(accepted_weights(codes, polynomials, rotated), _ROUNDING / 4)
         success = weights[0] + bell_error(weights)
-        mean, variance = (jnp.repeat(part, _TURNS)[None] for part in cost)
+        mean, variance = (jnp.repeat(part, _ROTATIONS)[None] for part in cost)
         mean, variance = cost_per_output(mean, variance, jnp.maximum(1 / success - 1, 0.0), pairs, outputs)
-        offers = Pairs((weights / success[None]).reshape(4, -1), mean.ravel() * _HANDICAP, variance.ravel())
+        offers = Pairs((weights / success[None]).reshape(4, -1), mean.ravel() * _TIE_BREAK, variance.ravel())
         first, error = TREES + band * len(from_block), bell_error(offers.state) + _ROUNDING
 
         # As a last step, a code is best on the rotation that leaves the least error.
-        purest = _number(_keys(error, np.arange(len(error))).reshape(-1, _TURNS).min(axis=1))
-        found = _Finalists(first + purest, error[purest], offers.cost[purest], offers.variance[purest])
-        finalists = jax.tree.map(lambda rows, row: rows.at[band].set(row), finalists, found)
+        purest = _number(_keys(error, np.arange(len(error))).reshape(-1, _ROTATIONS).min(axis=1))
+        found = _Candidates(first + purest, error[purest], offers.cost[purest], offers.variance[purest])
+        candidates = jax.tree.map(lambda rows, row: rows.at[band].set(row), candidates, found)
 
-        leaders = compete(leaders, offers, first, from_block, band + 1)
-        bands = np.arange(len(leaders.keys)) // _LANES
-        left = jnp.where((leaders.keys < _NOTHING) & (bands > band), _BANDS - bands, 0).max()
+        beam = compete(beam, offers, first, from_block, band + 1)
+        bands = np.arange(len(beam.keys)) // _SLOTS
+        left = jnp.where((beam.keys < _NOTHING) & (bands > band), _BANDS - bands, 0).max()
         # Empty bands are skipped, by all the searches that run side by side.
-        return _BANDS - chunk_max(left), leaders, finalists
+        return _BANDS - chunk_max(left), beam, candidates
 
-    cells, shape = _BANDS * _LANES, (_BANDS, len(from_block) // _TURNS)
-    nobody = Pairs(jnp.full((4, cells), 0.25), jnp.full(cells, jnp.inf), jnp.zeros(cells))
-    leaders = compete(_Leaders(jnp.full(cells, _NOTHING), nobody), trees, 0, np.False_, 0)
-    finalists = _Finalists(jnp.zeros(shape, int), jnp.ones(shape), jnp.full(shape, jnp.inf), jnp.zeros(shape))
-    _, leaders, finalists = jax.lax.while_loop(
-        lambda descent: descent[0] < _BANDS, visit, (jnp.zeros((), int), leaders, finalists)
+    cells, shape = _BANDS * _SLOTS, (_BANDS, len(from_block) // _ROTATIONS)
+    empty = Pairs(jnp.full((4, cells), 0.25), jnp.full(cells, jnp.inf), jnp.zeros(cells))
+    beam = compete(_Beam(jnp.full(cells, _NOTHING), empty), trees, 0, np.False_, 0)
+    candidates = _Candidates(
+        jnp.zeros(shape, int), jnp.ones(shape), jnp.full(shape, jnp.inf), jnp.zeros(shape)
     )
-    of_trees = _Finalists(jnp.arange(TREES), bell_error(trees.state), trees.cost, trees.variance)
-    finalists = jax.tree.map(lambda first, rest: jnp.concatenate([first, rest.ravel()]), of_trees, finalists)
-    return _number(leaders.keys).reshape(_BANDS, _LANES), finalists
+    _, beam, candidates = jax.lax.while_loop(
+        lambda descent: descent[0] < _BANDS, visit, (jnp.zeros((), int), beam, candidates)
+    )
+    of_trees = _Candidates(jnp.arange(TREES), bell_error(trees.state), trees.cost, trees.variance)
+    candidates = jax.tree.map(
+        lambda first, rest: jnp.concatenate([first, rest.ravel()]), of_trees, candidates
+    )
+    return _number(beam.keys).reshape(_BANDS, _SLOTS), candidates
 
 
-def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[..., _Leaders]:
+def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[..., _Beam]:
     """A function that lets offers, numbered from `first`, compete for the bands from `first_band` on."""
     # A mix may gain from pairs that pass the target, but a noisy gate leaves an error in any case.
     least = jnp.maximum(jnp.maximum(limit, REACH) / 4, gate_error / 16)
@@ -173,26 +175,26 @@ def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[...,
         _entropy(jnp.stack([trees.state[:, 0], jnp.stack([1 - least, least, 0, 0])], axis=1))
     )
     width = jnp.maximum((end - start) / _BANDS, _LEAST_WIDTH)
-    horizon = _COSTLIEST_PART * jnp.where(bell_error(trees.state) <= limit + REACH, trees.cost, jnp.inf).min()
+    cost_limit = (
+        _COSTLIEST_PART * jnp.where(bell_error(trees.state) <= limit + REACH, trees.cost, jnp.inf).min()
+    )
 
-    def compete(
-        leaders: _Leaders, offers: Pairs, first: Array, from_block: Array, first_band: Array
-    ) -> _Leaders:
+    def compete(beam: _Beam, offers: Pairs, first: Array, from_block: Array, first_band: Array) -> _Beam:
         entropy, numbers = _entropy(offers.state), first + np.arange(len(offers.cost))
         progress, (largest, _, smallest) = _progress(entropy), ranked_errors(offers.state)
         band = jnp.clip(jnp.floor((progress - start) / width), 0, _BANDS).astype(int)
         shape = sum((largest > skew * bell_error(offers.state)).astype(int) for skew in _SKEWS)
-        useful = (band >= first_band) & (progress < end) & (offers.cost < horizon)
-        cell = jnp.where(useful, band * _LANES + shape + jnp.where(from_block, _SHAPES, 0), len(leaders.keys))
-        promise = offers.cost * _cost_ahead(entropy, smallest)
-        keys = leaders.keys.at[cell].min(_keys(promise, numbers), mode="drop")
-        is_new = keys != leaders.keys
+        useful = (band >= first_band) & (progress < end) & (offers.cost < cost_limit)
+        cell = jnp.where(useful, band * _SLOTS + shape + jnp.where(from_block, _SHAPES, 0), len(beam.keys))
+        estimate = offers.cost * _cost_ahead(entropy, smallest)
+        keys = beam.keys.at[cell].min(_keys(estimate, numbers), mode="drop")
+        is_new = keys != beam.keys
         winners = jnp.where(is_new, _number(keys) - first, 0)
-        return _Leaders(
+        return _Beam(
             keys,
             jax.tree.map(
                 lambda old, new: jnp.where(jnp.broadcast_to(is_new, old.shape), new[..., winners], old),
-                leaders.pairs,
+                beam.pairs,
                 offers,
             ),
         )
@@ -200,9 +202,9 @@ def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[...,
     return compete
 
 
-def _best_for_each_purpose(codes: Library, finalists: _Finalists, limit: Array) -> Array:
-    """Places among the finalists: the two of each purpose's best mix, and then its best single protocol."""
-    _, error, cost, variance = finalists
+def _best_for_each_purpose(codes: Library, candidates: _Candidates, limit: Array) -> Array:
+    """Places among the candidates: the two of each purpose's best mix, and then its best single protocol."""
+    _, error, cost, variance = candidates
     outputs, after_block = np.broadcast_arrays(codes.blocks.outputs[:, None], _AFTER_BLOCK)
     use = np.select([after_block, outputs > 1], [_ENDLESS, _SCHEDULE], _MIX)
     outputs, use = (

@@ -36,10 +36,11 @@ def _descending(x: Array, y: Array) -> tuple[Array, Array]:
 
 def purify(kept: Array, sacrificed: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
     """The DEJMPS step: the kept pair's new weights, and the odds (1 - t) / t against keeping it."""
-    return _postselect(*purify_outcomes(kept, sacrificed, gate_error, readout_error))
+    return postselect(*purify_outcomes(kept, sacrificed, gate_error, readout_error))
 
 
 def purify_outcomes(kept: Array, sacrificed: Array, gate_error: Array, readout_error: Array) -> Outcomes:
+    """Without noise, weights (a, b, c, d) and (e, f, g, h) pass as (ae + bf, ch + dg, cg + dh, af + be)."""
     a, b, c, d = kept
     e, f, g, h = sacrificed
     # Weight by weight, so that over a batch each is one vectorised expression.
@@ -48,13 +49,13 @@ def purify_outcomes(kept: Array, sacrificed: Array, gate_error: Array, readout_e
     reported = zip(
         *(_misread(*both, readout_error) for both in zip(agree, disagree, strict=True)), strict=True
     )
-    accepted, rejected = ([_scrambled(weight, 1 / 8, gate_error) for weight in part] for part in reported)
+    accepted, rejected = ([_depolarised(weight, 1 / 8, gate_error) for weight in part] for part in reported)
     return accepted, rejected
 
 
 def select_twice(state: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
     """Double selection on three copies of `state`: the kept pair's new weights, and the odds against it."""
-    return _postselect(*select_twice_outcomes(state, state, state, gate_error, readout_error))
+    return postselect(*select_twice_outcomes(state, state, state, gate_error, readout_error))
 
 
 def select_twice_outcomes(
@@ -64,13 +65,13 @@ def select_twice_outcomes(
     flips, xp = np.arange(4), namespace(third, readout_error)
     kept, checking = flips[:, None], flips[None, :]
     # The first CNOT copies the kept pair's bit flip forward and the second pair's phase flip back.
-    joint = _scrambled(first[kept ^ (checking & 1)] * second[checking ^ (kept & 2)], 1 / 16, gate_error)
+    joint = _depolarised(first[kept ^ (checking & 1)] * second[checking ^ (kept & 2)], 1 / 16, gate_error)
     # The two comparisons then show how the flips of the second and third pairs differ.
     none, phase, bit, both = (third[flips ^ difference] for difference in flips)
     bits_agree, bits_disagree = _misread(xp.stack([none, phase]), xp.stack([bit, both]), readout_error)
     passes, phases_disagree = _misread(bits_agree[0], bits_agree[1], readout_error)
-    passes = _scrambled(passes, 1 / 4, gate_error)
-    fails = _scrambled(phases_disagree + sum(bits_disagree), 3 / 4, gate_error)
+    passes = _depolarised(passes, 1 / 4, gate_error)
+    fails = _depolarised(phases_disagree + sum(bits_disagree), 3 / 4, gate_error)
     joint = joint[np.array([0, 3, 2, 1])]  # Back to the paper's order.
     return sum((joint * passes[None]).swapaxes(0, 1)), sum((joint * fails[None]).swapaxes(0, 1))
 
@@ -91,25 +92,31 @@ def bell_error(state: Array) -> Array:
     return state[1] + state[2] + state[3]
 
 
+def misread_probability(readout_error: Array) -> Array:
+    """2 r (1 - r): a comparison is misreported if just one of its two bits is flipped."""
+    return 2 * readout_error * (1 - readout_error)
+
+
 def _misread(agree: Array, disagree: Array, readout_error: Array) -> tuple[Array, Array]:
-    """The weights of a comparison's two results as reported: one flipped bit of the two swaps them."""
-    swapped = 2 * readout_error * (1 - readout_error)
+    """The weights of a comparison's two results as they are reported."""
+    swapped = misread_probability(readout_error)
     return (1 - swapped) * agree + swapped * disagree, (1 - swapped) * disagree + swapped * agree
 
 
-def _scrambled(ideal: Array, fully_mixed: float, gate_error: Array) -> Array:
-    """A probability after a noisy CNOT on each side. Either party's failure leaves both pairs fully mixed."""
+def _depolarised(ideal: Array, fully_mixed: float, gate_error: Array) -> Array:
+    """(1 - g)² ideal + (1 - (1 - g)²) fully_mixed: either party's failed CNOT depolarises both pairs."""
     return (1 - gate_error) ** 2 * ideal + gate_error * (2 - gate_error) * fully_mixed
 
 
-def _postselect(accepted: Array, rejected: Array) -> tuple[Array, Array]:
+def postselect(accepted: Array, rejected: Array) -> tuple[Array, Array]:
+    """The `accepted` weights over their sum t, and the odds (1 - t) / t. At t = 0 the pair is fully mixed."""
     possible = sum(accepted) > 0
     success = jnp.where(possible, sum(accepted), 1.0)
     odds = jnp.where(possible, sum(rejected) / success, jnp.inf)
     return jnp.stack([jnp.where(possible, weight / success, 0.25) for weight in accepted]), odds
 
 
-def usable(link: Link, *noise: Array) -> tuple[Array, ...]:
+def validated(link: Link, *noise: Array) -> tuple[Array, ...]:
     """Whether one instance is valid, then its state and noise, with harmless stand-ins if it is not."""
     valid = (sum(link._weights) > 0) & ~jnp.isnan(sum(noise, 0.0))
     return valid, jnp.where(valid, link._weights, 0.25), *(jnp.where(valid, value, 0.0) for value in noise)
@@ -140,8 +147,8 @@ def dejmps_step(
 
 
 def _step(kept: Link, sacrificed: Link, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
-    kept_valid, first, gate_error, readout_error = usable(kept, gate_error, readout_error)
-    sacrificed_valid, second = usable(sacrificed)
+    kept_valid, first, gate_error, readout_error = validated(kept, gate_error, readout_error)
+    sacrificed_valid, second = validated(sacrificed)
     state, odds = purify(first, second, gate_error, readout_error)
     valid = kept_valid & sacrificed_valid
     return jnp.where(valid, state, 0.0), jnp.where(valid, 1 / (1 + odds), 0.0)

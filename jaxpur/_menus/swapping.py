@@ -6,7 +6,7 @@ import numpy as np
 from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._links.link import Link, check_link
-from jaxpur._menus.steps import check_noise, usable
+from jaxpur._menus.steps import check_noise, validated
 
 # Pauli errors multiply by the exclusive or of their indices.
 _PRODUCTS = np.arange(4)[:, None] ^ np.arange(4)[None]
@@ -30,8 +30,8 @@ def swap(left: Link, right: Link, gate_error: ArrayLike = 0.0, readout_error: Ar
 
 
 def _swap(left: Link, right: Link, gate_error: Array, readout_error: Array) -> Array:
-    left_valid, first, gate_error, flip = usable(left, gate_error, readout_error)
-    right_valid, second = usable(right)
+    left_valid, first, gate_error, flip = validated(left, gate_error, readout_error)
+    right_valid, second = validated(right)
     # A misread bit calls for the wrong correction: X for one, Z for the other, and Y for both.
     misread = jnp.stack([(1 - flip) ** 2, flip**2, flip * (1 - flip), flip * (1 - flip)])
     weights = (1 - gate_error) * _product(_product(first, second), misread) + gate_error / 4

@@ -12,8 +12,9 @@ from jaxpur._core.boundary import Array
 from jaxpur._core.kernels import compiled
 from jaxpur._core.layout import is_accelerator
 from jaxpur._core.pytree import pytree
+from jaxpur._links.link import Link
 from jaxpur._menus.decay import TimedGraph, flip_weights, flipped_by, shift_count
-from jaxpur._menus.family import Family, Protocols
+from jaxpur._menus.family import Derived, Family, Protocols
 from jaxpur._menus.graph import fold, simple_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error
@@ -39,8 +40,17 @@ class StepMaps(NamedTuple):
 class Stepped(Family):
     """A family that can be timed: protocol 0 is a raw pair, and each other is one step on earlier ones."""
 
+    link: Link
     gate_error: Array
     readout_error: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.link.shape
+
+    @property
+    def raw_link(self) -> Link:
+        return self.link
 
     @property
     def from_raw(self) -> tuple[bool, ...] | None:
@@ -76,20 +86,12 @@ class Stepped(Family):
 
 
 @pytree
-class Timed(Family):
+class Timed(Derived):
     """A family with a timing. Its results are kept, since they cost more than most later kernels."""
 
     source: Stepped
     clock: Timing
     waited: Waited
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.source.shape
-
-    @property
-    def count(self) -> int:
-        return self.source.count
 
     @property
     def timing(self) -> Timing:

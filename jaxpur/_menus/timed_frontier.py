@@ -15,11 +15,11 @@ import numpy as np
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import MAX_ROUNDS
 from jaxpur._menus.decay import flip_weights, flipped_by
-from jaxpur._menus.frontier import LADDER, TREES, Trees, lean, walk_hulls, with_room
+from jaxpur._menus.frontier import LADDER, TREES, Trees, bias, padded, walk_hulls
 from jaxpur._menus.graph import NO_NODE, fold
 from jaxpur._menus.timed import after_delay
 from jaxpur._menus.trees import PERMUTATIONS, rotated_outcomes, rotated_terms
-from jaxpur._menus.waiting import Output, as_step, correlations, lapses, raw_output, step_output
+from jaxpur._menus.waiting import Output, as_step, correlations, one_minus_powers, raw_output, step_output
 
 # Every rotation of the kept pair with every one of the sacrificed pair.
 _ROTATIONS = np.array(list(np.ndindex(6, 6)), np.int32)
@@ -27,7 +27,7 @@ _ROTATIONS = np.array(list(np.ndindex(6, 6)), np.int32)
 
 class _Link(NamedTuple):
     outcomes: Array  # (6, 6, 5, 16) of a step with those rotations, after the delay.
-    lapse: Array  # (shifts, 1) 1 - y^delay
+    delay_loss: Array  # (shifts, 1) 1 - y^delay
     misreads: Array  # Whether there is readout noise.
 
 
@@ -37,7 +37,7 @@ def grow_timed(
     """As `grow`, from a `raw` pair as it is stored; and each tree's time, in units of a raw pair's."""
     link = _Link(
         after_delay(rotated_outcomes(_ROTATIONS, *noise), delay, decay).reshape(6, 6, 5, 16),
-        lapses(decay[:, None], delay, MAX_ROUNDS - 1),
+        one_minus_powers(decay[:, None], delay, MAX_ROUNDS - 1),
         misreads=noise[1] > 0,
     )
 
@@ -45,10 +45,10 @@ def grow_timed(
         output, odds = _step(link, rung[0], rung[0], jnp.zeros(2, jnp.int32))
         return (output, 2 * rung[1] * (1 + odds)), rung
 
-    first = raw_output(raw[:, None], success[None], lapses(decay[:, None], 1.0, MAX_ROUNDS))
+    first = raw_output(raw[:, None], success[None], one_minus_powers(decay[:, None], 1.0, MAX_ROUNDS))
     rounds, cost = jax.lax.scan(climb, (first, jnp.ones(())), length=LADDER)[1]
     inputs = jnp.stack([jnp.arange(NO_NODE, MAX_ROUNDS, dtype=jnp.int32)] * 2)
-    found = with_room(Trees(rounds.state[..., 0].T, cost, inputs, jnp.zeros_like(inputs)), 2 * TREES)
+    found = padded(Trees(rounds.state[..., 0].T, cost, inputs, jnp.zeros_like(inputs)), 2 * TREES)
     losses = jnp.pad(rounds.loss[..., 0], ((0, 2 * TREES), (0, 0), (0, 0)))
 
     def walk(known: tuple[Trees, Array], turn: tuple[Array, ...]) -> tuple[tuple[Trees, Array], None]:
@@ -82,7 +82,7 @@ def _with_overhead(trees: Trees, overhead: Array | float, before: Array | float 
 def _step(link: _Link, kept: Output, sacrificed: Output, rotations: Array) -> tuple[Output, Array]:
     """A step's output and the odds against it. Each wait within a wait leaves one ring of shifts unknown."""
     step = as_step(link.outcomes[rotations[0], rotations[1], ..., None], rotated_terms(rotations))
-    output, accepted, rejected = step_output([kept, sacrificed], step, link.lapse, MAX_ROUNDS - 1)
+    output, accepted, rejected = step_output([kept, sacrificed], step, link.delay_loss, MAX_ROUNDS - 1)
     loss = jax.lax.dynamic_update_slice(kept.loss, output.loss, (0, 0, 0))
     # A loss lies between 0 and 1 in size, and this keeps the unknown ones there.
     return Output(output.state, jnp.clip(jnp.nan_to_num(loss), -1, 1)), (rejected / accepted)[0]
@@ -102,16 +102,16 @@ def _pairings(
     flips = flip_weights(found.state[:, sacrificed], lost[:, 0], lost[:, 1])
     joint = flipped_by(found.state[:, None, kept], flips)
     # Each input hides each of its errors in turn. Of the two that the step sees, larger meets larger by an H.
-    kept_lean, other_lean = (lean(joint.sum(axis=axis)[PERMUTATIONS[:3].T]) for axis in (1, 0))
-    kept_lean, other_lean = jnp.broadcast_arrays(kept_lean[:, None], other_lean[None])
+    kept_bias, other_bias = (bias(joint.sum(axis=axis)[PERMUTATIONS[:3].T]) for axis in (1, 0))
+    kept_bias, other_bias = jnp.broadcast_arrays(kept_bias[:, None], other_bias[None])
     # A misread lets the sacrificed pair's error through, and only on Ψ+ does it leave the kept pair whole.
-    kept_turned = link.misreads & (kept_lean < 0)
-    turned = jnp.where(link.misreads, other_lean < 0, kept_lean * other_lean < 0)
+    kept_turned = link.misreads & (kept_bias < 0)
+    turned = jnp.where(link.misreads, other_bias < 0, kept_bias * other_bias < 0)
     every = (link.outcomes @ joint.reshape(16, -1)).reshape(2, 3, 2, 3, 5, -1).transpose(0, 2, 4, 1, 3, 5)
     outcomes = jnp.where(kept_turned[None, None], every[1], every[0])
     outcomes = jnp.where(turned[None], outcomes[1], outcomes[0])
     accepted = outcomes[:4].sum(axis=0)
-    offers = Trees(
+    candidates = Trees(
         state=outcomes[:4] / accepted[None],
         cost=(found.cost[kept] + found.cost[sacrificed] + overhead)[None, None]
         * (1 + outcomes[4] / accepted),
@@ -119,4 +119,4 @@ def _pairings(
         rotations=jnp.indices(turned.shape, np.int32)[:2]
         + 3 * jnp.stack([kept_turned, turned]).astype(np.int32),
     )
-    return losses, jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-3], -1), offers)
+    return losses, jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-3], -1), candidates)

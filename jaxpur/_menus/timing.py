@@ -21,6 +21,7 @@ _COHERENCE_TIME, _WAIT = Range(0, np.inf), Range(0, np.inf, open_high=True)
 _SAME = 1e-12
 # exp(-_TOTAL_DECAY) is 0 in float64.
 _TOTAL_DECAY = 800.0
+NO_DECAY_IN_BLOCKS = "decay is modelled only for rounds and trees, not for pairs that wait for a block"
 
 
 class UnavailableError(ValueError, AttributeError):
@@ -115,7 +116,8 @@ def needs_timing(what: str) -> UnavailableError:
 def in_attempts(clock: Timing) -> tuple[Array, Array, Array, Array, Array]:
     """Whether one instance is valid; its attempt time and success, its delay in attempts, and its decay.
 
-    The decay is -log λ_X and -log λ_Z, for one attempt and both qubits. Bad values get harmless stand-ins.
+    The decay of both qubits in one attempt is -log λ_X = 2 attempt_time / t2 and -log λ_Z, likewise with t1.
+    Bad values get harmless stand-ins.
     """
     t2 = 2 * clock.t1 if clock.t2 is None else clock.t2
     numbers = jnp.stack([clock.attempt_time, clock.attempt_success, clock.delay, t2, clock.t1])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpur._codes.stabilizers import PAULIS
 from jaxpur._core.boundary import Array
 from jaxpur._menus.graph import NO_NODE, fold
 from jaxpur._menus.ladders import rounds_name
@@ -23,8 +24,6 @@ ROTATIONS = {
     "H(SX({}))": (0, 3, 1, 2),
 }
 PERMUTATIONS = np.array(list(ROTATIONS.values()))
-# The Pauli gate on one half of a pair that moves each Bell weight to Φ+.
-_PAULIS = "IYXZ"
 
 
 class Steps(NamedTuple):
@@ -80,7 +79,7 @@ def recipe(actions: list[str], rotated: bool, pauli: int, *notes: str) -> str:
     parts = [f"p{number} = {action}" for number, action in enumerate(actions[:-1], 1)]
     parts += [actions[-1] if actions else "raw pairs", *notes]
     if pauli:
-        parts.insert(0, f"Bob first applies {_PAULIS[pauli]} to each raw pair")
+        parts.insert(0, f"Bob first applies {PAULIS[pauli]} to each raw pair")
     if rotated:
         parts.append("Alice applies each gate and Bob its conjugate")
     return f"[{'; '.join(parts)}]" if len(parts) > 1 else parts[0]

@@ -73,9 +73,14 @@ def permuted_correlations(permutations: np.ndarray) -> np.ndarray:
     return (_SIGNS @ np.eye(4)[permutations] @ _SIGNS).argmax(axis=-1)
 
 
+def on_correlations(accepted: Array, slots: int) -> Array:
+    """A step's (..., 4, 4^slots) map on Bell weights, as the same map on correlations."""
+    return _SIGNS @ accepted @ functools.reduce(np.kron, [_SIGNS / 4] * slots)
+
+
 def terms_of(noiseless: np.ndarray, slots: int) -> np.ndarray:
     """A step's `terms`, from its outcomes without noise. Pauli noise only scales them."""
-    present = np.abs(_SIGNS @ noiseless[:4] @ functools.reduce(np.kron, [_SIGNS] * slots)) > 1e-9
+    present = np.abs(on_correlations(noiseless[:4], slots)) > 1e-9
     combinations = np.argsort(~present, axis=1, kind="stable")[:, : present.sum(axis=1).max()]
     return np.array(np.unravel_index(combinations.T, (4,) * slots))
 
@@ -86,26 +91,26 @@ def as_step(outcomes: Array, terms: Array) -> Step:
     return Step(outcomes, terms, jnp.tensordot(change, outcomes[:4].reshape(len(change), -1), (0, 0)))
 
 
-def lapses(decay: Array, attempts: Array | float, reach: int) -> Array:
-    """(shifts, lanes): 1 - y^attempts at each shift."""
+def one_minus_powers(decay: Array, attempts: Array | float, reach: int) -> Array:
+    """(shifts, lanes): 1 - y^attempts at each shift, where y = λ_X^a λ_Z^b."""
     a, b = shifts(reach)
     x, z = -jnp.expm1(-np.arange(reach + 1.0)[None, :, None] * (attempts * decay)[:, None])
     return x[a] + (1 - x[a]) * z[b]
 
 
-def raw_output(state: Array, success: Array, lapse: Array) -> Output:
-    """V = state × p y / (1 - (1 - p) y), where `lapse` is 1 - y."""
-    share = lapse / (success[None] + (1 - success[None]) * lapse)
+def raw_output(state: Array, success: Array, one_minus_y: Array) -> Output:
+    """V = state × p y / (1 - (1 - p) y), for the `success` probability p."""
+    share = one_minus_y / (success[None] + (1 - success[None]) * one_minus_y)
     return Output(state, correlations(state)[:, None] * share[None])
 
 
 def step_output(
-    inputs: Sequence[Output], step: Step, lapse: Array, reach: int, missing: Array | float = 0.0
+    inputs: Sequence[Output], step: Step, delay_loss: Array, reach: int, missing: Array | float = 0.0
 ) -> tuple[Output, Array, Array]:
     """A step's output up to the shift `reach`, and the weights with which a try is accepted and rejected.
 
-    `lapse` is 1 - y^delay. If a try is accepted with the weights S and rejected with F, and these have the
-    losses s and f, then V = S / (1 - F) has the loss (s + V f) / (1 - F + f).
+    `delay_loss` is 1 - y^delay. If a try is accepted with the weights S and rejected with F, and these
+    have the losses s and f, then V = S / (1 - F) has the loss (s + V f) / (1 - F + f).
     """
     at_once = (step.outcomes * _outer([each.state for each in inputs])[None]).sum(axis=1)
     each_term = _term_losses(inputs, step.terms, reach)
@@ -116,8 +121,8 @@ def step_output(
     state, divisor = until_accepted(accepted, rejected, missing, 0.0)
     lost -= lost[:, :1]
     lost_rejected = each_term[0, 0] - lost[0]
-    lost += lapse[None] * (correlations(accepted)[:, None] - lost)
-    lost_rejected += lapse * (rejected[None] - lost_rejected)
+    lost += delay_loss[None] * (correlations(accepted)[:, None] - lost)
+    lost_rejected += delay_loss * (rejected[None] - lost_rejected)
     tries = 1 / (divisor[None] + lost_rejected)
     loss = lost * tries[None] + correlations(state)[:, None] * (lost_rejected * tries)[None]
     return Output(state, loss), _total(accepted), rejected
@@ -199,13 +204,14 @@ def wait_in_tree(link: Lanes, terms: Array, inputs: Array, reach: int) -> Waited
 def _nodes(link: Lanes, slots: int, reach: int) -> tuple[_Node, Callable[[Array, list[_Node], Step], _Node]]:
     """The raw pair, and a function that gives node k from its inputs."""
     inner, zero = reach - (slots - 1), jnp.zeros_like(link.success)
-    lapse, distance = lapses(link.decay, link.delay[None], inner), shifts(inner).sum(axis=0)[None, :, None]
+    delay_loss = one_minus_powers(link.decay, link.delay[None], inner)
+    distance = shifts(inner).sum(axis=0)[None, :, None]
 
     def node(k: Array, inputs: list[_Node], step: Step) -> _Node:
         outputs, tangents, totals = zip(*inputs, strict=True)
         cost, variance, attempts = map(_total, zip(*(each[2:] for each in totals), strict=True))
         (output, accepted, rejected), (tangent, _, rejected_cost) = jax.jvp(
-            lambda outputs, missing: step_output(outputs, step, lapse, inner, missing),
+            lambda outputs, missing: step_output(outputs, step, delay_loss, inner, missing),
             (outputs, zero),
             (tangents, -cost),
         )
@@ -222,5 +228,5 @@ def _nodes(link: Lanes, slots: int, reach: int) -> tuple[_Node, Callable[[Array,
         waited = Waited(output.state, odds, mean, variance, (attempts + link.delay) * (1 + odds))
         return _Node(stored(output, outputs[0]), stored(tangent, tangents[0]), waited)
 
-    raw = raw_output(link.raw, link.success, lapses(link.decay, 1.0, reach))
+    raw = raw_output(link.raw, link.success, one_minus_powers(link.decay, 1.0, reach))
     return _Node(raw, raw, Waited(link.raw, zero, zero + 1, zero, 1 / link.success)), node

@@ -38,10 +38,14 @@ def rounds_needed(
 
 
 def _cutoff(menu: Menu, goal: Array, *, by_rate: bool) -> Array:
+    """1 / Ω is the most that a perfect protocol could cost and still help, when mixed with a cheap one.
+
+    If the best plan has the cost C and the error E, it is the largest c + (C - c) e / (e - E) over the
+    protocols with c < C and e > E.
+    """
     table = protocols(menu)
     best = purest_mix(table, goal) if by_rate else fastest_mix(table, goal)
     cost, error = 1 / best.rate, 1 - best.target
-    # 1 / Ω: the most that a perfect protocol could cost and still help, when mixed with a cheap one.
     cheap = (table.error > error + REACH) & (table.cost < cost)
     break_even = table.cost + (cost - table.cost) * table.error / (table.error - error)
     useful = (table.cost < jnp.max(jnp.where(cheap, break_even, 0.0))) | (best.weights > 0)

@@ -15,7 +15,7 @@ _MOST_UNROLLED = 20
 
 
 def mixing_weight(over: Array, within: Array, limit: Array, tolerance: Array | float) -> Array:
-    """The weight on a protocol that is `within` a limit, at which a mix with one `over` it meets it."""
+    """(over - limit) / (over - within): the weight on a protocol `within` a limit, beside one `over` it."""
     mixed = (over - limit > tolerance) & (limit - within > tolerance)
     return jnp.where(mixed, over - limit, 1.0) / jnp.where(mixed, over - within, 1.0)
 

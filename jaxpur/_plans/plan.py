@@ -97,15 +97,16 @@ class Plan(Batched):
 
 
 def _throughput(plan: Plan) -> Array:
+    """1 / Σ weight × duration."""
     feasible = plan.rate > 0
     duration = jnp.sum(plan.weights * protocols(plan.menu).duration)
     return jnp.where(feasible, 1 / jnp.where(feasible, duration, 1.0), 0.0)
 
 
 def _output(plan: Plan) -> Array:
+    """(1 - q) Σ weight × state + q / 4, where the depolarised share q brings the fidelity to the plan's."""
     mean = jnp.sum(plan.weights[:, None] * states(plan.menu), axis=0)
     errors, error, allowed = mean[1:], bell_error(mean), 1 - plan.fidelity
-    # Depolarising replaces this share of the pairs by fully mixed ones.
     depolarised = (allowed > error) & (error < 0.5)
     share = (allowed - error) / jnp.where(depolarised, 0.75 - error, 1.0)
     # Otherwise the two errors differ by no more than REACH. The floor keeps the derivative finite.
