@@ -3,21 +3,14 @@
 import functools
 import itertools
 
-import jax
 import numpy as np
 import stim
 from scipy.signal import lfilter
 
-from jaxpur._core.kernels import cpu_options
 from tests.menus.circuits import CNOT, GATES, apply
 
 UNITARIES = {"H": GATES["H"], "S": GATES["S"], "SQRT_X": GATES["SX"], "CX": CNOT}
 UNITARIES |= {f"{name}_DAG": UNITARIES[name].conj().T for name in ("S", "SQRT_X")}
-
-
-def quickly_compiled(function):
-    """`jit` without optimisation, which a function that runs once would not repay."""
-    return jax.jit(function, compiler_options=cpu_options(0) if jax.default_backend() == "cpu" else None)
 
 
 def random_code(seed, pairs, count):
@@ -96,3 +89,69 @@ def _channel(rho, name, numbers, qubits):
             every = sum(apply(every, GATES[letter], qubit) for letter in "IXYZ")
         return (1 - numbers[0]) * rho + numbers[0] / 15 * (every - rho)
     return apply(rho, UNITARIES[name], *qubits)
+
+
+def propagated(circuit):
+    """Pr(accepted), Pr(rejected) and the mean error of the outputs, from the law of every Pauli frame.
+
+    Each pair has an axis for its error, x + 2 z. All terms are positive, so tiny ones keep their digits.
+    """
+    pairs = circuit.num_qubits // 2
+    law = np.zeros([4] * pairs)
+    law.flat[0] = 1
+    passes, fails, kept, started = np.ones_like(law), np.zeros_like(law), set(), False
+    frames = np.indices(law.shape)
+    for line in circuit:
+        # An error on Alice's half is the same error on Bob's.
+        groups = [tuple(target.value % pairs for target in group) for group in line.target_groups()]
+        numbers = line.gate_args_copy()
+        started |= line.name == "TICK"
+        if line.name == "PAULI_CHANNEL_1":
+            chances = [max(1 - sum(numbers), 0), numbers[0], numbers[2], numbers[1]]
+            for (pair,) in groups:
+                law = sum(p * law.take(np.arange(4) ^ error, pair) for error, p in enumerate(chances))
+        elif line.name == "DEPOLARIZE2":
+            share = numbers[0] * 16 / 15
+            for both in groups:
+                law = (1 - share) * law + share * law.mean(axis=both, keepdims=True)
+        elif line.name == "M":
+            flip, agree = sum(numbers), frames[groups[0][0]] % 2 == 0
+            right, wrong = (1 - flip) ** 2 + flip**2, 2 * flip * (1 - flip)
+            fails += passes * np.where(agree, wrong, right)
+            passes *= np.where(agree, right, wrong)
+        elif line.name == "MPP":
+            kept.add(groups[0][0])
+        elif started and line.name in UNITARIES:
+            for group, targets in zip(groups, line.target_groups(), strict=True):
+                if targets[0].value >= pairs:
+                    law = _after_gate(law, line.name, group)
+    accepted = law * passes
+    error = np.mean([accepted[frames[pair] > 0].sum() for pair in kept])
+    return accepted.sum(), (law * fails).sum(), error / accepted.sum()
+
+
+def _after_gate(law, name, pairs):
+    front = np.moveaxis(law, pairs, range(len(pairs)))
+    return np.moveaxis(
+        front.reshape(4 ** len(pairs), -1)[_preimages(name)].reshape(front.shape), range(len(pairs)), pairs
+    )
+
+
+@functools.cache
+def _preimages(name):
+    gate = stim.Tableau.from_named_gate(name).inverse()
+    errors = [stim.PauliString("".join(word)) for word in itertools.product("IXZY", repeat=len(gate))]
+    return [[tuple(error) for error in errors].index(tuple(gate(error))) for error in errors]
+
+
+def trivial_syndrome(stabilizers, weights):
+    """Pr(all comparisons agree) without noise, from the stabilizers alone. `weights` is by letter."""
+    syndromes = np.arange(2 ** len(stabilizers))
+    law = (syndromes == 0) * 1.0
+    for column in zip(*(str(stim.PauliString(word))[1:] for word in stabilizers), strict=True):
+        flips = {
+            error: sum(2**i for i, letter in enumerate(column) if "I" != error != letter != "_")
+            for error in weights
+        }
+        law = sum(weights[error] * law[syndromes ^ flips[error]] for error in weights)
+    return law[0]

@@ -1,9 +1,9 @@
-import jax
 import numpy as np
 import pytest
 
 import jaxpur as jp
 from tests.codes import oracles
+from tests.compiling import jit
 from tests.menus import circuits
 
 
@@ -40,4 +40,4 @@ def test_a_circuit_needs_one_concrete_link(x64):
     with pytest.raises(ValueError, match="index the menu first"):
         jp.circuit(jp.dejmps(jp.werner([0.8, 0.9])), 1)
     with pytest.raises(ValueError, match="inside jit"):
-        jax.jit(lambda fidelity: jp.circuit(jp.dejmps(jp.werner(fidelity)), 1))(0.8)
+        jit(lambda fidelity: jp.circuit(jp.dejmps(jp.werner(fidelity)), 1))(0.8)

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,8 @@ from jaxpur._codes.circuit import stim_text
 from jaxpur._codes.stabilizers import check_stabilizers
 from jaxpur._codes.synthesis import synthesise
 from jaxpur._menus.menu import protocols
-from tests.codes import oracles
+from tests.codes import oracles, stress
+from tests.compiling import jit
 from tests.menus import circuits
 from tests.reference import columns, rows
 
@@ -61,7 +64,7 @@ def test_tiny_errors_keep_their_digits(x64):
     weights = {"I": 1 - 6e-9, "Y": 1e-9, "X": 2e-9, "Z": 3e-9}
     link = jp.bell_diagonal(phi_plus=weights["I"], psi_minus=1e-9, psi_plus=2e-9, phi_minus=3e-9)
     passes, spoiled = oracles.enumerated(FIVE.split(), weights)
-    table = oracles.quickly_compiled(lambda menu: protocols(menu)[:2])(jp.code(raw(link), FIVE))
+    table = jit(lambda menu: protocols(menu)[:2])(jp.code(raw(link), FIVE))
     assert spoiled < 1e-23
     np.testing.assert_allclose(table, [[spoiled / passes], [passes]], rtol=1e-12)
 
@@ -83,11 +86,16 @@ def test_large_noisy_codes_match_the_sampler(pairs, count):
     oracles.assert_sampling_agrees(jp.circuit(menu, 0), menu.success[0], menu.fidelity[0])
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_random_codes_on_extreme_links(seed):
+    stress.check_code(seed)
+
+
 def test_one_check_on_two_pairs_is_a_dejmps_round_whatever_the_noise(x64):
     gate, readout = np.array([[0, 1e-14, 0.02, 1], [0, 0, 0.3, 0.1]])
     links = jp.werner([0.8, 1, 0.7, 0.9])
     coded, plain = jp.code(raw(links), ["ZZ"], gate, readout), jp.dejmps(links, 1, gate, readout)
-    numbers = oracles.quickly_compiled(jax.vmap(lambda menu: [column[-1] for column in protocols(menu)[:4]]))
+    numbers = jit(jax.vmap(lambda menu: [column[-1] for column in protocols(menu)[:4]]))
     np.testing.assert_allclose(numbers(coded), numbers(plain), rtol=1e-12)
 
 
@@ -127,9 +135,9 @@ def test_gradients_match_finite_differences(x64):
 
     x = np.array([[0.9, 0.001, 0.01], [0.9, 0, 0], [0.9, -1, 0]])
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        values, gradients = oracles.quickly_compiled(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
+        values, gradients = jit(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
     steps = 1e-6 * np.arange(3)[:, None, None, None] * np.eye(3)
-    here, near, far = rate(*np.moveaxis(x[:2, None] + steps, -1, 0))
+    here, near, far = np.apply_along_axis(lambda x: rate(*x), -1, x[:2, None] + steps)
     np.testing.assert_allclose(values, [*here[:, 0], 0], rtol=1e-12)
     np.testing.assert_allclose(gradients, [*(4 * near - far - 3 * here) / 2e-6, [0, 0, 0]], rtol=1e-6)
 
@@ -157,6 +165,9 @@ def test_stabilizers_may_be_written_in_several_ways():
         (["X1*X2"], "letters I"),
         ([""], "letters I"),
         ([stim.PauliString("iXX")], "imaginary sign"),
+        ("iXX", "imaginary sign"),
+        ("-iXXI", "imaginary sign"),
+        (itertools.repeat("ZZ"), "1 to 12 stabilizers, got more"),
     ],
 )
 def test_bad_stabilizers_are_refused(stabilizers, message):

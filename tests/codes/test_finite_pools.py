@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._menus.graph import gathering, gathering_length
+from jaxpur._menus.graph import addition_chain, chain_length
 from tests.codes.oracles import retried
+from tests.compiling import jit
 
 FIVE = "XZZXI IXZZX XIXZZ ZXIXZ"
 POOL = 400
@@ -25,7 +26,7 @@ def power(law, count):
 def test_a_row_of_nodes_gathers_any_number_of_copies():
     for copies in range(2, 33):
         counts = [1]
-        for first, second in gathering(copies, gathering_length(copies) + 2):
+        for first, second in addition_chain(copies, chain_length(copies) + 2):
             counts.append(counts[first] + counts[second] if first >= 0 else np.nan)
         assert counts[-1] == copies
 
@@ -65,7 +66,7 @@ def test_plans_on_blocks_are_refused_and_point_to_schedule():
             with pytest.raises(ValueError, match=r"at index 1 uses a block of several outputs.*schedule"):
                 call(plan)
     with jax.enable_x64(True):
-        mean = jax.jit(jp.normal_consumption)(plan, 10).mean
+        mean = jit(jp.normal_consumption)(plan, 10).mean
     np.testing.assert_allclose(mean, [10 * rounds.cost[0, 1], 0])
 
 

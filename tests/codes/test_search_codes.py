@@ -16,7 +16,8 @@ from jaxpur._codes.stabilizers import check_stabilizers
 from jaxpur._menus.graph import protocol_moments
 from jaxpur._menus.menu import mixable, protocols, schedulable
 from jaxpur._optimize.screening import finite_protocols
-from tests.codes import oracles
+from tests.codes import oracles, stress
+from tests.compiling import jit
 from tests.menus import circuits
 from tests.reference import rows
 
@@ -50,6 +51,11 @@ def test_it_is_never_worse_than_search_and_within_the_entropy_bound():
     assert (plain.rate * (1 - 1e-12) <= found.rate).all()
     assert (found.rate <= jp.rate_bound(links, target)).all()
     assert (found.rate > 1.2 * plain.rate).any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_searches_on_extreme_links(seed):
+    stress.check_search(seed)
 
 
 def test_out_of_reach_says_why():
@@ -94,7 +100,7 @@ def test_the_graph_gives_the_cost_of_a_run_and_optimize_sees_no_block(x64):
         return protocol_moments(protocols(menu).graph), finite_protocols(menu).cost
 
     menu = jp.search_codes(jp.werner(0.85), 0.995)
-    (mean, variance, _), cost = oracles.quickly_compiled(columns)(menu)
+    (mean, variance, _), cost = jit(columns)(menu)
     usable = np.asarray(schedulable(menu))
     assert not usable.all()
     np.testing.assert_allclose(mean[usable], (menu.cost * menu.outputs)[usable], rtol=1e-12)
@@ -102,7 +108,7 @@ def test_the_graph_gives_the_cost_of_a_run_and_optimize_sees_no_block(x64):
     np.testing.assert_array_equal(np.isfinite(cost), usable & (menu.outputs == 1))
 
 
-@oracles.quickly_compiled
+@jit
 def graph_of(menu):
     return protocols(menu).graph
 
@@ -147,7 +153,7 @@ def test_gradients_pass_through_a_traced_search(x64):
 
     x = np.array([[0.92, 0.001, 0.004], [0.92, -1.0, 0]])
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        values, gradients = oracles.quickly_compiled(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
+        values, gradients = jit(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
     nearby = rate(*(x[0] + 1e-7 * np.vstack([np.eye(3), -np.eye(3)])).T)
     assert values[0] > 1.05 * jp.max_rate(jp.search(jp.link("pauli", 0.92), 0.99, *x[0, 1:]), 0.99).rate
     np.testing.assert_allclose(values, [nearby.mean(), 0], rtol=1e-9)

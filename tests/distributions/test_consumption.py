@@ -1,9 +1,9 @@
-import jax
 import numpy as np
 import pytest
 import scipy.stats
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.distributions import laws
 
 SIZE = 256
@@ -70,7 +70,7 @@ def test_infeasible_plans_never_finish():
 
 def test_traced_bad_values_spoil_only_their_element(x64):
     plan = jp.max_rate(jp.dejmps(jp.werner(0.8), rounds=2), fidelity=0.9)
-    law = jax.jit(lambda outputs: jp.consumption(plan, outputs, 9))(np.array([-1, 2.5, 1]))
+    law = jit(lambda outputs: jp.consumption(plan, outputs, 9))(np.array([-1, 2.5, 1]))
     expected = np.asarray(plan.weights) @ laws.ladder_laws(np.asarray(plan.menu.success), 9)
     np.testing.assert_allclose(law, [np.zeros(9), np.zeros(9), expected], rtol=0, atol=1e-15)
 

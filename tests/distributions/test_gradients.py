@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.distributions import laws
 
 SIZE, OUTPUTS, ROUNDS = 200, 3, 6
@@ -30,7 +31,7 @@ def differences(reference, point, step=1e-6):
 
 
 def test_consumption_in_forward_mode(x64):
-    derivatives = jax.jit(
+    derivatives = jit(
         jax.jacfwd(lambda point: jp.consumption(jp.mix(*menu_and_weights(point)), OUTPUTS, SIZE))
     )
     for point in POINTS:
@@ -45,7 +46,7 @@ def test_both_in_reverse_mode_beside_an_invalid_element(x64):
         plan = jp.mix(*menu_and_weights(point))
         return probe[0] @ jp.consumption(plan, 1, SIZE) + probe[1] @ jp.production(plan, SIZE - 1)
 
-    derivatives = jax.jit(jax.vmap(jax.grad(loss)))(np.vstack([POINTS, [1.5, 0.0, 0.5, 0.0]]))
+    derivatives = jit(jax.vmap(jax.grad(loss)))(np.vstack([POINTS, [1.5, 0.0, 0.5, 0.0]]))
     np.testing.assert_array_equal(derivatives[-1], 0)
     for point, derivative in zip(POINTS, derivatives[:-1], strict=True):
         expected = differences(lambda law: probe[0] @ law + probe[1] @ laws.outputs_law(law, SIZE - 1), point)

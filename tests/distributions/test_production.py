@@ -18,7 +18,7 @@ def test_every_family_matches_its_power_series(pool):
 
 @pytest.mark.parametrize("pool", [4, 7, 100, 201])
 def test_two_rounds_have_the_closed_form_mean(pool):
-    plan = laws.cases().plan
+    plan = laws.cases().plan[:1, :3]
     t1, t2 = plan.menu.success[0, 0, 1:3]
     mean = t2 * (2 * (pool // 2) * t1 + (1 - 2 * t1) ** (pool // 2) - 1) / 4
     assert jp.production(plan, pool)[0, 2] @ np.arange(pool + 1) == pytest.approx(mean, rel=1e-12)

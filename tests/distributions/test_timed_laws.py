@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.timed import cases, oracle
 
 SIZE = 160
@@ -98,4 +99,4 @@ def test_gradients_in_the_memory_and_towards_an_unused_protocol(x64):
 
     point, steps = np.array([40.0, 0.0]), np.diag([1e-3, 1e-5])
     expected = [(series(*(point + h)) - series(*(point - h))) / (2 * h.sum()) for h in steps]
-    np.testing.assert_allclose(jax.grad(likelihood, (0, 1))(40.0, 0.0), expected, rtol=1e-7)
+    np.testing.assert_allclose(jit(jax.grad(likelihood, (0, 1)))(40.0, 0.0), expected, rtol=1e-7)

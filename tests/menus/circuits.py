@@ -109,6 +109,21 @@ def double_selection(rho, gate_error, readout_error):
     return normalise(compare_last(compare_last(rho, readout_error), readout_error))
 
 
+def swapped(left, right, gate_error, readout_error):
+    """Qubits 1 and 2 are measured, and qubit 3 is corrected by the reported bits."""
+    rho = mixed = np.kron(left, right)
+    for qubit in (1, 2):
+        mixed = sum(apply(mixed, GATES[name], qubit) for name in "IXYZ") / 4
+    rho = (1 - gate_error) * apply(rho, CNOT, 1, 2) + gate_error * mixed
+    blocks, total = apply(rho, GATES["H"], 1).reshape([2] * 8), 0
+    for phase, bit, *misread in itertools.product((0, 1), repeat=4):
+        ends = blocks[:, phase, bit, :, :, phase, bit, :].reshape(4, 4)
+        for name, reported in (("Z", phase ^ misread[0]), ("X", bit ^ misread[1])):
+            ends = apply(ends, GATES[name if reported else "I"], 1)
+        total += np.prod(np.where(misread, readout_error, 1 - readout_error)) * ends
+    return total
+
+
 def climb(family, link, rounds, *noise):
     """The state, success probability and mean cost of each round."""
     raw = relabelled(link)

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxpur as jp
+from tests.compiling import jit
 
 
 def test_retries_have_a_geometric_cost():
@@ -66,5 +67,5 @@ def test_a_bad_traced_value_spoils_no_other_gradient(x64):
     def tabled(p):
         return jp.custom(0.9, cost_distribution=[0, 1 - p, 0, p]).cost.sum()
 
-    np.testing.assert_allclose(jax.jit(jax.grad(retried))(np.array([0.5, 0.0, np.nan])), [0.25, 0, 0])
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(tabled)))(np.array([0.3, 1.5])), [2, 0])
+    np.testing.assert_allclose(jit(jax.grad(retried))(np.array([0.5, 0.0, np.nan])), [0.25, 0, 0])
+    np.testing.assert_allclose(jit(jax.vmap(jax.grad(tabled)))(np.array([0.3, 1.5])), [2, 0])

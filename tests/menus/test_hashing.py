@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.menus import circuits
 
 
@@ -50,4 +51,4 @@ def test_gradients_are_right_beside_empty_weights_and_no_yield(x64):
     def rate(p):
         return jp.max_rate(jp.hashing(jp.dejmps(jp.dephasing(p), 0)), 0.9).rate.sum()
 
-    np.testing.assert_allclose(jax.jit(jax.grad(rate))(np.array([0.1, 0.5])), [np.log2(0.1 / 0.9), 0])
+    np.testing.assert_allclose(jit(jax.grad(rate))(np.array([0.1, 0.5])), [np.log2(0.1 / 0.9), 0])

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.menus import circuits
 from tests.reference import rows
 
@@ -75,7 +76,7 @@ def test_gradients_pass_through_a_traced_search(x64):
 
     x = np.array([[0.75, 0.002], [0.75, -1.0]])
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
+        values, gradients = jit(jax.vmap(jax.value_and_grad(lambda x: rate(*x))))(x)
     nearby = rate(*(x[0] + 1e-6 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])).T)
     np.testing.assert_allclose(values, [nearby.mean(), 0], rtol=1e-9)
     np.testing.assert_allclose(gradients, [(nearby[:2] - nearby[2:]) / 2e-6, [0, 0]], rtol=1e-6)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.menus import circuits
 
 
@@ -28,4 +29,4 @@ def test_the_gradient_of_a_step_matches_its_closed_form(x64):
         return jp.dejmps_step(jp.werner(f), jp.werner(g))[1]
 
     # On Werner pairs the success probability is (1 + (4f - 1)(4g - 1) / 9) / 2.
-    assert jax.grad(success)(0.8, 0.7) == pytest.approx(2 * (4 * 0.7 - 1) / 9, rel=1e-13)
+    assert jit(jax.grad(success))(0.8, 0.7) == pytest.approx(2 * (4 * 0.7 - 1) / 9, rel=1e-13)

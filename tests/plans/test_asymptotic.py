@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.reference import rows
 
 
@@ -75,7 +76,9 @@ def test_a_fidelity_within_1e_12_reaches_the_target(planner):
 
 def test_a_rate_that_one_round_has_exactly_takes_that_round_alone():
     menu = jp.dejmps(jp.dephasing(0.3))
-    np.testing.assert_array_equal(jp.max_fidelity(menu, menu.rate[:5]).weights, np.eye(5, 17))
+    np.testing.assert_array_equal(
+        [jp.max_fidelity(menu, rate).weights for rate in menu.rate[:5]], np.eye(5, 17)
+    )
 
 
 @pytest.mark.parametrize("planner", [jp.max_rate, jp.uninterpolated])
@@ -109,14 +112,14 @@ def test_transformations_and_derivatives(x64):
             good - 1e-6 * np.eye(5),
         ]
     )
-    (totals, parts), slopes = jax.device_get(
-        jax.jit(jax.vmap(jax.value_and_grad(total, has_aux=True)))(points)
+    (totals, parts), gradients = jax.device_get(
+        jit(jax.vmap(jax.value_and_grad(total, has_aux=True)))(points)
     )
     concrete = jp.max_rate(jp.dejmps(jp.pauli(0.07, 0.02, 0.12), gate_error=0.004), 0.9)
     assert parts[0].all() and parts[0, 0] == pytest.approx(float(concrete.rate), rel=1e-13)
-    np.testing.assert_allclose(slopes[0], (totals[4:9] - totals[9:]) / 2e-6, rtol=1e-6)
-    assert np.isfinite(slopes).all()
-    assert not (parts[1, :3].any() or parts[2:4].any() or slopes[2:4].any())
+    np.testing.assert_allclose(gradients[0], (totals[4:9] - totals[9:]) / 2e-6, rtol=1e-6)
+    assert np.isfinite(gradients).all()
+    assert not (parts[1, :3].any() or parts[2:4].any() or gradients[2:4].any())
 
 
 @pytest.mark.parametrize("count", [7, 30])

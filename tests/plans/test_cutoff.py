@@ -1,8 +1,8 @@
-import jax
 import numpy as np
 import pytest
 
 import jaxpur as jp
+from tests.compiling import jit
 
 COUNT = 250
 _rng = np.random.default_rng(0)
@@ -58,5 +58,5 @@ def test_exactly_one_goal():
 
 
 def test_under_jit(x64):
-    needed = jax.jit(lambda fidelity: jp.rounds_needed(jp.werner(fidelity), 0.9))(np.array([0.8, 7.0]))
+    needed = jit(lambda fidelity: jp.rounds_needed(jp.werner(fidelity), 0.9))(np.array([0.8, 7.0]))
     np.testing.assert_array_equal(needed, [2, 0])

@@ -3,6 +3,7 @@ import mpmath
 import numpy as np
 
 import jaxpur as jp
+from tests.compiling import jit
 
 
 def entanglement(fidelity):
@@ -29,6 +30,6 @@ def test_no_plan_beats_the_bound():
 
 
 def test_derivative_and_bad_traced_values(x64):
-    slope = jax.jit(jax.vmap(jax.grad(lambda have, want: jp.rate_bound(jp.werner(have), want))))
-    found = slope(np.array([0.8, 0.6, 0.4, np.nan, 0.8]), np.array([0.9, 1, 0.9, 0.9, 0.3]))
+    derivative = jit(jax.vmap(jax.grad(lambda have, want: jp.rate_bound(jp.werner(have), want))))
+    found = derivative(np.array([0.8, 0.6, 0.4, np.nan, 0.8]), np.array([0.9, 1, 0.9, 0.9, 0.3]))
     np.testing.assert_allclose(found, [2 / float(entanglement(0.9)), np.log2(1.5), 0, 0, 0], rtol=1e-13)

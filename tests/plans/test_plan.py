@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from tests.compiling import jit
 
 MENU = jp.dejmps(jp.werner(0.8), rounds=2)
 
@@ -53,8 +54,8 @@ def test_derivative_in_the_weights_and_bad_traced_values(x64):
         return plan.rate, plan
 
     weights = np.array([[0.5, 0, 0.5], [0.5, 0, 0.4], [np.nan, 0, 1], [0.5, 0, 0.5]])
-    slopes, plan = jax.jit(jax.vmap(jax.grad(rate, has_aux=True)))(weights, np.array([0.9, 0.9, 0.9, 2]))
+    gradients, plan = jit(jax.vmap(jax.grad(rate, has_aux=True)))(weights, np.array([0.9, 0.9, 0.9, 2]))
     cost = weights[0] @ MENU.cost
-    np.testing.assert_allclose(slopes, [(cost - MENU.cost) / cost**2, *np.zeros((3, 3))], rtol=1e-13)
+    np.testing.assert_allclose(gradients, [(cost - MENU.cost) / cost**2, *np.zeros((3, 3))], rtol=1e-13)
     np.testing.assert_array_equal(plan.feasible, [True, False, False, False])
     assert all("infeasible" in repr(one) for one in plan[1:])

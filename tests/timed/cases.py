@@ -2,10 +2,7 @@
 
 import functools
 
-import jax
-
 import jaxpur as jp
-from jaxpur._core.kernels import cpu_options
 from tests.timed import oracle
 
 LINK = jp.bell_diagonal(psi_minus=0.84, phi_plus=0.03, psi_plus=0.11, phi_minus=0.02)
@@ -17,11 +14,6 @@ KINDS = (*ROUNDS, "search")
 TARGET = 0.95
 # The protocols of the search that the series can follow.
 TREES = 7
-
-
-def jit(function):
-    """With the least optimisation, since each function runs only a few times."""
-    return jax.jit(function, compiler_options=cpu_options(0) if jax.default_backend() == "cpu" else None)
 
 
 def timing(clock=CLOCK):

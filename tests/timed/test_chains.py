@@ -1,31 +1,15 @@
-import itertools
-
 import jax
 import numpy as np
 import pytest
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.menus import circuits
-from tests.timed import cases, oracle
+from tests.timed import oracle, stress
 
 
 def weights(link):
     return np.stack([getattr(link, name) for name in oracle.NAMES], axis=-1)
-
-
-def swapped(left, right, gate_error, readout_error):
-    """Qubits 1 and 2 are measured, and qubit 3 is corrected by the reported bits."""
-    rho = mixed = np.kron(left, right)
-    for qubit in (1, 2):
-        mixed = sum(circuits.apply(mixed, circuits.GATES[name], qubit) for name in "IXYZ") / 4
-    rho = (1 - gate_error) * circuits.apply(rho, circuits.CNOT, 1, 2) + gate_error * mixed
-    blocks, total = circuits.apply(rho, circuits.GATES["H"], 1).reshape([2] * 8), 0
-    for phase, bit, *misread in itertools.product((0, 1), repeat=4):
-        ends = blocks[:, phase, bit, :, :, phase, bit, :].reshape(4, 4)
-        for name, reported in (("Z", phase ^ misread[0]), ("X", bit ^ misread[1])):
-            ends = circuits.apply(ends, circuits.GATES[name if reported else "I"], 1)
-        total += np.prod(np.where(misread, readout_error, 1 - readout_error)) * ends
-    return total
 
 
 def test_swap_on_density_matrices():
@@ -33,8 +17,15 @@ def test_swap_on_density_matrices():
     gate, readout = np.array([[0, 0.1, 0, 0.03], [0, 0, 0.2, 0.07]])
     found = jp.swap(left, right, gate, readout)
     for i in range(4):
-        expected = swapped(circuits.density(left[i]), circuits.density(right[i]), gate[i], readout[i])
+        expected = circuits.swapped(
+            circuits.density(left[i]), circuits.density(right[i]), gate[i], readout[i]
+        )
         np.testing.assert_allclose(circuits.density(found[i]), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_swaps_of_extreme_links(seed):
+    stress.check_swap(seed)
 
 
 def test_swap_then_purify():
@@ -78,7 +69,7 @@ def test_gradients_pass_along_a_chain(x64):
         return jp.max_rate(jp.dejmps(jp.swap(half, half, x[2], x[3]), 2), 0.9).rate
 
     x = np.array([[0.85, 0.93, 0.01, 0.005], [0.85, 0.93, -1, 0], [0.4, 0.93, 0, 0]])
-    gradients = cases.jit(jax.vmap(jax.grad(rate)))(x)
+    gradients = jit(jax.vmap(jax.grad(rate)))(x)
     nearby = rate((x[0] + 1e-6 * np.vstack([np.eye(4), -np.eye(4)])).T)
     np.testing.assert_allclose(gradients[0], (nearby[:4] - nearby[4:]) / 2e-6, rtol=1e-6)
     assert not np.any(gradients[1:])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.timed import cases
 
 # Link fidelity, gate and readout error, attempt time and success, t1, t2, and the delay in seconds.
@@ -23,7 +24,7 @@ def differences(function, point, directions):
 
 @pytest.mark.parametrize("kind", ["dejmps", "double_selection"])
 def test_gradients_in_every_number(kind, x64):
-    gradient = cases.jit(jax.grad(lambda x: answers(kind, x)))
+    gradient = jit(jax.grad(lambda x: answers(kind, x)))
     edge = np.array([0.85, 0, 0, 1e-4, 1, 0.3, 0.6, 2.5e-4])
     for point in (POINT, edge):
         steps = 1e-5 * POINT * [1, 10, 10, 1, -1, 10, -10, 1]
@@ -44,7 +45,7 @@ def test_plans_under_vmap_with_bad_values(x64):
     points = np.tile(POINT, (7, 1))
     points[np.arange(1, 7), [5, 3, 4, 5, 7, 5]] = np.inf, 0, 0, -1, -1, 1e-4
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        values, gradients = cases.jit(jax.vmap(jax.value_and_grad(throughput)))(points)
+        values, gradients = jit(jax.vmap(jax.value_and_grad(throughput)))(points)
     for i in range(2):
         assert values[i] == pytest.approx(float(throughput(points[i])), rel=1e-12)
         expected = differences(throughput, points[i], 1e-5 * POINT)
@@ -57,7 +58,7 @@ def test_a_traced_t2_above_twice_t1_is_infeasible(x64):
     def fidelity(t2):
         return jp.dejmps(jp.werner(0.8), 0, timing=jp.timing(1e-4, t1=1.0, t2=t2)).fidelity[0]
 
-    np.testing.assert_allclose(cases.jit(jax.vmap(fidelity))(np.array([2.0, 2.1])), [0.8, 0])
+    np.testing.assert_allclose(jit(jax.vmap(fidelity))(np.array([2.0, 2.1])), [0.8, 0])
     assert np.isnan(jax.jvp(lambda t2: jp.timing(1e-4, t1=1.0, t2=t2).t2, (2.1,), (1.0,))[0])
 
 
@@ -66,7 +67,7 @@ def test_gradients_pass_through_a_timed_search(x64):
         menu = jp.search(jp.link("pauli", x[0]), 0.95, x[1], x[2], timing=jp.timing(*x[3:]))
         return jnp.log(jp.max_throughput(menu, 0.95).throughput)
 
-    gradient = cases.jit(jax.grad(log_throughput))(POINT)
+    gradient = jit(jax.grad(log_throughput))(POINT)
     for step in 1e-6 * POINT * np.random.default_rng(0).normal(size=(2, len(POINT))):
         expected = (log_throughput(POINT + step) - log_throughput(POINT - step)) / 2
         np.testing.assert_allclose(gradient @ step, expected, rtol=1e-7)

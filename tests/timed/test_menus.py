@@ -4,7 +4,6 @@ import itertools
 import pickle
 
 import jax
-import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
@@ -13,9 +12,10 @@ import jaxpur as jp
 from jaxpur._menus.decay import joint_inputs, until_accepted
 from jaxpur._menus.menu import protocols
 from jaxpur._menus.timing import attempts_by
+from tests.compiling import jit
 from tests.menus import circuits
 from tests.reference import rows
-from tests.timed import cases, oracle
+from tests.timed import cases, closed_form, oracle, stress
 
 
 def test_reference_rounds():
@@ -94,7 +94,7 @@ def test_density_matrices_in_time(kind):
 def test_the_timed_graph_gives_the_law_in_time(x64):
     kinds, y = ("pumping", "double_selection", "search"), 0.97
     graph = jax.tree.map(
-        np.asarray, cases.jit(lambda menu: protocols(menu).timed)(jp.join(*map(cases.menu, kinds)))
+        np.asarray, jit(lambda menu: protocols(menu).timed)(jp.join(*map(cases.menu, kinds)))
     )
 
     @functools.cache
@@ -117,40 +117,12 @@ def test_without_decay_nothing_changes(kind):
     timed = cases.menu(kind, oracle.Clock(0.25, delay=0))
     plain = getattr(jp, kind)(cases.LINK, cases.ROUNDS[kind], *cases.NOISE)
     with jax.enable_x64(True):
-        expected = jax.tree.map(np.asarray, cases.jit(protocols)(plain))
+        expected = jax.tree.map(np.asarray, jit(protocols)(plain))
     for name in ("success", "cost", "variance"):
         np.testing.assert_allclose(getattr(timed, name), getattr(expected, name), rtol=1e-13)
     np.testing.assert_allclose(timed.fidelity, 1 - expected.error, rtol=1e-14)
     np.testing.assert_allclose(timed.duration, 4 * cases.ATTEMPT_TIME * expected.cost, rtol=1e-13)
     assert timed.names == plain.names
-
-
-def exact_rounds(fidelity, success, t1, t2, delay, rounds):
-    """DEJMPS on a Werner link by the plain closed form: each round's error, and its cost's variance."""
-    x, z = mpmath.exp(-2 / mpmath.mpf(t2)), mpmath.exp(-2 / mpmath.mpf(t1))
-
-    @functools.cache
-    def v(k, pairs, a, b):
-        y = x**a * z**b
-        if k == 0:
-            size = pairs * success * y / (1 - (1 - mpmath.mpf(success)) * y)
-            return size, *[size * (4 * mpmath.mpf(fidelity) - 1) / 3] * 3
-        kept, by_x, by_z = v(k - 1, pairs, a, b), v(k - 1, pairs, a + 1, b), v(k - 1, pairs, a, b + 1)
-        accepted = [
-            (kept[0] ** 2 + kept[2] * by_x[2]) / 2,
-            (kept[1] * by_x[1] + kept[3] * by_z[3]) / 2,
-            (kept[1] * by_x[3] + kept[3] * by_z[1]) / 2,
-            (kept[2] * by_x[0] + kept[0] * kept[2]) / 2,
-        ]
-        divisor = 1 - (kept[0] ** 2 - accepted[0]) * y**delay
-        return [
-            part * (each * y) ** delay / divisor for part, each in zip(accepted, (1, x, x, z), strict=True)
-        ]
-
-    step = mpmath.mpf(10) ** -30
-    errors = [1 - sum(v(k, 1, 0, 0)) / 4 for k in range(1, rounds + 1)]
-    logs = [[mpmath.log(v(k, mpmath.exp(s), 0, 0)[0]) for s in (-step, step)] for k in range(1, rounds + 1)]
-    return np.array(errors, float), np.array([sum(pair) / step**2 for pair in logs], float)
 
 
 @pytest.mark.parametrize(
@@ -165,10 +137,18 @@ def exact_rounds(fidelity, success, t1, t2, delay, rounds):
 )
 def test_rare_successes_and_long_memories_keep_their_digits(numbers, x64):
     menu = jp.dejmps(jp.werner(numbers[0]), 5, timing=jp.timing(1.0, *numbers[1:]))
-    with mpmath.workdps(150):
-        errors, variance = exact_rounds(*numbers, rounds=5)
+    tree = oracle.ladder("dejmps", jp.werner(numbers[0]), 5)
+    # Without noise a step only permutes Bell states, so rounding makes it exact.
+    exact = tree._replace(steps=[(inputs, outcomes.round()) for inputs, outcomes in tree.steps])
+    states, _, variance, _ = (part[1:] for part in closed_form.moments(exact, oracle.Clock(*numbers[1:])))
+    errors = states[:, 1:].sum(axis=1)
     np.testing.assert_allclose(menu._families[0].states()[1:, 1:].sum(axis=1), errors, rtol=1e-12)
     np.testing.assert_allclose(menu.variance[1:], variance, rtol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_random_menus_and_plans_with_extreme_timings(seed):
+    stress.check_menu(seed)
 
 
 @pytest.mark.parametrize("kind", ["dejmps", "double_selection"])

@@ -5,7 +5,8 @@ import scipy.stats
 import jaxpur as jp
 from jaxpur._core.boundary import public
 from jaxpur._distributions.timed_sampling import sample_timed
-from tests.timed import cases, oracle
+from tests.compiling import jit
+from tests.timed import cases, oracle, stress
 
 SHARES = np.array([0.3, 0, 0.5, 0.2])
 
@@ -55,6 +56,21 @@ def test_fixed_runs_are_made_in_order():
     assert_law(made, np.repeat(laws, runs.astype(int), axis=0), 50)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_laws_and_shots_with_extreme_timings(seed):
+    stress.check_laws(seed, "dejmps")
+
+
+def test_a_slow_protocol_does_not_hide_the_work_of_a_quick_one():
+    """Raw pairs take one attempt each, and a round 1e12. So nearly every shot follows 1e7 raw pairs."""
+    menu, work = cases.menu("dejmps", oracle.Clock(1.0, delay=10**12)), r"about 2\.[56]e\+09 of them"
+    with pytest.raises(ValueError, match=work):
+        jp.simulate(jp.mix(menu, [1 - 1e-9, 1e-9, 0, 0]), deadline=1e7 * cases.ATTEMPT_TIME, shots=256)
+    runs = np.array([1e9, 1e9, 0, 0])
+    with pytest.raises(ValueError, match=work):
+        public(sample_timed)(menu, runs, np.array(1e7), 256, np.array(0.0), fixed_runs=True, in_time=True)
+
+
 def test_seeds_and_ends():
     plan = jp.mix(cases.menu("dejmps"), SHARES)
     first, again, other = (jp.simulate(plan, 60, 256, seed) for seed in (1, 1, 2))
@@ -76,6 +92,6 @@ def test_refusals(x64):
         jp.simulate(plan, 10, deadline=1)
     with pytest.raises(ValueError, match="a deadline needs a menu with a timing"):
         jp.simulate(jp.mix(jp.dejmps(cases.LINK, 3), SHARES), deadline=1)
-    traced = cases.jit(lambda pool: jp.simulate(plan, pool, 256))
+    traced = jit(lambda pool: jp.simulate(plan, pool, 256))
     assert traced(60.0).tolist() == jp.simulate(plan, 60, 256).tolist()
     assert [set(traced(pool).tolist()) for pool in (1e9, -1.0)] == [{-1}, {0}]
