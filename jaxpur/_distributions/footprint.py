@@ -35,6 +35,8 @@ _ROW_BYTES_A_POINT, _TABLE_ENTRIES, _LEAST_BLOCK = 80, 2**16, 16
 _LEAST_ROWS, _ROWS_STEP = 128, 8
 # Entries in all that repay each of the higher levels of optimisation.
 _ENTRIES_THAT_REPAY = 2**15, 2**22
+# A timed law works out every row of its table for each entry, so this many of those repay the first level.
+_ROWS_THAT_REPAY = 2**19
 
 
 class Footprint(NamedTuple):
@@ -70,7 +72,8 @@ def transform_footprint(
     block = min(_CPU_BLOCK, max(_TABLE_ENTRIES >> max(rows - 1, 0).bit_length(), _LEAST_BLOCK))
     if layout.is_accelerator():
         block = _wide_block(length // 2 + 1, a_point, block)
-    opt_level = repaid_level(elements * padded, *_ENTRIES_THAT_REPAY)
+    entries = elements * padded
+    opt_level = max(repaid_level(entries, *_ENTRIES_THAT_REPAY), int(entries * rows > _ROWS_THAT_REPAY))
     bytes_each = 4 * length * working_copies + a_point * block
     return Footprint(padded, block, rows, (1, chunk), bytes_each, opt_level)
 
