@@ -50,7 +50,7 @@ def _consumption(plan: Plan, outputs: Array, *, size: int, block: int, rows: int
         cost_law(plan, size, rows),
         jnp.where(works, outputs, 1.0),
     )
-    return jnp.where(works, law, (outputs == 0) & (jnp.arange(size) == 0))
+    return jnp.where(works, law, ((outputs == 0) & (jnp.arange(size) == 0)).astype(float))
 
 
 def _invert(law: CostLaw, outputs: Array, *, size: int, block: int) -> Array:
@@ -67,7 +67,7 @@ def _invert(law: CostLaw, outputs: Array, *, size: int, block: int) -> Array:
         matters = outputs <= accuracy.last_power(minus_one, circle, size)
         zero = Complex(jnp.zeros(block), jnp.zeros(block))
         values = jax.lax.cond(chunk_max(matters), lambda: power(minus_one, outputs), lambda: zero)
-        return values.scaled(matters)
+        return values.scaled(matters.astype(float))
 
     spectrum = circle.join(jax.lax.complex(*jax.lax.map(block_from, circle.block_starts())))
     damped = accuracy.without_roundoff(jnp.fft.irfft(spectrum, length))[:size]

@@ -63,7 +63,7 @@ def _production(plan: Plan, pool: Array, *, size: int, block: int, rows: int) ->
     law = on_nodes_in_use(
         functools.partial(_invert, size=size, block=block), cost_law(plan, size, rows), pool
     )
-    return jnp.where(runs(plan), law, jnp.arange(size) == 0)
+    return jnp.where(runs(plan), law, (jnp.arange(size) == 0).astype(float))
 
 
 def _invert(law: CostLaw, pool: Array, *, size: int, block: int) -> Array:
@@ -81,9 +81,9 @@ def _invert(law: CostLaw, pool: Array, *, size: int, block: int) -> Array:
         usual = usual_cost(law)
         few = outliers_are_quicker(usual, fewest, most)
         # In a wide chunk both sums may run, and neither must wait for the elements of the other.
-        window = _only_where(
-            few, lambda: sum_over_outliers(law, usual, circle, pool, jnp.minimum(outputs, most) * few), size
-        ) + _only_where(
+        rare = jnp.where(few, jnp.minimum(outputs, most), 0.0)
+        window = _only_where(few, lambda: sum_over_outliers(law, usual, circle, pool, rare), size)
+        window += _only_where(
             ~few, lambda: _sum_live_tiles(law, circle, pool, fewest, jnp.where(few, -1.0, most), size), size
         )
     window = accuracy.at_most_one(accuracy.without_roundoff(jnp.where(outputs <= most, window, 0.0)))
@@ -124,10 +124,12 @@ def _sum_every_tile(law: CostLaw, circle: Circle, pool: Array, size: int) -> Arr
         @jax.checkpoint
         def one(tile: Array) -> Array:
             return jax.lax.cond(
-                tile < tiles, lambda: _tile(minus_one, factors, tile * float(_TILE)), lambda: jnp.zeros(_TILE)
+                tile < tiles.astype(float),
+                lambda: _tile(minus_one, factors, tile * _TILE),
+                lambda: jnp.zeros(_TILE),
             )
 
-        return jax.lax.map(one, jnp.arange(size // _TILE)).ravel()
+        return jax.lax.map(one, jnp.arange(float(size // _TILE))).ravel()
 
     return jax.lax.scan(
         lambda total, first: (total + block(first), None), jnp.zeros(size), circle.block_starts()

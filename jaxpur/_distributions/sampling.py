@@ -177,7 +177,7 @@ def _next_block(key: Array, graph: Graph, order: Order, fresh: Array, whole: Blo
         keys = jax.random.split(jax.random.fold_in(key, node), 3)
         # Outputs are exchangeable, so a coin toss for each may say which half of a block it is in.
         wanted = fresh if order.quota is None else order.quota[node]
-        candidates = jnp.where(is_new, wanted - block.outputs, whole.chosen[node]) * (chance[node] > 0)
+        candidates = jnp.where(is_new, wanted - block.outputs, whole.chosen[node]) * jnp.sign(chance[node])
         chosen = _if_any(
             candidates, lambda: binomial(keys[0], candidates, jnp.where(is_new, chance[node], 0.5))
         )
@@ -186,7 +186,8 @@ def _next_block(key: Array, graph: Graph, order: Order, fresh: Array, whole: Blo
         def draw_failures() -> Array:
             # Failures fall as a Poisson process over an exponential time for each success.
             at_stake = jnp.where(is_new, odds[node], whole.failures[node]) > 0
-            early, late = gamma(keys[1], jnp.stack([successes, whole.successes[node] - successes]) * at_stake)
+            halves = jnp.stack([successes, whole.successes[node] - successes])
+            early, late = gamma(keys[1], jnp.where(at_stake[None], halves, 0.0))
             trials = jnp.where(is_new, jnp.round(odds[node] * early / _RARE), whole.failures[node])
             share = jnp.where(early > 0, early / (early + late), 0.0)
             return binomial(keys[2], trials, jnp.where(is_new, _RARE, share))

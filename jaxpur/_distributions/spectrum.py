@@ -59,7 +59,7 @@ def cost_law(plan: Plan, size: int, rows: int) -> CostLaw:
     """
     table = protocols(plan.menu)
     graph, timed = table.graph, table.timed and timed_cost.timed_cost(table.timed, size, rows)
-    weight = jnp.where(runs(plan), node_weights(graph, plan.weights), jnp.arange(len(graph.raw)) == 0)
+    weight = jnp.where(runs(plan), node_weights(graph, plan.weights), jnp.eye(1, len(graph.raw))[0])
     odds = jnp.where(graph.odds < _WORST_ODDS, graph.odds, _WORST_ODDS)
     return CostLaw(jnp.asarray(graph.inputs), jnp.asarray(graph.raw), odds, weight, timed=timed)
 

@@ -103,10 +103,10 @@ def laid_out(cost: TimedCost, inputs: Array, wanted: Array) -> TimedCost:
     counts, slots = row_counts(inputs, wanted & cost.fits), inputs.shape[1]
     ends = jnp.cumsum(counts)
     own, used = jnp.where(counts > 0, 1 + ends - counts, 0), cost.row_numbers <= ends[-1]
-    node = jnp.where(used, (ends < cost.row_numbers[:, None]).sum(axis=1), 0)
+    node = jnp.where(used, (ends[None] < cost.row_numbers[:, None]).sum(axis=1), 0)
     shift = jnp.asarray(shifts(MAX_ROUNDS * (slots - 1)).T)[jnp.where(used, cost.row_numbers - own[node], 0)]
     slot, further = map(np.array, zip(*_sources(slots), strict=True))
-    source, there = inputs[node][:, slot], shift[:, None] + further
+    source, there = inputs[node][:, slot], shift[:, None] + further[None]
     rows = own[source] + shift_count(there.sum(axis=-1) - 1) + there[..., 1]
     sources = jnp.where(used[:, None] & (source != NO_NODE), rows, 0)
     return cost._replace(layout=Layout(own, node, shift, sources, chunk_max(ends[-1])))
@@ -141,7 +141,7 @@ def _fill(cost: TimedCost, output: Callable[[_Row, Array], _Row], points: int, r
 
     def row_from(inputs: dict[Any, _Row], step: Steps, shift: Array, is_raw: Array) -> _Row:
         joint = joint_inputs(lambda *where: inputs[where].correlations, slots, _while_waiting)
-        log_wait = -step.waits * jnp.sum(shift * step.decay)
+        log_wait = -step.waits * jnp.sum(shift.astype(float) * step.decay)
         missing = Complex(zero - jnp.expm1(log_wait), zero)
         for slot in range(slots):
             missing = missing.plus(

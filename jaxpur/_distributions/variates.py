@@ -54,7 +54,8 @@ def _search(key: Array, trials: Array, chance: Array) -> Array:
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, count, mass, left = state
         more = going(state)
-        return k + 1, count + more, jnp.where(more, mass * (trials - k) * odds / (k + 1), 0.0), left - mass
+        count += more.astype(float)
+        return k + 1, count, jnp.where(more, mass * (trials - k) * odds / (k + 1), 0.0), left - mass
 
     odds = chance / (1 - chance)
     start = (

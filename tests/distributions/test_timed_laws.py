@@ -100,3 +100,14 @@ def test_gradients_in_the_memory_and_towards_an_unused_protocol(x64):
     point, steps = np.array([40.0, 0.0]), np.diag([1e-3, 1e-5])
     expected = [(series(*(point + h)) - series(*(point - h))) / (2 * h.sum()) for h in steps]
     np.testing.assert_allclose(jit(jax.grad(likelihood, (0, 1)))(40.0, 0.0), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_strict_promotion_is_no_obstacle(timed, x64):
+    def answers(fidelity):
+        menu = jp.dejmps(jp.werner(fidelity), 1, timing=cases.timing() if timed else None)
+        plan = jp.mix(menu, [0.5, 0.5])
+        return jp.consumption(plan, 3, 9), jp.production(plan, 20_000), jp.simulate(plan, 9, shots=4)
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        assert [answer.shape for answer in jax.eval_shape(answers, 0.8)] == [(9,), (20_001,), (4,)]
