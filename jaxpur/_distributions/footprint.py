@@ -13,6 +13,7 @@ from jaxpur._core.checks import check_fits
 from jaxpur._core.cpu_chunks import cores
 from jaxpur._core.kernels import repaid_level
 from jaxpur._distributions.accuracy import padded_size, transform_length
+from jaxpur._distributions.shots import Shots
 from jaxpur._distributions.spectrum import cost_law
 from jaxpur._distributions.timed_cost import most_rows, row_counts
 from jaxpur._menus.menu import is_timed, protocol_count
@@ -34,6 +35,8 @@ _ROW_BYTES_A_POINT, _TABLE_ENTRIES, _LEAST_BLOCK = 80, 2**16, 16
 _LEAST_ROWS, _ROWS_STEP = 128, 8
 # Entries in all that repay each of the higher levels of optimisation.
 _ENTRIES_THAT_REPAY = 2**15, 2**22
+# A timed law works out every row of its table for each entry, so this many of those repay the first level.
+_ROWS_THAT_REPAY = 2**19
 
 
 class Footprint(NamedTuple):
@@ -69,7 +72,8 @@ def transform_footprint(
     block = min(_CPU_BLOCK, max(_TABLE_ENTRIES >> max(rows - 1, 0).bit_length(), _LEAST_BLOCK))
     if layout.is_accelerator():
         block = _wide_block(length // 2 + 1, a_point, block)
-    opt_level = repaid_level(elements * padded, *_ENTRIES_THAT_REPAY)
+    entries = elements * padded
+    opt_level = max(repaid_level(entries, *_ENTRIES_THAT_REPAY), int(entries * rows > _ROWS_THAT_REPAY))
     bytes_each = 4 * length * working_copies + a_point * block
     return Footprint(padded, block, rows, (1, chunk), bytes_each, opt_level)
 
@@ -99,12 +103,12 @@ def _wide_block(points: int, bytes_a_point: float, least: int) -> int:
     return math.ceil(points / math.ceil((points - 1) / most))
 
 
-def sample_bytes(plan: Plan | Schedule, shape: tuple[int, ...], groups: int, lanes: int, chunk: int) -> float:
+def sample_bytes(plan: Plan | Schedule, shots: Shots) -> float:
     """The working memory of one group of shots. Refuses a sample that would not fit."""
-    instances = max(1, math.prod(shape) * groups)
-    tables_a_shot = _NODE_BYTES_A_SHOT * _nodes_at_once(plan, instances, chunk) / instances
-    check_fits(_named("a sample", tables_a_shot > 8), (*shape, groups * lanes), 8 + tables_a_shot)
-    return lanes * (_BYTES_A_SHOT + _NODE_BYTES_A_SHOT * _nodes(plan))
+    instances = max(1, math.prod(shots.shape) * shots.groups)
+    tables_a_shot = _NODE_BYTES_A_SHOT * _nodes_at_once(plan, instances, shots.chunk) / instances
+    check_fits(_named("a sample", tables_a_shot > 8), (*shots.shape, shots.drawn), 8 + tables_a_shot)
+    return shots.lanes * (_BYTES_A_SHOT + _NODE_BYTES_A_SHOT * _nodes(plan))
 
 
 def _nodes(plan: Plan | Schedule) -> int:
