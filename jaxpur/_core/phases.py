@@ -28,6 +28,13 @@ class Complex(NamedTuple):
     real: Array
     imag: Array
 
+    @staticmethod
+    def zeros(shape: tuple[int, ...]) -> "Complex":
+        return Complex(jnp.zeros(shape), jnp.zeros(shape))
+
+    def row(self, index: Array | int) -> "Complex":
+        return Complex(self.real[index], self.imag[index])
+
     def plus(self, other: "Complex") -> "Complex":
         return Complex(self.real + other.real, self.imag + other.imag)
 

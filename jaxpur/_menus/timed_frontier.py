@@ -14,12 +14,12 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import MAX_ROUNDS
-from jaxpur._menus.decay import flip_weights, flipped_by
+from jaxpur._menus.decay import correlations, flip_weights, flipped_by
 from jaxpur._menus.frontier import LADDER, TREES, Trees, bias, padded, walk_hulls
 from jaxpur._menus.graph import NO_NODE, fold
 from jaxpur._menus.timed import after_delay
 from jaxpur._menus.trees import PERMUTATIONS, rotated_outcomes, rotated_terms
-from jaxpur._menus.waiting import Output, as_step, correlations, one_minus_powers, raw_output, step_output
+from jaxpur._menus.waiting import Output, as_step, one_minus_powers, raw_output, step_output
 
 # Every rotation of the kept pair with every one of the sacrificed pair.
 _ROTATIONS = np.array(list(np.ndindex(6, 6)), np.int32)

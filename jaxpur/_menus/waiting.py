@@ -18,13 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array, namespace
-from jaxpur._menus.decay import shift_count, shifts, until_accepted
+from jaxpur._menus.decay import CORRELATION_SHIFTS, SIGNS, correlations, shift_count, shifts, until_accepted
 from jaxpur._menus.graph import Moments, retried
-
-# The correlations 1, YY, XX and ZZ of each Bell state, signed so that Φ+ has all ones.
-_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]], float)
-# The shift (a, b) by which each correlation of a waiting pair moves the pairs that it waits for.
-_SHIFTS = np.array([[0, 1, 1, 0], [0, 0, 0, 1]])
 
 
 class Lanes(NamedTuple):
@@ -62,20 +57,14 @@ class Waited(NamedTuple):
     attempts: Array
 
 
-def correlations(weights: Array) -> Array:
-    """Bell weights along the first axis as correlations. The same map, divided by 4, goes back."""
-    signs = np.expand_dims(_SIGNS, tuple(range(2, weights.ndim + 1)))
-    return _total(sign * weight[None] for sign, weight in zip(signs, weights, strict=True))
-
-
 def permuted_correlations(permutations: np.ndarray) -> np.ndarray:
     """What each (..., 4) permutation of the three errors does to the correlations."""
-    return (_SIGNS @ np.eye(4)[permutations] @ _SIGNS).argmax(axis=-1)
+    return (SIGNS @ np.eye(4)[permutations] @ SIGNS).argmax(axis=-1)
 
 
 def on_correlations(accepted: Array, slots: int) -> Array:
     """A step's (..., 4, 4^slots) map on Bell weights, as the same map on correlations."""
-    return _SIGNS @ accepted @ functools.reduce(np.kron, [_SIGNS / 4] * slots)
+    return SIGNS @ accepted @ functools.reduce(np.kron, [SIGNS / 4] * slots)
 
 
 def terms_of(noiseless: np.ndarray, slots: int) -> np.ndarray:
@@ -86,8 +75,8 @@ def terms_of(noiseless: np.ndarray, slots: int) -> np.ndarray:
 
 
 def as_step(outcomes: Array, terms: Array) -> Step:
-    signs = namespace(terms).asarray(_SIGNS / 4).T[:, terms].swapaxes(0, 1)
-    change = _outer([_SIGNS[:, None], *signs])
+    signs = namespace(terms).asarray(SIGNS / 4).T[:, terms].swapaxes(0, 1)
+    change = _outer([SIGNS[:, None], *signs])
     return Step(outcomes, terms, jnp.tensordot(change, outcomes[:4].reshape(len(change), -1), (0, 0)))
 
 
@@ -141,7 +130,7 @@ def _term_losses(inputs: Sequence[Output], terms: Array, reach: int) -> Array:
         own = _rows(loss.reshape(-1, loss.shape[-1]), loss.shape[1] * chosen + shift_count(a + b - 1) + b)
         value = _rows(correlations(state), chosen)
         whole, lost = whole * value, lost * value + (whole - lost) * own
-        moved = moved + namespace(chosen).asarray(_SHIFTS)[:, chosen]
+        moved = moved + namespace(chosen).asarray(CORRELATION_SHIFTS)[:, chosen]
     return lost
 
 

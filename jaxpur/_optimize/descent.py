@@ -1,7 +1,7 @@
 """Gradient descent on the logarithm of the exact loss, from one start.
 
-It first climbs: each step is judged at a merit above the best that has passed so far. When one more cannot
-be had, it goes back to the best merit and lowers the infidelity there.
+It first climbs: each step is judged at a yield above the best that has passed so far. When one more cannot
+be had, it goes back to the best yield and lowers the infidelity there.
 """
 
 import math
@@ -42,7 +42,7 @@ class Descent(NamedTuple):
 class _Record(NamedTuple):
     """The best that has passed."""
 
-    merit: Array
+    reached: Array
     value: Array
     point: Array
     weights: Array
@@ -57,14 +57,14 @@ class _State(NamedTuple):
     last_gradient: Array
     turned: Array  # Whether a derivative has changed sign, so that standing still means a corner.
     still_steps: Array
-    offset: Array  # How far the true merit last lay above its estimate.
+    offset: Array  # How far the true yield last lay above its estimate.
     polishing: Array
     converged: Array
     steps_left: Array
 
 
-def descend(land: Landscape, merit: Array, *goal_fields: Array, optimizer: Any, lanes: int) -> Descent:
-    """Improve a start that is known to reach `merit`. A merit of -inf leaves it as it is."""
+def descend(land: Landscape, reached: Array, *goal_fields: Array, optimizer: Any, lanes: int) -> Descent:
+    """Improve a start that has `reached` a yield. If that is -inf, it is left as it is."""
     # optax takes long to import, and only tracing needs it.
     import optax
 
@@ -72,28 +72,28 @@ def descend(land: Landscape, merit: Array, *goal_fields: Array, optimizer: Any, 
     from jaxpur._optimize.user_optimizer import checked
 
     goal = Goal(*goal_fields)
-    active = land.law.runs & (merit > -jnp.inf) & (goal.count > 0)
-    merit = jnp.where(active, merit, goal.best_merit)
-    pool, outputs = goal.sizes(jnp.minimum(merit + 1, goal.best_merit))
+    active = land.law.runs & (reached > -jnp.inf) & (goal.count > 0)
+    reached = jnp.where(active, reached, goal.best_yield)
+    pool, outputs = goal.sizes(jnp.minimum(reached + 1, goal.best_yield))
     land = within_reach(land, pool, outputs)
     first = land.first_point(goal, outputs)
     optimizer = checked(optimizer or SIGN_STEPS)
 
-    def estimate(point: Array, merit: Array) -> tuple[Array, Array]:
-        outputs = goal.sizes(merit)[1]
+    def estimate(point: Array, reached: Array) -> tuple[Array, Array]:
+        outputs = goal.sizes(reached)[1]
         law = land.law_at(land.weights(point, goal, outputs))
-        return goal.likely_merit(law.moments, law.target_error, law.shortfall, outputs)
+        return goal.likely_yield(law.moments, law.target_error, law.shortfall, outputs)
 
     def step(state: _State, active: Array) -> _State:
         record = state.record
-        likely, deviation = estimate(state.point, record.merit + 1)
-        aim = jnp.fmax(jnp.floor(likely + state.offset), record.merit + 1)
-        aim = jnp.where(state.polishing, record.merit, jnp.minimum(aim, goal.best_merit))
+        likely, deviation = estimate(state.point, record.reached + 1)
+        aim = jnp.fmax(jnp.floor(likely + state.offset), record.reached + 1)
+        aim = jnp.where(state.polishing, record.reached, jnp.minimum(aim, goal.best_yield))
         pool, outputs = goal.sizes(aim)
 
         allowed = allowed_loss(goal.infidelity, outputs, goal.per_pair)
 
-        def objective(point: Array) -> tuple[Array, Any]:
+        def log_loss(point: Array) -> tuple[Array, Any]:
             weights = land.weights(point, goal, outputs)
             law = land.law_at(weights)._replace(runs=active)
             numbers = (
@@ -111,13 +111,13 @@ def descend(land: Landscape, merit: Array, *goal_fields: Array, optimizer: Any, 
             )
             return value, (weights, trusted, loss <= allowed, excess_of(law, outputs, loss, allowed))
 
-        (value, (weights, trusted, passes, excess)), gradient = jax.value_and_grad(objective, has_aux=True)(
+        (value, (weights, trusted, passes, excess)), gradient = jax.value_and_grad(log_loss, has_aux=True)(
             state.point
         )
         movable = jnp.append(land.usable, True) & ~(jnp.abs(gradient) <= 1e-9)
         gradient = jnp.where(movable, gradient, 0.0)
         sound, passes = trusted & jnp.isfinite(value) & jnp.isfinite(gradient).all(), trusted & passes
-        improves = passes & ((aim > record.merit) | (value < record.value))
+        improves = passes & ((aim > record.reached) | (value < record.value))
         record = choose(improves, _Record(aim, value, state.point, weights), record)
 
         # Far past the threshold the loss levels off, and its gradient says nothing: step half back.
@@ -125,7 +125,7 @@ def descend(land: Landscape, merit: Array, *goal_fields: Array, optimizer: Any, 
 
         def value_fn(point: Array) -> Array:
             """For optimisers with a line search."""
-            return objective(land.project(point, point, goal))[0]
+            return log_loss(land.project(point, point, goal))[0]
 
         updates, optimizer_state = optimizer.update(
             gradient, state.optimizer, state.point, value=value, grad=gradient, value_fn=value_fn
@@ -137,14 +137,14 @@ def descend(land: Landscape, merit: Array, *goal_fields: Array, optimizer: Any, 
         still_steps = jnp.where(
             turned & (jnp.abs(value - state.last_value) < _STILL), state.still_steps + 1, 0
         )
-        # While climbing, it is enough to know that the next merit is out of the derivative's reach.
+        # While climbing, it is enough to know that the next yield is out of the derivative's reach.
         needed = value - jnp.log(allowed)
         tolerance = jnp.where(state.polishing, _FLAT, jnp.maximum(_FLAT, needed / 4))
         flat = (_steepness(land, goal, state.point, gradient) < tolerance) | (still_steps >= _STILL_STEPS)
-        climbed = (aim == record.merit + 1) | (record.merit == goal.best_merit)
+        climbed = (aim == record.reached + 1) | (record.reached == goal.best_yield)
         settled = ~lost & flat & (state.polishing | climbed)
         stuck = ~sound & (state.point == state.last_point).all()
-        finished = settled & (state.polishing | (goal.sizes(record.merit)[1] == 0))
+        finished = settled & (state.polishing | (goal.sizes(record.reached)[1] == 0))
         return _State(
             point=jnp.where(settled, record.point, point),
             optimizer=choose(
@@ -167,7 +167,7 @@ def descend(land: Landscape, merit: Array, *goal_fields: Array, optimizer: Any, 
         )
 
     zero, no = jnp.zeros(()), jnp.zeros((), bool)
-    record = _Record(merit, zero + jnp.inf, first, land.start)
+    record = _Record(reached, zero + jnp.inf, first, land.start)
     steps = jnp.where(active, _MOST_STEPS, 0)
     start = _State(
         point=first,

@@ -26,16 +26,16 @@ _FEW_DESCENTS, _FEW_LANES = 128, 8
 _MANY = 64
 
 
-def descend_all(starts: Plan, merits: Array, goal: Goal, optimizer: Any) -> tuple[Array, Array]:
+def descend_all(starts: Plan, yields: Array, goal: Goal, optimizer: Any) -> tuple[Array, Array]:
     """The weights that each start leads to, and whether all of an element's descents converged."""
-    xp = namespace(starts, merits)
+    xp = namespace(starts, yields)
     # A descent gains little within its basin, so a start that is well behind cannot win.
-    best = merits.max(axis=1, keepdims=True)
+    best = yields.max(axis=1, keepdims=True)
     margin = 2 + xp.sqrt(abs(xp.nan_to_num(best))) / 2
-    merits = xp.where(merits >= best - margin, merits, -np.inf)
-    shape, flat = flatten({"starts": starts, "merits": merits, **goal._asdict()})
+    yields = xp.where(yields >= best - margin, yields, -np.inf)
+    shape, flat = flatten({"starts": starts, "yields": yields, **goal._asdict()})
     found = unflatten((_traced if is_traced(flat) else _concrete)(flat, optimizer), shape)
-    return xp.where(merits[..., None] > -np.inf, found.weights, 0.0), found.converged.all(axis=1)
+    return xp.where(yields[..., None] > -np.inf, found.weights, 0.0), found.converged.all(axis=1)
 
 
 def start_compiling(menu: Menu, goal_fields: list[Array], optimizer: Any) -> None:
@@ -67,8 +67,8 @@ def _landscapes(count: Any, plan: Plan, few: bool) -> Landscape:
 
 
 def _concrete(flat: tuple[Any, ...], optimizer: Any) -> Any:
-    plans, merits, *_ = flat
-    few = _are_few(len(merits))
+    plans, yields, *_ = flat
+    few = _are_few(len(yields))
     lanes = _FEW_LANES if few else device_loop.most_lanes(plans)
     descents = _tuned(descend, few, optimizer=optimizer, lanes=lanes)
 
@@ -76,7 +76,7 @@ def _concrete(flat: tuple[Any, ...], optimizer: Any) -> Any:
         return descents(count, _landscapes(count, plan, few), *rest)
 
     # Starts that are left out go together, and take no time.
-    order = None if layout.is_accelerator() else np.argsort(merits, kind="stable")
+    order = None if layout.is_accelerator() else np.argsort(yields, kind="stable")
     chunks = (STARTS if few else _MANY,)
     return run_flat(run, flat, chunks, order, bytes_each=device_loop.element_bytes(plans, 4))
 

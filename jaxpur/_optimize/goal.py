@@ -11,7 +11,7 @@ from jaxpur._pool.estimates import likely_outputs, likely_pool, spare_score
 
 
 class Goal(NamedTuple):
-    """One instance. The *merit* to maximise is the number of outputs, or minus the pool if `inverse`."""
+    """One instance. The *yield* to maximise is the number of outputs, or minus the pool if `inverse`."""
 
     count: Array  # The pool, or the outputs if `inverse`.
     infidelity: Array
@@ -19,12 +19,12 @@ class Goal(NamedTuple):
     inverse: Array
     hold: Array
 
-    def sizes(self, merit: Array) -> tuple[Array, Array]:
-        """The pool and the outputs at a merit."""
-        return jnp.where(self.inverse, -merit, self.count), jnp.where(self.inverse, self.count, merit)
+    def sizes(self, reached: Array) -> tuple[Array, Array]:
+        """The pool and the outputs at a yield."""
+        return jnp.where(self.inverse, -reached, self.count), jnp.where(self.inverse, self.count, reached)
 
     @property
-    def best_merit(self) -> Array:
+    def best_yield(self) -> Array:
         """One output for each raw pair."""
         return jnp.where(self.inverse, -self.count, self.count)
 
@@ -33,10 +33,10 @@ class Goal(NamedTuple):
         loss = allowed_loss(self.infidelity, outputs, self.per_pair) / outputs
         return jnp.where(self.hold, 0.0, allowed_excess(target_error, loss))
 
-    def likely_merit(
+    def likely_yield(
         self, cost: Moments, target_error: Array, shortfall: Array, outputs: Array
     ) -> tuple[Array, Array]:
-        """An estimate for about this many `outputs`, and how much merit one standard deviation spans."""
+        """An estimate for about this many `outputs`, and how much yield one standard deviation spans."""
         score = spare_score(
             allowed_loss(self.infidelity, outputs, self.per_pair), outputs, target_error, shortfall
         )

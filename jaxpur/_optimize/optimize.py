@@ -19,6 +19,7 @@ from jaxpur._optimize.screening import candidates, finite_protocols, screening_b
 from jaxpur._plans.plan import Plan, Summary, assemble, on_fixed_protocols, summarise
 from jaxpur._pool import exact
 from jaxpur._pool.arguments import check_criterion
+from jaxpur._pool.counts import BEYOND_LIMIT, NO_POOL, within_limit
 from jaxpur._pool.failure import failure_probability
 from jaxpur._pool.solver import solve
 
@@ -74,16 +75,16 @@ def optimize(
         parts = [_optimize(part, bool(per_pair), pool is None, optimizer) for part in slices]
         best = jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *parts)
     best = unflatten(best, shape)
-    return Optimum(**vars(best) | {"pool": exact.within_limit(best.pool)})
+    return Optimum(**vars(best) | {"pool": within_limit(best.pool)})
 
 
 class _Field(NamedTuple):
     """Each element's candidates along a second axis: the screened ones, then the results of descents."""
 
     weights: Array
-    merits: Array
+    yields: Array
     order: Array  # From the best down.
-    infidelity: Array  # Known for those of the highest merit, as is the next.
+    infidelity: Array  # Known for those of the highest yield, as is the next.
     failure_probability: Array
     converged: Array
 
@@ -98,14 +99,18 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
     weights = xp.pad(screened, ((0, 0), (0, STARTS), (0, 0)))
     is_screened = np.arange(weights.shape[1]) < screened.shape[1]
 
+    def judged(field: _Field, first: Any) -> tuple[_Field, Plan, Array]:
+        """The screened candidates `first`, and else the rest. Also gives the plans, and how each counted."""
+        plans = _plans(menu[:, None], field.weights, target[:, None])
+        yields = xp.where(is_screened == first, _yields(plans, goal, is_screened == first), field.yields)
+        ranked = xp.where(first & _is_repeat(field.weights), -np.inf, yields)
+        # A start should be near to a yield of one more; a result should have a low infidelity at its own.
+        ranking = _ranking(plans, goal, ranked, 1 * first)
+        return _Field(field.weights, yields, *ranking, field.converged), plans, ranked
+
     def judge_and_descend(turn: Any, field: _Field) -> _Field:
-        first, plans = turn == 0, _plans(menu[:, None], field.weights, target[:, None])
-        merits = xp.where(is_screened == first, _merits(plans, goal, is_screened == first), field.merits)
-        ranked = xp.where(first & _is_repeat(field.weights), -np.inf, merits)
-        # A start should be near to one merit more; a result should have a low infidelity at its own.
-        field = _Field(field.weights, merits, *_ranking(plans, goal, ranked, 1 - turn), field.converged)
-        if first is False:
-            return field
+        first = turn == 0
+        field, plans, ranked = judged(field, first)
         chosen = rows[:, None], field.order[:, :STARTS]
         descended, converged = descend_all(
             plans[chosen], xp.where(first, ranked[chosen], -np.inf), goal, optimizer
@@ -118,20 +123,22 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
     zeros = np.zeros(weights.shape[:2])
     field = _Field(weights, zeros - np.inf, zeros.astype(int), zeros, zeros, rows >= 0)
     if is_traced(fixed):
-        # As a loop, the engine is compiled once for both turns.
+        # As a loop, the engine is compiled once for both turns. The second has no descents to make.
         field = jax.lax.fori_loop(0, 2, judge_and_descend, field)
     else:
-        field = judge_and_descend(1, judge_and_descend(0, field))
+        field = judged(judge_and_descend(0, field), False)[0]
 
     winner, invalid = (rows, field.order[:, 0]), xp.isnan(goal.count + goal.infidelity)
-    plan, merit = (
+    plan, reached = (
         _plans(flat[0], xp.where(invalid, 0.0, field.weights[winner]), flat[1]),
-        field.merits[winner],
+        field.yields[winner],
     )
-    possible, count = merit > -np.inf, xp.nan_to_num(goal.count[:, 0])
-    gain = xp.where(possible, merit, 0) - xp.where(possible, xp.maximum(field.merits[:, 0], -MAX_POOL - 1), 0)
-    pool, outputs = (xp.where(possible, -merit, exact.NO_POOL), count) if inverse else (count, merit)
-    pool, outputs = xp.where(pool > MAX_POOL, exact.BEYOND_LIMIT, pool), xp.where(possible, outputs, 0)
+    possible, count = reached > -np.inf, xp.nan_to_num(goal.count[:, 0])
+    gain = xp.where(possible, reached, 0) - xp.where(
+        possible, xp.maximum(field.yields[:, 0], -MAX_POOL - 1), 0
+    )
+    pool, outputs = (xp.where(possible, -reached, NO_POOL), count) if inverse else (count, reached)
+    pool, outputs = xp.where(pool > MAX_POOL, BEYOND_LIMIT, pool), xp.where(possible, outputs, 0)
     delivered = field.infidelity[winner], field.failure_probability[winner]
     if is_traced(plan):
         delivered = _with_derivatives(per_pair, delivered, plan, outputs, xp.maximum(pool, 0))
@@ -139,29 +146,29 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
     return Optimum(plan, *counts, plan.fidelity, *delivered, gain.astype(np.int64), field.converged)
 
 
-def _merits(plans: Plan, goal: Goal, wanted: Array) -> Array:
+def _yields(plans: Plan, goal: Goal, wanted: Array) -> Array:
     xp = namespace(plans, goal)
     numbers = {"count": xp.where(wanted, goal.count, 0), "infidelity": goal.infidelity}
     counts, _ = solve(exact.BEST_COUNT, plans, numbers | {"per_pair": goal.per_pair, "inverse": goal.inverse})
-    merits = xp.where(goal.inverse, xp.where(counts == exact.BEYOND_LIMIT, -MAX_POOL - 1, -counts), counts)
+    yields = xp.where(goal.inverse, xp.where(counts == BEYOND_LIMIT, -MAX_POOL - 1, -counts), counts)
     return xp.where(
-        (plans.rate > 0) & (counts != exact.NO_POOL) & ~xp.isnan(goal.count + goal.infidelity),
-        merits,
+        (plans.rate > 0) & (counts != NO_POOL) & ~xp.isnan(goal.count + goal.infidelity),
+        yields,
         -np.inf,
     )
 
 
-def _ranking(plans: Plan, goal: Goal, merits: Array, step: Array) -> tuple[Array, Array, Array]:
-    """By merit, then by the infidelity at the best merit plus `step`, then in the order given."""
-    xp = namespace(plans, merits)
-    best = merits.max(axis=1, keepdims=True)
+def _ranking(plans: Plan, goal: Goal, yields: Array, step: Array) -> tuple[Array, Array, Array]:
+    """By yield, then by the infidelity at the best yield plus `step`, then in the order given."""
+    xp = namespace(plans, yields)
+    best = yields.max(axis=1, keepdims=True)
     level = xp.clip(best + step, -MAX_POOL, MAX_POOL)
     pool, outputs = xp.where(goal.inverse, abs(level), goal.count), xp.where(goal.inverse, goal.count, level)
-    outputs = xp.where((merits == best) & (best > -np.inf), outputs, 0)
+    outputs = xp.where((yields == best) & (best > -np.inf), outputs, 0)
     numbers = {"pool": pool, "outputs": outputs, "per_pair": goal.per_pair}
     infidelity, failure = solve(exact.INFIDELITY_AND_FAILURE, plans, numbers)
     # Rounded, so that rounding noise does not choose between equal plans.
-    return xp.lexsort((xp.round(xp.log(infidelity + 1e-300), 7), -merits), axis=1), infidelity, failure
+    return xp.lexsort((xp.round(xp.log(infidelity + 1e-300), 7), -yields), axis=1), infidelity, failure
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

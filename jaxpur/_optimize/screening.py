@@ -44,20 +44,20 @@ def candidates(menu: Menu, target: Array, *goal_fields: Array) -> Array:
         level = target_error + shortfall
         weight = mixing_weight(table.error[None, :], table.error[:, None], level, REACH)
         cost = mixed(both, lambda part: weight * part[0] + (1 - weight) * part[1])
-        merit, _ = goal.likely_merit(cost, target_error, shortfall, outputs)
+        likely, _ = goal.likely_yield(cost, target_error, shortfall, outputs)
         distinct = ((weight < 1) & (table.cost[None, :] < 2 * table.cost[:, None])) | jnp.eye(
             count, dtype=bool
         )
         allowed = (usable & (table.error <= level + REACH))[:, None] & usable[None, :] & distinct
-        better = allowed & (merit > best[0])
-        return (jnp.where(better, merit, best[0]), jnp.where(better, weight, best[1])), None
+        better = allowed & (likely > best[0])
+        return (jnp.where(better, likely, best[0]), jnp.where(better, weight, best[1])), None
 
     start = jnp.full((count, count), -jnp.inf), jnp.ones((count, count))
-    (merit, weight), _ = jax.lax.scan(try_shortfall, start, jnp.array(_SHORTFALL_SHARES))
-    merits, places = jax.lax.top_k(jnp.pad(merit.ravel(), (0, _PAIRS), constant_values=-jnp.inf), _PAIRS)
+    (likely, weight), _ = jax.lax.scan(try_shortfall, start, jnp.array(_SHORTFALL_SHARES))
+    yields, places = jax.lax.top_k(jnp.pad(likely.ravel(), (0, _PAIRS), constant_values=-jnp.inf), _PAIRS)
     better, cheaper = (jax.nn.one_hot(index, count) for index in jnp.divmod(places, count))
     weight = weight.ravel()[places, None]
     # A pair that is far behind is also slow to judge.
-    worthwhile = (merits > merits[0] - 0.6 * jnp.abs(merits[0]) - 2) & (rate > 0)
+    worthwhile = (yields > yields[0] - 0.6 * jnp.abs(yields[0]) - 2) & (rate > 0)
     pairs = jnp.where(worthwhile[:, None], weight * better + (1 - weight) * cheaper, 0.0)
     return jnp.vstack([asymptotic, fastest_single(table, target), pairs])

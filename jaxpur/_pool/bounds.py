@@ -12,7 +12,7 @@ from jaxpur._core.lanes import column, once
 from jaxpur._core.pytree import choose
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
-from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket, warn_if_unsure
+from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket
 from jaxpur._pool.criterion import (
     allowed_excess,
     allowed_loss,
@@ -23,6 +23,7 @@ from jaxpur._pool.criterion import (
 )
 from jaxpur._pool.estimates import likely_outputs, normal_score
 from jaxpur._pool.law import Law
+from jaxpur._pool.monotonicity import warn_if_unsure
 from jaxpur._pool.small_pools import small_pool_bounds
 from jaxpur._pool.solver import solve
 from jaxpur._pool.task import PROMISED, Task, question, search_accuracy, tightened
@@ -111,12 +112,11 @@ def _ask(law: Law, state: _State, differentiating: bool) -> Question:
     loss = allowed_loss(state.infidelity, bracket.aim, state.per_pair)
     allowed = _allowed_failure_loss(law, state.upper, loss, bracket.aim)
     bad = column(ROWS) >= len(_NEIGHBOURS)
-    undecided = (outputs > bracket.low) & ((outputs < bracket.high) | (outputs >= bracket.frontier))
     return question(
         (law.weights, law.given(law.errors)),
         (jnp.tile(outputs, (2, 1)) - bad, bad),
         state.pool,
-        jnp.tile(undecided, (2, 1)) & (state.upper | ~bad),
+        jnp.tile(bracket.leaves_open(outputs), (2, 1)) & (state.upper | ~bad),
         column(ROWS) % len(_NEIGHBOURS) == 0,
         (log_infidelity(jnp.maximum(allowed, 1e-40)), jnp.where(state.upper, 0.0, -allowed)),
         state.log_accuracy,
@@ -147,7 +147,6 @@ def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _St
         tails.log_tail[:count], jnp.minimum(log_infidelity(jnp.maximum(allowed, 1e-40)), -allowed * ~upper)
     )
     precise = jnp.where(upper, jnp.log(doubt), log_error) <= math.log(PROMISED) + scale
-    undecided = (outputs > bracket.low) & ((outputs < bracket.high) | (outputs >= bracket.frontier))
 
     seen = jnp.where(upper, -jnp.log1p(-jnp.clip(added_error / _span(law), 0, 1)), success_loss)
     scores = normal_score(jnp.stack([jnp.maximum(seen[0], doubt[0] / 100), allowed[0]]))
@@ -155,9 +154,8 @@ def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _St
     fails_until = jnp.where(
         upper & state.per_pair, jnp.floor(last_pair_losses.min(axis=0) / loss * outputs), jnp.inf
     )
-    verdicts = Verdicts(
-        outputs, passes[0], undecided & (precise | clear), (scores[0] - scores[1])[None], fails_until
-    )
+    trusted = bracket.leaves_open(outputs) & (precise | clear)
+    verdicts = Verdicts(outputs, passes[0], trusted, (scores[0] - scores[1])[None], fails_until)
     new = narrowed(bracket, verdicts)
     again = once(~verdicts.trusted[0] & ~new.closed)
     log_accuracy, exhausted = tightened(state.log_accuracy)

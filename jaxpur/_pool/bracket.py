@@ -1,13 +1,10 @@
 """The largest whole number that passes a test, in very few trials."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxpur._core.boundary import Array, is_traced
-from jaxpur._core.checks import at_index, first_index
+from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import once
 
 # Secant steps that fail to halve the distance, before it takes to galloping and bisecting.
@@ -44,6 +41,9 @@ class Bracket(NamedTuple):
     def closed(self) -> Array:
         return (self.high <= self.low + 1) & (self.frontier > self.top)
 
+    def leaves_open(self, numbers: Array) -> Array:
+        return (numbers > self.low) & ((numbers < self.high) | (numbers >= self.frontier))
+
 
 def open_bracket(top: Array, guess: Array, deviation: Array) -> Bracket:
     """For a search of 1 to `top`."""
@@ -78,14 +78,3 @@ def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
     aim = jnp.where(jnp.isfinite(aim) & (strikes <= _STRIKES), aim, gallop)
     aim = once(jnp.where(high > low + 1, jnp.clip(aim, low + 1, high - 1), frontier))
     return Bracket(low, high, frontier, old.top, aim, old.deviation, here, excess, strikes, old.trials + 1)
-
-
-def warn_if_unsure(unsure: Any) -> None:
-    """A search takes more outputs, or a smaller pool, to be worse. `unsure` is where that may not hold."""
-    if not is_traced(unsure) and np.any(unsure := np.asarray(unsure)):
-        warnings.warn(
-            f"the plan{at_index(first_index(unsure))} uses a protocol with a fidelity below 1/2, which "
-            "running out of pairs improves: its count passes the criterion, but may not be the best that "
-            "does",
-            stacklevel=4,
-        )

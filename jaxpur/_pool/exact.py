@@ -5,25 +5,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
-from jaxpur._core.checks import COUNT, MAX_POOL, at_index, broadcast_shape, check_flag, first_index
+from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.checks import COUNT, check_flag
 from jaxpur._core.lanes import once
 from jaxpur._core.pytree import choose
 from jaxpur._plans.plan import Plan
 from jaxpur._pool import overlap
 from jaxpur._pool.arguments import check_criterion, check_finite_plan, pool_or_deadline
-from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket, warn_if_unsure
+from jaxpur._pool.bracket import MOST_TRIALS, Bracket, narrowed
+from jaxpur._pool.counts import Given, within_limit
 from jaxpur._pool.criterion import allowed_loss, separable_loss, shortfall_loss
 from jaxpur._pool.estimates import ANY_FAILURE, likely_outputs, likely_pool, normal_score, spare_score
 from jaxpur._pool.law import Law
+from jaxpur._pool.monotonicity import check_threshold_pool, warn_if_unsure
 from jaxpur._pool.overlap import Goal, Overlap
 from jaxpur._pool.small_pools import small_pool_outputs
 from jaxpur._pool.solver import solve
 from jaxpur._pool.task import LOG_STANDARD, Task, search_accuracy
 from jaxpur._tails.question import Question, Tails
-
-NO_POOL = -1
-BEYOND_LIMIT = -2
 
 
 @public
@@ -89,30 +88,10 @@ def min_pool(plan: Plan, outputs: ArrayLike, infidelity: ArrayLike = 1e-7, per_p
     """
     check_finite_plan(plan)
     numbers = {"outputs": COUNT.check("outputs", outputs), **check_criterion(infidelity, per_pair)}
-    _check_more_is_better(plan, numbers["outputs"])
+    check_threshold_pool(plan, numbers["outputs"])
     pools, unsure = solve(BEST_COUNT, plan, numbers | {"inverse": np.asarray(True)})
     warn_if_unsure(unsure)
     return within_limit(pools)
-
-
-def _check_more_is_better(plan: Plan, outputs: Array) -> None:
-    if not is_traced(plan, outputs):
-        fidelity, target = np.asarray(plan.fidelity), np.asarray(plan.target)
-        broadcast_shape(plan=plan.shape, outputs=outputs.shape)
-        if np.any(perverse := (fidelity > 0) & (fidelity < 0.5) & (target > 0.5) & (outputs > 0)):
-            raise ValueError(
-                f"the plan{at_index(first_index(perverse))} has a mean fidelity below 1/2, so running out of "
-                "pairs brings it nearer to its target and there is no threshold pool"
-            )
-
-
-def within_limit(pools: Array) -> Array:
-    """Refuse concrete pools that lie beyond the limit; traced ones become NO_POOL."""
-    beyond = pools == BEYOND_LIMIT
-    if not is_traced(pools) and np.any(beyond):
-        where = at_index(first_index(beyond))
-        raise ValueError(f"the outputs{where} need a pool beyond the limit of 1e12; ask for fewer")
-    return namespace(pools).where(beyond, NO_POOL, pools)
 
 
 def _begin_infidelity(law: Law, variant: Array, pool: Array, outputs: Array, per_pair: Array) -> Overlap:
@@ -147,15 +126,12 @@ def excess_of(law: Law, outputs: Array, loss: Array, allowed: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    """For the most outputs that pass or, if `inverse`, the most spare raw pairs with which they do not."""
-
     value: Array
     done: Array
     trusted: Array
     unsure: Array
-    count: Array  # The pool, or the outputs if `inverse`.
+    given: Given
     infidelity: Array
-    inverse: Array
     bracket: Bracket
     trial: Overlap
 
@@ -167,11 +143,7 @@ def _begin_search(
     outputs = jnp.where(inverse, count, jnp.maximum(count / cost.mean, 1))
     allowed = allowed_loss(infidelity, outputs, per_pair)
     score = spare_score(allowed, outputs, law.target_error, law.shortfall)
-    pool, pool_deviation = likely_pool(cost, count, score)
-    possible = law.runs & ((shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE))
-    spare = open_bracket(
-        jnp.where(possible & (count > 0), MAX_POOL - count + 1, 0), pool - count + 1, pool_deviation
-    )
+    possible = law.runs & (~inverse | (shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE))
 
     guess, deviation = likely_outputs(cost, count, score)
     # Under the global criterion, a shortfall alone limits the number of outputs.
@@ -179,22 +151,19 @@ def _begin_search(
     # Up to here even certain failure passes, whatever fewer outputs would do.
     safe = allowed_loss(infidelity, 1, False) / separable_loss(law.target_error)
     guess = jnp.fmax(jnp.where((score == ANY_FAILURE) & ~per_pair, 0, guess), safe)
-    bracket = choose(inverse, spare, open_bracket(jnp.where(law.runs, count, 0), guess, deviation))
-    bracket = bracket._replace(aim=once(bracket.aim))
-    value, done = jnp.where(inverse & (count != 0), NO_POOL, 0).astype(int), bracket.closed
-    trial = _trial(law, bracket, count, infidelity, per_pair, inverse)
-    return _Search(value, done, done, law.gains_by_failing, count, infidelity, inverse, bracket, trial)
+
+    given = Given(count, inverse)
+    bracket = given.bracket(possible, *choose(inverse, likely_pool(cost, count, score), (guess, deviation)))
+    trial, done = _trial(law, given, bracket, infidelity, per_pair), bracket.closed
+    return _Search(given.when_impossible, done, done, law.gains_by_failing, given, infidelity, bracket, trial)
 
 
-def _trial(
-    law: Law, bracket: Bracket, count: Array, infidelity: Array, per_pair: Array, inverse: Array
-) -> Overlap:
-    pool, outputs = jnp.where(inverse, count + bracket.aim - 1, count), jnp.where(inverse, count, bracket.aim)
+def _trial(law: Law, given: Given, bracket: Bracket, infidelity: Array, per_pair: Array) -> Overlap:
+    pool, outputs = given.sizes(bracket)
     goal = Goal(pool, outputs, per_pair, allowed_loss(infidelity, outputs, per_pair))
     # While the trials land far from the boundary, a rough value tells the side.
-    return overlap.begin(
-        law, goal, search_accuracy(jnp.fmin(bracket.deviation, 3 / jnp.abs(bracket.last_excess)))
-    )
+    spacing = jnp.fmin(bracket.deviation, 3 / jnp.abs(bracket.last_excess))
+    return overlap.begin(law, goal, search_accuracy(spacing))
 
 
 def _ask_search(law: Law, state: _Search, differentiating: bool) -> Question:
@@ -202,25 +171,17 @@ def _ask_search(law: Law, state: _Search, differentiating: bool) -> Question:
 
 
 def _update_search(law: Law, state: _Search, tails: Tails, differentiating: bool) -> _Search:
-    trial, inverse = (
-        overlap.update(law, state.trial, tails, differentiating, verdict_only=True),
-        state.inverse,
-    )
-    goal, trial = trial.goal, trial._replace(done=once(trial.done))
-    excess = excess_of(law, goal.outputs, trial.loss, goal.allowed) * jnp.where(inverse, -1, 1)
-    passes = (trial.loss <= goal.allowed) != inverse
-    bracket = narrowed(
-        state.bracket, Verdicts(*(part[None] for part in (state.bracket.aim, passes, trial.trusted, excess)))
-    )
-    pool = jnp.where(bracket.low < bracket.top, state.count + bracket.low, BEYOND_LIMIT)
+    trial = overlap.update(law, state.trial, tails, differentiating, verdict_only=True)
+    given, goal, trial = state.given, trial.goal, trial._replace(done=once(trial.done))
+    excess = excess_of(law, goal.outputs, trial.loss, goal.allowed)
+    verdicts = given.verdicts(state.bracket.aim[None], trial.loss <= goal.allowed, trial.trusted, excess)
+    bracket = narrowed(state.bracket, verdicts)
     return state._replace(
-        value=jnp.where(inverse, pool, bracket.low),
+        value=given.answer(bracket),
         done=trial.done & (bracket.closed | ~trial.trusted | (bracket.trials >= MOST_TRIALS)),
         trusted=bracket.closed,
         bracket=choose(trial.done, bracket, state.bracket),
-        trial=choose(
-            trial.done, _trial(law, bracket, state.count, state.infidelity, goal.per_pair, inverse), trial
-        ),
+        trial=choose(trial.done, _trial(law, given, bracket, state.infidelity, goal.per_pair), trial),
     )
 
 

@@ -14,7 +14,17 @@ import numpy as np
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import REACH
 from jaxpur._menus.family import Protocols
-from jaxpur._menus.graph import NO_NODE, Graph, Moments, fold, mixed, renumbered, retried, to_nodes
+from jaxpur._menus.graph import (
+    NO_NODE,
+    Graph,
+    Moments,
+    fold,
+    mixed,
+    renumbered,
+    retried,
+    to_nodes,
+    with_inputs,
+)
 from jaxpur._menus.menu import mixable, protocols, schedulable
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import runs
@@ -286,12 +296,7 @@ def _is_ladder(graph: Graph) -> bool:
 
 def _with_inputs(graph: Graph, chosen: Array) -> Array:
     """A mask of the `chosen` nodes and of all that feed them."""
+    if not _is_ladder(graph):
+        return with_inputs(graph.inputs, chosen)
     index = jnp.arange(len(chosen))
-    if _is_ladder(graph):
-        return index <= jnp.max(jnp.where(chosen, index, -1))
-
-    def add_inputs(back: Array, needed: Array) -> Array:
-        k = len(chosen) - 1 - back
-        return needed | (needed[k] & (jnp.asarray(graph.inputs)[k][:, None] == index).any(axis=0))
-
-    return jax.lax.fori_loop(0, len(chosen), add_inputs, chosen)
+    return index <= jnp.max(jnp.where(chosen, index, -1))

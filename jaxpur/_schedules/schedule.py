@@ -10,7 +10,7 @@ from jaxpur._core.kernels import kernel
 from jaxpur._menus.menu import Menu, check_menu, protocol_count, protocols, run_outputs
 from jaxpur._plans.plan import Plan, on_fixed_protocols
 from jaxpur._pool.arguments import pool_or_deadline
-from jaxpur._pool.exact import within_limit
+from jaxpur._pool.counts import within_limit
 from jaxpur._pool.law import Counting
 from jaxpur._pool.solver import solve
 from jaxpur._schedules.result import Schedule

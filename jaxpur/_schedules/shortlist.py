@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import MAX_POOL, REACH
-from jaxpur._menus.graph import Graph, fold, protocol_moments, to_protocols
+from jaxpur._menus.graph import Graph, log_mgfs, protocol_moments, to_protocols, when_nothing_fails
 from jaxpur._menus.menu import Menu, protocol_count, protocols, run_outputs, schedulable
 from jaxpur._plans.hull import best_pair
 from jaxpur._pool.estimates import normal_score
 from jaxpur._pool.law import Counting, cost_graph
 from jaxpur._schedules.offers import HOPELESS, NEVER, Offers, complete
-from jaxpur._tails.generating import retried_logs
 from jaxpur._tails.logs import PAST_POLE
 
 LENGTH, TILTS = 8, 16
@@ -79,11 +78,11 @@ def shortlist(
     offers = offers._replace(usable=usable & reachable & ~_is_dominated(offers))
     offers = offers._replace(usable=offers.usable & (inverse | (least <= count)))
 
-    merits, guess = _merits(offers, count, inverse, each, jnp.floor((count + 8 * spread * (sign < 0)) / each))
-    merits, chosen = jax.lax.top_k(jnp.pad(merits, (0, LENGTH), constant_values=-NEVER), LENGTH)
+    yields, guess = _yields(offers, count, inverse, each, jnp.floor((count + 8 * spread * (sign < 0)) / each))
+    yields, chosen = jax.lax.top_k(jnp.pad(yields, (0, LENGTH), constant_values=-NEVER), LENGTH)
     chosen = jnp.minimum(chosen, len(mean) - 1)
     # A far costlier protocol than those that matter would only slow the engine.
-    kept = (merits > -HOPELESS) & (mean[chosen] <= 8 * jnp.maximum(costliest, mean[chosen[:2]].max()))
+    kept = (yields > -HOPELESS) & (mean[chosen] <= 8 * jnp.maximum(costliest, mean[chosen[:2]].max()))
     by_protocol = {
         name: getattr(offers, name)[..., chosen]
         for name in ("outputs", "surplus", "prices", "least", "hazards", "setbacks")
@@ -98,10 +97,7 @@ def shortlist(
 
 def _log_mgfs(graph: Graph, s: Array) -> Array:
     """(S, K): log G(e^s) of one run. For a timed protocol it is an estimate."""
-    raw, odds = jnp.asarray(graph.raw), jnp.asarray(graph.odds)
-    logs = fold(
-        graph.inputs, lambda k, inputs: retried_logs(sum(inputs) + raw[k] * s, 0.0, odds[k])[0], 0 * s
-    )
+    logs = jnp.minimum(log_mgfs(graph.inputs, graph.raw, graph.odds, s), PAST_POLE)
     if np.bincount(graph.owner[graph.owner >= 0]).max() == 1:
         return logs[np.flatnonzero(graph.owner >= 0)].T
 
@@ -121,8 +117,7 @@ def _when_nothing_fails(graph: Graph) -> tuple[Array, Array, Array]:
 
     In a cost table, any cost but the least counts as a failure.
     """
-    own = jnp.stack([graph.raw, jnp.log1p(graph.odds)], axis=-1)
-    least, hazards = fold(graph.inputs, lambda k, inputs: sum(inputs, own[k]), jnp.zeros(2)).T
+    least, hazards = when_nothing_fails(graph.inputs, graph.raw, graph.odds)
     cheapest, costliest = (
         extreme(jnp.where(graph.share > 0, least, unused), graph.owner, graph.owner.max() + 1)
         for extreme, unused in ((jax.ops.segment_min, jnp.inf), (jax.ops.segment_max, 0.0))
@@ -146,7 +141,7 @@ def _is_dominated(offers: Offers) -> Array:
     return (as_good & (~as_good.T | (index[:, None] < index[None]))).any(axis=0)
 
 
-def _merits(offers: Offers, count: Array, inverse: Array, each: Array, most: Array) -> tuple[Array, Array]:
+def _yields(offers: Offers, count: Array, inverse: Array, each: Array, most: Array) -> tuple[Array, Array]:
     """For each protocol, about the most outputs of a pair that it is in; and the best count.
 
     If `inverse`, minus the least pool. Otherwise it bisects on how far the outputs fall short of the `most`.
@@ -154,19 +149,19 @@ def _merits(offers: Offers, count: Array, inverse: Array, each: Array, most: Arr
     index = np.arange(len(offers.outputs))
 
     def trial(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        near, far, merits, guess = state
+        near, far, yields, guess = state
         middle = jnp.sqrt(near * far)
         wanted = jnp.where(inverse, count, jnp.maximum(jnp.floor(most + 2 - middle), 1))
         found = complete(offers, index[:, None], index[None], wanted)
         spare = (count - found.pool) / each
-        merit = jnp.where(inverse, -found.pool, found.outputs + jnp.minimum(spare / 2, 2 * spare))
+        reached = jnp.where(inverse, -found.pool, found.outputs + jnp.minimum(spare / 2, 2 * spare))
         for runs, axis in ((found.purer, 2), (found.other, 1)):
-            merits = jnp.maximum(merits, jnp.where(runs > 0, merit, -NEVER).max(axis=(0, axis)))
+            yields = jnp.maximum(yields, jnp.where(runs > 0, reached, -NEVER).max(axis=(0, axis)))
         least = found.pool.min()
         fits = least <= count
         estimate = wanted + jnp.floor((count - least) / each)
         guess = jnp.where(inverse, least, jnp.where(fits, estimate, guess))
-        return (jnp.where(fits, near, middle), jnp.where(fits, middle, far), merits, guess), None
+        return (jnp.where(fits, near, middle), jnp.where(fits, middle, far), yields, guess), None
 
     start = jnp.array(0.5), most + 2, jnp.full(len(index), -NEVER), jnp.ones(())
     return jax.lax.scan(trial, start, length=_STEPS)[0][2:]

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.checks import MAX_POOL
 from jaxpur._core.lanes import pick
 from jaxpur._core.pytree import choose
-from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket
+from jaxpur._pool.bracket import MOST_TRIALS, Bracket, narrowed
+from jaxpur._pool.counts import Given
 from jaxpur._pool.estimates import normal_score
-from jaxpur._pool.exact import BEYOND_LIMIT, NO_POOL
 from jaxpur._pool.failure import Probability
 from jaxpur._pool.law import Counting, Law
 from jaxpur._pool.task import LOG_STANDARD, PROMISED, Task, first_row, question, search_accuracy, tightened
@@ -29,15 +28,12 @@ def _mixtures(law: Law, protocols: Array) -> Array:
 
 
 class _Search(NamedTuple):
-    """For the most outputs of any schedule or, if `inverse`, the most spare pairs that are too few."""
-
     value: Array
     done: Array
     trusted: Array
     runs: Array  # (LENGTH,) of the best so far.
-    count: Array
+    given: Given
     failure: Array
-    inverse: Array
     log_accuracy: Array
     bracket: Bracket
     protocols: Array
@@ -48,11 +44,11 @@ class _Search(NamedTuple):
 
     @property
     def pool(self) -> Array:
-        return jnp.where(self.inverse, self.count + self.bracket.aim - 1, self.count)
+        return self.given.sizes(self.bracket)[0]
 
     @property
     def wanted(self) -> Array:
-        return jnp.where(self.inverse, self.count, self.bracket.aim)
+        return self.given.sizes(self.bracket)[1]
 
 
 class _Trial(NamedTuple):
@@ -84,11 +80,9 @@ def _begin(
     protocols, *tables, guess, deviation, margin, pages = shortlist
     offers = Offers(*tables)
     offers = offers._replace(prices=offers.prices.reshape(TILTS, *protocols.shape), usable=offers.usable > 0)
-    inverse = inverse > 0
-    top = jnp.where(law.runs & (count > 0), jnp.where(inverse, MAX_POOL - count + 1, count), 0)
-    bracket = open_bracket(top, jnp.where(inverse, guess - count + 1, guess), deviation)
-    value, done = jnp.where(inverse & (count != 0), NO_POOL, 0).astype(int), bracket.closed
-    numbers = count, failure, inverse, search_accuracy(deviation)
+    given = Given(count, inverse > 0)
+    bracket = given.bracket(law.runs, guess, deviation)
+    value, done, numbers = given.when_impossible, bracket.closed, (given, failure, search_accuracy(deviation))
     return _with_candidates(
         _Search(
             value, done, done, 0 * protocols, *numbers, bracket, protocols, offers, margin, pages, 0 * pages
@@ -105,7 +99,7 @@ def _ask(law: Law, trial: _Trial, differentiating: bool) -> Question:
 
 def _update(law: Law, trial: _Trial, tails: Tails, differentiating: bool) -> _Trial:
     search, tried = trial
-    old, inverse, offers = search.bracket, search.inverse, search.offers
+    old, inverse, offers = search.bracket, search.given.inverse, search.offers
     outputs = (tried * offers.outputs).sum(axis=1)
     # Rounding may have put a candidate just off target.
     valid = (outputs >= search.wanted) & ((tried * offers.surplus).sum(axis=1) >= -ROUNDING * outputs)
@@ -127,15 +121,12 @@ def _update(law: Law, trial: _Trial, tails: Tails, differentiating: bool) -> _Tr
     best = jnp.where(passes & (inverse | (outputs == most)), tails.log_failure, jnp.inf).argmin(axis=0)
     least_loss = jnp.where(valid, -tails.log_success, jnp.inf).min(axis=0)
     scores = normal_score(jnp.stack([least_loss, -jnp.log1p(-search.failure)]))
-    excess = (scores[0] - scores[1]) * jnp.where(inverse, -1, 1)
     numbers = jnp.stack([old.aim, jnp.where(any_passes & ~inverse, most, old.aim)])
-    verdicts = (jnp.stack([part] * 2) for part in (any_passes != inverse, settled, excess))
-    new = narrowed(old, Verdicts(numbers, *verdicts))
+    new = narrowed(old, search.given.verdicts(numbers, any_passes, settled, scores[0] - scores[1]))
     log_accuracy, exhausted = tightened(search.log_accuracy)
-    pool = jnp.where(new.low < new.top, search.count + new.low, BEYOND_LIMIT)
     return _with_candidates(
         search._replace(
-            value=jnp.where(inverse, pool, new.low),
+            value=search.given.answer(new),
             done=new.closed | (~sure & exhausted) | (new.trials >= MOST_TRIALS),
             trusted=new.closed,
             runs=jnp.where(any_passes, pick(tried, best), search.runs),

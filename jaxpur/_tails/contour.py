@@ -15,9 +15,9 @@ import numpy as np
 from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import across, column, first_where, last_where, once, pick
 from jaxpur._core.pytree import choose
-from jaxpur._tails.generating import log_mgfs
 from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, PAST_POLE
 from jaxpur._tails.parts import Sum
+from jaxpur._tails.tilting import log_mgfs
 
 BLOCK = 16
 ROUNDING = 2.0**-53

@@ -33,13 +33,14 @@ def with_shorter_delay(nodes: Nodes, question: Question) -> tuple[Nodes, Questio
     timed, asked = jax.lax.stop_gradient((nodes.timed, question))
     miss = jnp.where(timed.inputs[:, 0] < 0, timed.parameters.rejected[:, 0], 0.0).max(axis=0)
     delay, floors = jnp.maximum(timed.delay, 1), jnp.where(asked.asked, asked.log_floors, 0.0)
-    depth = _LOG_MARGIN - asked.log_accuracy - floors.min(axis=0).min(axis=0)
+    depth = _LOG_MARGIN - asked.log_accuracy - floors.min(axis=0).min(axis=0, initial=0)
 
     def delays_in(time: Array) -> Array:
         return jnp.floor(jnp.maximum(time - 0.5, 0) / delay)
 
     steps = delays_in(asked.pool)
-    pairs = timed.inputs.shape[1] * steps + asked.powers.sum(axis=1).max(axis=0)
+    # One more serves the derivative in p.
+    pairs = timed.inputs.shape[1] * steps + asked.powers.sum(axis=1).max(axis=0) + 1
     rate = -jnp.log(miss)
     attempts = pairs + jnp.ceil((pairs + jnp.sqrt(2 * depth * pairs) + depth) / jnp.abs(rate))
     # What is left of each gap lets a taper begin early.

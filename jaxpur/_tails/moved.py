@@ -1,7 +1,7 @@
 """Complex numbers as a real value and a change from it, so that powers up to 1e12 keep their digits.
 
-XLA does not vectorise complex numbers, so the third axis from the end holds the *parts*: the value at the real
-point e^s, then the real and the imaginary part of the change. A number on the real axis has only the first.
+XLA does not vectorise complex numbers, so the third axis from the end holds the *parts*: the value at e^s,
+then the real and the imaginary part of the change. A number on the real axis has only the first.
 """
 
 import jax.numpy as jnp

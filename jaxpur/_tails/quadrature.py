@@ -17,24 +17,16 @@ from jaxpur._core import phases
 from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import across, column, once, pick
 from jaxpur._core.phases import Complex, compound
+from jaxpur._tails.adjoint import pull_back
 from jaxpur._tails.arcs import integrate
 from jaxpur._tails.contour import BLOCK, LOG_MARGIN, ROUNDING, Contour
 from jaxpur._tails.deadlines import Taper, taper
-from jaxpur._tails.generating import (
-    Cumulants,
-    Sensitivity,
-    Spectrum,
-    Tilted,
-    Turns,
-    log_moduli,
-    pull_back,
-    rotations,
-    spectrum,
-    tilt,
-)
 from jaxpur._tails.logs import LOG_ZERO, safe_exp, safe_log
+from jaxpur._tails.moduli import log_moduli
 from jaxpur._tails.parts import Sum
 from jaxpur._tails.question import Gradient, no_gradient
+from jaxpur._tails.spectrum import Spectrum, Turns, rotations, spectrum
+from jaxpur._tails.tilting import Cumulants, Sensitivity, Tilted, tilt
 
 
 class Integrand(NamedTuple):
@@ -197,8 +189,8 @@ def _gradient(
     rows = phases.exp(Complex(jnp.where(weights[:, None] != 0, terms.log_moduli, 0.0), terms.turns))
     rows = once(rows.scaled(weights[:, None] * terms.size))
     powers = jnp.concatenate([jnp.ones_like(integrand.powers[:, :1]), integrand.powers], axis=1)
-    real, imag = once([sum(map(jnp.multiply, powers[:, :, None], part[:, None])) for part in rows])
+    by_factor = once(Complex(*(sum(map(jnp.multiply, powers[:, :, None], part[:, None])) for part in rows)))
     # Dividing by the same φ that the terms were made from is right even where it vanishes.
     inverse = once(phases.exp(terms.log_mixtures.scaled(-1.0)))
-    mixtures = Complex(real[1:], imag[1:]).times(inverse)
-    return pull_back(integrand.law, sensitivity, turns, terms.spectrum, Complex(real[0], imag[0]), mixtures)
+    mixtures = Complex(by_factor.real[1:], by_factor.imag[1:]).times(inverse)
+    return pull_back(integrand.law, sensitivity, turns, terms.spectrum, by_factor.row(0), mixtures)

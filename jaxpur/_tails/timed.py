@@ -18,7 +18,7 @@ from jaxpur._tails.logs import PAST_POLE
 from jaxpur._tails.moved import change_of, value_of
 from jaxpur._tails.question import TimedNodes, TimedParameters
 from jaxpur._tails.shifts import Schema, schema_of
-from jaxpur._tails.timed_arcs import states_and_bounds
+from jaxpur._tails.timed_moduli import states_and_bounds
 
 # At this angle a change in φ is just its first two moments, as its imaginary and its real part.
 _TINY_ANGLE = 1e-40

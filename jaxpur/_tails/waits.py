@@ -1,13 +1,13 @@
 """The closed form of `_menus/decay.py` at the points of a contour, and its adjoint.
 
 The decay in a wait is V(y) - V(λy), which can be far smaller than V. So a node has its *state* V(y), as Bell
-weights, and a row of `shifts.py` for each *loss* V(y) - V(shift), as correlations. If one try is accepted with
-the weights S and rejected with F, and these have the losses s and f, then
+weights, and a row of `shifts.py` for each *loss* V(y) - V(shift), as correlations. If one try is accepted
+with the weights S and rejected with F, and these have the losses s and f, then
 
     V = S / (1 - F R)    has the loss    (s + V f R) / (1 - F R + f R),
 
-where R = z^retries. Each V is less the node's least cost, and in units of its whole V(e^s). All are numbers of
-`moved.py`.
+where R = z^retries. Each V is less the node's least cost, and in units of its whole V(e^s). All are numbers
+of `moved.py`.
 """
 
 import functools
@@ -139,9 +139,9 @@ def _node(one_try: _Try, units: Units, rotation: Array) -> _Node:
 def _loss(node: _Node, scale: Array, shift: Array, losses: Sequence[Array]) -> tuple[Array, Array]:
     """A row of losses, and its divisor."""
     one_try = node.one_try
-    lapse = -jnp.expm1(-(shift[0] * one_try.decay[0] + shift[1] * one_try.decay[1]))[:, None]
+    wait_loss = -jnp.expm1(-(shift[0] * one_try.decay[0] + shift[1] * one_try.decay[1]))[:, None]
     lost = applied(one_try.factors, _joint_loss(one_try.inputs, losses)) - one_try.decayed
-    lost = once(lost + lapse * (one_try.weights - lost))
+    lost = once(lost + wait_loss * (one_try.weights - lost))
     failed = once(times(lost[4], node.retry))
     numerator = once(scale * lost[:4] + times(node.state, failed[None]))
     divisor = node.divisor + failed
@@ -187,7 +187,7 @@ def filled(tables: Tables, schema: Schema, s: Array, steps: Complex | None = Non
 
 
 def _rotation(steps: Complex | None, k: Array) -> Array:
-    return np.ones((1, 1, 1)) if steps is None else moved(1.0, Complex(steps.real[k], steps.imag[k]))
+    return np.ones((1, 1, 1)) if steps is None else moved(1.0, steps.row(k))
 
 
 def real_states(schema: Schema, s: Array) -> tuple[Array, Array]:
@@ -218,8 +218,8 @@ def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> 
         tables = filled(tables, schema, s[:, None], steps)
 
         def added(table: Array, rows: Sequence[Array], parts: Sequence[Array]) -> Array:
-            parts = jnp.moveaxis(jnp.concatenate(parts), -2, 1)
-            return table.at[jnp.concatenate(rows), :, :, lanes].add(parts, mode="drop")
+            by_lane = jnp.moveaxis(jnp.concatenate(parts), -2, 1)
+            return table.at[jnp.concatenate(rows), :, :, lanes].add(by_lane, mode="drop")
 
         def take_node(place: Place, owed: tuple[Array, Array, TimedParameters]) -> Any:
             (of_states, of_losses, gradient), k = owed, place.node

@@ -125,7 +125,7 @@ def test_one_round_with_decay_against_its_poles(success, t1):
 @pytest.mark.parametrize("t1", [1e6, 1e12, 1e20])
 def test_slight_decay_alone_fails_a_round_on_a_perfect_link(t1):
     """A try fails if the first pair flips while it waits for the second."""
-    flipped = -np.expm1(-2 / t1)
+    flipped = -np.expm1(-1 / t1)
     plan = plan_of(jp.timing(1.0, t1=t1), 1.0, np.eye(4)[1])
     np.testing.assert_allclose(jp.failure_probability(plan, 1, [2, 4]), [flipped / 2, flipped**2 / 4], 1e-9)
     # Here the wait is geometric, and only one try fits between two delays.

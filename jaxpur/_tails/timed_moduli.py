@@ -1,7 +1,7 @@
 """Bounds on the moduli of timed nodes' Bell weights over arcs of a contour.
 
-The closed form has only positive terms, so it carries bounds on the inputs to the output. Retries damp further
-wherever the divisor 1 - F R keeps away from its value at θ = 0.
+The closed form has only positive terms, so it carries bounds on the inputs to the output. Retries damp
+further wherever the divisor 1 - F R keeps away from its value at θ = 0.
 """
 
 from collections.abc import Sequence
