@@ -4,6 +4,7 @@ Run `python -m experiments.figures [FOLDER]`.
 """
 
 import argparse
+import shutil
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from matplotlib.figure import Figure
 import jaxpur as jp
 
 FOLDER = Path(__file__).parent / "paper"
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
 TARGET = 0.9
 STRATEGIES = ["uninterpolated", "interpolated"]
 LINK_FIDELITIES = [0.55, 0.6, 0.65, 0.7, 0.75, 0.8, 0.85, 0.9]
@@ -102,4 +104,6 @@ if __name__ == "__main__":
     parser.add_argument("folder", nargs="?", type=Path, default=FOLDER)
     folder, start = parser.parse_args().folder, time.perf_counter()
     redraw(folder)
+    if folder == FOLDER:
+        shutil.copy(folder / "depolarizing-global.png", IMAGES / "yields.png")
     print(f"Figures and data are in {folder}, after {time.perf_counter() - start:.0f} s")
