@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import operator
 import re
 import shlex
 import subprocess
@@ -27,10 +28,15 @@ def name_of(path):
 
 def run_examples(tests):
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    flag = jax.config.jax_enable_x64
     for test in tests:
-        test.globs = {"jp": jp, "np": np, "jax": jax}
-        with jax.enable_x64(False):
+        test.globs = {"jp": jp, "np": np}
+        # An example starts as a new program does, and may turn the flag on for itself.
+        jax.config.update("jax_enable_x64", False)
+        try:
             runner.run(test)
+        finally:
+            jax.config.update("jax_enable_x64", flag)
     assert runner.tries > 0
     assert runner.failures == 0
 
@@ -58,16 +64,18 @@ def test_commands_in_pages_print_what_is_shown(capsys):
 
 
 def test_every_public_name_is_documented():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    for name in jp.__all__:
-        assert getattr(jp, name).__doc__, name
-        assert re.search(rf"`{name}\b", reference), name
+    """The site's reference has the docstring of each name in these cells."""
+    cells = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs" / "reference.md").read_text(), re.M)
+    public = {*jp.__all__, *(f"plot.{name}" for name in jp.plot.__all__)} - {"plot"}
+    assert sorted(re.findall(r"`(.*?)`", "".join(cells))) == sorted(public)
+    for name in public:
+        assert operator.attrgetter(name)(jp).__doc__, name
 
 
-def test_links_between_pages_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+def test_source_files_that_pages_name_exist():
+    named = re.findall(r"`(_[a-z]+/(?:\w+\.py)?)`", "".join(map(Path.read_text, PAGES)))
+    assert named
+    assert [path for path in named if not (ROOT / "jaxpur" / path).exists()] == []
 
 
 def test_imports_run_one_way():
