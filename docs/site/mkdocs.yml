@@ -15,7 +15,6 @@ theme:
   features:
     - content.code.copy
     - navigation.footer
-    - navigation.sections
     - search.highlight
     - toc.follow
 
@@ -26,7 +25,8 @@ validation:
 markdown_extensions:
   - attr_list
   - tables
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
   - toc:
       permalink: true
@@ -41,11 +41,11 @@ plugins:
             docstring_options:
               warnings: false # One line may describe several arguments.
             docstring_section_style: list
-            extensions: [docs.site.reference:FencedExamples]
+            extensions: [docs.site.reference:AsMarkdown]
+            line_length: 90
             members: false
             separate_signature: true
             show_bases: false
-            show_root_full_path: false
             show_root_heading: true
             show_signature_annotations: true
             show_source: false
@@ -53,13 +53,13 @@ plugins:
 nav:
   - Start here: index.md
   - The best rate:
-      - The best rate: best-rate.md
+      - From a link to a plan: best-rate.md
       - Protocols: protocols.md
       - Block codes: codes.md
       - "Notebook: a first plan": notebooks/1-first-plan.md
       - "Notebook: block codes": notebooks/4-codes.md
   - What a pool can promise:
-      - What a pool can promise: pools.md
+      - The exact yield: pools.md
       - The best plan for a pool: optimiser.md
       - Schedules: schedules.md
       - Distributions and sampling: distributions.md
@@ -70,10 +70,10 @@ nav:
       - Measured states: measured-states.md
       - "Notebook: what to improve": notebooks/5-hardware.md
   - Gradients:
-      - Gradients: gradients.md
+      - Differentiating with JAX: gradients.md
       - "Notebook: gradients": notebooks/3-gradients.md
   - Sweeps:
-      - Sweeps: sweeps.md
+      - Running a sweep: sweeps.md
       - Plots: plots.md
       - GPUs and clusters: devices.md
       - "Notebook: a sweep": notebooks/2-sweep.md

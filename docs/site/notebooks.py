@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 import shutil
 import tempfile
 import time
@@ -80,7 +81,9 @@ def _shown(output: nbformat.NotebookNode, picture: Path) -> str:
         picture.write_bytes(base64.b64decode(output.data["image/png"]))
         return f"![The picture that the code above draws]({picture.name})"
     elif "</table>" in output.data.get("text/html", "") and "xarray" not in output.data["text/plain"]:
-        return f'<div class="output-table">{output.data["text/html"]}</div>'
+        # The theme styles only tables that have no class.
+        table = re.sub(r"<table[^>]*>", "<table>", output.data["text/html"])
+        return f'<div class="output-table">{table}</div>'
     else:
         text = output.data["text/plain"]
     return text and f"```{{ .text .output }}\n{text.rstrip()}\n```"

@@ -8,6 +8,8 @@ import griffe
 # A row of a table, whose first cell holds public names.
 _FIRST_CELL = re.compile(r"^\| `.*?` \|", re.M)
 _NAME = re.compile(r"`([\w.]+)`")
+_DOCTEST = re.compile(r"^>>> .*(?:\n.+)*", re.M)
+_SEVERAL_NAMES = re.compile(r"^    \w+(?:, \w+)+:", re.M)
 
 
 def pages(overview: str) -> dict[str, str]:
@@ -26,14 +28,12 @@ def pages(overview: str) -> dict[str, str]:
     return result | {"reference.md": "\n## ".join(linked)}
 
 
-class FencedExamples(griffe.Extension):
-    """Docstrings hold bare doctests, which Markdown would take for quotations."""
+class AsMarkdown(griffe.Extension):
+    """Docstrings are written for `help`, and two things in them would be misread."""
 
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
-            obj.docstring.value = re.sub(
-                r"^>>> .*(?:\n.+)*",
-                lambda found: f"```pycon\n{found[0]}\n```",
-                obj.docstring.value,
-                flags=re.M,
-            )
+            # A bare doctest would be a quotation.
+            text = _DOCTEST.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
+            # What follows a plain space would be the type of the first name.
+            obj.docstring.value = _SEVERAL_NAMES.sub(lambda names: names[0].replace(", ", ",\xa0"), text)
