@@ -26,6 +26,7 @@ MOVED = {
 _LOADS_FROM_A_HOST = re.compile(
     r"""(?:\b(?:src|srcset)=|<link\b[^>]*\bhref=|\burl\(|@import\s)["']?(?:https?:)?//[^\s"')>]*"""
 )
+_RELATIVE_LINK = re.compile(r'<a [^>]*\bhref="([^/"#:][^"#:]*)["#]')
 
 
 def relinked(text: str) -> str:
@@ -52,9 +53,15 @@ def gather_pages() -> None:
 
 
 def check_self_contained() -> None:
+    """Zensical checks the links to pages, anchors and pictures, but not those to other files."""
     for path in [*SITE.rglob("*.html"), *SITE.rglob("*.css")]:
-        if found := _LOADS_FROM_A_HOST.search(path.read_text(encoding="utf-8")):
+        text = path.read_text(encoding="utf-8")
+        if found := _LOADS_FROM_A_HOST.search(text):
             sys.exit(f"{path} loads something from another host: {found[0]}")
+        for link in _RELATIVE_LINK.findall(text):
+            target = (path.parent / link).resolve()
+            if not (target.is_relative_to(SITE.resolve()) and target.exists()):
+                sys.exit(f"{path} links to {link}, which is not in the site")
 
 
 def main() -> None:
