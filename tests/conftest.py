@@ -1,9 +1,12 @@
+import gc
 import os
 import shutil
 import tempfile
 
 import jax
 import pytest
+
+from tests.experiments.xla_flags import quick_xla_flags
 
 
 def pytest_configure(config):
@@ -17,11 +20,9 @@ def pytest_configure(config):
             config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
         os.environ["JAXPUR_CACHE"] = folder
         os.environ["MPLBACKEND"] = "agg"
-        # The tests' own jits spend their time compiling. jaxpur's kernels keep the options that they set.
-        quick = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-        if jax.__version_info__ < (0, 11):
-            quick += " --xla_cpu_use_fusion_emitters=false"
-        os.environ["XLA_FLAGS"] = f"{quick} {os.environ.get('XLA_FLAGS', '')}"
+        os.environ["XLA_FLAGS"] = quick_xla_flags()
+    # Tracing makes millions of objects that stay alive, and searching them again and again is slow.
+    gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture

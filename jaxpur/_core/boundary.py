@@ -91,6 +91,13 @@ def collector_paused() -> Iterator[None]:
         gc.enable()
 
 
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """A user's strict rules for broadcasting and for mixing types are meant for the user's own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @overload
 def public(function: Callable[P, R], /) -> Callable[P, R]: ...
 @overload
@@ -120,7 +127,7 @@ def public(function: Any = None, /, *, broadcasts: bool = True) -> Any:
             warn_of_clashing_labels(function.__name__, (*args, *kwargs.values()))
         _call.inside, _call.traced = True, traced
         try:
-            with explain_out_of_memory(function.__name__), progress.waiting():
+            with explain_out_of_memory(function.__name__), progress.waiting(), standard_promotion():
                 if traced:
                     with progress.tracing(), collector_paused():
                         return function(*args, **kwargs)

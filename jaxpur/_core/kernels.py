@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core import fingerprint, kernel_store, progress
-from jaxpur._core.boundary import Array, collector_paused, is_traced
+from jaxpur._core.boundary import Array, collector_paused, is_traced, standard_promotion
 from jaxpur._core.layout import default_device, is_accelerator
 
 _SETTINGS: Any = jax.config
@@ -126,7 +126,8 @@ class Kernel:
 
     def _bound(self, suffix: str = "") -> Callable[..., Any]:
         def bound(*arguments: Any) -> Any:
-            return self._function(*arguments, **dict(self._options))
+            with standard_promotion():
+                return self._function(*arguments, **dict(self._options))
 
         bound.__name__ = self._function.__name__ + suffix
         return bound

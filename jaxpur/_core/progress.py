@@ -40,10 +40,14 @@ _thread = threading.local()
 
 
 def is_watched() -> bool:
-    """Whether a person sees stderr. A notebook's stream is no terminal, but it redraws a line like one."""
+    """Whether a person sees stderr."""
     with contextlib.suppress(AttributeError, ValueError):
-        return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
+        return _in_notebook() or sys.stderr.isatty()
     return False
+
+
+def _in_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")
 
 
 @contextlib.contextmanager
@@ -142,18 +146,36 @@ def _start_drawing(wait: _Wait) -> None:
 def _draw(wait: _Wait, over: threading.Event) -> None:
     if over.wait(wait.began + PATIENCE - time.monotonic()):
         return
-    from tqdm import tqdm
-
     with contextlib.ExitStack() as drawn:
-        line = None
+        show = None
         while not over.is_set():
             if wait.bar is not None:
                 wait.bar.set_postfix_str("compiling" if wait.compilations else "")
             else:
-                if line is None:
-                    line = drawn.enter_context(tqdm(bar_format="{desc}", leave=False))
-                line.set_description_str(_text(wait))
+                show = show or drawn.enter_context(_notebook_line() if _in_notebook() else _terminal_line())
+                show(_text(wait))
             over.wait(_REDRAW)
+
+
+@contextlib.contextmanager
+def _terminal_line() -> Iterator[Callable[[str], None]]:
+    from tqdm import tqdm
+
+    with tqdm(bar_format="{desc}", leave=False) as line:
+        yield line.set_description_str
+
+
+@contextlib.contextmanager
+def _notebook_line() -> Iterator[Callable[[str], None]]:
+    """A line on stderr would leave an empty red strip under the cell."""
+    from IPython.display import display
+
+    nothing = {"text/html": "", "text/plain": ""}
+    line = display(nothing, raw=True, display_id=True)
+    try:
+        yield lambda text: line.update({"text/plain": text}, raw=True)
+    finally:
+        line.update(nothing, raw=True)
 
 
 def _text(wait: _Wait) -> str:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import pick
+from jaxpur._core.lanes import once, pick
 from jaxpur._core.loops import chunk_max
 
 # Up to this many protocols are written out one by one, since XLA vectorises neither argmin nor a gather.
@@ -41,7 +41,7 @@ def best_pair(objective: Array, load: Array, limit: Array, tolerance: Array | fl
     """The mix that minimises the mean `objective` while the mean `load` stays within `limit`."""
     within, over = _hull_edge(*jax.lax.stop_gradient((objective, load, limit, tolerance)))
     weight = mixing_weight(_entry(load, over), _entry(load, within), limit, tolerance)
-    return Pair(within, over, weight)
+    return Pair(within, over, once(weight))
 
 
 def _hull_edge(objective: Array, load: Array, limit: Array, tolerance: Array | float) -> tuple[Array, Array]:
@@ -89,7 +89,7 @@ def _least(score: Callable[[Array, Array], Array], objective: Array, gaps: Array
     place: Array = jnp.full((), -1, int)
     for k, value in enumerate(map(score, objective, gaps)):
         lowest, place = jnp.where(value < lowest, value, lowest), jnp.where(value < lowest, k, place)
-    return place
+    return once(place)
 
 
 @jax.custom_jvp

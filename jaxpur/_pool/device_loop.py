@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpur._core import layout
 from jaxpur._core.batching import run_flat, unflatten
-from jaxpur._core.boundary import Array
+from jaxpur._core.boundary import Array, standard_promotion
 from jaxpur._core.kernels import compiled
 from jaxpur._core.lanes import Packed, lanes_last, pack, running_total, take_lanes
 from jaxpur._menus.menu import is_timed
@@ -100,6 +100,8 @@ def _run_batch(
 
 @functools.cache
 def _batched(task: Task, most_lanes: int, differentiating: bool, structure: Any) -> Any:
+    # JAX traces this, and the derivative below, after the public call has returned.
+    @standard_promotion()
     def plain(*leaves: Array) -> Any:
         law, numbers = structure.unflatten(leaves)
         end = _final_states(task, most_lanes, differentiating, law, numbers)
@@ -141,6 +143,7 @@ def evaluate(task: Task, law: Law, numbers: tuple[Array, ...], most_lanes: int) 
         return _run_batch(task, most_lanes, False, steps.with_parameters(law, parameters), numbers)[:2]
 
     @answer.defjvp
+    @standard_promotion()
     def answer_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         parameters, law, numbers = primals
         result, trusted, gradient = _run_batch(

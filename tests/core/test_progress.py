@@ -3,6 +3,7 @@
 import io
 import sys
 import threading
+import types
 
 import jax
 import numpy as np
@@ -53,6 +54,16 @@ def test_a_long_wait_says_that_it_is_compiling_and_leaves_no_trace(monkeypatch):
     terminal = watch(monkeypatch, Terminal())
     compile_something(monkeypatch, lambda: terminal.shows("jaxpur: compiling"))
     assert "jaxpur: compiling" in terminal.getvalue() and terminal.is_clean
+
+
+def test_a_notebook_gets_an_output_that_ends_empty(monkeypatch):
+    shown, stream = Terminal(), type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})()
+    line = types.SimpleNamespace(update=lambda data, raw: shown.write("\r" + data["text/plain"] + "|"))
+    monkeypatch.setitem(sys.modules, "IPython.display", types.SimpleNamespace(display=lambda *_, **__: line))
+    watch(monkeypatch, stream)
+    compile_something(monkeypatch, lambda: shown.shows("jaxpur: compiling"))
+    assert "jaxpur: compiling" in shown.getvalue() and shown.getvalue().endswith("\r|")
+    assert stream.getvalue() == ""
 
 
 def test_the_line_goes_when_the_user_interrupts(monkeypatch):
