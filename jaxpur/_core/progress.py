@@ -6,6 +6,7 @@ The line belongs to the process, since a call's work is spread over threads.
 import contextlib
 import dataclasses
 import functools
+import os
 import sys
 import threading
 import time
@@ -146,13 +147,14 @@ def _start_drawing(wait: _Wait) -> None:
 def _draw(wait: _Wait, over: threading.Event) -> None:
     if over.wait(wait.began + PATIENCE - time.monotonic()):
         return
+    line = _notebook_line if _in_notebook() and not os.environ.get("TQDM_DISABLE") else _terminal_line
     with contextlib.ExitStack() as drawn:
         show = None
         while not over.is_set():
             if wait.bar is not None:
                 wait.bar.set_postfix_str("compiling" if wait.compilations else "")
             else:
-                show = show or drawn.enter_context(_notebook_line() if _in_notebook() else _terminal_line())
+                show = show or drawn.enter_context(line())
                 show(_text(wait))
             over.wait(_REDRAW)
 

@@ -68,6 +68,8 @@ def test_gradients_of_the_infidelity_match_finite_differences():
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-7 * np.abs(wanted).max())
 
 
+@jax.numpy_rank_promotion("raise")
+@jax.numpy_dtype_promotion("strict")
 def test_vmap_of_grad_through_the_best_plan_spares_the_good_elements():
     def failure(fidelity, pool):
         return jp.failure_probability(jp.max_rate(jp.dejmps(jp.werner(fidelity), 3), 0.9), 180, pool)
