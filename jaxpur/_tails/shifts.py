@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.checks import MAX_ROUNDS
@@ -17,7 +18,7 @@ from jaxpur._core.lanes import column, first_where, last_where
 from jaxpur._menus.decay import shift_count, shifts
 from jaxpur._tails.question import TimedNodes
 
-# A table up to these lengths takes 16 lanes, and 16 points, at a time. A longer one takes 4.
+# A table up to these lengths takes 8 lanes, and 16 points, at a time. A longer one takes 4.
 _SHORT_TABLE, _MEDIUM_TABLE = 300, 1000
 # Only an accelerator has more lanes than this, and it takes them all at once.
 _MOST_CPU_LANES = 256
@@ -67,12 +68,22 @@ class Place(NamedTuple):
     count: Array
     inputs: Array  # (slots, lanes) one more than their numbers, so that an empty slot has 0.
     input_starts: Array  # (slots, lanes)
-    shifts: Array  # (2, rows) of each node's rows.
+    shifts: np.ndarray  # (2, rows) of each node's rows.
 
-    def input_rows(self, slot: int, shift: Array) -> Array:
-        """(n, lanes) for (2, n) shifts."""
-        start, index = self.input_starts[slot], shift_count(shift[0] + shift[1] - 1) + shift[1]
-        return jnp.where(start > 0, start + index[:, None], 0)
+    def shift(self, index: Array) -> Array:
+        return _row(self.shifts.T, index)
+
+    def input_rows(self, slot: int, index: Array | int, further: np.ndarray) -> Array:
+        """(n, lanes): those that lie (2, n) shifts `further` than this node's row `index`."""
+        a, b = self.shifts[:, :, None] + further[:, None]
+        start = self.input_starts[slot]
+        return jnp.where(start > 0, start + _row(shift_count(a + b - 1) + b, index)[:, None], 0)
+
+
+def _row(table: np.ndarray, index: Array | int) -> Array:
+    if isinstance(index, int):
+        return table[index]
+    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
 def each_node(schema: Schema, work: Callable[[Place, Any], Any], state: Any, backwards: bool = False) -> Any:
@@ -87,9 +98,7 @@ def each_node(schema: Schema, work: Callable[[Place, Any], Any], state: Any, bac
         k, state = loop
         inputs = schema.nodes.inputs[k]
         input_starts = jnp.where(inputs < 0, 0, starts.at[inputs].get(mode="clip"))
-        place = Place(
-            k, starts[k], counts[k, 0], inputs + 1, input_starts, jnp.asarray(shifts(schema.farthest))
-        )
+        place = Place(k, starts[k], counts[k, 0], inputs + 1, input_starts, shifts(schema.farthest))
         return following(k), work(place, state)
 
     start = following(len(counts) if backwards else -1), state
@@ -116,9 +125,11 @@ def store(tables: Any, values: Any, row: Array) -> Any:
 
 
 def read(table: Array, rows: Array) -> Array:
-    """Each lane's own (n, lanes) `rows`."""
-    rows = rows.reshape(len(rows), *[1] * (table.ndim - 3), -1, 1)
-    return jnp.take_along_axis(table, rows, 0, mode="clip")
+    """Each lane's own (n, lanes) `rows`. `take_along_axis` would add work on the indices."""
+    lanes = table.ndim - 2
+    axes = jax.lax.GatherDimensionNumbers((*range(1, lanes), lanes + 1), (0,), (0,), (lanes,), (1,))
+    sizes = (1, *table.shape[1:-2], 1, table.shape[-1])
+    return jax.lax.gather(table, rows[..., None], axes, sizes, mode="promise_in_bounds")
 
 
 def in_groups(
@@ -131,7 +142,7 @@ def in_groups(
     """
     count, lanes = jax.tree.leaves(points)[0].shape[-2:]
     length = math.gcd(count, 16 if schema.rows < _MEDIUM_TABLE else 4)
-    width = lanes if lanes > _MOST_CPU_LANES else math.gcd(lanes, 16 if schema.rows < _SHORT_TABLE else 4)
+    width = lanes if lanes > _MOST_CPU_LANES else math.gcd(lanes, 8 if schema.rows < _SHORT_TABLE else 4)
 
     def grouped(leaf: Array) -> Array:
         leaf = leaf.reshape(*leaf.shape[:-2], -1, length, lanes // width, width)

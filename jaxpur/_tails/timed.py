@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import once
 from jaxpur._core.phases import Complex
 from jaxpur._tails import waits
 from jaxpur._tails.logs import PAST_POLE
@@ -52,7 +53,7 @@ def _log_mgfs(nodes: TimedNodes, states: Array, log_units: Array) -> Array:
     tilted = jnp.stack([states[:, 0], states[:, 1] + states[:, 2] + states[:, 3]], axis=1)
     changes = log_shares(tilted) - log_shares(nodes.parameters.masses[:, :, None])
     logs = log_units[:, None] + jnp.where(nodes.correlated[:, None, None], changes, 0.0)
-    return jnp.minimum(logs, PAST_POLE).reshape(-1, *states.shape[2:])
+    return once(jnp.minimum(logs, PAST_POLE)).reshape(-1, *states.shape[2:])
 
 
 def _masses(nodes: TimedNodes) -> Array:
@@ -80,7 +81,7 @@ def tilt(schema: Schema, s: Array) -> tuple[TimedTilt, Array, Array, Array]:
     rough = _log_mgfs(nodes, value_of(states)[:, :, 1:], log_units[:, 1:])[:, 0]
     (back, real), (_, imag) = ((_outputs(nodes, part) / masses).swapaxes(0, 1) for part in change_of(states))
     near = (jnp.abs(rough) < 0.1) & (jnp.abs(back) < 0.2) & (jnp.abs(_twice(nodes.retries) * s) < 100)
-    back = jnp.where(near, back, 0.0)
+    back = once(jnp.where(near, back, 0.0))
     logs = jnp.where(near, -phases.log1p(back, 1 + back), rough)
     mean, square = imag / _TINY_ANGLE, -2 * real / _TINY_ANGLE**2
     # Bounds on arcs rest on the variance, so it is raised by its rounding. Rare errors have the most.

@@ -55,10 +55,10 @@ def _bounds(bounds: Array, tables: waits.Tables, schema: Schema, slopes: Array, 
         outcomes, units = waits.outcomes_of(parameters), waits.Units(*tables.units[k + 1])
 
         def row_at(index: Array, bounds: Array) -> Array:
-            shift, row = place.shifts[:, index], place.start + index
+            shift, row = place.shift(index), place.start + index
 
             def bounded(slot: int, further: Shift) -> Any:
-                rows = place.input_rows(slot, (shift + np.array(further))[:, None])
+                rows = place.input_rows(slot, index, np.array(further)[:, None])
                 loss = value_of(read(tables.losses, rows)[0])
                 return _Bounded(once(states[slot] - correlations(loss) / 4), read(bounds, rows)[0])
 

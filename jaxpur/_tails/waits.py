@@ -20,15 +20,13 @@ import numpy as np
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import once
+from jaxpur._core.lanes import across, once
 from jaxpur._core.phases import Complex
 from jaxpur._menus.decay import CORRELATION_SHIFTS, SIGNS, correlations
 from jaxpur._tails.logs import LARGEST_EXPONENT, PAST_POLE
 from jaxpur._tails.moved import constant, inverse, moved, times, value_of, with_value
 from jaxpur._tails.question import TimedParameters
 from jaxpur._tails.shifts import Place, Schema, each_node, fill, in_groups, read, store
-
-_NO_SHIFT = np.zeros(2, int)
 
 
 class Tables(NamedTuple):
@@ -73,9 +71,12 @@ def outcomes_of(parameters: TimedParameters) -> Array:
 
 def applied(matrix: Array, joint: Array) -> Array:
     """A product with each lane's own `matrix`. XLA vectorises a sum only if it is written out."""
-    columns = matrix.reshape(*matrix.shape[:2], *[1] * (joint.ndim - 3), -1, 1)
-    terms = (columns[:, index] * weight[None] for index, weight in enumerate(once(joint)))
-    return functools.reduce(jnp.add, terms)
+    # A long sum compiles sooner in two stages.
+    groups = 1 if len(joint) <= 16 else 8
+    columns = matrix.reshape(len(matrix), -1, groups, *[1] * (joint.ndim - 3), matrix.shape[-1], 1)
+    weights = once(joint).reshape(-1, groups, *joint.shape[1:])
+    sums = functools.reduce(jnp.add, (columns[:, index] * part[None] for index, part in enumerate(weights)))
+    return sums[:, 0] if groups == 1 else across(jnp.add, sums.swapaxes(0, 1))
 
 
 def _outer(a: Array, b: Array) -> Array:
@@ -91,17 +92,17 @@ def _joint_loss(inputs: Sequence[Array], losses: Sequence[Array]) -> Array:
     return lost
 
 
-def _rows_read(place: Place, shift: Array) -> list[Array]:
+def _rows_read(place: Place, index: Array | int) -> list[Array]:
     """For each slot, a row for every choice of one correlation from each earlier slot."""
     rows, further = [], np.zeros((2, 1), int)
     for slot in range(len(place.inputs)):
-        rows.append(place.input_rows(slot, shift[:, None] + further))
+        rows.append(place.input_rows(slot, index, further))
         further = (further[:, :, None] + CORRELATION_SHIFTS[:, None]).reshape(2, -1)
     return rows
 
 
-def _losses_read(table: Array, place: Place, shift: Array) -> list[Array]:
-    return [read(table, rows) for rows in _rows_read(place, shift)]
+def _losses_read(table: Array, place: Place, index: Array | int) -> list[Array]:
+    return [read(table, rows) for rows in _rows_read(place, index)]
 
 
 def _one_try(parameters: TimedParameters, wait: Array, states: Array, losses: Sequence[Array]) -> _Try:
@@ -168,14 +169,14 @@ def filled(tables: Tables, schema: Schema, s: Array, steps: Complex | None = Non
 
     def add_node(place: Place, tables: Tables) -> Tables:
         k, states = place.node, read(tables.states, place.inputs)
-        one_try = _one_try(*_of_node(schema, place), states, _losses_read(tables.losses, place, _NO_SHIFT))
+        one_try = _one_try(*_of_node(schema, place), states, _losses_read(tables.losses, place, 0))
         log_inputs = sum(read(tables.units, place.inputs)[:, 0])
         units = once(_units(one_try, log_inputs, schema.nodes.retries[k][:, None] * s))
         node = _node(one_try, units, _rotation(steps, k))
 
         def row_at(index: Array, rows: tuple[Array, Array]) -> tuple[Array, Array]:
-            shift = place.shifts[:, index]
-            return _loss(node, units.scale, shift, _losses_read(rows[0], place, shift))
+            shift = place.shift(index)
+            return _loss(node, units.scale, shift, _losses_read(rows[0], place, index))
 
         return Tables(
             store(tables.states, node.state, k + 1),
@@ -228,18 +229,18 @@ def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> 
             def node_from(parameters: TimedParameters, states: Array, losses: list[Array]) -> _Node:
                 return _node(_one_try(parameters, wait, states, losses), units, _rotation(steps, k))
 
-            inputs = read(tables.states, place.inputs), _losses_read(tables.losses, place, _NO_SHIFT)
+            inputs = read(tables.states, place.inputs), _losses_read(tables.losses, place, 0)
             node, node_pull_back = jax.vjp(node_from, parameters, *inputs)
 
             def take_row(index: Array, state: tuple[_Node, Array, Array]) -> tuple[_Node, Array, Array]:
-                (of_node, of_losses, own), shift = state, place.shifts[:, index]
+                (of_node, of_losses, own), shift = state, place.shift(index)
                 row_pull_back = jax.vjp(
                     lambda node, losses: _loss(node, units.scale, shift, losses)[0],
                     node,
-                    _losses_read(tables.losses, place, shift),
+                    _losses_read(tables.losses, place, index),
                 )[1]
                 more, of_inputs = row_pull_back(own)
-                of_losses = added(of_losses, _rows_read(place, shift), of_inputs)
+                of_losses = added(of_losses, _rows_read(place, index), of_inputs)
                 # The next row is read a step early, so that XLA updates the table in place.
                 return jax.tree.map(jnp.add, of_node, more), of_losses, of_losses[place.start + index + 1]
 
@@ -249,7 +250,7 @@ def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> 
             of_parameters, of_inputs, of_first = node_pull_back(of_node)
             return (
                 added(of_states, [place.inputs], [of_inputs]),
-                added(of_losses, _rows_read(place, _NO_SHIFT), of_first),
+                added(of_losses, _rows_read(place, 0), of_first),
                 store(gradient, of_parameters, k),
             )
 
