@@ -12,18 +12,21 @@ from jax.scipy.special import erfc
 
 from jaxpur._core.boundary import Array
 from jaxpur._core.lanes import column
+from jaxpur._tails.logs import LOG_ZERO
 from jaxpur._tails.question import Nodes, Question, TimedNodes
 
-# A taper starts where each raw pair damps a term this many times, so that only this many steps leave a trace.
-_DAMPING, _KINKS = 32, 17
+# A kink leaves no trace once it is this much fainter. A taper starts where all but so many kinks are.
+_FAINT, _KINKS = 1e19, 13
 # erfc(6) and e^-36 are below rounding.
 _EDGE = 6
 # The chance of more attempts than a shortened delay holds stays this far below what is negligible.
 _LOG_MARGIN = 10.0
+# A tail with next to no floor is first taken to lie above this. Its error shows if it does not.
+_LOG_LIKELY, _LOG_NO_FLOOR, _LOG_FIRST_ACCURACY = -20.0, -200.0, math.log(1e-9)
 
 
-def with_shorter_delay(nodes: Nodes, question: Question) -> tuple[Nodes, Question]:
-    """The same question, with the gaps taken out of a time whose law is a comb.
+def with_shorter_delay(nodes: Nodes, question: Question) -> tuple[Nodes, Question, Array]:
+    """The same question, with the gaps taken out of a time whose law is a comb; and the log of the error.
 
     While K is below one delay, a time is in order first by n and then by K. So any delay above K serves. The
     steps that fit the deadline take at most m raw pairs, and with λ = -log(1 - p) those take more than
@@ -33,7 +36,11 @@ def with_shorter_delay(nodes: Nodes, question: Question) -> tuple[Nodes, Questio
     timed, asked = jax.lax.stop_gradient((nodes.timed, question))
     miss = jnp.where(timed.inputs[:, 0] < 0, timed.parameters.rejected[:, 0], 0.0).max(axis=0)
     delay, floors = jnp.maximum(timed.delay, 1), jnp.where(asked.asked, asked.log_floors, 0.0)
-    depth = _LOG_MARGIN - asked.log_accuracy - floors.min(axis=0).min(axis=0, initial=0)
+    floor = floors.min(axis=0).min(axis=0, initial=0)
+    floor = jnp.where(
+        (floor < _LOG_NO_FLOOR) & (asked.log_accuracy > _LOG_FIRST_ACCURACY), _LOG_LIKELY, floor
+    )
+    depth = _LOG_MARGIN - asked.log_accuracy - floor
 
     def delays_in(time: Array) -> Array:
         return jnp.floor(jnp.maximum(time - 0.5, 0) / delay)
@@ -63,7 +70,7 @@ def with_shorter_delay(nodes: Nodes, question: Question) -> tuple[Nodes, Questio
         ),
         timed=timed,
     )
-    return nodes, question._replace(pool=pool)
+    return nodes, question._replace(pool=pool), jnp.where(cut > 0, -depth, LOG_ZERO)
 
 
 class Taper(NamedTuple):
@@ -71,8 +78,8 @@ class Taper(NamedTuple):
 
     The terms for a few outputs from rare raw pairs fall only as a power of θ. But far beyond θ = p they come
     from the kinks in the law of the time, which lie at whole numbers of delays, and each raw pair makes a
-    kink fainter by p / θ. Fading the terms out over a width Δ blurs the deadline by about 1 / Δ. That
-    changes nothing while no kink is so near to it.
+    kink fainter by p / θ. Kink n takes more than n of them. Fading the terms out over a width Δ blurs the
+    deadline by about 1 / Δ. That changes nothing if each kink is either further away, or faint by then.
     """
 
     middle: Array
@@ -87,9 +94,14 @@ class Taper(NamedTuple):
 
 
 def taper(nodes: TimedNodes, deadline: Array, s: Array, length: Array) -> Taper:
-    gaps = deadline - column(_KINKS) * nodes.delay
+    kinks = column(_KINKS)
+    gaps = deadline - kinks * nodes.delay
     # The sum cannot tell a deadline from its aliases.
-    distance = jnp.abs(gaps - length * jnp.round(gaps / length)).min(axis=0) - _KINKS - 1
-    width = 2 * _EDGE / jnp.maximum(distance, 1.0)
-    fitted = Taper(_DAMPING * (nodes.quickest + jnp.abs(s)) + _EDGE * width, width)
+    distances = jnp.abs(gaps - length * jnp.round(gaps / length)) - 3 * _KINKS
+    widths, scale = 2 * _EDGE / jnp.maximum(distances, 1.0), nodes.quickest + jnp.abs(s)
+    starts = scale * _FAINT ** (1 / (kinks + 1))
+    fades = starts < 2 * _EDGE * widths
+    start = jnp.maximum(jnp.where(fades, starts, 0.0).max(axis=0), starts[-1])
+    width = jnp.maximum(jnp.where(fades, 0.0, widths).max(axis=0), start / 100)
+    fitted = Taper(start + _EDGE * width, width)
     return Taper(jnp.where(fitted.end < math.pi, fitted.middle, 1e3), width)

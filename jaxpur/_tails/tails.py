@@ -99,8 +99,9 @@ def tails_and_gradient(
 
 
 def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[Tails, Any]:
+    log_error: Array = LOG_ZERO
     if nodes.timed:
-        nodes, question = with_shorter_delay(nodes, question)
+        nodes, question, log_error = with_shorter_delay(nodes, question)
     parts = whole(question)
     start = _Loop(
         parts=parts,
@@ -115,7 +116,8 @@ def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[T
         lambda loop: loop.going, functools.partial(_turn, nodes, question, adjoint), start
     )
     found = _smaller(end.logs)
-    return found._replace(log_error=jnp.where(end.spent < _MOST_WORK, found.log_error, 0.0)), end.gradient
+    log_error = jnp.where(end.spent < _MOST_WORK, jnp.maximum(found.log_error, log_error), 0.0)
+    return found._replace(log_error=log_error), end.gradient
 
 
 def _smaller(logs: Array) -> Tails:

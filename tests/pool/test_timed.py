@@ -133,18 +133,17 @@ def test_slight_decay_alone_fails_a_round_on_a_perfect_link(t1):
     assert jp.failure_probability(plan, 1, deadline=1900) == pytest.approx(lost / 2, rel=1e-9)
 
 
-@pytest.mark.parametrize(("success", "delay"), [(1.0, 1e9), (0.5, 1e6), (1e-3, 1e9)])
+@pytest.mark.parametrize(("success", "delay"), [(1.0, 1e9), (0.5, 1e6), (1e-3, 1e9), (1e-6, 3e6)])
 def test_a_long_delay_makes_a_comb(success, delay):
     """Without decay, one round is tried n times for M outputs, and its 2n raw pairs are binomial in time."""
     plan = plan_of(jp.timing(1.0, success, delay=delay), weights=np.eye(4)[1])
-    accepted, outputs = plan.menu.success[1], np.array([[1], [3]])
-    tries, spare = np.array([3, 4, 4, 30, 7]), np.round([3 / success, 9 / success, 0, delay / 2, delay - 1])
-    late = stats.binom.cdf(2 * tries - 1, spare, success) * stats.nbinom.pmf(
-        tries - outputs, outputs, accepted
-    )
-    expected = stats.nbinom.sf(tries - outputs, outputs, accepted) + late
-    found = jp.failure_probability(plan, outputs, deadline=tries * delay + spare)
-    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    outputs, tries = np.array([[1], [3]]), np.arange(400)[:, None, None]
+    # The last tail is so thin that the first try has too short a delay.
+    teeth = np.array([3, 4, 7, 10, 8.5, 30 if success > 0.1 else 5])
+    deadlines = np.round(teeth * delay + np.array([4, 9, 0, -1, 0, 0]) / success)
+    late = stats.binom.cdf(2 * tries - 1, np.maximum(deadlines - tries * delay, 0), success)
+    expected = (stats.nbinom.pmf(tries - outputs, outputs, plan.menu.success[1]) * late).sum(axis=0)
+    np.testing.assert_allclose(jp.failure_probability(plan, outputs, deadline=deadlines), expected, rtol=1e-8)
 
 
 def test_a_long_deadline_is_near_the_normal_law():

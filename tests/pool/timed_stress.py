@@ -109,7 +109,7 @@ def random_case(rng, kinds=tuple(KINDS)):
         kind,
         np.append(1 - error, error * shares),
         tuple(rng.choice([0, 0.003], 2)),
-        series.Clock(success, t1, t2, int(rng.choice([0, 1, 4]))),
+        series.Clock(success, t1, t2, int(rng.choice([0, 1, 4, 30 if success > 0.9 else 2]))),
         weights / weights.sum(),
         rng.choice([0, 0, 0.3, -1e-4]),
         in_time,
