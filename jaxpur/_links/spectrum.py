@@ -17,20 +17,23 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @eigh.defjvp
-def _eigh_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # JAX's own rule divides by every gap, which gives NaN at Werner states and pure ones.
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """With P = V† dA V: dλ_i = P_ii, and dv_j = Σ_i v_i P_ij / (λ_j - λ_i) over the λ_i apart from λ_j.
+
+    JAX's own rule divides by every gap, which gives NaN at Werner states and pure ones.
+    """
     values, vectors = eigh(*primals)
-    change = vectors.conj().T @ tangents[0] @ vectors
+    perturbation = vectors.conj().T @ tangents[0] @ vectors
     gaps = values[None, :] - values[:, None]
     apart = jnp.abs(gaps) > TIE
-    mixing = jnp.where(apart, 1 / jnp.where(apart, gaps, 1.0), 0.0).astype(change.dtype)
-    return (values, vectors), (jnp.diagonal(change).real, vectors @ (mixing * change))
+    inverse_gaps = jnp.where(apart, 1 / jnp.where(apart, gaps, 1.0), 0.0).astype(perturbation.dtype)
+    return (values, vectors), (jnp.diagonal(perturbation).real, vectors @ (inverse_gaps * perturbation))
 
 
 def nearest_state(matrix: Array) -> tuple[Array, Array]:
     """The state nearest in Frobenius norm to a Hermitian matrix of trace 1, and its own least eigenvalue.
 
-    Every eigenvalue is lowered by one amount and cut off at 0, such that the trace stays 1.
+    Its eigenvalues are max(λ_i - s, 0), where s = max over k of (the sum of the k largest λ_i - 1) / k.
     """
     values, vectors = eigh(matrix)
     shifts = (jnp.cumsum(values[::-1]) - 1) / jnp.arange(1.0, 5.0)

@@ -18,6 +18,7 @@ _UPPER = np.array(
     ]
 )
 RHO = _UPPER + np.triu(_UPPER, 1).conj().T + 0.0
+WERNER = np.array([[0.45, 0, 0, 0.4], [0, 0.05, 0, 0], [0, 0, 0.05, 0], [0.4, 0, 0, 0.45]])
 WEIGHTS = {"phi_plus": 0.8, "phi_minus": 0.11, "psi_plus": 0.06, "psi_minus": 0.03}
 HV = ["HH", "HV", "VH", "VV"]
 BITS = ["00", "01", "10", "11"]

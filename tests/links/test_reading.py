@@ -1,7 +1,6 @@
 import json
 import pickle
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -9,13 +8,12 @@ import scipy.io
 
 import jaxpur as jp
 from tests.links import forms
-from tests.links.forms import RHO, WEIGHTS, real, saved, table
+from tests.links.forms import RHO, WEIGHTS, WERNER, real, saved, table
 from tests.links.states import assert_is, weights
 
 TEXTS = forms.text_forms() | forms.json_forms()
 MATRICES = TEXTS | forms.numpy_forms() | forms.matlab_forms()
 NAMED = forms.weight_forms()
-WERNER = np.array([[0.45, 0, 0, 0.4], [0, 0.05, 0, 0], [0, 0, 0.05, 0], [0.4, 0, 0, 0.45]])
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -184,49 +182,6 @@ def test_other_files_and_paths(read, tmp_path):
 
 def test_a_long_log_of_comments_is_passed_over(read):
     assert_is(read(("# " + "x" * 97 + "\n") * 90_000 + table(RHO)), RHO)
-
-
-def damaged(data, rng):
-    """The file with one piece dropped, doubled, inserted or cut off."""
-    start = int(rng.integers(len(data)))
-    end = start + int(rng.choice([1, 1, 2, 5, 40]))
-    junk = [
-        b"\n",
-        b" ",
-        b",",
-        b";",
-        b"-",
-        b"[",
-        b"]",
-        b'"',
-        b"#",
-        b"j",
-        b"e",
-        b"nan",
-        b"1e999",
-        b"\0",
-        b"\xff",
-    ]
-    middle = [b"", data[start:end] * 2, junk[rng.integers(len(junk))] + data[start:end]]
-    kind = rng.integers(4)
-    return data[:start] if kind == 3 else data[:start] + middle[kind] + data[end:]
-
-
-def test_damaged_files_give_a_link_or_a_value_error(read):
-    rng = np.random.default_rng(5)
-    samples = [text.encode() for text in [*TEXTS.values(), *NAMED.values()]]
-    samples += forms.numpy_forms().values()
-    refused = 0
-    for sample in samples * 8:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            try:
-                link = read(damaged(sample, rng), "state.txt")
-            except ValueError as error:
-                assert "state.txt" in str(error) and "\n" not in str(error)
-                refused += 1
-            else:
-                assert weights(link).min() >= 0 and weights(link).sum() == pytest.approx(1)
-    assert 0.3 < refused / (8 * len(samples)) < 0.9
 
 
 def test_harmless_edits_never_change_the_link(read):

@@ -14,7 +14,8 @@ import numpy as np
 # These stand in a tree for what was not loaded.
 OBJECT = "pickled or MATLAB objects, which are never loaded"
 TOO_LARGE = "more than a state"
-UNREAD = (OBJECT, TOO_LARGE, "unread")
+UNREADABLE = "numbers that cannot be read"
+UNREAD = (OBJECT, TOO_LARGE, UNREADABLE)
 
 
 def _npy(file: Any) -> Any:

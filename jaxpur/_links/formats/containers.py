@@ -12,7 +12,7 @@ import sys
 import zlib
 from typing import Any
 
-from .binary import OBJECT, TOO_LARGE, as_json
+from .binary import OBJECT, TOO_LARGE, UNREADABLE, as_json
 from .entries import number_in
 from .labels import split_part
 from .lines import MOST_CHARACTERS
@@ -29,6 +29,7 @@ _KINDS = {
     "HDF5": rb"(.{512}){0,8}\x89HDF",
     "MAT": rb"MATLAB.*\0|..\0\0..\0\0..\0\0[\0\1]\0\0\0",
 }
+_MOST_DECODED_BYTES = 10**7
 
 
 def read_variables(data: bytes, text: str, is_yaml: bool) -> Variables:
@@ -47,7 +48,7 @@ def _sheets(sheets: dict[str, str]) -> Variables:
         found |= {f"{name}.{key}": value for key, value in sheet.items()}
     # Beside a sheet with a matrix, one that cannot be read is only a doubt.
     faults = of_kind(found, ValueError) if of_kind(found, NUMBERS) else {}
-    return found | {key: f"unread numbers: {fault}" for key, fault in faults.items()}
+    return found | {key: f"{UNREADABLE}: {fault}" for key, fault in faults.items()}
 
 
 def _binary(kind: str, data: bytes) -> Any:
@@ -72,6 +73,11 @@ def _read_text(text: str, is_yaml: bool) -> Variables:
         # Printouts start with a bracket too. Keys mark the real thing.
         if re.match(r'[\s\[]*+\{\s*+"', bare) and not is_yaml:
             raise ValueError(f"the JSON is damaged or cut short: {error}") from None
+        # What is left could be read as a printout, but without the keys and labels that were lost.
+        if bare.count("}") > bare.count("{") and re.search(r'["\[]', bare) and not is_yaml:
+            raise ValueError(
+                "a brace is never opened, so the start of the JSON seems to be missing"
+            ) from None
     readings = [lambda: read_text(text), lambda: _yaml(text)]
     is_yaml |= bool(re.search(r"(?m):\n *- |^- [-\[]", text))
     return first_with_state(readings[::-1] if is_yaml else readings[: 1 + (":" in text and len(text) < 1e5)])
@@ -115,8 +121,19 @@ def _object(pairs: list[tuple[str, Any]]) -> Any:
     value = members.get("__value__", members)
     encoded = value.get("encoded") if isinstance(value, dict) else value
     if members.get("__type__") in ("ndarray", "b64encoded") and isinstance(encoded, str):
-        data = base64.b64decode(encoded)
-        with contextlib.suppress(zlib.error):
-            data = zlib.decompressobj().decompress(data, 10**7)
-        return _binary("npy", data) if data[1:6] == b"NUMPY" else None
+        return _decoded_array(encoded, is_array=members["__type__"] == "ndarray")
     return members if "__class__" in members else value
+
+
+def _decoded_array(encoded: str, is_array: bool) -> Any:
+    """A `.npy` file in base64, compressed or not. Qiskit stores other things in this way too."""
+    try:
+        data = base64.b64decode(encoded)
+        if data.startswith(b"x"):  # The mark of zlib, which checks its data only at their end.
+            stream = zlib.decompressobj()
+            data = stream.decompress(data, _MOST_DECODED_BYTES)
+            if not stream.eof:
+                return TOO_LARGE if len(data) == _MOST_DECODED_BYTES else UNREADABLE
+    except (ValueError, zlib.error):
+        return UNREADABLE
+    return _binary("npy", data) if data[1:6] == b"NUMPY" else UNREADABLE if is_array else None

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .binary import TOO_LARGE
+from .binary import OBJECT, TOO_LARGE, UNREADABLE
 from .labels import SAYS_LABELS, Labels, basis, mentions_basis, unknown_labels, words
 from .matrices import Variables, is_real, of_kind
 
@@ -26,51 +26,40 @@ _USUAL = (
 )
 _BASIS = rf"\A(?!.*({_USUAL})).*\b(basis|order(ed|ing)?|labels|(rows|columns) (are|and)|\d( [hv]){{4}}$)\b"
 _REARRANGED = r"transpos|conjug|endian|csc|coo$|\bcol(umn)? (major|row)|\bim(ag\w*)?\b.*([x×*] ?10|1e|scale)"
-# When words in a name or a note matter, the words, and what they mean.
+_PICKLED, _TOO_LARGE, _UNREADABLE = (f": {note.lower()}" for note in (OBJECT, TOO_LARGE, UNREADABLE))
+# Each rule has a condition from `_conditions`, the words to look for in names and notes, and their meaning.
 _REFUSALS = (
     ("unnamed", rf"^\W*{_PROCESS}", "speaks of a process matrix, which is not a state"),
     ("halved", f"{_REAL}|{_IMAGINARY}", "announces a matrix in two parts, but the file has only one"),
     ("polar", rf"{_MAGNITUDE}|amplitude\W+phase|\br\W+theta", "speaks of magnitudes; save Re and Im"),
     ("unlabelled", _BELL_BASIS, "speaks of the Bell basis; label the matrix with its states"),
-    ("unlabelled", f"{SAYS_LABELS}: pickled", "cannot be read safely; save labels as plain strings"),
+    ("unlabelled", SAYS_LABELS + _PICKLED, "cannot be read safely; save labels as plain strings"),
 )
 _WARNINGS = (
     ("real", _REAL, "speaks of a real part, and the imaginary part is missing; give it as imag= (--imag)"),
     ("real", _MAGNITUDE, "speaks of magnitudes, and the phases are missing"),
     ("unnamed", rf"\b{_PROCESS}|{_OPERATOR}", "speaks of a process or an operator, which is not a state"),
     ("unlabelled", _BASIS, "speaks of a basis that was not read; the order was taken as 00, 01, 10, 11"),
-    ("unchosen", r"^[^:]*(rho|ρ).*: more than|^(?!.*count).*: unread", "may hold other states"),
-    ("always", f": pickled|{_REARRANGED}", "was not read, and may change what the entries mean"),
+    ("unchosen", rf"^[^:]*(rho|ρ).*{_TOO_LARGE}|^(?!.*count).*{_UNREADABLE}", "may hold other states"),
+    ("always", f"{_PICKLED}|{_REARRANGED}", "was not read, and may change what the entries mean"),
 )
 
 
 def doubts(variables: Variables, path: str, labels: list[Labels], chosen: bool) -> list[str]:
     """The warnings about the matrix at `path`, which the user may have `chosen` by name."""
-    others = {key: " ".join(each) for key, each in of_kind(variables, tuple).items() if each not in labels}
-    notes = of_kind(variables, str) | others | {path: ""}
-    for key, array in of_kind(variables, np.ndarray).items():
-        if re.search(r"(?i)(basis|order|ordering|labels|scale)($|[.\[])", key):
-            notes[key] = " ".join(f"{number:g}" for number in array.real.flat)
-        elif array.shape[1:3] == (4, 4) and array.size > 32:
-            notes[key] = TOO_LARGE
-    ends = " ".join(re.findall(r"(?m)(?<![\w.])[^\s\d.]{2,4}$", "\n".join(notes.values())))
-    notes |= {"labels at the ends of lines": ends} if mentions_basis(ends) else {}
+    notes = _notes(variables, path, labels)
+    # A rule sees three lines: the bare words, the name with its note, and the note.
     texts = {key: f"{words(f'{key} {note}')}\n{key}: {note}\n{note}".lower() for key, note in notes.items()}
-    whole, real = "\n".join(texts.values()), is_real(variables[path])
-    facts = {
-        "real": real,
-        "halved": real and re.search(_IMAGINARY, whole, re.M),
-        "polar": variables[path].size == 32 and re.search(_PHASES, whole),
-        "unnamed": re.search(r"(?i)process\b|^(?!.*(rho|ρ|density|state))", path),
-        "unchosen": not chosen and path != "rho",
-        "unlabelled": not any(map(basis, labels)),
-    }
-    unknown = {each for each in labels if each and basis(each) is None and facts["unlabelled"]}
-    found = [unknown_labels(each, facts["unnamed"]) for each in unknown]
+    holds = _conditions(variables[path], path, labels, chosen, "\n".join(texts.values()))
+    unknown = {each for each in labels if each and basis(each) is None and holds["unlabelled"]}
+    found = [unknown_labels(each, holds["unnamed"]) for each in unknown]
     for rule in _REFUSALS + _WARNINGS:
-        fact, pattern, meaning = rule
-        for key in texts if facts.get(fact, True) and not (unknown and pattern == _BASIS) else ():
-            if re.search(pattern, texts[key], re.M) or (pattern == _BASIS and mentions_basis(notes[key])):
+        condition, pattern, meaning = rule
+        about_basis = pattern is _BASIS
+        if not holds[condition] or (about_basis and unknown):
+            continue
+        for key, text in texts.items():
+            if re.search(pattern, text, re.M) or (about_basis and mentions_basis(notes[key])):
                 place = key if key.startswith("line ") else repr(key)
                 found.append(f"{place} {meaning}" + f" ({notes[key][:70]!r})" * bool(notes[key]))
                 if rule in _REFUSALS:
@@ -79,12 +68,42 @@ def doubts(variables: Variables, path: str, labels: list[Labels], chosen: bool) 
     return found
 
 
+def _notes(variables: Variables, path: str, labels: list[Labels]) -> dict[str, str]:
+    """As text, all that was not used in reading the matrix at `path` with these labels."""
+    others = {key: " ".join(each) for key, each in of_kind(variables, tuple).items() if each not in labels}
+    notes = of_kind(variables, str) | others | {path: ""}
+    for key, array in of_kind(variables, np.ndarray).items():
+        if re.search(r"(?i)(basis|order|ordering|labels|scale)($|[.\[])", key):
+            notes[key] = " ".join(f"{number:g}" for number in array.real.flat)
+        elif array.shape[1:3] == (4, 4) and array.size > 32:
+            notes[key] = TOO_LARGE
+    ends = " ".join(re.findall(r"(?m)(?<![\w.])[^\s\d.]{2,4}$", "\n".join(notes.values())))
+    return notes | ({"labels at the ends of lines": ends} if mentions_basis(ends) else {})
+
+
+def _conditions(
+    table: np.ndarray, path: str, labels: list[Labels], chosen: bool, text: str
+) -> dict[str, bool]:
+    return {
+        "always": True,
+        "real": is_real(table),
+        "halved": is_real(table) and bool(re.search(_IMAGINARY, text, re.M)),
+        "polar": table.size == 32 and bool(re.search(_PHASES, text)),
+        "unnamed": bool(re.search(r"(?i)process\b|^(?!.*(rho|ρ|density|state))", path)),
+        "unchosen": not chosen and path != "rho",
+        "unlabelled": not any(map(basis, labels)),
+    }
+
+
 def refuse_counts(variables: Variables) -> None:
     """Name the cause where a file without a state holds mostly large numbers."""
     text = " ".join([*variables, *of_kind(variables, str).values()])
-    numbers = set(map(float, re.findall(r"(?<!line )(?<![\w.])\d+\.?\d*", text)))
+    # The digits after a decimal comma, and those of a fraction, are no counts.
+    text = re.sub(r"(?<![\d,.])0,(?=\d)", "0.", text)
+    numbers = set(map(float, re.findall(r"(?<!line )(?<![\w./])\d++\.?+\d*+(?!/|\*I/)", text)))
     numbers.update(*(array.real.flat for array in of_kind(variables, np.ndarray).values()))
     least = 1 if re.search(r"(?i)count|coinc|\bHH\b|\.00\b", text) else 7
-    unread = any(re.search("(?i)(count|coinc).*: more", f"{key}: {variables[key]}") for key in variables)
+    too_large = [key for key, note in of_kind(variables, str).items() if note == TOO_LARGE]
+    unread = any(re.search("(?i)count|coinc", key) for key in too_large)
     if unread or sum(n > 16 for n in numbers) > max(least, sum(0 < n < 1 for n in numbers)):
         raise ValueError("these seem to be tomography counts; a state must be reconstructed from them first")

@@ -49,7 +49,7 @@ class Cell(NamedTuple):
     value: complex | None  # None for a word.
 
 
-def tidy(line: str) -> str:
+def normalise(line: str) -> str:
     """A line with plain characters, and one spelling for what has several."""
     line = re.sub(r"(?<=10)(?=[⁻⁰¹²³⁴-⁹])", "^", line)
     line = unicodedata.normalize("NFKC", line).translate(_CHARACTERS)
@@ -58,18 +58,18 @@ def tidy(line: str) -> str:
     return line
 
 
-def with_points(line: str) -> str:
+def with_decimal_points(line: str) -> str:
     return re.sub(r"(?<![\d.])(?<!\d,)(\d++),(\d++)(?!\.|,\d)", r"\1.\2", line)
 
 
 def cells(line: str, joined: bool = True) -> list[Cell]:
-    """The numbers and words of a tidy line with decimal points. If `joined`, "0.5 -0.1j" is one number."""
+    """The numbers and words of a normalised line. If `joined`, "0.5 -0.1j" is one number."""
     return [Cell(match[0], _value(match)) for match in _CELL[joined].finditer(line)]
 
 
 def number_in(text: str) -> complex | None:
     """The value of a text that is one number and nothing else."""
-    found = cells(with_points(tidy(text))) if len(text) < 200 else []
+    found = cells(with_decimal_points(normalise(text))) if len(text) < 200 else []
     return found[0].value if len(found) == 1 else None
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -36,19 +36,26 @@ def state_names(text: str) -> list[str]:
 
 def basis(labels: Iterable[str], guess: bool = False) -> Labels | None:
     """The order that labels give: empty if they only count up, None if they are not understood."""
-    labels = list(dict.fromkeys(labels))
+    labels = _distinct(labels)
     numbers = [int(match[1]) if (match := _NUMBERED.fullmatch(label)) else -1 for label in labels]
     if (ranks := sorted(numbers)) in ([0, 1, 2, 3], [1, 2, 3, 4], [0, 1, 10, 11]):
         return tuple(PRODUCT_NAMES[ranks.index(n)] for n in numbers) * (numbers != ranks or 11 in ranks)
     if any(re.match(r"(?i)\W*(b|β|beta|bell)[_{]*\d", label) for label in labels):  # Numbered Bell states.
         return None
-    order = tuple(dict.fromkeys("".join(state_names(label)[-1:]) for label in labels))
-    if set(order) in (set(PRODUCT_NAMES), set(BELL_NAMES)):
+    order = _distinct("".join(state_names(label)[-1:]) for label in labels)
+    if len(order) == 4 and set(order) in (set(PRODUCT_NAMES), set(BELL_NAMES)):
         return order
     return _product_order(labels, guess) if len(labels) == 4 else None
 
 
-def _product_order(labels: list[str], guess: bool) -> Labels | None:
+def _distinct(labels: Iterable[str]) -> Labels:
+    """Without repeats, such as those over an imaginary part, unless they give two different orders."""
+    given = tuple(labels)
+    by_first, by_last = tuple(dict.fromkeys(given)), tuple(dict.fromkeys(given[::-1]))[::-1]
+    return by_first if by_first == by_last else given
+
+
+def _product_order(labels: Sequence[str], guess: bool) -> Labels | None:
     """The order of labels that vary in two places. To `guess` is to take the first symbols for 0."""
     for symbol in (r"[^\W\d_]+|-?\d", "."):
         pieces = [re.findall(symbol, label.lower()) for label in labels if not re.search(r"\d\.\d", label)]
@@ -76,15 +83,15 @@ def mentions_basis(note: str) -> bool:
     return any(_product_order(four, guess=True) not in (None, PRODUCT_NAMES) for four in fours)
 
 
-def terse(texts: Iterable[str]) -> Labels:
+def as_labels(texts: Iterable[str]) -> Labels:
     """The texts, if they are four or sixteen that look like labels rather than notes."""
-    labels = tuple(dict.fromkeys(filter(None, texts)))
+    labels = _distinct(filter(None, texts))
     rest = re.sub("(?i)sigma|beta|bell|p[hs]i|rho|(sing|trip)let|plus|minus|state", "", " ".join(labels))
     is_prose = re.search(r"\d[.:/]\d|=|[A-Za-z][a-z]{2}", rest) and not basis(labels, guess=True)
     return labels * (len(labels) in (4, 16) and not is_prose)
 
 
-def unknown_labels(labels: Labels, may_be_process: object = True) -> str:
+def unknown_labels(labels: Labels, may_be_process: bool = True) -> str:
     """The warning about labels, unless they show that the matrix would be misread."""
     if may_be_process and set("xyz") <= {label[-1:].lower() for label in labels[1:]}:
         raise ValueError(f"{', '.join(labels)} label a process matrix, which is not a state")

@@ -1,12 +1,11 @@
-"""Cut a text into tidy lines, each with at most one row of numbers, its labels first and its notes last."""
+"""Cut a text into lines, each with at most one row of numbers, its labels first and its notes last."""
 
 import csv
 import re
 from typing import NamedTuple
 
-from .entries import cells, number_in, tidy
+from .entries import cells, normalise, number_in
 from .labels import basis, split_part, state_names
-from .matrices import TOO_MUCH
 
 MOST_CHARACTERS = 100_000
 _COMMENT = re.compile(
@@ -27,10 +26,16 @@ class Line(NamedTuple):
     comment: bool = False
 
 
+def is_too_long(text: str) -> bool:
+    """Comments and empty lines do not count."""
+    return (
+        len(text) > MOST_CHARACTERS and len(re.sub(r"\n\s*", "\n", _COMMENT.sub("", text))) > MOST_CHARACTERS
+    )
+
+
 def split_lines(text: str) -> list[Line]:
-    if len(re.sub(r"\n\s*", "\n", code := _COMMENT.sub("", text))) > MOST_CHARACTERS:
-        raise ValueError(TOO_MUCH)
-    code = "\n".join(line and _NOISE.sub(" ", tidy(line.strip())) for line in code.split("\n"))
+    code = _COMMENT.sub("", text)
+    code = "\n".join(line and _NOISE.sub(" ", normalise(line.strip())) for line in code.split("\n"))
     if sum(map(code.count, "[{")) > sum(map(code.count, "]}")):
         raise ValueError("a bracket is never closed, so the file seems to be cut short")
     code = re.sub(r"\[[^\[\]{}]*+\]|\{[^\[\]{}]*+\}", _set_apart, code)
@@ -38,14 +43,14 @@ def split_lines(text: str) -> list[Line]:
     found = [Line(number, piece) for number, line in lines for piece in line.split("\f") if piece.strip()]
     marks = enumerate(map(_COMMENT.search, text.split("\n")), 1)
     comments = [(number, match[0][:500]) for number, match in marks if match]
-    found += [Line(number, tidy(line), True) for number, line in comments[:500] + comments[500:][-500:]]
+    found += [Line(number, normalise(line), True) for number, line in comments[:500] + comments[500:][-500:]]
     return sorted(found, key=lambda line: line.number)
 
 
 def _set_apart(group: re.Match[str]) -> str:
     """A group of numbers between form feeds. A line break ends a number, unless it falls inside one."""
     row = re.sub(r"(\.\.\.|\\|(?<=[+*-])) ?\n++|\n++(?=[+-] )", " ", group[0])
-    row = tidy(row.replace("\n", "\t"))
+    row = normalise(row.replace("\n", "\t"))
     values = [cell.value for cell in cells(row)]
     # One number in brackets is an index, as in "Out[3]", or an exponent.
     return f"\f{row}\f" + "\n" * group[0].count("\n") if len(values) > 1 and None not in values else group[0]
@@ -57,12 +62,14 @@ def sorted_columns(text: str, separator: str) -> str:
     roles: list[int] = []
     reader = csv.reader(text.replace("\r", " ").split("\n"), delimiter=separator, skipinitialspace=True)
     for record in reader:
-        fields = [" ".join(tidy(field).split()) for field in record]
+        fields = [" ".join(normalise(field).split()) for field in record]
         numbers = [field for field in fields if number_in(field) is not None]
         header = _roles(fields) if not numbers or basis(numbers) is not None else []
         roles = header or roles
         splits_pair = any(number.count("(") != number.count(")") for number in numbers)
-        if (header or numbers) and 1 < len(fields) <= len(roles) and not splits_pair:
+        # A row may end before its notes. One that ends before its values is out of step with the header.
+        fits = 1 < len(fields) <= len(roles) and _VALUE not in roles[len(fields) :]
+        if (header or numbers) and fits and not splits_pair:
             lines[start : reader.line_num] = [_line(fields, roles)] + [""] * (reader.line_num - start - 1)
         start = reader.line_num
     return "\n".join(lines)
@@ -82,6 +89,10 @@ def _roles(titles: list[str]) -> list[int]:
     roles = list(map(_role, titles))
     if _COLUMN in roles:  # A list of entries needs no index.
         roles = [role if title else _NOTE for title, role in zip(titles, roles, strict=True)]
+    # A column without a title is an index only at either end of the values.
+    for i, title in enumerate(titles):
+        if not title and roles[i] == _ROW and _VALUE in roles[:i] and _VALUE in roles[i:]:
+            roles[i] = _VALUE
     # Unknown columns are notes if the others give each entry's place. Four could be an imaginary part.
     is_placed = _COLUMN in roles or any(map(state_names, titles))
     if roles.count(_VALUE) in (2, 4, 8) and roles.count(_UNKNOWN) < 4:

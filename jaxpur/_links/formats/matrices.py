@@ -54,9 +54,13 @@ def best_matrix(table: np.ndarray, labels: Variables) -> Any:
     # An axis without labels follows the other, or the usual order.
     orders = [either] if "phi_plus" in either else [either, PRODUCT_NAMES]
     found = [vectors(rows or o) @ each @ vectors(columns or o).T for each in matrices(table) for o in orders]
-    best = min(found, key=misfit)
+    best = min(found, key=unphysicality)
     # A misplaced entry breaks the symmetry or the trace, so a reading that fits far better is the true one.
-    if not all(same(best, rival) for rival in found if misfit(rival) <= min(1, 10 * misfit(best) + 1e-6)):
+    if not all(
+        same(best, rival)
+        for rival in found
+        if unphysicality(rival) <= min(1, 10 * unphysicality(best) + 1e-6)
+    ):
         raise ValueError("the numbers can be read as more than one state; label them plainly")
     return best
 
@@ -69,7 +73,7 @@ def _order(labels: Variables, other_axis: str) -> Labels:
     return known[0] if known else ()
 
 
-def misfit(state: Any) -> float:
+def unphysicality(state: Any) -> float:
     """How far a matrix or weights are from a state, where 1 is the most that can be repaired."""
     if isinstance(state, dict):
         return abs(sum(state.values()) - 1) / MOST_TRACE_ERROR

@@ -30,8 +30,11 @@ def weight_columns(lines: list[Line]) -> list[dict]:
                 if values and weights.setdefault(name, values) != values:
                     raise ValueError(f"line {number} gives {name} a second, different value")
     columns = [dict(zip(weights, each, strict=True)) for each in zip(*weights.values(), strict=False)]
-    # A lone weight is a remark, unless it is a plain 1.
-    return columns if len(weights) > 1 or list(weights.values()) == [[1]] else []
+    # A lone weight is a remark, unless it is a plain 1 and no other state is named.
+    named = {
+        bell_name(match) for line in lines if not line.comment for match in BELL_LABEL.finditer(line.text)
+    }
+    return columns if len(weights) > 1 or (list(weights.values()) == [[1]] and len(named) == 1) else []
 
 
 def _beside(kinds: str) -> list[tuple[int, int]]:

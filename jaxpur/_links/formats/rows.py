@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from .entries import Cell, cells, number_in
-from .labels import PAIR, Labels, basis, listed_basis, split_part, terse
+from .labels import PAIR, Labels, as_labels, basis, listed_basis, split_part
 from .lines import Line
 
 _ROW_LABEL = re.compile(rf"([|<⟨]?{PAIR}[>⟩]?\W*+){{1,2}}")
@@ -37,7 +37,7 @@ def scan(lines: list[Line], joined: bool) -> list[Row]:
         indices = [int(cell.text) if cell.text.isdecimal() else -1 for cell in run]
         if order := (-1 not in indices and basis(map(str, indices))) if run else listed_basis(line.text):
             columns = order
-        elif run and count_up(indices) and (len(run) > 1 or (width and indices[0] > 1)):
+        elif run and are_indices(indices) and (len(run) > 1 or (width and indices[0] > 1)):
             width, waiting = len(run), 4 * (indices[0] > 1 and len(rows) > 3)
         elif run and waiting:
             rows[-waiting].values.extend(values[-width:])
@@ -61,7 +61,7 @@ def scan(lines: list[Line], joined: bool) -> list[Row]:
     return _without_notes(rows)
 
 
-def count_up(values: list) -> bool:
+def are_indices(values: list) -> bool:
     """Whether these count up, once or once for each part. No row or column of a state does."""
     values = values[:4] if values[:4] == values[4:] else values
     return values[0] in range(8) and all(value == values[0] + i for i, value in enumerate(values))
@@ -71,7 +71,7 @@ def _heading(text: str, title: str, columns: Labels, is_new: bool) -> tuple[str,
     """The title and the labels of the columns, after more words. A new title has no rows yet."""
     gap = r" ?[,;\t]+ ?" if re.search("[,;\t]", text) else r" ?\|+ ?" if "|" in text else " "
     fields = re.split(gap, text.rpartition(":")[2].strip())
-    if labels := terse(fields) or terse(fields[1:]):
+    if labels := as_labels(fields) or as_labels(fields[1:]):
         return title, columns if basis(columns) else labels
     stem, part = split_part(text)
     is_detail = stem in ("", "rho", "ρ") or (is_new and re.search(r"[=:] ?[-\d.]", text))

@@ -9,9 +9,11 @@ import numpy as np
 from .binary import UNREAD
 from .doubts import doubts, refuse_counts
 from .labels import basis, split_part, words
-from .matrices import NEEDED, NUMBERS, Variables, best_matrix, is_real, misfit, of_kind, same
+from .matrices import NEEDED, NUMBERS, Variables, best_matrix, is_real, of_kind, same, unphysicality
 
 _IDEAL = re.compile(r"^(?!.*(fidel|measured|mle|reconstr)).*(ideal|target|theor|expected|\bref(\b|erence))")
+_MEASURED = re.compile(r"\b(measured|actual|fit|fitted|mle|reconstr\w*|raw)\b")
+_STATE = re.compile(r"\b(rho|ρ|density)\b")
 
 
 def find_state(variables: Variables, name: str | None, imag: Variables | None) -> tuple[Any, list[str]]:
@@ -22,14 +24,29 @@ def find_state(variables: Variables, name: str | None, imag: Variables | None) -
     states, labels = _states(variables), _labels(variables, path)
     if isinstance(state := states[path], ValueError):
         raise state
+    found = _ideal_by_default(variables, path) if name is None else []
     if isinstance(state, dict):
-        return state, []
+        return state, found
     for key, other in states.items():
         if is_real(variables[path]) and _is_imaginary_part(other) and other.any():
             raise ValueError(f"{key!r} looks like an imaginary part; name the parts re and im, or use imag=")
         if isinstance(other, dict) and np.shape(variables[key]) == (4,) and labels:
             raise ValueError(f"{min(labels)!r} may label the matrix or only {key!r}; keep one")
-    return state, doubts(variables, path, list(labels.values()), name is not None)
+    return state, found + doubts(variables, path, list(labels.values()), name is not None)
+
+
+def _ideal_by_default(variables: Variables, path: str) -> list[str]:
+    """Warn that an ideal state was taken, if the file speaks of another that damage may have hidden."""
+    if not _IDEAL.search(words(path)):
+        return []
+    for key, value in variables.items():
+        # In a text, a line such as "Measured:" names a state, as a key does elsewhere.
+        is_title = key.startswith("line ") and str(value).endswith((":", "="))
+        name = words(str(value) if is_title else key)
+        if not _IDEAL.search(name) and (_MEASURED.search(name) or _STATE.search(words(key))):
+            place = key if is_title else repr(key)
+            return [f"{path!r} is named as an ideal state, and was taken since {place} gives no state"]
+    return []
 
 
 def _completed(variables: Variables, path: str, imag: Variables) -> Variables:
@@ -54,7 +71,7 @@ def first_with_state(readings: Iterable[Callable[[], Variables]]) -> Variables:
             outcomes.append(variables := _joined(read()))
         except ValueError as error:
             outcomes.append(variables := {"": error})
-        if any(misfit(state) <= 1 for state in of_kind(_states(variables), NUMBERS).values()):
+        if any(unphysicality(state) <= 1 for state in of_kind(_states(variables), NUMBERS).values()):
             return variables
     return outcomes[0]
 
@@ -98,11 +115,11 @@ def _choose(variables: Variables, name: str | None) -> str:
             raise ValueError(f"no state is called {name!r}; the file holds {names}")
     readable = of_kind(states, NUMBERS)
     sizes = {path: np.size(variables[path]) for path in of_kind(states, ValueError)}
+    unread = [path for path, note in of_kind(variables, str).items() if note.startswith(UNREAD)]
     for path in sorted(sizes, key=lambda path: -sizes[path]):
         # An array of another size is no state, but a damaged one could be the state that is meant.
-        if not readable or sizes[path] in (1, 16, 32):
+        if sizes[path] in (1, 16, 32) or (not readable and (sizes[path] >= 4 or not unread)):
             raise states[path]
-    unread = [path for path, note in of_kind(variables, str).items() if note.startswith(UNREAD)]
     if not readable:
         cause = f"{unread[0]!r} holds {variables[unread[0]]}" if unread else "found no rows of numbers"
         raise ValueError(f"{cause}; {NEEDED}")
@@ -113,7 +130,7 @@ def _choose(variables: Variables, name: str | None) -> str:
     pool = pool or readable
     # Weights beside a matrix summarise it.
     pool = {path: pool[path] for path in of_kind(pool, np.ndarray) if _is_state(pool[path])} or pool
-    best = min(pool, key=lambda path: misfit(pool[path]))
+    best = min(pool, key=lambda path: unphysicality(pool[path]))
     if not all(same(state, pool[best]) for state in pool.values() if _is_state(state)):
         raise ValueError(f"found several states, {names}; name= (--name) chooses among more than one state")
     return best
@@ -150,8 +167,8 @@ def _stacked(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 def _is_state(value: Any) -> bool:
     """Whether this is meant as a state, even if it has other faults."""
     if isinstance(value, dict):
-        return misfit(value) <= 1
-    return np.shape(value) == (4, 4) and misfit(np.diag(value.diagonal().real)) <= 1
+        return unphysicality(value) <= 1
+    return np.shape(value) == (4, 4) and unphysicality(np.diag(value.diagonal().real)) <= 1
 
 
 def _is_imaginary_part(value: Any) -> bool:

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .binary import OBJECT, TOO_LARGE
-from .entries import number_in, tidy
+from .binary import OBJECT, TOO_LARGE, UNREADABLE
+from .entries import normalise, number_in
 from .labels import BELL_LABEL, SAYS_LABELS, basis, listed_basis
 from .matrices import NUMBERS, TOO_MUCH, Variables, of_kind
 from .text import read_text
 
 _WEIGHT_KEY = re.compile(rf"(?i)(?:(?:[pwf]|weight|prob)[_(])?{BELL_LABEL.pattern}(?:_weight|_prob|\))?")
+# A text with a dozen of these is a printout of a matrix, and not a note.
+_BELOW_ONE = re.compile(r"(?<![\w.])0[.,]|\de-0")
 _SETTINGS = re.compile("(?i)(measure|setting|gates|proj)[^.]*$")
 
 
@@ -29,11 +31,12 @@ def read_tree(tree: Any) -> Variables:
             found |= {f"{path}.{key}": table[key] for key in table}
         elif isinstance(value, dict):
             pending += [(f"{path}.{key[:60]}".strip("."), member) for key, member in value.items()]
-            named = [f"{key}\t{value[key]}" for key in value if _WEIGHT_KEY.fullmatch(tidy(key).strip())]
+            named = [f"{key}\t{value[key]}" for key in value if _WEIGHT_KEY.fullmatch(normalise(key).strip())]
             weights = of_kind(read_text("\n".join(named)), dict) if 0 < len("".join(named)) < 300 else {}
             found |= {f"{path}.{key}": each for key, each in weights.items()}
         elif not isinstance(value, list) or all(isinstance(item, str) for item in value):
-            found[path] = note = tidy(str(value)[:300])
+            is_printout = len(_BELOW_ONE.findall(str(value)[:3000])) >= 12
+            found[path] = note = UNREADABLE if is_printout else normalise(str(value)[:300])
             if re.search(f"{SAYS_LABELS}$|^line ", path) and (order := listed_basis(note)):
                 found[f"{path} list"] = order
         elif len(value) <= 64 and any(isinstance(item, dict) for item in value):
@@ -59,7 +62,7 @@ def _labels(path: str, value: Any) -> tuple[str, ...] | None:
     """A list of four, if it is a basis, or if its name or its looks say that it labels something."""
     if not isinstance(value, list) or len(value) != 4 or any(isinstance(v, list | dict) for v in value):
         return None
-    labels = tuple(tidy(str(item)[:60]).removesuffix(".0") for item in value)
+    labels = tuple(normalise(str(item)[:60]).removesuffix(".0") for item in value)
     is_text = all(isinstance(item, str) for item in value)
     looks = basis(labels, guess=True) or re.search("(?i)x,.*y,.*z$", ",".join(labels))
     said = re.search(f"{SAYS_LABELS}$", path) or (is_text and (looks or path.endswith(("states", "ops"))))
