@@ -14,7 +14,7 @@ from jaxpur._core.layout import is_accelerator
 from jaxpur._links.link import BELL_NAMES, Link
 from jaxpur._menus.circuits import circuit_text
 from jaxpur._menus.ladders import too_mixed
-from jaxpur._menus.menu import Menu, is_timed, uses_blocks
+from jaxpur._menus.menu import Menu, is_timed
 from jaxpur._menus.named import named_menu
 from jaxpur._menus.timing import Timing, attempts_by
 from jaxpur._optimize.optimize import optimize
@@ -27,7 +27,7 @@ from jaxpur._pool.failure import failure_probability
 from jaxpur._pool.host_loop import start_compiling
 from jaxpur._schedules import result
 from jaxpur._schedules.schedule import schedule
-from jaxpur._sweep.strategies import best_mix, best_single, in_the_long_run
+from jaxpur._sweep.strategies import asymptotic_results, best_mix, best_single, uses_block
 
 _FINITE_KEYS = ("pool", "outputs", "lower", "upper", "exact", "failure_probability")
 
@@ -104,7 +104,7 @@ def _schedule(best: result.Schedule, shown: int) -> dict[str, Any]:
         **{name: getattr(best, name).item() for name in numbers},
     }
     if is_timed(best.menu):
-        found |= _in_time(best.menu, best.runs, float(in_the_long_run(best)["throughput"]))
+        found |= _in_time(best.menu, best.runs, float(asymptotic_results(best)["throughput"]))
     return found
 
 
@@ -168,10 +168,6 @@ def _asymptotic(plan: Plan, shown: int) -> dict[str, Any]:
     }
 
 
-def _uses_block(plan: Plan) -> bool:
-    return bool(np.any((np.asarray(plan.weights) > 0) & uses_blocks(plan.menu)))
-
-
 def _main_protocol(plan: Plan, scheduled: result.Schedule | None) -> int:
     """The purer one of a mix. A schedule's purest may only fill a remainder, so its busiest pure one."""
     fidelity = np.asarray(plan.menu.fidelity)
@@ -192,7 +188,7 @@ def _write_circuit(path: str, menu: Menu, k: int) -> dict[str, Any]:
 
 
 def _finite(args: argparse.Namespace, plan: Plan) -> dict[str, Any]:
-    if not is_finite(args) or _uses_block(plan):
+    if not is_finite(args) or uses_block(plan):
         return dict.fromkeys(_FINITE_KEYS)
     criterion = args.infidelity, args.per_pair
     if args.deadline is not None:

@@ -4,6 +4,7 @@ import argparse
 
 from jaxpur._menus.named import PROTOCOLS
 
+DEFAULT_CHANNEL = "depolarizing"
 TIMING_HELP = {
     "attempt_time": "the time of one attempt at a raw pair; it turns the timing on",
     "attempt_success": "the probability that an attempt gives a pair (default: 1)",

@@ -2,16 +2,22 @@
 
 import argparse
 import json
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from jaxpur._cli.answer import answer_to, is_finite
-from jaxpur._cli.options import TIME_UNITS, TIMING_HELP, add_protocol_options, check_timing_options, flag
+from jaxpur._cli.options import (
+    DEFAULT_CHANNEL,
+    TIME_UNITS,
+    TIMING_HELP,
+    add_protocol_options,
+    check_timing_options,
+    flag,
+)
 from jaxpur._cli.ranges import parse_times
 from jaxpur._cli.report import as_text
 from jaxpur._core import progress
-from jaxpur._core.checks import COUNT, INFIDELITY, PROBABILITY, RATE, REACH, TARGET
+from jaxpur._core.checks import COUNT, RATE, REACH, Range
 from jaxpur._links import channels
 from jaxpur._links.link import Link
 from jaxpur._links.reading import read_link
@@ -20,19 +26,8 @@ from jaxpur._menus.timing import Timing
 from jaxpur._sweep.grid import AXES, TIMES
 from jaxpur._sweep.strategies import timing_of
 
-_RANGES = {
-    "link_fidelity": PROBABILITY,
-    "noise": PROBABILITY,
-    "target": TARGET,
-    "rate": RATE,
-    "pool": COUNT,
-    "outputs": COUNT,
-    "infidelity": INFIDELITY,
-    "failure": INFIDELITY,
-    "deadline": AXES["deadline"],
-    "gate_error": PROBABILITY,
-    "readout_error": PROBABILITY,
-}
+_RANGES = {name: allowed for name, allowed in AXES.items() if isinstance(allowed, Range)}
+_RANGES |= {"rate": RATE, "outputs": COUNT}
 
 
 class _Time(argparse.Action):
@@ -58,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--channel",
         choices=channels.CHANNELS,
         type=lambda name: name.replace("-", "_"),
-        help="the channel that the link comes from (default: depolarizing)",
+        help=f"the channel that the link comes from (default: {DEFAULT_CHANNEL})",
     )
     link = parser.add_mutually_exclusive_group(required=True)
     link.add_argument("--link-fidelity", type=float, metavar="F", help="the Bell fidelity of a raw pair")
@@ -154,13 +149,10 @@ def _timing(args: argparse.Namespace) -> Timing | None:
         check_can_be_timed(args.protocol or ())
         if args.circuit is not None:
             raise ValueError("--circuit cannot show pairs that decay while they wait; leave out the timing")
-    try:
-        return timing_of(vars(args))
-    except ValueError as error:
-        raise ValueError(re.sub(r"^\w+", lambda name: flag(name[0]), str(error))) from None
+    return timing_of(vars(args))
 
 
 def _link(args: argparse.Namespace) -> Link:
     if args.state is not None:
         return read_link(args.state, name=args.name, imag=args.imag)
-    return channels.link(args.channel or "depolarizing", args.link_fidelity, noise=args.noise)
+    return channels.link(args.channel or DEFAULT_CHANNEL, args.link_fidelity, noise=args.noise)

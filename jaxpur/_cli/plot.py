@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpur._cli.ranges import parse_names, parse_numbers, parse_times
-from jaxpur._sweep.grid import TIMES
+from jaxpur._cli.ranges import parse_names, parse_values
 from jaxpur._sweep.storage import load
 
 if TYPE_CHECKING:
@@ -61,10 +60,8 @@ def _select(data: "xarray.Dataset", selection: str) -> "xarray.Dataset":
     have = data[name].values.ravel()
     if have.dtype.kind == "U":
         wanted = np.atleast_1d(parse_names("--select", [text.replace("-", "_")]))
-    elif name in TIMES:
-        wanted = np.atleast_1d(parse_times("--select", [text]))
     else:
-        wanted = np.atleast_1d(parse_numbers("--select", [text], whole=name == "pool"))
+        wanted = np.atleast_1d(parse_values("--select", name, [text]))
     indices = [_index(name, have, value) for value in wanted]
     return data.isel({name: indices}, missing_dims="ignore")
 

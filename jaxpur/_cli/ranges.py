@@ -8,6 +8,8 @@ from decimal import Decimal
 
 import numpy as np
 
+from jaxpur._sweep.grid import TIMES
+
 MOST_VALUES = 10**6
 # Stricter than float(), which also takes "nan", "1_0" and the digits of other scripts.
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -24,6 +26,11 @@ def parse_names(option: str, words: Sequence[str]) -> str | list[str]:
     """One bare name stays one value, and anything with a comma or several words is a list."""
     items = _items(option, words)
     return items[0] if _is_single(words) else items
+
+
+def parse_values(option: str, axis: str, words: Sequence[str]) -> float | list[float]:
+    """The numbers for this axis of a sweep."""
+    return parse_times(option, words) if axis in TIMES else parse_numbers(option, words, whole=axis == "pool")
 
 
 def parse_numbers(option: str, words: Sequence[str], whole: bool = False) -> float | list[float]:

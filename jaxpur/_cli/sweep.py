@@ -4,15 +4,22 @@ import argparse
 import sys
 from typing import Any
 
-from jaxpur._cli.options import TIME_UNITS, TIMING_HELP, add_protocol_options, check_timing_options, flag
-from jaxpur._cli.ranges import parse_names, parse_numbers, parse_times
+from jaxpur._cli.options import (
+    DEFAULT_CHANNEL,
+    TIME_UNITS,
+    TIMING_HELP,
+    add_protocol_options,
+    check_timing_options,
+    flag,
+)
+from jaxpur._cli.ranges import parse_names, parse_values
 from jaxpur._links.channels import CHANNELS
-from jaxpur._sweep.grid import STRATEGIES, TIMES, VARIABLES
+from jaxpur._sweep.csv_table import write_csv
+from jaxpur._sweep.grid import STRATEGIES, VARIABLES
 from jaxpur._sweep.sweep import sweep
-from jaxpur._sweep.tidy import write_csv
 
 _NAMES = {
-    "channel": f"{', '.join(CHANNELS)} (default: depolarizing)",
+    "channel": f"{', '.join(CHANNELS)} (default: {DEFAULT_CHANNEL})",
     "strategy": f"{', '.join(STRATEGIES)} (default: interpolated)",
     "variables": f"which to compute of {', '.join(VARIABLES)} (default: all)",
 }
@@ -52,18 +59,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     check_timing_options(args)
-    given = {name: value for name, value in vars(args).items() if value is not None}
-    arguments: dict[str, Any] = {name: given[name] for name in ("protocol", "rounds", "out") if name in given}
-    for name in filter(given.__contains__, _NAMES):
-        arguments[name] = parse_names(flag(name), [word.replace("-", "_") for word in given[name]])
-    for name in filter(given.__contains__, _NUMBERS):
-        if name in TIMES:
-            arguments[name] = parse_times(flag(name), given[name])
-        else:
-            arguments[name] = parse_numbers(flag(name), given[name], whole=name == "pool")
-    arguments.setdefault("channel", "depolarizing")
-    data = sweep(**arguments, per_pair=args.per_pair, overwrite=args.overwrite)
+    given = {name: value for name, value in vars(args).items() if name != "command" and value is not None}
+    arguments = {name: _parsed(name, value) for name, value in given.items()}
+    arguments.setdefault("channel", DEFAULT_CHANNEL)
+    data = sweep(**arguments)
     if args.out is None:
         write_csv(data, sys.stdout)
     else:
         print(args.out)
+
+
+def _parsed(name: str, value: Any) -> Any:
+    """An option's value as the argument of `sweep` that has its name."""
+    if name in _NAMES:
+        return parse_names(flag(name), [word.replace("-", "_") for word in value])
+    return parse_values(flag(name), name, value) if name in _NUMBERS else value

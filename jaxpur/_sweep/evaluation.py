@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import itertools
 import math
-import re
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,7 +17,6 @@ from jaxpur._menus.menu import Menu
 from jaxpur._menus.named import named_menu
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.arguments import check_finite_plan
 from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs
 from jaxpur._pool.failure import failure_probability
@@ -26,7 +24,7 @@ from jaxpur._schedules.schedule import schedule
 from jaxpur._sweep.failed_points import mark
 from jaxpur._sweep.grid import POOL_AXES, Chunk, Grid
 from jaxpur._sweep.results import protocol_labels
-from jaxpur._sweep.strategies import TIMING, best_mix, best_single, in_the_long_run, timing_of
+from jaxpur._sweep.strategies import asymptotic_results, best_mix, best_single, timing_of, uses_block
 
 # A point's menu, plan and results, with the copies that the calls make. Their kernels size their own chunks.
 _BYTES_A_POINT = 4096
@@ -63,32 +61,21 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
     """The grid's variables, with the chunk's points along their first axis."""
     positions = grid.positions(np.arange(chunk.start, chunk.stop))
     finite = {name: grid.values(name, positions.pop(name)) for name in POOL_AXES if name in positions}
-    risk = finite.pop("failure", finite.get("infidelity"))
+    failure = finite.pop("failure", finite.get("infidelity"))
     limit: dict[str, Any] = {name: finite[name] for name in ("pool", "deadline") if name in finite}
-    # Points that differ only in those share a menu, which may have cost a search.
-    menu_numbers = np.ravel_multi_index(tuple(positions.values()), [grid.sizes[name] for name in positions])
-    _, distinct, spread = np.unique(menu_numbers, return_index=True, return_inverse=True)
-    channel, quality = (at[distinct] for at in list(positions.values())[:2])
-    target, gate_error, readout_error = (
-        grid.values(name, positions[name][distinct]) for name in ("target", "gate_error", "readout_error")
-    )
-    links = grid.links[channel, quality]
-    clock = timing_of(
-        {name: grid.values(name, at[distinct]) for name, at in positions.items() if name in TIMING}
-    )
-    menu = named_menu(grid.protocols, links, target, grid.rounds, gate_error, readout_error, clock=clock)
+    menu, target, menu_of = _distinct_menus(grid, positions)
 
     results: dict[str, Any] = {}
     strategy = grid.values("strategy", chunk.strategy)
     if strategy == "scheduled":
-        results = _scheduled(menu[spread], target[spread], risk, limit)
+        results = _scheduled(menu[menu_of], target[menu_of], failure, limit)
         return {name: results[name] for name in grid.variables}
     if strategy == "optimized":
-        best = optimize(menu[spread], fidelity=target[spread], **finite, per_pair=grid.per_pair)
+        best = optimize(menu[menu_of], fidelity=target[menu_of], **finite, per_pair=grid.per_pair)
         plan = best.plan
         results |= {"exact": best.outputs, "failure_probability": best.failure_probability}
     else:
-        plan = (best_mix if strategy == "interpolated" else best_single)(menu, target)[spread]
+        plan = (best_mix if strategy == "interpolated" else best_single)(menu, target)[menu_of]
     results |= {"rate": plan.rate, "weights": plan.weights, "feasible": plan.feasible}
     if "throughput" in grid.variables:
         results["throughput"] = plan.throughput
@@ -105,12 +92,24 @@ def evaluate(grid: Grid, chunk: Chunk) -> dict[str, Any]:
     return {name: results[name] for name in grid.variables}
 
 
-def _scheduled(menu: Menu, target: np.ndarray, risk: Any, limit: dict[str, Any]) -> dict[str, Any]:
-    best = schedule(menu, target, failure=risk, **limit)
+def _distinct_menus(grid: Grid, positions: dict[str, Any]) -> tuple[Menu, np.ndarray, np.ndarray]:
+    """Menus and targets without repeats, since each may cost a search; and the index of each point's."""
+    numbers = np.ravel_multi_index(tuple(positions.values()), [grid.sizes[name] for name in positions])
+    _, distinct, menu_of = np.unique(numbers, return_index=True, return_inverse=True)
+    at = {name: indices[distinct] for name, indices in positions.items()}
+    given = {name: grid.values(name, indices) for name, indices in at.items()}
+    links = grid.links[at["channel"], at["noise" if "noise" in at else "link_fidelity"]]
+    hardware = given["gate_error"], given["readout_error"], timing_of(given)
+    menus = named_menu(grid.protocols, links, given["target"], grid.rounds, *hardware)
+    return menus, given["target"], menu_of
+
+
+def _scheduled(menu: Menu, target: np.ndarray, failure: Any, limit: dict[str, Any]) -> dict[str, Any]:
+    best = schedule(menu, target, failure=failure, **limit)
     # The paper's bounds are for a random mix. A schedule's count is known, so it is its own bound.
     counts = dict.fromkeys(("lower", "upper", "exact"), best.outputs)
     own = {"feasible": best.feasible, "failure_probability": best.failure_probability}
-    return in_the_long_run(best) | counts | own
+    return asymptotic_results(best) | counts | own
 
 
 def _evaluate_or_mark(grid: Grid, chunk: Chunk) -> dict[str, Any]:
@@ -138,15 +137,10 @@ def _variable_or_mark(grid: Grid, point: Chunk, name: str) -> np.ndarray:
 
 
 def _refuse_blocks(plan: Plan, grid: Grid, chunk: Chunk) -> None:
-    try:
-        check_finite_plan(plan)
-    except ValueError as error:
-        advice = ". In a sweep, take the strategy scheduled or optimized, or leave out the pool"
-        raise ValueError(_with_point(str(error), grid, chunk) + advice) from None
-
-
-def _with_point(message: str, grid: Grid, chunk: Chunk) -> str:
-    """An index into a chunk means nothing to the user, so give the inputs of that point instead."""
-    return re.sub(
-        r"at index (\d+)", lambda index: f"at {grid.describe(chunk.start + int(index[1]))}", message
-    )
+    """The finite-pool calls would refuse these too, but by an index that means nothing to the user."""
+    if "codes" in grid.protocols and (refused := uses_block(plan)).any():
+        point = grid.describe(chunk.start + int(refused.argmax()))
+        raise ValueError(
+            f"the plan at {point} uses a block of several outputs, which are correlated, so it has no count "
+            "for a pool; take the strategy scheduled or optimized, or leave out the pool"
+        )

@@ -43,8 +43,8 @@ AXES: dict[str, Any] = {
     "failure": INFIDELITY,
     "gate_error": PROBABILITY,
     "readout_error": PROBABILITY,
-    "attempt_time": _FINITE_TIME,
-    "attempt_success": PROBABILITY,
+    "attempt_time": Range(0, np.inf, open_low=True, open_high=True),
+    "attempt_success": Range(0, 1, open_low=True),
     "t1": _TIME,
     "t2": _TIME,
     "delay": _FINITE_TIME,
@@ -202,9 +202,8 @@ def _check_timing(axes: dict[str, np.ndarray], protocols: tuple[str, ...]) -> No
     except ValueError as error:
         listed = any(axes[name].size > 1 for name in worst)
         raise ValueError(f"{error}{' (a sweep takes every combination)' * listed}") from None
-    if "deadline" in axes and (longest := axes["deadline"].max()) > (
-        most := MAX_POOL * worst["attempt_time"]
-    ) * (1 + 1e-15):
+    longest, most = np.max(axes.get("deadline", 0.0)), MAX_POOL * worst["attempt_time"]
+    if longest > most * (1 + 1e-15):
         raise ValueError(
             f"deadline must be at most 1e12 attempts, which is {most:.15g} s; got {longest:.15g}"
         )

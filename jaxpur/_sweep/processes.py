@@ -63,7 +63,7 @@ def failing_together() -> Iterator[None]:
             raise _ERRORS[failure[0]](f"in process {process}: {failure[1]}")
 
 
-def together(step: Callable[[], bytes | None]) -> list[bytes]:
+def allgather(step: Callable[[], bytes | None]) -> list[bytes]:
     """What `step` returns in each process."""
     from jax.experimental.multihost_utils import process_allgather
 

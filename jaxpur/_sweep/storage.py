@@ -8,17 +8,17 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpur._sweep.csv_table import read_csv, write_csv
 from jaxpur._sweep.failed_points import warn_of_failed_points
 from jaxpur._sweep.results import FORMAT_VERSIONS, checksum, dtype_of
 from jaxpur._sweep.spreadsheet import decoded
-from jaxpur._sweep.tidy import read_csv, write_csv
 
 if TYPE_CHECKING:
     import xarray
 
 _FORMATS = {".nc": "netCDF", ".csv": "CSV"}
-_SEAL_START = b"jaxpur"
-_SEAL_LENGTH = len(_SEAL_START) + 8
+_TRAILER_START = b"jaxpur"
+_TRAILER_LENGTH = len(_TRAILER_START) + 8
 _CHANGED = "its contents have changed since it was written"
 _ROUNDED = (
     f"{_CHANGED}: its numbers look rounded to 15 digits or fewer, as spreadsheets save them; "
@@ -85,8 +85,8 @@ def format_of(path: Path) -> str:
 
 
 def write(dataset: "xarray.Dataset", file: IO[bytes], kind: str) -> None:
-    sealed = dataset.assign_attrs(checksum=checksum(dataset))
-    (write_csv if kind == "CSV" else _write_netcdf)(sealed, file)
+    checked = dataset.assign_attrs(checksum=checksum(dataset))
+    (write_csv if kind == "CSV" else _write_netcdf)(checked, file)
 
 
 def _verify(dataset: "xarray.Dataset") -> None:
@@ -119,25 +119,29 @@ def _write_netcdf(dataset: "xarray.Dataset", file: IO[bytes]) -> None:
     if checksum(_read_netcdf(io.BytesIO(memory.getvalue()))) != dataset.attrs["checksum"]:
         raise ValueError("the netCDF data do not read back as they were written")
     file.write(memory.getbuffer())
-    file.write(_seal(memory.getbuffer()))
+    file.write(_trailer(memory.getbuffer()))
 
 
-def _seal(contents: memoryview) -> bytes:
+def _trailer(contents: memoryview) -> bytes:
     """What follows the end of the HDF5 data. HDF5 can loop for ever on damage, so this is checked first."""
-    return b"%s%08x" % (_SEAL_START, zlib.crc32(contents))
+    return b"%s%08x" % (_TRAILER_START, zlib.crc32(contents))
 
 
-def _check_seal(whole: bytes) -> None:
-    """A file that another program has saved has no seal."""
-    contents, seal = memoryview(whole)[:-_SEAL_LENGTH], whole[-_SEAL_LENGTH:]
-    if seal.startswith(_SEAL_START) and seal != _seal(contents):
+def _check_trailer(whole: bytes) -> None:
+    """A file that another program has saved has no trailer."""
+    contents, trailer = memoryview(whole)[:-_TRAILER_LENGTH], whole[-_TRAILER_LENGTH:]
+    if trailer.startswith(_TRAILER_START) and trailer != _trailer(contents):
         raise ValueError(_CHANGED)
 
 
 def _read_netcdf(file: IO[bytes]) -> "xarray.Dataset":
+    import h5py
     import xarray
 
-    _check_seal(file.read())
+    _check_trailer(file.read())
+    # Where h5netcdf fails to open the root group, it prints a traceback of its own as well.
+    with h5py.File(file) as root:
+        list(root.attrs)
     file.seek(0)
     dataset = xarray.load_dataset(file, engine="h5netcdf").drop_encoding()  # type: ignore[arg-type]
     for name, value in dataset.attrs.items():

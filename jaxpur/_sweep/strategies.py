@@ -7,7 +7,7 @@ import numpy as np
 from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, ArrayLike, public
 from jaxpur._core.checks import TARGET
-from jaxpur._menus.menu import Menu, is_timed, protocols
+from jaxpur._menus.menu import Menu, is_timed, protocols, uses_blocks
 from jaxpur._menus.timing import Timing, timing
 from jaxpur._plans.asymptotic import fastest_single, max_rate, max_throughput, uninterpolated
 from jaxpur._plans.plan import Plan, Summary, assemble, summarise
@@ -30,18 +30,25 @@ def best_mix(menu: Menu, target: ArrayLike) -> Plan:
 
 @public
 def best_single(menu: Menu, target: ArrayLike) -> Plan:
-    """Likewise."""
+    """With a timing, the best is the protocol that reaches the target in the shortest mean time."""
     if not is_timed(menu):
         return uninterpolated(menu, target)
-    return assemble(menu, map_batch(_quickest, {"menu": menu, "target": TARGET.check("target", target)}))
+    return assemble(
+        menu, map_batch(_shortest_duration, {"menu": menu, "target": TARGET.check("target", target)})
+    )
 
 
-def _quickest(menu: Menu, target: Array) -> Summary:
+def _shortest_duration(menu: Menu, target: Array) -> Summary:
     table = protocols(menu)
     return summarise(table, fastest_single(table._replace(cost=table.duration), target), target)
 
 
-def in_the_long_run(best: Schedule) -> dict[str, np.ndarray]:
+def uses_block(plan: Plan) -> np.ndarray:
+    """Where a plan uses a block of several outputs, and so has no count for a pool."""
+    return ((np.asarray(plan.weights) > 0) & np.asarray(uses_blocks(plan.menu))).any(axis=-1)
+
+
+def asymptotic_results(best: Schedule) -> dict[str, np.ndarray]:
     """The `weights`, `rate` and any `throughput` of a schedule that is repeated for ever."""
     made = np.asarray(best.runs) * np.asarray(best.menu.outputs)
     weights = made / np.maximum(made.sum(axis=-1, keepdims=True), 1)

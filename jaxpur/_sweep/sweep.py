@@ -16,7 +16,7 @@ from jaxpur._sweep.checkpoints import Checkpoints, digest
 from jaxpur._sweep.evaluation import evaluate_on, local_devices, most_points
 from jaxpur._sweep.failed_points import warn_of_failed_points
 from jaxpur._sweep.grid import Chunk, Grid, check_grid, grouped, merged
-from jaxpur._sweep.processes import allow_late_processes, exchange, failing_together, together
+from jaxpur._sweep.processes import allgather, allow_late_processes, exchange, failing_together
 from jaxpur._sweep.results import Results, differences, inputs
 from jaxpur._sweep.storage import as_path
 
@@ -124,7 +124,7 @@ def _run(grid: Grid, results: Results, store: Checkpoints | None) -> None:
     with _progress_bar(total, total - sum(chunk.size for chunk in waiting)) as bar, progress.beside(bar):
         for start in range(0, len(groups), width):
             bar.update(_run_round(grid, groups[start : start + width], devices, results, store))
-    together(lambda: store.finish() if store else None)
+    allgather(lambda: store.finish() if store else None)
 
 
 def _check_agreement(results: Results, devices_in_use: int) -> None:
@@ -148,10 +148,10 @@ def _check_agreement(results: Results, devices_in_use: int) -> None:
 
 def _resume(chunks: list[Chunk], results: Results, store: Checkpoints | None) -> list[Chunk]:
     """Fill in the chunks that are stored, and return the rest."""
-    stored = together(lambda: bytes(store.resume(chunks) if store else len(chunks)))[0]
+    stored = allgather(lambda: bytes(store.resume(chunks) if store else len(chunks)))[0]
     for chunk, is_stored in zip(chunks, stored, strict=True):
         if is_stored and jax.process_count() > 1:
-            results.put(chunk, together(functools.partial(results.get, chunk) if store else bytes)[0])
+            results.put(chunk, allgather(functools.partial(results.get, chunk) if store else bytes)[0])
     return [chunk for chunk, is_stored in zip(chunks, stored, strict=True) if not is_stored]
 
 
@@ -161,7 +161,7 @@ def _run_round(
     """Compute and store at most one group of chunks on each device. Returns the number of points done."""
     shares = [groups[process :: jax.process_count()] for process in range(jax.process_count())]
     own = list(map(merged, shares[jax.process_index()]))
-    computed = together(lambda: b"".join(map(results.pack, own, evaluate_on(devices, grid, own))))
+    computed = allgather(lambda: b"".join(map(results.pack, own, evaluate_on(devices, grid, own))))
 
     def keep() -> None:
         for share, stream in zip(shares, map(io.BytesIO, computed), strict=True):
@@ -171,7 +171,7 @@ def _run_round(
                 if store:
                     store.save(chunk, packed)
 
-    together(keep)
+    allgather(keep)
     return sum(merged(group).size for group in groups)
 
 

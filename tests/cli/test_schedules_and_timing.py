@@ -8,6 +8,8 @@ import stim
 import jaxpur as jp
 from jaxpur._cli.main import main
 from jaxpur._cli.ranges import parse_times
+from tests.cli import fuzz
+from tests.fuzzing import sample
 
 WERNER = "--link-fidelity 0.8 --target 0.9"
 TIMED = f"{WERNER} --attempt-time 100us --attempt-success 0.01 --t1 1 --t2 1000 ms"
@@ -88,7 +90,7 @@ def test_a_deadline(plan, monkeypatch):
         (f"{TIMED} --deadline 1 --pool 9", "not allowed with"),
         (f"{TIMED} --deadline 1 --optimize", "--failure finds the best schedule"),
         (f"{TIMED} --deadline inf", "--deadline must be in"),
-        (f"{TIMED} --t2 3", "--t2 must be at most 2 × t1"),
+        (f"{TIMED} --t2 3", "t2 must be at most 2 × t1"),
         (f"{TIMED} --t1 -1ms", "--t1 must be in"),
         (f"{TIMED} --attempt-success 0", "--attempt-success must be in"),
         (f"{TIMED} --delay 2min", "--delay needs a time"),
@@ -129,6 +131,11 @@ def test_what_is_no_time(text):
 def test_a_unit_on_the_last_time_alone_is_queried():
     with pytest.warns(UserWarning, match="takes 1 as seconds"):
         assert parse_times("--t2", ["1,2ms"]) == [1.0, 0.002]
+
+
+def test_a_sample_of_the_fuzzer(tmp_path):
+    outcomes = sample(fuzz.trials, 60, tmp_path)
+    assert outcomes["answered"] > 15 and outcomes["refused"] > 15
 
 
 def test_a_timed_sweep_is_stored_and_drawn(tmp_path):

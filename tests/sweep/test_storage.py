@@ -1,10 +1,14 @@
 import csv
+import gc
 
 import numpy as np
 import pytest
 import xarray
 
 import jaxpur as jp
+from tests.fuzzing import sample
+from tests.releases.record import RECORDS
+from tests.sweep import fuzz
 
 FORMATS = pytest.mark.parametrize("name", ["sweep.nc", "sweep.csv"])
 SMALL = {"channel": ["pauli", "dephasing"], "link_fidelity": [0.4, 2 / 3, 0.8]}
@@ -77,6 +81,21 @@ def test_damage_never_gives_wrong_data(tmp_path, name):
             assert damaged not in cuts
             assert loaded.equals(data)
     assert refused > 15
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_sample_of_the_fuzzer(tmp_path):
+    assert sample(fuzz.trials, 100, tmp_path)["refused"] > 70
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_damage_to_the_root_of_a_file_without_a_trailer_gives_one_error(tmp_path):
+    data = bytearray((RECORDS / "1.0.0" / "point.nc").read_bytes()[:-14])
+    data[data.index(b"OHDR") + 20] ^= 1
+    (tmp_path / "sweep.nc").write_bytes(data)
+    with pytest.raises(ValueError, match="is damaged"):
+        jp.load(tmp_path / "sweep.nc")
+    gc.collect()
 
 
 def test_a_later_format_is_named(tmp_path):
