@@ -123,15 +123,6 @@ def searches(q):
     yield {"search/max_rate": jp.max_rate(menu, q.target[some]).rate}
 
 
-def finite_plans(q):
-    """The paper's plans, and arbitrary mixes of all the families."""
-    others = [getattr(jp, name)(q.link, 2, **q.noise) for name in LADDERS[1:]]
-    menu = jp.join(*others, _custom(q))
-    shares = q.random.dirichlet([0.15] * 12, q.size) * (np.asarray(menu.fidelity) > 0.5)
-    shares[:, 0] += 1 - shares.sum(axis=-1).clip(max=1)
-    return {"best": jp.max_rate(jp.dejmps(q.link, **q.noise), q.target), "mixed": jp.mix(menu, shares)}
-
-
 def _or_refused(function, *batches, **options):
     """One refusal ends a whole call, so close in on such questions. Their answer is -2."""
     try:
@@ -148,23 +139,35 @@ def _or_refused(function, *batches, **options):
     )
 
 
+def _on_pools(q, kind, plan):
+    outputs = q.outputs_near_the_limit(plan)
+    for function in (jp.failure_probability, jp.joint_success):
+        yield {f"{function.__name__}/{kind}": _or_refused(function, plan, outputs, q.pool)}
+    yield {f"normal_consumption/{kind}": np.stack(jp.normal_consumption(plan, outputs), axis=-1)}
+    # Far enough below the limit on pools, which is an error to pass.
+    few = np.where(plan.fidelity > 0.5, np.ceil(outputs / 1000), 0)
+    questions = {
+        "output_bounds": (q.pool, q.infidelity),
+        "max_outputs": (q.pool, q.infidelity),
+        "infidelity": (outputs, q.pool),
+        "min_pool": (few, q.infidelity),
+    }
+    for (name, numbers), per_pair in itertools.product(questions.items(), (False, True)):
+        answer = _or_refused(getattr(jp, name), plan, *numbers, per_pair=per_pair)
+        yield {f"{name}/{kind}/per_pair={per_pair}": answer}
+
+
 def pools(q):
-    for kind, plan in finite_plans(q).items():
-        outputs = q.outputs_near_the_limit(plan)
-        for function in (jp.failure_probability, jp.joint_success):
-            yield {f"{function.__name__}/{kind}": _or_refused(function, plan, outputs, q.pool)}
-        yield {f"normal_consumption/{kind}": np.stack(jp.normal_consumption(plan, outputs), axis=-1)}
-        # Far enough below the limit on pools, which is an error to pass.
-        few = np.where(plan.fidelity > 0.5, np.ceil(outputs / 1000), 0)
-        questions = {
-            "output_bounds": (q.pool, q.infidelity),
-            "max_outputs": (q.pool, q.infidelity),
-            "infidelity": (outputs, q.pool),
-            "min_pool": (few, q.infidelity),
-        }
-        for (name, numbers), per_pair in itertools.product(questions.items(), (False, True)):
-            answer = _or_refused(getattr(jp, name), plan, *numbers, per_pair=per_pair)
-            yield {f"{name}/{kind}/per_pair={per_pair}": answer}
+    return _on_pools(q, "best", jp.max_rate(jp.dejmps(q.link, **q.noise), q.target))
+
+
+def mixed_pools(q):
+    """Arbitrary mixes of the other families. Release 1.0.0 can take very long over these."""
+    others = [getattr(jp, name)(q.link, 2, **q.noise) for name in LADDERS[1:]]
+    menu = jp.join(*others, _custom(q))
+    shares = q.random.dirichlet([0.15] * 12, q.size) * (np.asarray(menu.fidelity) > 0.5)
+    shares[:, 0] += 1 - shares.sum(axis=-1).clip(max=1)
+    return _on_pools(q, "mixed", jp.mix(menu, shares))
 
 
 def laws(q):
@@ -211,7 +214,7 @@ def sweeps_and_plots(q):
         yield {f"plot.{name}": [np.concatenate([np.ravel(each) for each in numbers])]}
 
 
-TOPICS = (links, files, menus_and_plans, searches, laws, pools, optima, sweeps_and_plots)
+TOPICS = (links, files, menus_and_plans, searches, laws, pools, optima, sweeps_and_plots, mixed_pools)
 
 
 def answers(topic, size, seed):
