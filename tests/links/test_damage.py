@@ -91,7 +91,8 @@ def test_a_gap_in_a_header_moves_no_column(read):
 def test_a_label_lost_over_the_real_part_gives_no_other_order(read):
     with pytest.raises(ValueError, match="line 2 has 7 numbers"):
         read(TEXTS["side by side"].replace("0,1,2,3,0", "0,1,,3,0"))
-    assert_is(read(TEXTS["side by side"].replace("0,1,2,3,0,1,2,3", "HH,HV,,VV,HH,HV,VH,VV")), RHO)
+    with pytest.warns(UserWarning, match="line 2 speaks of a basis that was not read"):
+        assert_is(read(TEXTS["side by side"].replace("0,1,2,3,0,1,2,3", "HH,HV,,VV,HH,HV,VH,VV")), RHO)
 
 
 def test_a_whole_real_matrix_may_have_numbers_below_it(read):
