@@ -138,10 +138,11 @@ def _read_netcdf(file: IO[bytes]) -> "xarray.Dataset":
     import h5py
     import xarray
 
-    _check_trailer(file.read())
+    _check_trailer(whole := file.read())
     # Where h5netcdf fails to open the root group, it prints a traceback of its own as well.
-    with h5py.File(file) as root:
-        list(root.attrs)
+    if whole.startswith(b"\x89HDF"):
+        with h5py.File(file) as root:
+            list(root.attrs)
     file.seek(0)
     dataset = xarray.load_dataset(file, engine="h5netcdf").drop_encoding()  # type: ignore[arg-type]
     for name, value in dataset.attrs.items():
