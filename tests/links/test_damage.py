@@ -49,6 +49,7 @@ REFUSED = {
         "phi_plus1phi_minus,psi_plus,psi_minus\n0.8,0.11,0.06,0.03",
         "four bare numbers",
     ),
+    "an entry without its row": (TEXTS["named entry list"].replace("HH,HV,", ",HV,"), "a row and a column"),
     "decimal commas are no counts": (TEXTS["decimal commas"].rpartition("\n")[0], "3×4"),
     "fractions are no counts": (TEXTS["fractions"].rpartition("\n")[0], "needs one 4×4"),
 }

@@ -100,7 +100,11 @@ def _matrix(name: str, rows: list[Row]) -> Variables:
 def _entry_list(table: np.ndarray, labels: list[str]) -> np.ndarray | None:
     """The entries in order, if each stands after its row and column."""
     places = [state_names(" ".join(re.findall(PAIR, label))) for label in labels]
-    if set(map(len, places)) != {2}:
+    placed = sum(len(place) == 2 for place in places)
+    # Read in order instead, a list that runs down the columns would give the transpose.
+    if 8 < placed < 16:
+        raise ValueError("the list of entries does not give every entry a row and a column")
+    if placed < 16:
         if table.shape[1] < 3 or basis(f"{index:g}" for index in np.unique(table[:, :2].real)) is None:
             return None
         places, table = table[:, :2].real.tolist(), table[:, 2:]
