@@ -1,10 +1,12 @@
 """A concrete batch in the CPU layout: chunks that fit the cache, side by side on threads, in NumPy."""
 
+import collections
+import functools
 import math
 import os
 import threading
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -47,15 +49,43 @@ def run_cpu_chunks(
             destination[rows] = part
         advance(min(chunk, size - start))
 
-    # A chunk that fits the cache is too small for XLA to spread over cores, so chunks run side by side.
-    # Each spends some of its time waiting on XLA, hence two for each core.
-    workers = ThreadPoolExecutor(2 * cores())
-    try:
-        with progress.batch(size) as advance:
-            list(workers.map(fill, range(0, size, chunk)))
-    finally:
-        workers.shutdown(cancel_futures=True)
+    with progress.batch(size) as advance:
+        _side_by_side(fill, range(0, size, chunk))
     return jax.tree.unflatten(*whole)
+
+
+def _side_by_side(work: Callable[[int], None], starts: range) -> None:
+    """A chunk that fits the cache is too small for XLA to spread over cores, so threads take one each.
+
+    This thread is one of them. So the work gets done even while the others are busy with another batch.
+    """
+    left = collections.deque(starts)
+
+    def take_chunks() -> None:
+        try:
+            while left:
+                try:
+                    start = left.popleft()
+                except IndexError:
+                    return
+                work(start)
+        finally:
+            left.clear()
+
+    # Each spends some of its time waiting on XLA, hence two for each core.
+    count = 2 * cores() - 1
+    helpers = [_threads(count).submit(take_chunks) for _ in range(min(count, len(starts) - 1))]
+    try:
+        take_chunks()
+    finally:
+        begun = [helper for helper in helpers if not helper.cancel()]
+        wait(begun)
+    for helper in begun:
+        helper.result()
+
+
+# Kept, since starting a thread can take longer than a small batch does.
+_threads = functools.cache(ThreadPoolExecutor)
 
 
 def _allocate(results: Any, size: int) -> tuple[Any, list[np.ndarray]]:

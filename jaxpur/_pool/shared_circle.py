@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import once
 from jaxpur._core.loops import chunk_max
 from jaxpur._core.phases import Complex
 from jaxpur._core.pytree import choose
@@ -46,7 +47,7 @@ class Circle(NamedTuple):
 
 def circle_for(pool: Array, size: int) -> Circle:
     poles = 1 / (1 - _points(size)) / size
-    kernel = _monomial(-pool, size).times(Complex(poles.real, poles.imag))
+    kernel = once(once(_monomial(-pool, size)).times(Complex(poles.real, poles.imag)))
     return Circle(kernel, 2 * _ROUNDING * _DAMPING ** (-pool / (2 * size)), pool)
 
 

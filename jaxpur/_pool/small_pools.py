@@ -4,6 +4,7 @@ Its accuracy is absolute, which is enough for nearly every count. One that is le
 engine.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from jaxpur._core import phases
 from jaxpur._core.boundary import Array
+from jaxpur._core.lanes import once
 from jaxpur._core.loops import chunk_max, repeat_while
 from jaxpur._core.phases import Complex
 from jaxpur._core.pytree import choose
@@ -29,6 +31,8 @@ SIZES = (64, 256, 512, 1024)
 LEAST_INFIDELITY = 1e-9
 # The counts w that are left out have a probability below e^-DEPTH.
 _DEPTH = 40.0
+# Counts w to one turn of the loop over them.
+_ROWS = 4
 
 
 def small_pool_bounds(plan: Plan, pool: Array, infidelity: Array, *, size: int) -> tuple[Any, Array]:
@@ -47,11 +51,12 @@ def small_pool_outputs(plan: Plan, pool: Array, infidelity: Array, *, size: int)
     (lower, upper), sure = _bounds(law, circle, good, bad, allowed, plan.rate)
     whole, given_good = good.plus(bad), good.scaled(1 / (1 - error))
     logs = [phases.log_one_plus(Complex(part.real - 1, part.imag)) for part in (whole, given_good)]
-    ratio = bad.scaled(1 / error).over(phases.exp(logs[1]))
+    ratio = bad.scaled(1 / error).over(once(phases.exp(logs[1])))
+    powers = list(itertools.accumulate([ratio] * _ROWS, Complex.times, initial=Complex(1.0, 0.0)))
 
     def trial(state: tuple[Bracket, Array], active: Array) -> tuple[Bracket, Array]:
         outputs = state[0].aim
-        loss, doubt = _loss(circle, logs, ratio, error, jnp.where(active, outputs, 0))
+        loss, doubt = _loss(circle, logs, powers, error, jnp.where(active, outputs, 0))
         verdict = outputs, loss <= allowed, jnp.abs(loss - allowed) > doubt, jnp.log(loss / allowed)
         return narrowed(state[0], Verdicts(*(part[None] for part in verdict))), verdict[2]
 
@@ -83,13 +88,8 @@ def _bounds(
         tail, rounding = circle.tail(terms, masses)
         return tail <= limits, jnp.abs(tail - limits) > rounding + ALIASES * tail
 
-    def add_square(bit: Array, state: tuple[Complex, Complex]) -> tuple[Complex, Complex]:
-        squares, square = state
-        return jax.tree.map(lambda rows, row: rows.at[bit].set(row), squares, square), square.times(square)
-
-    def try_bit(back: Array, state: tuple[Complex, Array, Array]) -> tuple[Complex, Array, Array]:
+    def try_bit(state: tuple[Complex, Array, Array], square: Complex) -> tuple[Complex, Array, Array]:
         terms, count, sure = state
-        square = Complex(*(rows[bits - 1 - back] for rows in squares))
         passes, clear = tested(terms.times(square))
         return (
             terms.times(choose(passes[:, None], square, Complex(1.0, 0.0))),
@@ -100,12 +100,15 @@ def _bounds(
     size = len(good.real)
     most_bits = size.bit_length() - 1
     bits = chunk_max(jnp.minimum(jnp.ceil(jnp.log2(1.2 * rate * circle.pool + 4)), most_bits).astype(int))
-    squares, _ = jax.lax.fori_loop(
-        0, bits, add_square, (Complex(*jnp.zeros((2, most_bits, size))), good.plus(bad))
-    )
+    _, squares = jax.lax.scan(lambda power, _: (power.times(power), power), good.plus(bad), length=most_bits)
     terms = circle.kernel.times(last)
     any_passes, sure = tested(terms)
-    _, count, sure = jax.lax.fori_loop(0, bits, try_bit, (terms, jnp.zeros(2), sure))
+    (_, count, sure), _ = jax.lax.scan(
+        lambda state, row: (jax.lax.cond(row[0] < bits, try_bit, lambda same, _: same, state, row[1]), None),
+        (terms, jnp.zeros(2), sure),
+        (np.arange(most_bits), squares),
+        reverse=True,
+    )
     # Here more outputs must be worse, and certain failure must not pass.
     plain = (law.shortfall == 0) & (law.worst_error <= 0.5) & (law.target_error > 0)
     plain &= separable_loss(law.target_error) > 2 * allowed
@@ -113,34 +116,38 @@ def _bounds(
 
 
 def _loss(
-    circle: Circle, logs: list[Complex], ratio: Complex, error: Array, outputs: Array
+    circle: Circle, logs: list[Complex], powers: list[Complex], error: Array, outputs: Array
 ) -> tuple[Array, Array]:
     """The loss of `overlap.py` for a plan on its target, from each count w in turn, and its error bound."""
-    size = len(ratio.real)
-    whole, all_good = (circle.kernel.times(phases.exp(log.scaled(outputs))) for log in logs)
+    size = len(circle.kernel.real)
+    whole, all_good = (circle.kernel.times(once(phases.exp(log.scaled(outputs)))) for log in logs)
     failure, rounding = circle.tail(whole)
     failure = jnp.maximum(failure, 0)
     counts = np.arange(size // 4 + 16)
     last = jnp.minimum(outputs, jnp.ceil(outputs * error + reach(outputs, error, _DEPTH)))
 
-    def add_row(count: Array, state: tuple[Complex, Array]) -> tuple[Complex, Array]:
+    def add_rows(turn: Array, state: tuple[Complex, Array]) -> tuple[Complex, Array]:
         terms, rows = state
-        return terms.times(ratio), rows.at[count].set(circle.tail(terms)[0])
+        for step, power in enumerate(powers[:-1]):
+            rows = jnp.where(counts == turn * _ROWS + step, circle.tail(terms.times(power))[0], rows)
+        return terms.times(powers[-1]), rows
 
-    row_count = chunk_max(jnp.minimum(last + 1, len(counts)).astype(int))
-    rows = jnp.clip(jax.lax.fori_loop(0, row_count, add_row, (all_good, jnp.zeros(len(counts))))[1], 0, 1)
+    turns = chunk_max(jnp.minimum(last, len(counts)).astype(int) // _ROWS + 1)
+    rows = jnp.clip(jax.lax.fori_loop(0, turns, add_rows, (all_good, jnp.zeros(len(counts))))[1], 0, 1)
     log_factorials, index = jnp.array([math.lgamma(n + 1) for n in range(size + 1)]), outputs.astype(int)
     log_ways = log_factorials[index] - log_factorials[counts] - log_factorials[jnp.maximum(index - counts, 0)]
+    log_ways = once(log_ways)
     target = jnp.exp(log_ways + counts * jnp.log(error) + (outputs - counts) * jnp.log1p(-error))
     even = jnp.exp(log_ways - outputs * math.log(2))
     actual = target * (1 - rows) + failure * even
-    gaps = jnp.abs(jnp.sqrt(actual) - jnp.sqrt(target))
+    gaps = once(jnp.abs(jnp.sqrt(actual) - jnp.sqrt(target)))
     # An error δ in P moves its root by at most min(√δ, δ / √P).
     errors = rounding * (target + even) + ALIASES * (target * rows + failure * even)
     shifts = errors / jnp.sqrt(jnp.maximum(actual, errors) + 1e-300)
-    squares, doubt, inside = jnp.where(
-        counts <= last, jnp.stack([gaps**2, shifts * (2 * gaps + shifts), even]), 0
-    ).sum(axis=1)
+    squares, doubt, inside = (
+        jnp.where(counts <= last, part, 0) @ np.ones(len(counts))
+        for part in (gaps**2, shifts * (2 * gaps + shifts), even)
+    )
     loss = -2 * jnp.log1p(-(squares + failure * (1 - inside)) / 2)
     # The counts beyond the last add at most 2 √(P Q).
     doubt += jnp.abs(1 - inside) * (rounding + ALIASES * failure) + 2 * jnp.sqrt(failure * math.exp(-_DEPTH))
