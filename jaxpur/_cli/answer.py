@@ -201,7 +201,7 @@ def _finite(args: argparse.Namespace, plan: Plan) -> dict[str, Any]:
         }
     pool = int(args.pool if args.outputs is None else min_pool(plan, args.outputs, *criterion))
     # Side by side, so that a first run compiles on more than one core.
-    with ThreadPoolExecutor(1) as workers:
+    with ThreadPoolExecutor(2) as workers:
         bounds = workers.submit(output_bounds, plan, pool, *criterion)
         workers.submit(failure_probability, plan, 1, 0)
         exact = int(max_outputs(plan, pool, *criterion))

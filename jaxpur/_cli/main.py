@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+import jax
+
 from jaxpur._cli import plan, plot, sweep
 from jaxpur._pool import host_loop
 from jaxpur._version import __version__
@@ -69,6 +71,8 @@ def run() -> NoReturn:
         host_loop.narrow_opt_level = 0
         # Tracing makes millions of objects, and the process ends before they would matter.
         gc.disable()
+        # Nobody reads these, and XLA would carry one along with each operation.
+        jax.config.update("jax_traceback_in_locations_limit", 0)
     status = main()
     # Python would search them all once more on its way out.
     gc.freeze()

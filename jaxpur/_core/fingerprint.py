@@ -16,7 +16,7 @@ import numpy as np
 _PACKAGE = Path(__file__).parents[1]
 # Those whose code is traced into kernels, or makes their constants.
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "optax", "stim")
-_SETTINGS_WITHOUT_EFFECT = re.compile("cache|log_|logging|default_device|distributed")
+_SETTINGS_WITHOUT_EFFECT = re.compile("cache|traceback|log_|logging|default_device|distributed")
 
 
 def _source_stamps() -> list[tuple[Path, int, int]]:

@@ -75,10 +75,11 @@ class Kernel:
         if _SETTINGS.jax_disable_jit or is_traced(arguments):
             return self._inner(*arguments)
         signature = _signature(arguments)
-        if signature not in self._ready:
+        if (ready := self._ready.get(signature)) is None:
             with progress.compiling():
                 self._make_ready(signature, arguments)
-        return self._ready[signature](*arguments)
+            ready = self._ready[signature]
+        return ready(*arguments)
 
     @property
     def is_new(self) -> bool:

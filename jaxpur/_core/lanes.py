@@ -107,7 +107,7 @@ class Packed:
         leaves, start = [], 0
         for shape, dtype in kinds:
             rows = self.numbers[start : start + math.prod(shape)]
-            leaves.append(rows.reshape(*shape, rows.shape[-1]).astype(dtype))
+            leaves.append(rows.reshape(*shape, rows.shape[-1]).astype(dtype, copy=False))
             start += len(rows)
         return jax.tree.unflatten(structure, leaves)
 

@@ -168,6 +168,8 @@ def mixable(menu: Menu) -> Array:
 
 
 def _side_by_side(columns: list[Array]) -> Array:
+    if len(columns) == 1:
+        return columns[0]
     xp, shape = namespace(columns), np.broadcast_shapes(*(column.shape[:-1] for column in columns))
     return xp.concatenate([xp.broadcast_to(c, (*shape, c.shape[-1])) for c in columns], axis=-1)
 
