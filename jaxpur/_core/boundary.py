@@ -98,6 +98,24 @@ def standard_promotion() -> Iterator[None]:
         yield
 
 
+def with_these_settings(function: Callable[P, R]) -> Callable[P, R]:
+    """JAX's settings belong to a thread. This gives `function` the caller's, on whichever thread it runs."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+    streams = jax.threefry_partitionable.value
+
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            jax.threefry_partitionable(streams),
+            standard_promotion(),
+            jax.core.eval_context(),
+        ):
+            return function(*args, **kwargs)
+
+    return call
+
+
 @overload
 def public(function: Callable[P, R], /) -> Callable[P, R]: ...
 @overload

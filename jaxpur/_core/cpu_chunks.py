@@ -1,36 +1,31 @@
 """A concrete batch in the CPU layout: chunks that fit the cache, side by side on threads, in NumPy."""
 
-import collections
 import functools
-import math
-import os
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpur._core import progress
-from jaxpur._core.boundary import Array
-from jaxpur._core.cgroups import cpu_quota
+from jaxpur._core.boundary import Array, with_these_settings
 from jaxpur._core.checks import check_fits
 from jaxpur._core.kernels import take_rows
+from jaxpur._core.threads import on_all_cores
 
 
 def run_cpu_chunks(
     compiled: Any, flat: tuple[Any, ...], size: int, chunks: Sequence[int], order: Array
 ) -> Any:
     chunk = _chunk_size(size, chunks)
-    device = jax.default_device.value
 
+    @with_these_settings
     def run(start: int) -> Any:
         count = min(chunk, size - start)
         rows = slice(start, start + chunk) if count == chunk else start + np.arange(chunk) % count
         rows = rows if order is None else order[rows]
-        # These settings belong to a thread.
-        with jax.enable_x64(True), jax.default_device(device), jax.core.eval_context():
+        with jax.enable_x64(True):
             results = compiled(np.int64(count), *take_rows(flat, rows))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], results)
 
@@ -50,42 +45,9 @@ def run_cpu_chunks(
         advance(min(chunk, size - start))
 
     with progress.batch(size) as advance:
-        _side_by_side(fill, range(0, size, chunk))
+        # A chunk that fits the cache is too small for XLA to spread over cores.
+        on_all_cores(functools.partial(fill, start) for start in range(0, size, chunk))
     return jax.tree.unflatten(*whole)
-
-
-def _side_by_side(work: Callable[[int], None], starts: range) -> None:
-    """A chunk that fits the cache is too small for XLA to spread over cores, so threads take one each.
-
-    This thread is one of them. So the work gets done even while the others are busy with another batch.
-    """
-    left = collections.deque(starts)
-
-    def take_chunks() -> None:
-        try:
-            while left:
-                try:
-                    start = left.popleft()
-                except IndexError:
-                    return
-                work(start)
-        finally:
-            left.clear()
-
-    # Each spends some of its time waiting on XLA, hence two for each core.
-    count = 2 * cores() - 1
-    helpers = [_threads(count).submit(take_chunks) for _ in range(min(count, len(starts) - 1))]
-    try:
-        take_chunks()
-    finally:
-        begun = [helper for helper in helpers if not helper.cancel()]
-        wait(begun)
-    for helper in begun:
-        helper.result()
-
-
-# Kept, since starting a thread can take longer than a small batch does.
-_threads = functools.cache(ThreadPoolExecutor)
 
 
 def _allocate(results: Any, size: int) -> tuple[Any, list[np.ndarray]]:
@@ -100,9 +62,3 @@ def _chunk_size(size: int, chunks: Sequence[int]) -> int:
     if size == 1:
         return chunks[0]
     return max([*chunks[:2], *(chunk for chunk in chunks if chunk <= size)])
-
-
-def cores() -> int:
-    """The cores that this process may use, which on a cluster are often few of the machine's."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, math.ceil(min(allowed, cpu_quota())))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpur._core import fingerprint, kernel_store, progress
-from jaxpur._core.boundary import Array, collector_paused, is_traced, standard_promotion
+from jaxpur._core.boundary import Array, collector_paused, is_traced, standard_promotion, with_these_settings
 from jaxpur._core.layout import default_device, is_accelerator
 
 _SETTINGS: Any = jax.config
@@ -88,11 +88,12 @@ class Kernel:
 
     def start_compiling(self, *arguments: Any) -> None:
         """Get ready for arguments like these on another thread, since XLA leaves Python free meanwhile."""
-        signature, device = _signature(arguments), jax.default_device.value
+        signature = _signature(arguments)
 
+        @with_these_settings
         def make_ready() -> None:
             # A fault will show again when the kernel is called.
-            with contextlib.suppress(Exception), jax.enable_x64(signature[-1]), jax.default_device(device):
+            with contextlib.suppress(Exception):
                 self._make_ready(signature, arguments)
 
         if signature not in self._locks:
@@ -138,7 +139,7 @@ _kernel, _making = functools.lru_cache(256)(Kernel), threading.Lock()
 
 
 def _signature(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    """What tells a kernel's compiled forms apart. The device comes first, and the precision last."""
+    """What tells a kernel's compiled forms apart. The device comes first."""
     leaves, structure = jax.tree.flatten(arguments)
     kinds = tuple((leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves)
     streams = _SETTINGS.jax_threefry_partitionable

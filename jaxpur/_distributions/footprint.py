@@ -10,8 +10,8 @@ from jaxpur._core import layout
 from jaxpur._core.batching import map_batch
 from jaxpur._core.boundary import Array, is_traced
 from jaxpur._core.checks import check_fits
-from jaxpur._core.cpu_chunks import cores
 from jaxpur._core.kernels import repaid_level
+from jaxpur._core.threads import cores
 from jaxpur._distributions.accuracy import padded_size, transform_length
 from jaxpur._distributions.shots import Shots
 from jaxpur._distributions.spectrum import cost_law

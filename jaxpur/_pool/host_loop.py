@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxpur._core.batching import run_flat
 from jaxpur._core.boundary import Array
-from jaxpur._core.cpu_chunks import cores
 from jaxpur._core.kernels import Kernel, compiled, repaid_level, take_rows
 from jaxpur._core.lanes import Packed, lanes_last, pack
+from jaxpur._core.threads import cores, stop_if_abandoned
 from jaxpur._menus.graph import NO_NODE
 from jaxpur._menus.menu import is_timed
 from jaxpur._plans.plan import Plan
@@ -92,6 +92,7 @@ def _run_slice(
         return begin(law, rows // count, [part[..., rows % count] for part in columns])
 
     def stepped(law: Packed, state: Packed, idle: Array) -> tuple[Packed, Array]:
+        stop_if_abandoned()
         if update.is_new:
             # It compiles while the engine does.
             zeros = np.zeros((ROWS, lanes))

@@ -26,7 +26,7 @@ def check_threshold_pool(plan: Plan, outputs: Array) -> None:
 
 
 def warn_if_unsure(unsure: Any) -> None:
-    """If only some protocol is, the search stands. `unsure` is `Law.gains_by_failing`."""
+    """A plan with only some protocols below 1/2 is searched all the same. `Law.gains_by_failing` marks it."""
     if not is_traced(unsure) and np.any(unsure := np.asarray(unsure)):
         warnings.warn(
             f"the plan{at_index(first_index(unsure))} uses a protocol with a fidelity below 1/2, which "

@@ -7,8 +7,8 @@ import pytest
 
 import jaxpur as jp
 from jaxpur._core import cgroups
-from jaxpur._core.cpu_chunks import cores
 from jaxpur._core.memory import available_memory
+from jaxpur._core.threads import cores
 
 MB = 10**6
 TASK = "/slurm/job_7/step_0/task_0"
