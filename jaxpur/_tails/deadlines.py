@@ -19,18 +19,23 @@ from jaxpur._tails.question import Nodes, Question, TimedNodes
 _FAINT, _KINKS = 1e19, 13
 # erfc(6) and e^-36 are below rounding.
 _EDGE = 6
+# A kink spreads over the attempts that its raw pairs take at the least.
+_KINK_WIDTH = 3 * _KINKS
+# A taper spans at least this share of its start. One that lies far beyond π changes nothing.
+_NARROWEST, _NO_TAPER = 0.01, 1e3
 # The chance of more attempts than a shortened delay holds stays this far below what is negligible.
 _LOG_MARGIN = 10.0
-# A tail with next to no floor is first taken to lie above this. Its error shows if it does not.
+# A tail with next to no floor is first taken to lie above this. Its error shows if it does not,
+# and the task then asks again. So the accuracy here lies between `LOG_STANDARD` and the next tighter one.
 _LOG_LIKELY, _LOG_NO_FLOOR, _LOG_FIRST_ACCURACY = -20.0, -200.0, math.log(1e-9)
 
 
 def with_shorter_delay(nodes: Nodes, question: Question) -> tuple[Nodes, Question, Array]:
     """The same question, with the gaps taken out of a time whose law is a comb; and the log of the error.
 
-    While K is below one delay, a time is in order first by n and then by K. So any delay above K serves. The
-    steps that fit the deadline take at most m raw pairs, and with λ = -log(1 - p) those take more than
-    m + (m + √(2 a m) + a) / λ attempts with a probability below e^-a.
+    While K is below one delay, a time is in order first by n and then by K. So any delay serves that K almost
+    never reaches. The steps that fit the deadline take at most m raw pairs, and with λ = -log(1 - p) those
+    take more than m + (m + √(2 a m) + a) / λ attempts with a probability below e^-a.
     """
     assert nodes.timed
     timed, asked = jax.lax.stop_gradient((nodes.timed, question))
@@ -97,11 +102,11 @@ def taper(nodes: TimedNodes, deadline: Array, s: Array, length: Array) -> Taper:
     kinks = column(_KINKS)
     gaps = deadline - kinks * nodes.delay
     # The sum cannot tell a deadline from its aliases.
-    distances = jnp.abs(gaps - length * jnp.round(gaps / length)) - 3 * _KINKS
+    distances = jnp.abs(gaps - length * jnp.round(gaps / length)) - _KINK_WIDTH
     widths, scale = 2 * _EDGE / jnp.maximum(distances, 1.0), nodes.quickest + jnp.abs(s)
     starts = scale * _FAINT ** (1 / (kinks + 1))
     fades = starts < 2 * _EDGE * widths
     start = jnp.maximum(jnp.where(fades, starts, 0.0).max(axis=0), starts[-1])
-    width = jnp.maximum(jnp.where(fades, 0.0, widths).max(axis=0), start / 100)
+    width = jnp.maximum(jnp.where(fades, 0.0, widths).max(axis=0), _NARROWEST * start)
     fitted = Taper(start + _EDGE * width, width)
-    return Taper(jnp.where(fitted.end < math.pi, fitted.middle, 1e3), width)
+    return Taper(jnp.where(fitted.end < math.pi, fitted.middle, _NO_TAPER), width)

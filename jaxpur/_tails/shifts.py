@@ -133,12 +133,16 @@ def read(table: Array, rows: Array) -> Array:
 
 
 def in_groups(
-    schema: Schema, work: Callable[..., Any], room: Callable[[int, int], Any], by_lane: Any, points: Any
+    schema: Schema,
+    work: Callable[..., Any],
+    empty_tables: Callable[[int, int], Any],
+    by_lane: Any,
+    points: Any,
 ) -> Any:
     """`tables, results = work(tables, schema, by_lane, points)` for a few lanes and points at a time.
 
-    The tables come from `room(lanes, points)` and are reused. Here `points` and results end in the points and
-    then the lanes, and in `work` the other way round.
+    The tables come from `empty_tables(lanes, points)` and are reused. Here `points` and results end in the
+    points and then the lanes, and in `work` the other way round.
     """
     count, lanes = jax.tree.leaves(points)[0].shape[-2:]
     length = math.gcd(count, 16 if schema.rows < _MEDIUM_TABLE else 4)
@@ -162,4 +166,4 @@ def in_groups(
         return work(tables, *own, group[1])
 
     groups = jnp.arange(count // length * (lanes // width)), jax.tree.map(grouped, points)
-    return jax.tree.map(joined, jax.lax.scan(step, room(width, length), groups)[1])
+    return jax.tree.map(joined, jax.lax.scan(step, empty_tables(width, length), groups)[1])

@@ -36,16 +36,18 @@ def states_and_bounds(
     `slopes` (rows,) are those of each divisor in s, which no slope in θ exceeds.
     """
 
-    def work(room: tuple[waits.Tables, Array], schema: Schema, by_lane: Any, points: Any) -> tuple[Any, Any]:
-        tables = waits.filled(room[0], schema, by_lane[0][:, None], points[0])
-        bounds = _bounds(room[1], tables, schema, by_lane[1], points[1])
+    def work(
+        reused: tuple[waits.Tables, Array], schema: Schema, by_lane: Any, points: Any
+    ) -> tuple[Any, Any]:
+        tables = waits.filled(reused[0], schema, by_lane[0][:, None], points[0])
+        bounds = _bounds(reused[1], tables, schema, by_lane[1], points[1])
         return (tables, bounds), (tables.states[1:], bounds.at[schema.starts].get(mode="clip"))
 
-    def room(lanes: int, points: int) -> tuple[waits.Tables, Array]:
+    def empty_tables(lanes: int, points: int) -> tuple[waits.Tables, Array]:
         bounds = jnp.zeros((schema.rows, 4, lanes, points)).at[0, 0].set(1)
-        return waits.room(schema, 3, lanes, points), bounds
+        return waits.empty_tables(schema, 3, lanes, points), bounds
 
-    return in_groups(schema, work, room, (s, slopes), (steps, half_widths))
+    return in_groups(schema, work, empty_tables, (s, slopes), (steps, half_widths))
 
 
 def _bounds(bounds: Array, tables: waits.Tables, schema: Schema, slopes: Array, half_widths: Array) -> Array:

@@ -153,7 +153,7 @@ def _of_node(schema: Schema, place: Place) -> tuple[TimedParameters, Array]:
     return jax.tree.map(lambda rows: rows[place.node], (schema.nodes.parameters, schema.nodes.waits))
 
 
-def room(schema: Schema, parts: int, lanes: int, points: int) -> Tables:
+def empty_tables(schema: Schema, parts: int, lanes: int, points: int) -> Tables:
     nodes, zero = len(schema.counts) + 1, jnp.zeros((parts, lanes, points))
     states = zero + constant(np.eye(4)[0][:, None, None, None], parts)
     return Tables(
@@ -198,7 +198,7 @@ def real_states(schema: Schema, s: Array) -> tuple[Array, Array]:
         tables = filled(tables, schema, s)
         return tables, (value_of(tables.states[1:]), tables.units[1:, 0])
 
-    return in_groups(schema, work, functools.partial(room, schema, 1), None, s)
+    return in_groups(schema, work, functools.partial(empty_tables, schema, 1), None, s)
 
 
 def moved_states(schema: Schema, s: Array, steps: Complex) -> tuple[Array, Array, Array]:
@@ -208,7 +208,7 @@ def moved_states(schema: Schema, s: Array, steps: Complex) -> tuple[Array, Array
         tables = filled(tables, schema, s[:, None], steps)
         return tables, (tables.states[1:], tables.units[1:, 0], tables.divisors[:, 2])
 
-    return in_groups(schema, work, functools.partial(room, schema, 3), s, steps)
+    return in_groups(schema, work, functools.partial(empty_tables, schema, 3), s, steps)
 
 
 def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> TimedParameters:
@@ -259,5 +259,5 @@ def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> 
         gradient = each_node(schema, take_node, owed, backwards=True)[2]
         return tables, jax.tree.map(lambda leaf: leaf[..., None], gradient)
 
-    gradients = in_groups(schema, work, functools.partial(room, schema, 3), s, (steps, cotangents))
+    gradients = in_groups(schema, work, functools.partial(empty_tables, schema, 3), s, (steps, cotangents))
     return jax.tree.map(lambda leaf: leaf.sum(axis=-2), gradients)

@@ -155,21 +155,25 @@ def test_a_long_deadline_is_near_the_normal_law():
 
 
 def test_gradients_in_the_hardware_and_the_weights(x64):
-    def loss(numbers, deadline=0.15):
+    def loss(numbers, delay, deadline):
         success, t1, t2, fidelity, gate_error, shift = numbers
-        clock = jp.timing(1e-4, success, t1, t2, 2e-4)
+        clock = jp.timing(1e-4, success, t1, t2, delay)
         weights = WEIGHTS + shift * jnp.array([-1.0, 1, 0, 0])
         return jnp.log(
             jp.infidelity(plan_of(clock, fidelity, weights, gate_error=gate_error), 25, deadline=deadline)
         )
 
-    numbers = np.array([0.2, 0.2, 0.05, 0.85, 0.0, 0.0])
-    value, gradient = jax.jit(jax.value_and_grad(loss))(numbers)
-    assert float(value) == pytest.approx(float(loss(numbers)), rel=1e-8)
-    for step, derivative in zip(1e-6 * np.eye(6), gradient, strict=True):
-        # One-sided, since two of the numbers are at 0.
-        difference = (4 * loss(numbers + step) - loss(numbers + 2 * step) - 3 * loss(numbers)) / 2e-6
-        assert float(derivative) == pytest.approx(float(difference), rel=1e-5)
+    with_gradient = jax.jit(jax.value_and_grad(loss))
+    # The second delay is so long that the engine shortens it, and its deadline lies on a tooth of the comb.
+    for coherence, *times in ((0.2, 2e-4, 0.15), (1e4, 100.0, 8000.055)):
+        numbers = np.array([0.2, coherence, coherence / 4, 0.85, 0.0, 0.0])
+        value, gradient = with_gradient(numbers, *times)
+        assert float(value) == pytest.approx(float(loss(numbers, *times)), rel=1e-8)
+        for step, derivative in zip(1e-6 * np.diag(np.maximum(numbers, 1)), gradient, strict=True):
+            # One-sided, since two of the numbers are at 0.
+            near, far = (loss(numbers + k * step, *times) for k in (1, 2))
+            difference = (4 * near - far - 3 * loss(numbers, *times)) / (2 * step.sum())
+            assert float(derivative) == pytest.approx(float(difference), rel=1e-5)
 
 
 def test_a_schedule_for_a_deadline():
