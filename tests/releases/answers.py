@@ -204,8 +204,8 @@ def sweeps_and_plots(q):
         "consumption": [plan, 10],
         "production": [plan, 40],
         "rates": [data.isel(pool=0)],
-        "yields": [data],
-        "gain": [data],
+        "yields": [data.isel(link_fidelity=-1)],
+        "gain": [jp.sweep("pauli", fidelities, pool=sizes, strategy=["interpolated", "optimized"])],
     }
     for name, arguments in drawn.items():
         axes = getattr(jp.plot, name)(*arguments)

@@ -4,7 +4,8 @@
     python -m tests.releases.record FOLDER    # The release that is installed in FOLDER.
 
 The record goes to tests/data/releases/<version>, where test_releases.py finds it. It is never written again.
-Before a release, add commands and sweeps that use what is new: a test asks for every flag and argument.
+Before a release, replace the commands and sweeps below by ones that use what is new. A test asks that the
+records together use every flag and argument.
 """
 
 import contextlib
@@ -24,51 +25,47 @@ from tests.releases.installed import ROOT, run_with
 from tests.releases.interface import describe, printed_by
 
 RECORDS = ROOT / "tests" / "data" / "releases"
-FILES = {"rho.csv": "0.45,0,0,0.3-0.2j\n0,0.06,0,0\n0,0,0.04,0\n0.3+0.2j,0,0,0.45\n"}
+FILES = {
+    "real.csv": "0.45,0,0,0.3\n0,0.06,0,0\n0,0,0.04,0\n0.3,0,0,0.45\n",
+    "imag.csv": "0,0,0,-0.2\n0,0,0,0\n0,0,0,0\n0.2,0,0,0\n",
+    "two.json": json.dumps(
+        {"before": {"phi_plus": 0.8, "psi_plus": 0.2}, "after": {"phi_plus": 0.85, "phi_minus": 0.15}}
+    ),
+}
+_TIMING = "--attempt-time 100us --attempt-success 0.01 --t1 2s --t2 1s --delay 1ms"
 # They run in this order, in a folder with FILES.
 COMMANDS = [
-    "plan --link-fidelity 0.8 --target 0.9 --json",
-    "plan --state rho.csv --rate 0.3 --gate-error 0.01 --readout-error 0.002 --json",
-    "plan --channel amplitude-damping --link-fidelity 0.8 --target 0.9 --pool 1e6 --json",
-    "plan --channel dephasing --noise 0.15 --target 0.9 --outputs 50 --infidelity 1e-4 --per-pair --json",
-    "plan --link-fidelity 0.89 --target 0.9 --pool 100 --optimize --hold-fidelity --json",
-    "plan --link-fidelity 0.8 --target 0.85 --protocol bbpssw --json",
-    "sweep --link-fidelity 0.8",
-    "sweep --channel pauli,dephasing --noise 0.1:0.3:3 --target 0.9 0.95 --gate-error 0,0.01 "
-    "--readout-error 0.002 --protocol dejmps --rounds 3 --variables rate,weights",
-    "sweep --link-fidelity 0.8,0.85 --pool 1e2:1e4:3:log --infidelity 1e-4 --per-pair "
-    "--strategy uninterpolated,interpolated --out sweep.nc --overwrite",
-    "plot sweep.nc --kind rates --select pool=100 --out rates.svg",
+    "plan --state real.csv --imag imag.csv --target 0.9 --json",
+    "plan --state two.json --name after --target 0.9 --json",
+    "plan --link-fidelity 0.8 --target 0.9 --pool 1000 --failure 0.01 --circuit step.stim --json",
+    f"plan --link-fidelity 0.8 --target 0.9 {_TIMING} --deadline 10s --json",
+    f"sweep --link-fidelity 0.8,0.85 {_TIMING} --rounds 3 --deadline 10s --variables throughput,exact",
+    "sweep --link-fidelity 0.8 --pool 301,1000 --failure 0.01 --strategy scheduled --out scheduled.csv",
+    "sweep --link-fidelity 0.8,0.85 --attempt-time 1ms --t2 10ms:1s:3:log --rounds 3 --out timed.nc",
+    "plot timed.nc --kind throughput --out throughput.svg",
 ]
-_BOTH = ["uninterpolated", "interpolated"]
+_TIMED = {"attempt_time": 1e-4, "attempt_success": 0.01, "rounds": 3}
 # Kept finished, in both formats, and as chunks.
 SMALL_SWEEPS = {
     "point": {"channel": "dephasing", "noise": 0.2},
-    "rates": {
-        "channel": ["pauli", "amplitude_damping"],
+    "deadlines": {
+        "channel": "depolarizing",
         "link_fidelity": [0.4, 0.8],
-        "target": [0.9],
-        "gate_error": [0.0, 0.01],
-        "readout_error": 0.002,
-        "strategy": _BOTH,
-        "protocol": ["dejmps", "bbpssw", "pumping", "double-selection"],
-        "rounds": 2,
+        "deadline": [0.0, 10.0],
+        "t1": [2.0, np.inf],
+        "t2": 1.0,
+        "delay": [0.0, 1e-3],
+        "strategy": ["uninterpolated", "interpolated"],
+        **_TIMED,
     },
-    "trees": {"channel": "pauli", "link_fidelity": [0.7, 0.8], "strategy": _BOTH, "protocol": "search"},
-    "pools": {
+    "schedules": {
         "channel": "depolarizing",
-        "noise": [0.2, 0.8],
-        "pool": [0, 301, 1e12],
-        "infidelity": [1e-7, 0.01],
-        "per_pair": True,
-        "strategy": _BOTH,
+        "link_fidelity": 0.8,
+        "pool": [2, 301],
+        "failure": [1e-7, 0.01],
+        "strategy": "scheduled",
     },
-    "optima": {
-        "channel": "depolarizing",
-        "link_fidelity": 0.89,
-        "pool": [100, 1000],
-        "strategy": ["optimized", "interpolated"],
-    },
+    "codes": {"channel": "depolarizing", "link_fidelity": [0.98, 0.99], "target": 0.999, "protocol": "codes"},
 }
 
 
@@ -79,10 +76,8 @@ def _grid(links, targets, **others):
 
 # Each is cut into chunks by another rule, and is kept only as those.
 LARGE_SWEEPS = {
-    "many-rates": _grid(26, 26, gate_error=(np.arange(26) / 1000).tolist(), variables="feasible"),
-    "many-pools": _grid(12, 10, pool=[10**n for n in range(2, 11)], variables="exact"),
-    "many-optima": _grid(13, 10, pool=100, strategy="optimized", variables="exact"),
-    "many-trees": _grid(11, 6, protocol="search", variables="rate"),
+    "many-deadlines": _grid(12, 10, deadline=[10.0**n for n in range(1, 6)], variables="exact", **_TIMED),
+    "many-schedules": _grid(13, 10, pool=100, strategy="scheduled", variables="exact"),
 }
 
 

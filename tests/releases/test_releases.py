@@ -24,7 +24,9 @@ def recorded(version, table):
     return json.loads((RECORDS / version / f"{table}.json").read_text())
 
 
-VERSIONS = sorted(folder.name for folder in RECORDS.iterdir())
+VERSIONS = sorted(
+    (folder.name for folder in RECORDS.iterdir()), key=lambda name: [*map(int, name.split("."))]
+)
 SWEEPS = [(version, name) for version in VERSIONS for name in recorded(version, "sweeps")]
 FINISHED = [(version, name) for version, name in SWEEPS if (RECORDS / version / f"{name}.csv").exists()]
 
@@ -71,12 +73,14 @@ def test_each_kind_of_broken_promise_is_seen(today, change, fault):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
-def test_a_record_uses_every_flag_and_every_input_of_a_sweep(version):
-    interface, commands = recorded(version, "interface"), list(recorded(version, "commands")["printed"])
+def test_the_records_use_every_flag_and_every_input_of_a_sweep(version):
+    interface, so_far = recorded(version, "interface"), VERSIONS[: VERSIONS.index(version) + 1]
+    commands = [line for each in so_far for line in recorded(each, "commands")["printed"]]
     for command in ("plan", "sweep", "plot"):
         used = {word for line in commands if line.startswith(command) for word in line.split()}
         assert set(interface["commands"][f"jaxpur {command}"]) - used <= {"-h", "--help", "file"}
-    inputs = {name for sweep in recorded(version, "sweeps").values() for name in sweep["inputs"]}
+    sweeps = [sweep for each in so_far for sweep in recorded(each, "sweeps").values()]
+    inputs = {name for sweep in sweeps for name in sweep["inputs"]}
     assert {argument["name"] for argument in _arguments(interface, "sweep")} - inputs == {"out", "overwrite"}
 
 
@@ -87,8 +91,8 @@ def assert_holds(new, old, path=""):
         for key in old:
             assert key in new, f"{path}.{key}"
             assert_holds(new[key], old[key], f"{path}.{key}")
-    elif path.startswith(".optimized"):
-        assert path != ".optimized.outputs" or new >= old
+    elif path.startswith((".optimized", ".schedule")):
+        assert not path.endswith(".outputs") or new >= old
     elif isinstance(old, list):
         assert len(new) == len(old), path
         for pair in zip(new, old, strict=True):
@@ -115,7 +119,8 @@ def test_commands_print_what_they_did(version):
                 )
                 pd.testing.assert_frame_equal(*tables, rtol=1e-10, atol=0)
                 Path("printed.csv").write_text(old)
-                assert jp.load("printed.csv").rate.size == old.count("\n") - 1
+                results = jp.load("printed.csv").drop_vars("weights", errors="ignore").values()
+                assert {result.size for result in results} == {old.count("\n") - 1}
 
 
 @pytest.fixture
