@@ -2,12 +2,10 @@
 
 import os
 
-import jax
+from jaxpur._core.kernels import cpu_options
 
 
 def quick_xla_flags() -> str:
     """Their own jits spend their time compiling. jaxpur's kernels keep the options that they set."""
-    quick = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-    if jax.__version_info__ < (0, 11):
-        quick += " --xla_cpu_use_fusion_emitters=false"
-    return f"{quick} {os.environ.get('XLA_FLAGS', '')}"
+    quick = (f"--{name}={str(value).lower()}" for name, value in cpu_options(opt_level=0).items())
+    return " ".join([*quick, os.environ.get("XLA_FLAGS", "")])
