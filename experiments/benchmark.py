@@ -30,7 +30,7 @@ from experiments.benchmarks.rows import Row, counted, duration, faster, in_start
 from experiments.benchmarks.small_pools import small_pool_times
 from experiments.benchmarks.sweeps import sweep_figures
 from experiments.benchmarks.timed import deadline_times, timed_round_times
-from experiments.benchmarks.timing import peak_bytes, process_seconds, seconds, start_seconds, warm_seconds
+from experiments.benchmarks.timing import beside_starts, peak_bytes, process_seconds, seconds, warm_seconds
 from experiments.benchmarks.tour import tour_seconds
 from experiments.benchmarks.workloads import TARGET, best_plan, links, paper_links
 from jaxpur._core.threads import cores
@@ -175,21 +175,23 @@ def sweeps() -> Iterator[Row]:
 
 
 def command_line() -> Iterator[Row]:
-    bare = start_seconds()
-    with tempfile.TemporaryDirectory() as cache:
+    def plan(cache: str, fidelity: float, pool: float) -> float:
+        options = ["--link-fidelity", str(fidelity), "--target", "0.9", "--pool", str(pool)]
+        return process_seconds(["-m", "jaxpur", "plan", *options], os.environ | {"JAXPUR_CACHE": cache})
 
-        def plan(fidelity: float, pool: float) -> float:
-            options = ["--link-fidelity", str(fidelity), "--target", "0.9", "--pool", str(pool)]
-            return process_seconds(["-m", "jaxpur", "plan", *options], os.environ | {"JAXPUR_CACHE": cache})
+    def runs() -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as folder:
+            first = [plan(f"{folder}/{run}", 0.8, 1e6) for run in range(3)]
+            later = [plan(f"{folder}/0", 0.7 + step / 40, 10 ** (4 + step)) for step in range(7)]
+        return statistics.median(first), statistics.median(later)
 
-        first = plan(0.8, 1e6)
-        later = statistics.median(plan(0.7 + step / 40, 10 ** (4 + step)) for step in range(7))
+    (first, later), bare = beside_starts(runs)
     yield longer("`jaxpur plan` with a pool, first run, against importing JAX", first, bare, 4)
     yield longer("The same with other numbers, later runs", later, bare, 2)
 
 
 def tour() -> Iterator[Row]:
-    start, (first, later) = start_seconds(), tour_seconds()
+    (first, later), start = beside_starts(tour_seconds)
     yield in_starts("The tour, whole process, nothing cached", first, start, 20)
     yield in_starts("The tour with other numbers, in the next process", later, start, 4)
 
@@ -201,9 +203,12 @@ def gradients() -> Iterator[Row]:
 
 
 def cold() -> Iterator[Row]:
-    start = start_seconds()
-    yield in_starts("A first gradient, whole process, nothing cached", cold_gradient_seconds(), start, 8)
-    yield in_starts("`jit` of `optimize`, whole process, nothing cached", cold_optimize_seconds(), start, 30)
+    yield in_starts(
+        "A first gradient, whole process, nothing cached", *beside_starts(cold_gradient_seconds), 8
+    )
+    yield in_starts(
+        "`jit` of `optimize`, whole process, nothing cached", *beside_starts(cold_optimize_seconds), 30
+    )
 
 
 def layouts() -> Iterator[Row]:

@@ -1,14 +1,16 @@
 """Clocks for the benchmark."""
 
-import functools
 import os
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import jax
+
+T = TypeVar("T")
 
 
 def warm_seconds(work: Callable[[], object], repeats: int = 5) -> float:
@@ -35,10 +37,17 @@ def cold_seconds(code: str) -> float:
     return process_seconds(["-c", code], os.environ | uncached)
 
 
-@functools.cache
-def start_seconds() -> float:
-    """A start: the time of a process that imports JAX and makes one array."""
-    return statistics.median(cold_seconds("import jax.numpy as jnp; jnp.zeros(1)") for _ in range(7))
+def beside_starts(work: Callable[[], T]) -> tuple[T, float]:
+    """What `work` returns, and a start: the time of a process that imports JAX and makes one array.
+
+    A shared machine changes its speed within minutes, so the starts are timed just before and just after.
+    """
+
+    def starts() -> list[float]:
+        return [cold_seconds("import jax.numpy as jnp; jnp.zeros(1)") for _ in range(3)]
+
+    before, result, after = starts(), work(), starts()
+    return result, statistics.median(before + after)
 
 
 def peak_bytes(code: str) -> float:

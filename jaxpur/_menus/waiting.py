@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import Array, namespace
+from jaxpur._core.lanes import once
 from jaxpur._menus.decay import CORRELATION_SHIFTS, SIGNS, correlations, shift_count, shifts, until_accepted
 from jaxpur._menus.graph import Moments, retried
 
@@ -101,20 +102,28 @@ def step_output(
     `delay_loss` is 1 - y^delay. If a try is accepted with the weights S and rejected with F, and these
     have the losses s and f, then V = S / (1 - F) has the loss (s + V f) / (1 - F + f).
     """
-    at_once = (step.outcomes * _outer([each.state for each in inputs])[None]).sum(axis=1)
+    at_once = _applied(step.outcomes, [each.state for each in inputs])
     each_term = _term_losses(inputs, step.terms, reach)
-    lost = _total(step.factors[:, :, None] * each_term)
+    lost = once(_total(step.factors[:, :, None] * each_term))
     # At y = 1, the inputs' decay is all that sets the try apart from one that takes no time.
     accepted, rejected = at_once[:4] - correlations(lost[:, 0]) / 4, at_once[4] + lost[0, 0]
     accepted, rejected = _not_below_zero(accepted), _not_below_zero(rejected)
     state, divisor = until_accepted(accepted, rejected, missing, 0.0)
     lost -= lost[:, :1]
     lost_rejected = each_term[0, 0] - lost[0]
-    lost += delay_loss[None] * (correlations(accepted)[:, None] - lost)
+    lost += delay_loss[None] * (once(correlations(accepted))[:, None] - lost)
     lost_rejected += delay_loss * (rejected[None] - lost_rejected)
     tries = 1 / (divisor[None] + lost_rejected)
-    loss = lost * tries[None] + correlations(state)[:, None] * (lost_rejected * tries)[None]
+    loss = lost * tries[None] + once(correlations(state))[:, None] * (lost_rejected * tries)[None]
     return Output(state, loss), _total(accepted), rejected
+
+
+def _applied(outcomes: Array, states: Sequence[Array]) -> Array:
+    """(5, lanes): a step's `outcomes` on independent inputs, summed over one input at a time."""
+    for state in states:
+        parts = outcomes.reshape(len(outcomes), 4, -1, outcomes.shape[-1])
+        outcomes = once(_total(parts[:, i] * weight[None, None] for i, weight in enumerate(state)))
+    return outcomes[:, 0]
 
 
 def _not_below_zero(weights: Array) -> Array:
