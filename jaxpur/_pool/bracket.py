@@ -9,6 +9,7 @@ from jaxpur._core.lanes import once
 
 # Secant steps that fail to halve the distance, before it takes to galloping and bisecting.
 _STRIKES = 2
+_AGREEMENT = 0.2
 MOST_TRIALS = 400
 
 
@@ -34,6 +35,7 @@ class Bracket(NamedTuple):
     deviation: Array  # How far the number moves `excess` by 1.
     last_aim: Array
     last_excess: Array
+    last_secant: Array
     strikes: Array
     trials: Array
 
@@ -49,7 +51,8 @@ def open_bracket(top: Array, guess: Array, deviation: Array) -> Bracket:
     """For a search of 1 to `top`."""
     zero = jnp.zeros_like(top)
     aim = once(jnp.fmin(jnp.fmax(jnp.floor(guess), 1), jnp.maximum(top, 1)))
-    return Bracket(zero, top + 1, top + 2, top, aim, deviation, aim, zero + jnp.nan, zero, zero)
+    unknown = zero + jnp.nan
+    return Bracket(zero, top + 1, top + 2, top, aim, deviation, aim, unknown, unknown, zero, zero)
 
 
 def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
@@ -75,6 +78,10 @@ def narrowed(old: Bracket, verdicts: Verdicts) -> Bracket:
     middle = jnp.floor(jnp.where(high > 16 * (low + 1), jnp.sqrt(high * (low + 1)), (low + high) / 2))
     gallop = jnp.where(passes[0], jnp.minimum(low + stride, middle), jnp.maximum(high - stride, middle))
     gallop = jnp.where((low == 0) & (old.trials > 2 * _STRIKES), middle, gallop)
-    aim = jnp.where(jnp.isfinite(aim) & (strikes <= _STRIKES), aim, gallop)
+    # Bisecting a staircase ends on one smooth step, where secants agree and can be trusted again.
+    smooth = jnp.abs(secant - old.last_secant) < _AGREEMENT * secant
+    aim = jnp.where(jnp.isfinite(aim) & ((strikes <= _STRIKES) | smooth), aim, gallop)
     aim = once(jnp.where(high > low + 1, jnp.clip(aim, low + 1, high - 1), frontier))
-    return Bracket(low, high, frontier, old.top, aim, old.deviation, here, excess, strikes, old.trials + 1)
+    return Bracket(
+        low, high, frontier, old.top, aim, old.deviation, here, excess, secant, strikes, old.trials + 1
+    )

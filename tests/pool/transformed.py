@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpur as jp
-from jaxpur._core.kernels import cpu_options
+from tests.compiling import jit
 from tests.pool import stress
 from tests.pool.oracle import Oracle, tables
 
@@ -23,10 +23,6 @@ ANSWERS = {
     "bounds": lambda plan, outputs, pool, epsilon: jp.output_bounds(plan, pool, epsilon),
     "exact": lambda plan, outputs, pool, epsilon: jp.max_outputs(plan, pool, epsilon),
 }
-
-
-def jit(function):
-    return jax.jit(function, compiler_options=cpu_options(opt_level=0))
 
 
 def cases(seed, kind, size, largest_pool):
@@ -72,7 +68,7 @@ def moved(plan, direction, step):
     return jp.mix(jax.tree.map_with_path(move, plan.menu), weights / weights.sum(axis=-1, keepdims=True))
 
 
-def gradient_faults(seed, kind, size, name):
+def gradient_faults(seed, kind, size, name, opt_level=0):
     """Of the answer's logarithm along `moved`; for the failure also towards every protocol, used or not."""
     plans, *numbers = cases(seed, kind, size, 300)
     direction, zero = np.random.default_rng(seed).normal(size=plans.weights.shape), np.zeros(size)
@@ -84,7 +80,7 @@ def gradient_faults(seed, kind, size, name):
         return values.sum(), values
 
     with jax.enable_x64(True):
-        found = jit(jax.grad(answer, (0, 1), has_aux=True))(zero, 0 * direction)
+        found = jit(jax.grad(answer, (0, 1), has_aux=True), opt_level)(zero, 0 * direction)
         (along, towards), values = jax.tree.map(np.asarray, found)
         step = 3e-6
         logs = [np.log(answer(zero + k * step, 0.0)[1] + 1e-300) for k in (-2, -1, 1, 2)]
@@ -126,7 +122,9 @@ def main(size, kinds=stress.KINDS):
     faults = 0
     for seed, kind in enumerate(kinds):
         found = [
-            fault for name in ("failure", "infidelity") for fault in gradient_faults(seed, kind, size, name)
+            fault
+            for name in ("failure", "infidelity")
+            for fault in gradient_faults(seed, kind, size, name, opt_level=1)
         ]
         for name in ANSWERS:
             found += value_faults(seed, kind, size, name, True, "cpu")
