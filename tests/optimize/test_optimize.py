@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import jaxpur as jp
-from tests.pool.transformed import jit
+from tests.compiling import jit
 from tests.reference import columns, menus, rows
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.pool import transformed
 from tests.pool.oracle import Oracle, tables
-from tests.pool.transformed import jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 

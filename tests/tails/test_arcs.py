@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._tails.arcs import integrate
-from tests.pool.transformed import jit
+from tests.compiling import jit
 
 
 def test_a_comb_is_summed_whole_or_given_up(x64):
