@@ -36,6 +36,8 @@ _FULLY_MIXED_ERROR = 0.75
 _LEAST_ODDS = 1e-290
 # A smaller error may be the rounding of the decay, so it is taken to be independent of the cost.
 _LEAST_RESOLVED_ERROR = 1e-14
+# A quotient's derivative squares the divisor. A mean error this small is near no target error but 0.
+_LEAST_DIVISOR = 1e-100
 # Far beyond any pool, and still exact in a float.
 _COST_CAP = 2.0**50
 # Numbers of nodes that shared kernels are compiled for.
@@ -106,7 +108,7 @@ def delivered(mean: Array, errors: Array, target_error: Array) -> tuple[Array, A
     )
     # A mean within REACH below the target counts as on it.
     near = ~spare & ~below & (mean > 0)
-    scale = jnp.where(near, target_error / jnp.where(near, mean, 1.0), 1.0)
+    scale = jnp.where(near, target_error / jnp.maximum(mean, _LEAST_DIVISOR), 1.0)
     return scale * errors + depolarised * (_FULLY_MIXED_ERROR - errors), jnp.where(
         below, mean - target_error, 0.0
     )

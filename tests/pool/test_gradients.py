@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from jaxpur._pool.law import delivered
 from tests.compiling import jit
 from tests.pool import transformed
 from tests.pool.oracle import Oracle, tables
@@ -54,6 +55,12 @@ def forward_differences(answer, step=2e-7):
 @pytest.mark.filterwarnings("ignore:.*fidelity below 1/2")
 def test_random_gradients_match_finite_differences_and_positive_series():
     assert transformed.gradient_faults(106, "joined", 32, "failure") == []
+
+
+@pytest.mark.parametrize("error", [0.0, 1e-300, 1e-171, 1e-13])
+def test_a_vanishing_error_on_a_target_of_one_stays_at_zero(error):
+    """Deep rounds have errors whose squares underflow."""
+    assert jax.grad(lambda mean: delivered(mean, np.array([0.1]), 0.0)[0][0])(error) == 0
 
 
 def test_gradients_of_the_infidelity_match_finite_differences():
