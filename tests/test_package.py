@@ -94,3 +94,9 @@ def test_heavy_libraries_load_only_when_used():
     heavy = {"xarray", "matplotlib", "optax", "tqdm", "h5netcdf", "stim"}
     code = f"import sys, jaxpur; print(*{heavy} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout.strip() == b""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_every_table_in_a_page_has_a_header(page):
+    for table in re.findall(r"(?:^\|.*\n)+", page.read_text(encoding="utf-8"), re.M):
+        assert "\n|---" in table, table

@@ -1,6 +1,7 @@
 """The `jaxpur` command: its subcommands, and how problems reach the user."""
 
 import argparse
+import difflib
 import gc
 import os
 import re
@@ -29,6 +30,15 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
         # Before Python 3.14, argparse takes -1ms or -1e-3 for an option, and the error hides the cause.
         self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A misspelt option comes first, since it is often why a required one is missing."""
+        known = self._option_string_actions
+        for word in args if self._subparsers is None else ():
+            if (found := re.fullmatch(r"(--[\w-]+)(=.*)?", word)) and found[1] not in known:
+                near = difflib.get_close_matches(found[1].lower(), known, cutoff=0.8)
+                self.error(f"unknown option {found[1]}" + f"; did you mean {' or '.join(near)}?" * bool(near))
+        return super().parse_known_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:
         self.exit(_BAD_INPUT, f"jaxpur: error: {_one_line(message)} (see {self.prog} --help)\n")

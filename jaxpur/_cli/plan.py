@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,6 +44,15 @@ class _Time(argparse.Action):
         setattr(args, self.dest, seconds)
 
 
+def _fraction(text: str) -> float:
+    if percentage := re.fullmatch(r"(\d+\.?\d*) ?%", text):
+        raise argparse.ArgumentTypeError(f"for {text}, write {float(percentage[1]) / 100:.12g}")
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"needs a number, got {text!r:.60}") from None
+
+
 class _Help(argparse.HelpFormatter):
     def _format_args(self, action: argparse.Action, default_metavar: str) -> str:
         return "TIME" if isinstance(action, _Time) else super()._format_args(action, default_metavar)
@@ -56,14 +66,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"the channel that the link comes from (default: {DEFAULT_CHANNEL})",
     )
     link = parser.add_mutually_exclusive_group(required=True)
-    link.add_argument("--link-fidelity", type=float, metavar="F", help="the Bell fidelity of a raw pair")
-    link.add_argument("--noise", type=float, metavar="P", help="the channel's own noise parameter")
+    link.add_argument("--link-fidelity", type=_fraction, metavar="F", help="the Bell fidelity of a raw pair")
+    link.add_argument("--noise", type=_fraction, metavar="P", help="the channel's own noise parameter")
     link.add_argument("--state", metavar="FILE", help="a measured density matrix, or four named Bell weights")
     parser.add_argument("--name", help="with --state: which of the file's states to take")
     parser.add_argument("--imag", metavar="FILE", help="with --state: a second file with the imaginary part")
     goal = parser.add_mutually_exclusive_group(required=True)
-    goal.add_argument("--target", type=float, metavar="F", help="reach this fidelity at the highest rate")
-    goal.add_argument("--rate", type=float, metavar="R", help="reach the highest fidelity at this rate")
+    goal.add_argument("--target", type=_fraction, metavar="F", help="reach this fidelity at the highest rate")
+    goal.add_argument("--rate", type=_fraction, metavar="R", help="reach the highest fidelity at this rate")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--pool", type=float, metavar="N", help="how many outputs do N raw pairs give?")
     size.add_argument("--outputs", type=float, metavar="M", help="how many raw pairs do M outputs need?")
@@ -77,14 +87,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="allowed for the outputs (default: 1e-7)",
     )
     parser.add_argument(
-        "--failure", type=float, metavar="P", help="also find the best schedule with this risk of running out"
+        "--failure",
+        type=_fraction,
+        metavar="P",
+        help="also find the best schedule with this risk of running out",
     )
     add_protocol_options(parser)
     parser.add_argument(
-        "--gate-error", type=float, default=0.0, metavar="P", help="of each CNOT (default: 0)"
+        "--gate-error", type=_fraction, default=0.0, metavar="P", help="of each CNOT (default: 0)"
     )
     parser.add_argument(
-        "--readout-error", type=float, default=0.0, metavar="P", help="of each measured bit (default: 0)"
+        "--readout-error", type=_fraction, default=0.0, metavar="P", help="of each measured bit (default: 0)"
     )
     parser.add_argument("--optimize", action="store_true", help="also find the best plan for this very pool")
     parser.add_argument(
@@ -99,7 +112,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.formatter_class = _Help
     timing = parser.add_argument_group("timing", TIME_UNITS)
     for name, summary in TIMING_HELP.items():
-        kind = time if name in TIMES else {"type": float, "metavar": "P"}
+        kind = time if name in TIMES else {"type": _fraction, "metavar": "P"}
         timing.add_argument(flag(name), help=summary, **kind)
 
 

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._core.display import number
+from jaxpur._core.display import number, time_text
 
 _TITLES = {"interpolated": "Best mix", "uninterpolated": "Best single protocol", "optimized": "Optimised"}
 # Above this, the chance of getting nothing deserves a warning of its own.
 _LIKELY_FAILURE = 0.05
 _CORRELATED = "not counted: the outputs of a block are correlated, so a finite pool needs a schedule"
-_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 def as_text(answer: dict[str, Any], finite: bool, inverse: bool) -> str:
@@ -32,7 +31,7 @@ def as_text(answer: dict[str, Any], finite: bool, inverse: bool) -> str:
             lines += ["", f"{title}: {answer[name]['instruction']}"]
             rows = _details(answer, name, inverse)
             if finite and answer[name]["outputs"] is None:
-                hint = "" if "schedule" in answer else "; --failure P finds one"
+                hint = "; see below" if "schedule" in answer else "; --failure P finds one"
                 rows.append(("pool" if inverse else "outputs", _CORRELATED + hint))
             lines += _table(rows, timed)
     if "schedule" in answer:
@@ -63,18 +62,10 @@ def _table(rows: list[tuple[str, str]], timed: bool) -> list[str]:
     return [f"  {label:<{12 if timed else 9}}{text}" for label, text in rows]
 
 
-def _time(seconds: float | None) -> str:
-    if seconds is None:
-        return "inf"
-    unit = next((unit for unit, size in _UNITS.items() if seconds >= size), "ns" if seconds else "s")
-    return f"{seconds / _UNITS[unit]:.6g} {unit}"
-
-
 def _timing(clock: dict[str, Any]) -> str:
-    times = ", ".join(f"{name} {_time(clock[name])}" for name in ("t1", "t2", "delay"))
-    return (
-        f"attempts of {_time(clock['attempt_time'])} with success {number(clock['attempt_success'])}, {times}"
-    )
+    times = {name: time_text(np.inf if seconds is None else seconds) for name, seconds in clock.items()}
+    others = ", ".join(f"{name} {times[name]}" for name in ("t1", "t2", "delay"))
+    return f"attempts of {times['attempt_time']} with success {number(clock['attempt_success'])}, {others}"
 
 
 def _count(answer: dict[str, Any], found: dict[str, Any], inverse: bool) -> tuple[str, str]:
@@ -82,7 +73,7 @@ def _count(answer: dict[str, Any], found: dict[str, Any], inverse: bool) -> tupl
         return "pool", f"{found['pool']} raw pairs for {found['outputs']} outputs"
     if answer.get("deadline") is None:
         return "outputs", f"{found['outputs']} from {found['pool']} raw pairs"
-    return "outputs", f"{found['outputs']} in {_time(answer['deadline'])} ({answer['attempts']} attempts)"
+    return "outputs", f"{found['outputs']} in {time_text(answer['deadline'])} ({answer['attempts']} attempts)"
 
 
 def _failure(answer: dict[str, Any], found: dict[str, Any]) -> str:
@@ -99,12 +90,13 @@ def _schedule_details(answer: dict[str, Any], inverse: bool) -> list[tuple[str, 
     if not best["feasible"]:
         return []
     rows = [
+        ("runs", "repeat each protocol until it has succeeded that many times"),
         _count(answer, best, inverse),
         ("failure", f"{_failure(answer, best)}, where {answer['failure']:g} is allowed"),
         ("delivers", f"mean fidelity {best['fidelity']:.9g}"),
     ]
     if "timing" in answer:
-        rows += [("duration", f"{_time(best['duration'])} in all, on average"), _memories(best)]
+        rows += [("duration", f"{time_text(best['duration'])} in all, on average"), _memories(best)]
     return rows
 
 
@@ -120,7 +112,7 @@ def _details(answer: dict[str, Any], name: str, inverse: bool) -> list[tuple[str
             f"{text}, a gain of {plan[key] / answer['uninterpolated'][key] - 1:.1%} over a single protocol",
         )
     if "timing" in answer:
-        rows += [("duration", f"{_time(plan['duration'])} for each output, on average"), _memories(plan)]
+        rows += [("duration", f"{time_text(plan['duration'])} for each output, on average"), _memories(plan)]
     if plan["outputs"] is None:
         return rows
     label, count = _count(answer, plan, inverse)

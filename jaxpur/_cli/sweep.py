@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from typing import Any
 
 from jaxpur._cli.options import (
@@ -63,6 +64,8 @@ def run(args: argparse.Namespace) -> None:
     arguments = {name: _parsed(name, value) for name, value in given.items()}
     arguments.setdefault("channel", DEFAULT_CHANNEL)
     data = sweep(**arguments)
+    if "feasible" in data and not data["feasible"].any():
+        warnings.warn("no point of this sweep is feasible; jaxpur plan at one of them says why", stacklevel=1)
     if args.out is None:
         write_csv(data, sys.stdout)
     else:

@@ -1,6 +1,7 @@
 """Argument checks. A concrete bad value raises; a traced one becomes NaN, which marks it infeasible."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +24,7 @@ SUM_TOLERANCE = 1e-6
 _LEAST_BYTES_EACH = 64
 # NumPy would make floats of these.
 _NOT_REAL = (type(None), str, bytes, bool, np.bool_, np.complexfloating, np.datetime64, np.timedelta64)
+_TIME_WITH_UNIT = re.compile(r"[\d.eE+-]+ ?[munµμ]?s")
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,8 @@ def as_real(name: str, value: ArrayLike) -> Array:
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a real number or a regular array of them: {error}") from None
     if not (jnp.issubdtype(values.dtype, jnp.floating) or values.dtype.kind in "iu"):
-        raise ValueError(f"{name} must be a real number or an array of them, got {value!r:.60}")
+        hint = " (give a time in seconds, such as 1e-4)" if _TIME_WITH_UNIT.fullmatch(str(value)) else ""
+        raise ValueError(f"{name} must be a real number or an array of them, got {value!r:.60}{hint}")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first")
     check_fits(name, values.shape, 8)
@@ -116,9 +119,10 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
-def check_type(name: str, value: Any, kind: type, example: str) -> None:
+def check_type(name: str, value: Any, kind: type, example: str, hint: str = "") -> None:
     if not isinstance(value, kind):
-        hint = f" (pass its .{name})" if isinstance(getattr(value, name, None), kind) else ""
+        hint = f"pass its .{name}" if isinstance(getattr(value, name, None), kind) else hint
+        hint = hint and f" ({hint})"
         raise TypeError(
             f"{name} must be a {kind.__name__}, such as {example}; got {type(value).__name__}{hint}"
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 _MOST_ELEMENTS = 8
+_TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -63,3 +64,10 @@ def percentage(probability: float) -> str:
 
 def _escape(value: Any) -> str:
     return html.escape(value if isinstance(value, str) else number(value))
+
+
+def time_text(seconds: float) -> str:
+    if math.isinf(seconds):
+        return "inf"
+    unit = next((unit for unit, size in _TIME_UNITS.items() if seconds >= size), "ns" if seconds else "s")
+    return f"{seconds / _TIME_UNITS[unit]:.6g} {unit}"

@@ -73,7 +73,13 @@ class Link(Batched):
 
 
 def check_link(name: str, link: Link) -> None:
-    check_type(name, link, Link, "jaxpur.werner(0.8)")
+    hint = "pass its .output" if hasattr(type(link), "output") else matrix_hint(link)
+    check_type(name, link, Link, "jaxpur.werner(0.8)", hint)
+
+
+def matrix_hint(value: object) -> str:
+    is_matrix = getattr(value, "shape", None) == (4, 4) and not isinstance(value, Batched)
+    return "from_density_matrix takes a matrix" if is_matrix else ""
 
 
 def stack_weights(*, phi_plus: Array, psi_minus: Array, psi_plus: Array, phi_minus: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxpur._core.checks import SUM_TOLERANCE, check_flag
 from jaxpur._links.density import MOST_TRACE_ERROR, measured_link
 from jaxpur._links.formats.containers import read_variables
 from jaxpur._links.formats.state import find_state
-from jaxpur._links.link import BELL_NAMES, BELL_STATES, Link, bell_diagonal
+from jaxpur._links.link import BELL_NAMES, BELL_STATES, Link, bell_diagonal, matrix_hint
 
 MAX_FILE_BYTES = 10_000_000
 FileName = str | os.PathLike[str]
@@ -61,7 +61,8 @@ def read_link(
 def _read(argument: str, path: FileName) -> tuple[str, dict]:
     """What to call a file in messages, and its variables."""
     if not isinstance(path, str | bytes | os.PathLike):
-        raise TypeError(f"{argument} must be the name of a file; got {type(path).__name__}")
+        hint = matrix_hint(path) and f" ({matrix_hint(path)})"
+        raise TypeError(f"{argument} must be the name of a file; got {type(path).__name__}{hint}")
     path = os.path.expanduser(os.fsdecode(path))
     shown = path if path.isprintable() else repr(path)
     with open(path, "rb") as file:

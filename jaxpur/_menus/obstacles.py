@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxpur._core.checks import REACH
-from jaxpur._core.display import number
+from jaxpur._core.display import number, time_text
 from jaxpur._menus.timed import Stepped
 from jaxpur._menus.timing import Timing
 
@@ -22,7 +22,8 @@ def what_caps(family: Stepped, clock: Timing, target: float, best: float, where:
     lasting = dataclasses.replace(clock, t1=forever, t2=None if clock.t2 is None else forever)
     noisy, noiseless = (family.gate_error, family.readout_error), (0.0, 0.0)
     sources = [name for name, error in zip(("gate", "readout"), noisy, strict=True) if error > 0]
-    noise, decays = f"{' and '.join(sources)} noise", np.isfinite(clock.t1 if clock.t2 is None else clock.t2)
+    t2 = 2 * float(clock.t1) if clock.t2 is None else float(clock.t2)
+    noise, decays = f"{' and '.join(sources)} noise", np.isfinite(t2)
 
     def reaches(errors: tuple[float, float], memory: Timing) -> bool:
         fidelity = np.asarray(family.deepest(target, errors, memory).fidelity)
@@ -31,6 +32,9 @@ def what_caps(family: Stepped, clock: Timing, target: float, best: float, where:
     if not (sources or decays) or not reaches(noiseless, lasting):
         return None
     cap = f"the fidelity at {number(best)} with {where}"
+    # This is more often a forgotten unit than real hardware.
+    if (wait := float(clock.attempt_time / clock.attempt_success)) > t2:
+        cap += f" (a raw pair takes {time_text(wait)} on average, and t2 is {time_text(t2)})"
     if sources and decays:
         decay_suffices, noise_suffices = not reaches(noiseless, clock), not reaches(noisy, lasting)
         if decay_suffices == noise_suffices:

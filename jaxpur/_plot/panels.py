@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from xarray import Dataset
 
-from jaxpur._core.display import number
+from jaxpur._core.display import number, time_text
 from jaxpur._links.channels import link
 from jaxpur._menus.named import named_menu
 from jaxpur._plans.plan import Plan, instruction, mix
@@ -58,11 +58,11 @@ def panels(data: Dataset, kind: str) -> Figure:
         one = data.isel(dict(zip(extra, index, strict=True)))
         ax = figure.add_subplot(rows, columns, place)
         draw(one, ax)
-        ax.set_title(textwrap.fill(_describe(one, extra), 50), fontsize="medium", **PLAIN)
+        ax.set_title(_wrapped(_describe(one, extra), 50), fontsize="medium", **PLAIN)
     title = _describe(data, [name for name in AXES if name in data.coords and data[name].size == 1])
     title += f", {data.attrs.get('protocols', '').replace(' ', ' + ')}".rstrip(", ")
     title += ", infidelity per pair" if data.attrs.get("per_pair") else ""
-    figure.suptitle(textwrap.fill(title, int(11 * size[0])), fontsize="medium", **PLAIN)
+    figure.suptitle(_wrapped(title, int(11 * size[0])), fontsize="medium", **PLAIN)
     return figure
 
 
@@ -102,6 +102,12 @@ def _picture(data: Dataset, kind: str) -> tuple[Callable[[Dataset, Axes], object
     return draw, []
 
 
+def _wrapped(title: str, width: int) -> str:
+    """Lines break only after commas, so that a name stays with its value."""
+    glued = ", ".join(part.replace(" ", "\xa0") for part in title.split(", "))
+    return textwrap.fill(glued, width, break_on_hyphens=False).replace("\xa0", " ")
+
+
 def _say(text: str, ax: Axes) -> None:
     ax.text(0.5, 0.5, textwrap.fill(text, 40), ha="center", va="center", **PLAIN)
     ax.set_axis_off()
@@ -126,6 +132,6 @@ def _describe(data: Dataset, names: list[str]) -> str:
         if isinstance(value, str):
             words.append(value)
         elif value != _IDEAL.get(name) or len(names) == 1:
-            unit = " s" if name in TIMES and math.isfinite(value) else ""
-            words.append(f"{name} {value:,}" if name == "pool" else f"{name} {number(value)}{unit}")
+            shown = f"{value:,}" if name == "pool" else time_text(value) if name in TIMES else number(value)
+            words.append(f"{name} {shown}")
     return ", ".join(words).replace("_", " ")

@@ -78,7 +78,8 @@ def ready(data: Dataset, drawn: list[str], needs: list[str]) -> Dataset:
     """`data` with just the dimensions `drawn`, each in rising order, and the strategy."""
     _check_sweep(data)
     if missing := [name for name in drawn if name not in data.dims]:
-        raise ValueError(f"this picture needs a sweep with a list for {missing[0]}")
+        wanted = "pool or deadline" if missing[0] == "pool" and "attempt_time" in data.coords else missing[0]
+        raise ValueError(f"this picture needs a sweep with a list for {wanted}")
     if not any(name in data for name in needs):
         raise ValueError(f"this picture needs a sweep with the variable {' or '.join(needs)}")
     data = data.drop_dims("protocol", errors="ignore")

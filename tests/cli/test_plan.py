@@ -106,6 +106,13 @@ def test_a_state_by_name_with_its_imaginary_part(answer, tmp_path):
         (f"{WERNER} --target 90", "for 90%, write 0.9"),
         (f"{WERNER} --target 0.9 --pool 2.5", "--pool must be a whole number"),
         (f"{WERNER} --target 0.9 --pool many", "invalid float value"),
+        (f"{WERNER} --target 92.5%", "for 92.5%, write 0.925"),
+        (f"{WERNER} --target high", "needs a number"),
+        (
+            f"{WERNER} --target 0.9 --T2=1s",
+            "unknown option --T2; did you mean --t2? (see jaxpur plan --help)",
+        ),
+        ("--fidelity 0.8 --target 0.9", "unknown option --fidelity; did you mean"),
         (f"{WERNER} --target nan", "--target must be"),
         (f"{WERNER} --target 0.9 --rate 0.1", "not allowed with"),
         (f"{WERNER} --target 0.9 --optimize", "needs --pool or --outputs"),

@@ -68,3 +68,8 @@ def test_bad_input_gets_one_line(capsys, options, message):
     output, error = capsys.readouterr()
     assert (output, error.count("\n")) == ("", 1)
     assert message in error
+
+
+def test_a_sweep_with_no_feasible_point_says_so(capsys):
+    assert main(["sweep", "--link-fidelity", "0.3,0.4"]) == 0
+    assert "no point of this sweep is feasible" in capsys.readouterr().err

@@ -124,6 +124,20 @@ def test_the_wrong_noun_is_a_type_error_with_an_example():
         jp.dejmps(0.8)
 
 
+@pytest.mark.parametrize(
+    ("slip", "hint"),
+    [
+        (lambda: jp.swap(jp.max_rate(jp.dejmps(LINK), 0.9), LINK), r"got Plan \(pass its .output\)"),
+        (lambda: jp.dejmps(np.eye(4) / 4), "from_density_matrix takes a matrix"),
+        (lambda: jp.read_link(np.eye(4) / 4), "from_density_matrix takes a matrix"),
+        (lambda: jp.timing("100us"), "give a time in seconds"),
+    ],
+)
+def test_a_common_slip_gets_a_hint(slip, hint):
+    with pytest.raises((TypeError, ValueError), match=hint):
+        slip()
+
+
 def test_a_size_cannot_be_traced(x64):
     with pytest.raises(ValueError, match="rounds sets the size"):
         jax.jit(lambda rounds: jp.dejmps(LINK, rounds))(3)

@@ -125,7 +125,7 @@ def test_without_decay_the_search_and_its_recipes_are_the_untimed_ones():
         (0.8, 0.03, 1, 0.97, r"decay and gate noise together cap .* 0.867504 .*\(both must improve\)"),
         (0.8, 0.02, 10, 0.97, r"decay and gate noise together cap .* 0.950884 .*either one"),
         (0.8, 0, 1e5, 0.999, r"the menu needs more rounds \(it has 3, and 5 would reach it\)"),
-        (0.8, 0, 1e-3, 0.9, "decay caps the fidelity at 0.8 with raw pairs"),
+        (0.8, 0, 1e-3, 0.9, r"decay caps .* 0.8 with raw pairs \(a raw pair takes 10 ms .* t2 is 1 ms\)"),
         (0.4, 0, 1, 0.9, "the link"),
     ],
 )
