@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxpur as jp
+from tests.compiling import jit
 from tests.pool.oracle import Cost
 from tests.pool.timed_stress import TimedOracle, faults, random_case
 from tests.reference import rows
@@ -163,7 +164,8 @@ def test_gradients_in_the_hardware_and_the_weights(x64):
             jp.infidelity(plan_of(clock, fidelity, weights, gate_error=gate_error), 25, deadline=deadline)
         )
 
-    with_gradient = jax.jit(jax.value_and_grad(loss))
+    # The comb has so many angles that optimised code repays its compiling.
+    with_gradient = jit(jax.value_and_grad(loss), opt_level=1)
     # The second delay is so long that the engine shortens it, and its deadline lies on a tooth of the comb.
     for coherence, *times in ((0.2, 2e-4, 0.15), (1e4, 100.0, 8000.055)):
         numbers = np.array([0.2, coherence, coherence / 4, 0.85, 0.0, 0.0])
