@@ -131,12 +131,11 @@ def test_inside_jit_and_vmap_in_the_accelerator_layout(x64, monkeypatch):
 
     fidelities = np.array([0.4, 0.8, 0.89])
     expected = best(fidelities)
+    infidelity = jp.infidelity(expected.plan, expected.outputs, 100)
+    failure = jp.failure_probability(expected.plan, expected.outputs, 100)
     monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")
     found = jit(jax.vmap(best))(fidelities)
     for leaf, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(leaf, wanted, rtol=1e-6)
-    np.testing.assert_allclose(
-        found.infidelity, jp.infidelity(expected.plan, expected.outputs, 100), rtol=1e-6
-    )
-    failure = jp.failure_probability(expected.plan, expected.outputs, 100)
+    np.testing.assert_allclose(found.infidelity, infidelity, rtol=1e-6)
     np.testing.assert_allclose(found.failure_probability, failure, rtol=1e-6)
