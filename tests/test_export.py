@@ -81,6 +81,7 @@ def test_gradients_export_for_cuda(x64, monkeypatch):
     check(jax.export.export(gradient, platforms=["cuda"])(np.full(4096, 0.8), np.full((4096, 3), 1 / 3)))
 
 
+@pytest.mark.slow
 def test_timed_gradients_export_for_cuda(x64):
     def failure(fidelity):
         return jp.failure_probability(jp.mix(timed_menu(fidelity), [0.5, 0.5]), 9, deadline=1.0)

@@ -146,6 +146,7 @@ def test_the_menu_keeps_the_protocols_that_suit_a_finite_pool(x64):
         assert most >= row["codes_at_least"]
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_a_traced_search(x64):
     def rate(fidelity, gate_error, readout_error):
         menu = jp.search_codes(jp.link("pauli", fidelity), 0.99, 16, gate_error, readout_error)

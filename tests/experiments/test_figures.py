@@ -1,3 +1,5 @@
+import pytest
+
 import jaxpur as jp
 from experiments import code_rates, figures
 from tests.reference import rows
@@ -5,6 +7,7 @@ from tests.reference import rows
 STEMS = ["amplitude-damping-global", "dephasing-global", "depolarizing-global", "depolarizing-per-pair"]
 
 
+@pytest.mark.slow
 def test_every_figure_is_drawn_from_data_that_match_the_reference(tmp_path):
     links, pools = [0.8, 0.9], [301, 10**6]
     figures.redraw(tmp_path, links, pools)

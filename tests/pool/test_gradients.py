@@ -106,10 +106,11 @@ def test_a_count_under_plain_grad_is_a_constant():
     assert jax.grad(scaled_outputs)(0.8) == 29
 
 
-def test_forward_mode_and_second_derivatives():
-    def success(fidelity):
-        return jp.joint_success(jp.max_rate(jp.dejmps(jp.werner(fidelity), 2), 0.9), 180, 1000)
+def success(fidelity):
+    return jp.joint_success(jp.max_rate(jp.dejmps(jp.werner(fidelity), 2), 0.9), 180, 1000)
 
+
+def test_forward_mode_and_second_derivatives():
     def along(function):
         return lambda fidelity: jax.jvp(function, (fidelity,), (1.0,))[1]
 
@@ -117,4 +118,8 @@ def test_forward_mode_and_second_derivatives():
     below, at, above = success(0.8 + 1e-5 * np.array([-1, 0, 1]))
     np.testing.assert_allclose(first, (above - below) / 2e-5, rtol=1e-5)
     np.testing.assert_allclose(second, (above - 2 * at + below) / 1e-10, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_batch_of_hessians_can_be_traced():
     assert jax.eval_shape(jax.vmap(jax.hessian(success)), jnp.ones(2)).shape == (2, 3)

@@ -194,6 +194,7 @@ def test_a_schedule_for_a_deadline():
     assert best.failure_probability <= 1e-3 < risk(best.runs + np.eye(4, dtype=int)[2])
 
 
+@pytest.mark.slow
 def test_the_optimum_on_a_timed_menu_is_exact_for_its_plan():
     menu = jp.dejmps(jp.werner(0.89), 40, timing=CLOCK)
     assert jp.optimize(menu[None][:0], 0.9, 100).shape == (0,)

@@ -62,6 +62,7 @@ def test_a_traced_t2_above_twice_t1_is_infeasible(x64):
     assert np.isnan(jax.jvp(lambda t2: jp.timing(1e-4, t1=1.0, t2=t2).t2, (2.1,), (1.0,))[0])
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_a_timed_search(x64):
     def log_throughput(x):
         menu = jp.search(jp.link("pauli", x[0]), 0.95, x[1], x[2], timing=jp.timing(*x[3:]))
