@@ -33,7 +33,7 @@ from experiments.benchmarks.timed import deadline_times, timed_round_times
 from experiments.benchmarks.timing import beside_starts, peak_bytes, process_seconds, seconds, warm_seconds
 from experiments.benchmarks.tour import tour_seconds
 from experiments.benchmarks.workloads import TARGET, best_plan, links, paper_links
-from jaxpur._core.threads import cores
+from jaxpur._runtime.threads import cores
 
 
 def per_link(answer: Callable[..., object], count: int, pool: float) -> float:

@@ -11,25 +11,23 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxpur._decay.timing import timing
 from jaxpur._distributions.consumption import consumption
 from jaxpur._distributions.normal import normal_consumption
 from jaxpur._distributions.production import production
 from jaxpur._distributions.sampling import simulate
+from jaxpur._export.circuits import circuit
 from jaxpur._links.channels import amplitude_damping, dephasing, depolarizing, link, pauli, werner
 from jaxpur._links.density import from_density_matrix
 from jaxpur._links.link import Link, bell_diagonal
 from jaxpur._links.reading import read_link
-from jaxpur._menus.circuits import circuit
-from jaxpur._menus.coded import code
-from jaxpur._menus.custom import custom
-from jaxpur._menus.hashing import hashing
-from jaxpur._menus.ladders import bbpssw, dejmps, double_selection, pumping
+from jaxpur._menus.families.coded import code
+from jaxpur._menus.families.custom import custom
+from jaxpur._menus.families.hashing import hashing
+from jaxpur._menus.families.ladders import bbpssw, dejmps, double_selection, pumping
 from jaxpur._menus.menu import Menu, join
-from jaxpur._menus.search import search
-from jaxpur._menus.search_codes import search_codes
 from jaxpur._menus.steps import dejmps_step
 from jaxpur._menus.swapping import swap
-from jaxpur._menus.timing import timing
 from jaxpur._optimize.optimize import optimize
 from jaxpur._optimize.optimum import Optimum
 from jaxpur._plans.asymptotic import max_fidelity, max_rate, max_throughput, uninterpolated
@@ -42,6 +40,8 @@ from jaxpur._pool.failure import failure_probability
 from jaxpur._pool.joint import joint_success
 from jaxpur._schedules.result import Schedule
 from jaxpur._schedules.schedule import schedule
+from jaxpur._search.search import search
+from jaxpur._search.search_codes import search_codes
 from jaxpur._sweep.storage import load
 from jaxpur._sweep.sweep import sweep
 from jaxpur._version import __version__ as __version__

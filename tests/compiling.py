@@ -2,8 +2,8 @@
 
 import jax
 
-from jaxpur._core.boundary import collector_paused
-from jaxpur._core.kernels import cpu_options
+from jaxpur._runtime.kernels.xla_options import cpu_options
+from jaxpur._runtime.settings import collector_paused
 
 
 def jit(function, opt_level=0):

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import operator
 import re
@@ -73,7 +74,7 @@ def test_every_public_name_is_documented():
 
 
 def test_source_files_that_pages_name_exist():
-    named = re.findall(r"`(_[a-z]+/(?:\w+\.py)?)`", "".join(map(Path.read_text, PAGES)))
+    named = re.findall(r"`(_[a-z]+/[\w/]*(?:\.py)?)`", "".join(map(Path.read_text, PAGES)))
     assert named
     assert [path for path in named if not (ROOT / "jaxpur" / path).exists()] == []
 
@@ -88,6 +89,25 @@ def test_imports_run_one_way():
             for node in ast.walk(ast.parse(source.read_text())):
                 if isinstance(node, ast.ImportFrom) and (used := [*node.module.split("."), ""][1]) in layers:
                     assert layers.index(used) <= layers.index(layer), (name_of(source), node.module)
+
+
+def test_no_modules_import_each_other():
+    def imported(source):
+        for node in ast.walk(ast.parse(source.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+    graph = {name_of(source)[:-3].replace("/", "."): set(imported(source)) for source in SOURCES}
+    assert "jaxpur._menus.menu" in graphlib.TopologicalSorter(graph).static_order()
+
+
+def test_it_runs_without_private_or_experimental_names_of_jax():
+    for source in SOURCES:
+        for node in ast.parse(source.read_text()).body:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not re.search(
+                    r"jax(\.| import )(_src|experimental|extend|interpreters)", ast.unparse(node)
+                )
 
 
 def test_heavy_libraries_load_only_when_used():

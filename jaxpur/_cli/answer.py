@@ -8,15 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.checks import MAX_ROUNDS, REACH
-from jaxpur._core.layout import is_accelerator
+from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_ROUNDS
+from jaxpur._decay.timing import Timing
+from jaxpur._export.circuits import circuit_text
 from jaxpur._links.link import BELL_NAMES, Link
-from jaxpur._menus.circuits import circuit_text
-from jaxpur._menus.ladders import too_mixed
-from jaxpur._menus.menu import Menu, is_timed
-from jaxpur._menus.named import named_menu
-from jaxpur._menus.timing import Timing, attempts_by
+from jaxpur._menus.families.ladders import too_mixed
+from jaxpur._menus.menu import Menu, attempts_by, is_timed
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.asymptotic import max_fidelity
 from jaxpur._plans.entropy_bound import rate_bound
@@ -24,9 +21,12 @@ from jaxpur._plans.plan import Plan, instruction
 from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs, min_pool
 from jaxpur._pool.failure import failure_probability
-from jaxpur._pool.host_loop import start_compiling
+from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.layout import is_accelerator
 from jaxpur._schedules import result
 from jaxpur._schedules.schedule import schedule
+from jaxpur._solver.host_loop import start_compiling
+from jaxpur._sweep.named_menus import named_menu
 from jaxpur._sweep.strategies import asymptotic_results, best_mix, best_single, uses_block
 
 _FINITE_KEYS = ("pool", "outputs", "lower", "upper", "exact", "failure_probability")
@@ -132,7 +132,7 @@ def _plans(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[s
         menu = named_menu(protocols, link, max(aim, 0.51), MAX_ROUNDS, *noise, clock=clock)
         best = max_fidelity(menu, args.rate)
         # Codes can go far beyond DEJMPS, so their search aims again at what it has reached.
-        while "codes" in protocols and best.target > max(aim, 0.51) + REACH:
+        while "codes" in protocols and best.target > max(aim, 0.51) + FIDELITY_TOLERANCE:
             aim = best.target
             again = max_fidelity(named_menu(protocols, link, aim, MAX_ROUNDS, *noise, clock=clock), args.rate)
             best = again if again.target > aim else best
@@ -174,7 +174,7 @@ def _main_protocol(plan: Plan, scheduled: result.Schedule | None) -> int:
     if scheduled is not None:
         made = np.asarray(scheduled.runs) * np.asarray(plan.menu.outputs)
         if made.any():
-            pure = fidelity >= min(float(scheduled.target) - REACH, fidelity[made > 0].max())
+            pure = fidelity >= min(float(scheduled.target) - FIDELITY_TOLERANCE, fidelity[made > 0].max())
             return int((made * pure).argmax())
         warnings.warn("the schedule has no runs, so the circuit is that of the best mix", stacklevel=2)
     return int(np.where(np.asarray(plan.weights) > 0, fidelity, -1).argmax())

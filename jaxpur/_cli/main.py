@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import jax
 
 from jaxpur._cli import plan, plot, sweep
-from jaxpur._pool import host_loop
+from jaxpur._solver import host_loop
 from jaxpur._version import __version__
 
 _COMMANDS = {

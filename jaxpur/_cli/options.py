@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxpur._menus.named import PROTOCOLS
+from jaxpur._sweep.named_menus import PROTOCOLS
 
 DEFAULT_CHANNEL = "depolarizing"
 TIMING_HELP = {

@@ -17,14 +17,14 @@ from jaxpur._cli.options import (
 )
 from jaxpur._cli.ranges import parse_times
 from jaxpur._cli.report import as_text
-from jaxpur._core import progress
-from jaxpur._core.checks import COUNT, RATE, REACH, Range
+from jaxpur._core.checks import COUNT, FIDELITY_TOLERANCE, RATE, Range
+from jaxpur._decay.timing import Timing
 from jaxpur._links import channels
 from jaxpur._links.link import Link
 from jaxpur._links.reading import read_link
-from jaxpur._menus.named import check_can_be_timed
-from jaxpur._menus.timing import Timing
+from jaxpur._runtime import progress
 from jaxpur._sweep.grid import AXES, TIMES
+from jaxpur._sweep.named_menus import check_can_be_timed
 from jaxpur._sweep.strategies import timing_of
 
 _RANGES = {name: allowed for name, allowed in AXES.items() if isinstance(allowed, Range)}
@@ -133,7 +133,7 @@ def _codes_would_help(args: argparse.Namespace, answer: dict[str, Any]) -> bool:
     return (
         "codes" not in (args.protocol or ())
         and args.attempt_time is None
-        and args.readout_error <= link_error <= 0.05 + REACH
+        and args.readout_error <= link_error <= 0.05 + FIDELITY_TOLERANCE
         and args.gate_error <= (1 - answer["target"]) / 10
         and answer["interpolated"]["rate"] < 0.4
     )

@@ -12,19 +12,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
 from jaxpur._codes.circuit import Circuit
 from jaxpur._codes.stabilizers import Stabilizers
 from jaxpur._codes.synthesis import synthesise
-from jaxpur._core.boundary import Array
+from jaxpur._runtime.arrays import Array
 
 
 class Block(NamedTuple):
     """A circuit as tables. Rows beyond the code's own outputs and pairs are zeros, which do nothing."""
 
-    signatures: Array  # (pairs, 3, outputs) of a Y, an X and a Z error on each input.
-    # (outputs, 2^(r + 2)): at t, the number of CNOTs whose failure can flip the parity of t & signature.
-    gate_counts: Array
+    signatures: Int[Array, "pairs 3 outputs"]  # Of a Y, an X and a Z error on each input.
+    # At t, the number of CNOTs whose failure can flip the parity of t & signature.
+    gate_counts: Int[Array, "outputs signatures"]
     comparisons: Array  # r
     outputs: Array
 

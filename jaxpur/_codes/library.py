@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpur._codes.block import Block, block_of, hadamard, log_gate_survival
 from jaxpur._codes.stabilizers import Stabilizers, output_count, pair_count
-from jaxpur._core.boundary import Array
+from jaxpur._runtime.arrays import Array
 
 _PARITY_CHECKS = ["Z" * n for n in (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 26, 32)]
 _TWO_CHECKS = [f"{'X' * n} {'Z' * n}" for n in (4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32)]

@@ -1,1 +1,1 @@
-"""What every layer shares: the precision boundary, argument checks, batching and printing."""
+"""The public boundary: checks, precision, pytrees and printing."""

@@ -1,6 +1,5 @@
 """Argument checks. A concrete bad value raises; a traced one becomes NaN, which marks it infeasible."""
 
-import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,18 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, on_device, one_launch
-from jaxpur._core.memory import available_memory
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, on_device, one_launch
+from jaxpur._runtime.memory import check_fits
 
 MAX_POOL = 1e12
 MAX_ROUNDS = 40
 MAX_ENTRIES = 2**27
 # A fidelity this close to its target reaches it.
-REACH = 1e-12
+FIDELITY_TOLERANCE = 1e-12
 # Wide enough for probabilities that were stored in float32.
 SUM_TOLERANCE = 1e-6
-# Any batch element takes at least a link and a working copy of it.
-_LEAST_BYTES_EACH = 64
 # NumPy would make floats of these.
 _NOT_REAL = (type(None), str, bytes, bool, np.bool_, np.complexfloating, np.datetime64, np.timedelta64)
 _TIME_WITH_UNIT = re.compile(r"[\d.eE+-]+ ?[munµμ]?s")
@@ -153,27 +150,6 @@ def _scaled_to_one(probabilities: Array) -> tuple[Array, Array, Array, Array]:
     return xp.where(good, probabilities, 0.0) / xp.where(good, total, 1.0), total, good, good.all()
 
 
-def broadcast_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """The common batch shape, unless the shapes clash or the batch cannot fit in memory."""
-    try:
-        common = np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"these batch shapes do not broadcast together: {listed}") from None
-    check_fits("a batch", common, _LEAST_BYTES_EACH)
-    return common
-
-
-def check_fits(what: str, shape: tuple[int, ...], bytes_each: float) -> None:
-    """Refuse a result that cannot fit in memory, before any of it is made."""
-    needed = math.prod(shape) * bytes_each
-    if needed > 2**26 and needed > (available := available_memory()):
-        raise ValueError(
-            f"{what} of shape {shape} needs about {needed / 1e9:,.1f} GB of memory and "
-            f"{available / 1e9:,.1f} GB is available; ask for less at a time"
-        )
-
-
 def first_index(mask: np.ndarray) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 
@@ -182,3 +158,7 @@ def at_index(index: tuple[int, ...]) -> str:
     if not index:
         return ""
     return f" at index {index[0] if len(index) == 1 else index}"
+
+
+class UnavailableError(ValueError, AttributeError):
+    """Something that this kind of menu does not have. To `hasattr` it is a missing attribute."""

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, is_traced, namespace, on_device, public, settled
+from jaxpur._core.boundary import public
+from jaxpur._runtime.arrays import Array, is_traced, namespace, on_device, settled
 
 T = TypeVar("T")
 
@@ -96,3 +97,14 @@ def _take(batch: Any, elements: Array) -> Any:
 
 def _as_index(items: list[Any]) -> Any:
     return namespace(items).asarray(items) if items else np.zeros(0, dtype=int)
+
+
+@pytree
+class Rows(Batched):
+    """An argument whose last axis belongs to the instance, not to the batch."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[:-1]

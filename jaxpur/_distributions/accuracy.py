@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.phases import Complex, squared_modulus_minus_one
 from jaxpur._distributions.spectrum import Circle, CostLaw, log_generating
+from jaxpur._numerics.phases import Complex, squared_modulus_minus_one
+from jaxpur._runtime.arrays import Array
 
 # A probability below exp(-NEGLIGIBLE) is left out.
 NEGLIGIBLE = 40.0

@@ -5,10 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, public
-from jaxpur._core.checks import COUNT, MAX_ENTRIES, broadcast_shape, check_size
-from jaxpur._core.loops import chunk_max
-from jaxpur._core.phases import Complex
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import COUNT, MAX_ENTRIES, check_size
 from jaxpur._distributions import accuracy
 from jaxpur._distributions.footprint import transform_footprint
 from jaxpur._distributions.spectrum import (
@@ -18,8 +16,13 @@ from jaxpur._distributions.spectrum import (
     power,
     spectrum_minus_one,
 )
+from jaxpur._numerics.loops import chunk_max
+from jaxpur._numerics.phases import Complex
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.arguments import check_finite_plan, runs
+from jaxpur._pool.arguments import check_finite_plan
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced
+from jaxpur._runtime.shapes import broadcast_shape
+from jaxpur._solver.law import makes_outputs
 
 
 @public
@@ -44,7 +47,7 @@ def consumption(plan: Plan, outputs: ArrayLike, size: int) -> Array:
 
 
 def _consumption(plan: Plan, outputs: Array, *, size: int, block: int, rows: int) -> Array:
-    works = runs(plan) & (outputs > 0)
+    works = makes_outputs(plan) & (outputs > 0)
     law = on_nodes_in_use(
         functools.partial(_invert, size=size, block=block),
         cost_law(plan, size, rows),

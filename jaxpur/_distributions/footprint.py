@@ -6,18 +6,20 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxpur._core import layout
-from jaxpur._core.batching import map_batch
-from jaxpur._core.boundary import Array, is_traced
-from jaxpur._core.checks import check_fits
-from jaxpur._core.kernels import repaid_level
-from jaxpur._core.threads import cores
+from jaxpur._decay.closed_form import shift_count
+from jaxpur._decay.on_circle import row_counts
 from jaxpur._distributions.accuracy import padded_size, transform_length
 from jaxpur._distributions.shots import Shots
 from jaxpur._distributions.spectrum import cost_law
-from jaxpur._distributions.timed_cost import most_rows, row_counts
-from jaxpur._menus.menu import is_timed, protocol_count
+from jaxpur._menus.menu import Menu, is_timed, protocol_count
+from jaxpur._menus.timed import Timed
 from jaxpur._plans.plan import Plan
+from jaxpur._runtime import layout
+from jaxpur._runtime.arrays import Array, is_traced
+from jaxpur._runtime.batching import map_batch
+from jaxpur._runtime.kernels.kernel import opt_level_for
+from jaxpur._runtime.memory import check_fits
+from jaxpur._runtime.threads import cores
 from jaxpur._schedules.result import Schedule
 
 # Points of the circle that are worked out together. On a CPU every node's values then stay in the cache.
@@ -73,7 +75,7 @@ def transform_footprint(
     if layout.is_accelerator():
         block = _wide_block(length // 2 + 1, a_point, block)
     entries = elements * padded
-    opt_level = max(repaid_level(entries, *_ENTRIES_THAT_REPAY), int(entries * rows > _ROWS_THAT_REPAY))
+    opt_level = max(opt_level_for(entries, *_ENTRIES_THAT_REPAY), int(entries * rows > _ROWS_THAT_REPAY))
     bytes_each = 4 * length * working_copies + a_point * block
     return Footprint(padded, block, rows, (1, chunk), bytes_each, opt_level)
 
@@ -128,3 +130,19 @@ def _nodes_at_once(plan: Plan | Schedule, instances: int, chunk: int) -> int:
 
 def _named(what: str, table_is_to_blame: bool) -> str:
     return f"with so long a cost_distribution, {what}" if table_is_to_blame else what
+
+
+def most_rows(menu: Menu, size: int) -> int:
+    """The rows that any plan on a timed menu can need, known without looking at a value."""
+    rows = 0
+    for family in menu._families:
+        assert isinstance(family, Timed)
+        from_raw, depth = family.source.from_raw, family.count - 1
+        further = 1 if from_raw is None else len(from_raw) - 1
+        if from_raw is not None and all(from_raw[1:]):
+            rows += depth + int(shift_count(further))
+            continue
+        if from_raw is not None:
+            depth = min(depth, math.ceil(math.log(size, from_raw.count(False))))
+        rows += sum(int(shift_count(above * further)) for above in range(depth + 1))
+    return rows

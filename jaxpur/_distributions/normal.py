@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpur._core.batching import map_batch
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT
-from jaxpur._menus.graph import Moments, mixed
 from jaxpur._menus.menu import protocols
+from jaxpur._numerics.moments import Moments, mixed
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.arguments import check_finite_plan, runs
+from jaxpur._pool.arguments import check_finite_plan
+from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.batching import map_batch
+from jaxpur._solver.law import makes_outputs
 
 
 class Normal(NamedTuple):
@@ -41,6 +43,6 @@ def _normal(plan: Plan, outputs: Array) -> Normal:
     counted = jnp.isfinite(table.variance) | (plan.weights > 0)
     each = Moments(jnp.where(counted, table.cost, 0.0), jnp.where(counted, table.variance, 0.0), 0.0)
     mean, variance, _ = mixed(each, lambda part: jnp.sum(plan.weights * part))
-    made = runs(plan) & (outputs > 0)
+    made = makes_outputs(plan) & (outputs > 0)
     outputs = jnp.where(made, outputs, 0.0)
     return Normal(outputs * jnp.where(made, mean, 0.0), outputs * jnp.where(made, variance, 0.0))

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.loops import chunk_max
+from jaxpur._decay.on_circle import any_step_fails
 from jaxpur._distributions.accuracy import NEGLIGIBLE
 from jaxpur._distributions.spectrum import Circle, CostLaw, monomial_minus_one, spectrum_minus_one
-from jaxpur._distributions.timed_cost import any_step_fails
 from jaxpur._menus.graph import when_nothing_fails
+from jaxpur._numerics.loops import chunk_max
+from jaxpur._runtime.arrays import Array
 
 # One inverse FFT takes about as long as this many values of m take in the sum over the circle.
 _FFT_COST = 100

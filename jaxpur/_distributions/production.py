@@ -15,10 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, is_traced, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import MAX_ENTRIES, check_size
-from jaxpur._core.loops import chunk_max
-from jaxpur._core.phases import Complex
 from jaxpur._distributions import accuracy
 from jaxpur._distributions.footprint import transform_footprint
 from jaxpur._distributions.outliers import outliers_are_quicker, sum_over_outliers, usual_cost
@@ -32,8 +30,12 @@ from jaxpur._distributions.spectrum import (
     rotation_at,
     spectrum_minus_one,
 )
+from jaxpur._numerics.loops import chunk_max
+from jaxpur._numerics.phases import Complex
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.arguments import check_finite_plan, runs
+from jaxpur._pool.arguments import check_finite_plan
+from jaxpur._runtime.arrays import Array, is_traced
+from jaxpur._solver.law import makes_outputs
 
 _SIDE = 16
 _TILE = _SIDE**2
@@ -63,7 +65,7 @@ def _production(plan: Plan, pool: Array, *, size: int, block: int, rows: int) ->
     law = on_nodes_in_use(
         functools.partial(_invert, size=size, block=block), cost_law(plan, size, rows), pool
     )
-    return jnp.where(runs(plan), law, (jnp.arange(size) == 0).astype(float))
+    return jnp.where(makes_outputs(plan), law, (jnp.arange(size) == 0).astype(float))
 
 
 def _invert(law: CostLaw, pool: Array, *, size: int, block: int) -> Array:

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, namespace, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import MAX_ENTRIES, Range, check_size
-from jaxpur._core.loops import chunk_max
 from jaxpur._core.pytree import choose
 from jaxpur._distributions.footprint import sample_bytes
 from jaxpur._distributions.shots import Shots, group_key
@@ -22,9 +21,12 @@ from jaxpur._distributions.timed_sampling import sample_timed
 from jaxpur._distributions.variates import binomial, gamma
 from jaxpur._menus.graph import Graph, node_weights, to_nodes
 from jaxpur._menus.menu import is_timed, protocols, run_outputs
+from jaxpur._numerics.loops import chunk_max
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.arguments import check_finite_plan, pool_or_deadline, runs
+from jaxpur._pool.arguments import check_finite_plan, pool_or_deadline
+from jaxpur._runtime.arrays import Array, ArrayLike, namespace
 from jaxpur._schedules.result import Schedule, counts_attempts
+from jaxpur._solver.law import makes_outputs
 
 _SEED = Range(0, 2**53 - 1, whole=True)
 # Attempts beyond this many overrun any pool; the cap keeps the arithmetic finite.
@@ -51,7 +53,7 @@ class Order(NamedTuple):
     outputs: Array  # (nodes,) of one run.
 
 
-class Run(NamedTuple):
+class Shot(NamedTuple):
     """Where each shot stands."""
 
     key: Array
@@ -101,13 +103,13 @@ def simulate(
             plan.menu, amounts, limit, shots, seed, fixed_runs=fixed_runs, in_time=in_time
         ).made
     arguments = {"plan": plan, "pool": limit, "seed": seed}
-    layout = Shots.of(arguments, shots)
-    return layout.draw(_simulate, arguments, sample_bytes(plan, layout))
+    grouping = Shots.of(arguments, shots)
+    return grouping.draw(_simulate, arguments, sample_bytes(plan, grouping))
 
 
 def _order_of(plan: Plan | Schedule, graph: Graph) -> Order:
     if isinstance(plan, Plan):
-        weight = jnp.where(runs(plan), node_weights(graph, plan.weights), 0.0)
+        weight = jnp.where(makes_outputs(plan), node_weights(graph, plan.weights), 0.0)
         chance = jnp.where(weight > 0, jnp.minimum(weight / jnp.cumsum(weight), 1.0), 0.0)
         first = (np.arange(len(weight)) == jnp.argmax(weight > 0)) & (weight > 0)
         return Order(jnp.where(first, 1.0, chance), None, jnp.ones(len(weight)))
@@ -136,29 +138,29 @@ def _simulate(
     order = _order_of(plan, graph)
     works = (order.chance > 0).any() & ~jnp.isnan(pool + seed)
 
-    def step(run: Run) -> Run:
-        key, block_key = jax.random.split(run.key)
-        first = _next_block(block_key, graph, order, run.fresh, run.last)
-        fits = first.cost <= run.left
-        rest = jax.tree.map(jnp.subtract, run.last, first)
-        last = choose(fits, choose(run.fresh > 0, empty, rest), first)
-        return Run(
+    def step(shot: Shot) -> Shot:
+        key, block_key = jax.random.split(shot.key)
+        first = _next_block(block_key, graph, order, shot.fresh, shot.last)
+        fits = first.cost <= shot.left
+        rest = jax.tree.map(jnp.subtract, shot.last, first)
+        last = choose(fits, choose(shot.fresh > 0, empty, rest), first)
+        return Shot(
             key,
-            made=run.made + jnp.where(fits, order.outputs @ first.chosen, 0.0),
-            left=jnp.where(fits, run.left - first.cost, run.left),
-            fresh=jnp.where(fits & (order.quota is None), 16 * run.fresh, 0.0),
+            made=shot.made + jnp.where(fits, order.outputs @ first.chosen, 0.0),
+            left=jnp.where(fits, shot.left - first.cost, shot.left),
+            fresh=jnp.where(fits & (order.quota is None), 16 * shot.fresh, 0.0),
             # A lone output that overruns the pool ends the run.
             last=choose(last.outputs > 1, last, empty),
         )
 
-    def going(run: Run) -> Array:
-        return chunk_max(jnp.any(run.fresh + run.last.outputs > 0))
+    def going(shot: Shot) -> Array:
+        return chunk_max(jnp.any(shot.fresh + shot.last.outputs > 0))
 
     empty = _empty_block(len(order.chance), lanes)
     # Twice the expected outputs, so that the first block nearly always overruns the pool.
     most = jnp.ceil(2 * pool * plan.rate) + 8 if isinstance(plan, Plan) else plan.runs.sum().astype(float)
     fresh = jnp.full(lanes, jnp.where(works, most, 0.0))
-    start = Run(group_key(seed, element, group), jnp.zeros(lanes), jnp.full(lanes, pool), fresh, empty)
+    start = Shot(group_key(seed, element, group), jnp.zeros(lanes), jnp.full(lanes, pool), fresh, empty)
     return jax.lax.while_loop(going, step, start).made.astype(jnp.int64)
 
 

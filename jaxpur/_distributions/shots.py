@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import broadcast_to, map_batch
-from jaxpur._core.boundary import Array
-from jaxpur._core.checks import broadcast_shape
+from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.batching import broadcast_to, map_batch
+from jaxpur._runtime.shapes import broadcast_shape
 
 # A group has one of these sizes, so a new number of shots seldom compiles.
 FEW_LANES, _LANES = 16, 256

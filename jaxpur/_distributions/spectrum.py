@@ -10,14 +10,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.loops import chunk_max
-from jaxpur._core.phases import Complex, compound, log_one_plus, rotation_minus_one
-from jaxpur._distributions import timed_cost
-from jaxpur._menus.graph import log_mgfs, node_weights, renumbered, retried_minus_one, with_inputs
+from jaxpur._decay import on_circle
+from jaxpur._menus.graph import log_mgfs, node_weights, retried_minus_one
 from jaxpur._menus.menu import protocols
+from jaxpur._numerics.loops import chunk_max
+from jaxpur._numerics.nodes import renumbered, with_inputs
+from jaxpur._numerics.phases import Complex, compound, log_one_plus, rotation_minus_one
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.arguments import runs
+from jaxpur._runtime.arrays import Array
+from jaxpur._solver.law import makes_outputs
 
 # A node with worse odds delivers nothing from any pool; the cap keeps squares and derivatives finite.
 _WORST_ODDS = 1e50
@@ -33,7 +34,7 @@ class CostLaw(NamedTuple):
     # Only this many leading nodes matter. None means all, in a loop that reverse mode can follow.
     in_use: Array | None = None
     # With a timing, this gives the law in place of the odds.
-    timed: timed_cost.TimedCost | None = None
+    timed: on_circle.TimedCost | None = None
 
 
 class Circle(NamedTuple):
@@ -58,8 +59,8 @@ def cost_law(plan: Plan, size: int, rows: int) -> CostLaw:
     A timed law holds for costs below `size`, and has room for `rows` in its table.
     """
     table = protocols(plan.menu)
-    graph, timed = table.graph, table.timed and timed_cost.timed_cost(table.timed, size, rows)
-    weight = jnp.where(runs(plan), node_weights(graph, plan.weights), jnp.eye(1, len(graph.raw))[0])
+    graph, timed = table.graph, table.timed and on_circle.timed_cost(table.timed, size, rows)
+    weight = jnp.where(makes_outputs(plan), node_weights(graph, plan.weights), jnp.eye(1, len(graph.raw))[0])
     odds = jnp.where(graph.odds < _WORST_ODDS, graph.odds, _WORST_ODDS)
     return CostLaw(jnp.asarray(graph.inputs), jnp.asarray(graph.raw), odds, weight, timed=timed)
 
@@ -79,7 +80,7 @@ def _value_on_used_nodes(
     distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array, order: Array, count: Array
 ) -> Array:
     if law.timed:
-        timed = timed_cost.laid_out(law.timed, law.inputs, law.weight > 0)
+        timed = on_circle.indexed(law.timed, law.inputs, law.weight > 0)
         return distribution(law._replace(in_use=count, timed=timed), number)
     inputs = renumbered(law.inputs, jnp.argsort(order))
     return distribution(
@@ -92,14 +93,14 @@ def _jvp_over_all_nodes(
     distribution: Callable[[CostLaw, Array], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     law, number, *_ = primals
-    timed = law.timed and timed_cost.laid_out(law.timed, law.inputs, law.timed.fits)
+    timed = law.timed and on_circle.indexed(law.timed, law.inputs, law.timed.fits)
 
     def parameters(law: CostLaw) -> tuple:
         return law.odds, law.weight, law.timed and law.timed.steps
 
-    def with_parameters(odds: Array, weight: Array, steps: timed_cost.Steps) -> Array:
-        moved = law._replace(odds=odds, weight=weight, timed=timed and timed._replace(steps=steps))
-        return distribution(moved, number)
+    def with_parameters(odds: Array, weight: Array, steps: on_circle.Steps) -> Array:
+        varied = law._replace(odds=odds, weight=weight, timed=timed and timed._replace(steps=steps))
+        return distribution(varied, number)
 
     _, tangent = jax.jvp(with_parameters, parameters(law), parameters(tangents[0]))
     return _value_on_used_nodes(distribution, *primals), tangent
@@ -131,7 +132,7 @@ def spectrum_minus_one(law: CostLaw, circle: Circle, first: Array) -> Complex:
     """G - 1, at a block of points from j = `first` on."""
     if law.timed:
         z_minus_one = monomial_minus_one(circle, jnp.ones(()), first)
-        return timed_cost.generating_minus_one(law.timed, law.weight, z_minus_one, law.in_use is None)
+        return on_circle.generating_minus_one(law.timed, law.weight, z_minus_one, law.in_use is None)
     nodes, slots = law.inputs.shape
     zero = Complex(jnp.zeros(circle.block), jnp.zeros(circle.block))
 
@@ -173,7 +174,7 @@ def _power_jvp(primals: tuple[Complex, Array], tangents: tuple[Complex, Array]) 
 def log_generating(law: CostLaw, s: Array) -> Array:
     """log G(e^s) for real s, which is infinite from the first pole on."""
     if law.timed:
-        return timed_cost.log_generating_bound(law.timed, law.weight, s)
+        return on_circle.log_generating_bound(law.timed, law.weight, s)
     logs = log_mgfs(law.inputs, law.raw, law.odds, s, law.in_use)
     weight = law.weight[:, None]
     return jax.nn.logsumexp(jnp.where(weight > 0, logs + jnp.log(weight), -jnp.inf), axis=0)

@@ -11,19 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import Rows, map_batch
-from jaxpur._core.boundary import Array, is_traced
-from jaxpur._core.checks import check_fits
-from jaxpur._core.loops import chunk_max
-from jaxpur._core.pytree import choose
+from jaxpur._core.pytree import Rows, choose
+from jaxpur._decay.timing import in_attempts
 from jaxpur._distributions.shots import FEW_LANES, Shots, group_key
+from jaxpur._menus.families.ladders import Ladder
 from jaxpur._menus.family import Family
-from jaxpur._menus.graph import NO_NODE
-from jaxpur._menus.ladders import Ladder
 from jaxpur._menus.menu import Menu, protocol_count, protocols
-from jaxpur._menus.search import Searched
 from jaxpur._menus.timed import Timed
-from jaxpur._menus.timing import in_attempts
+from jaxpur._numerics.loops import chunk_max
+from jaxpur._numerics.nodes import NO_NODE
+from jaxpur._runtime.arrays import Array, is_traced
+from jaxpur._runtime.batching import map_batch
+from jaxpur._runtime.memory import check_fits
+from jaxpur._search.search import Searched
 
 # Raw pairs in one call, which take a CPU some minutes.
 _MOST_PAIRS = 2e8
@@ -82,18 +82,18 @@ def sample_timed(
     the menu's order. Too much work is refused; under tracing it gives -1.
     """
     arguments = {"menu": menu, "shares": Rows(shares), "deadline" if in_time else "pool": limit, "seed": seed}
-    layout = Shots.of(arguments, shots)
-    check_fits("a sample", (*layout.shape, layout.drawn), 16)
+    grouping = Shots.of(arguments, shots)
+    check_fits("a sample", (*grouping.shape, grouping.drawn), 16)
     options: dict[str, Any] = {"fixed_runs": fixed_runs, "in_time": in_time}
-    pairs = map_batch(_expected_pairs, arguments, **options).sum() * layout.drawn
+    pairs = map_batch(_expected_pairs, arguments, **options).sum() * grouping.drawn
     if not is_traced(pairs) and pairs > _MOST_PAIRS:
         raise ValueError(
             f"with a timing, simulate follows every raw pair, and this call would take about {pairs:.2g} of "
             f"them where 2e8 are allowed; ask for fewer shots (at least {FEW_LANES} are run), a smaller "
             f"batch or {'an earlier deadline' if in_time else 'a smaller pool'}"
         )
-    bytes_each = layout.lanes * (1000 + 160 * protocol_count(menu))
-    return layout.draw(_sample, {**arguments, "allowed": pairs <= _MOST_PAIRS}, bytes_each, **options)
+    bytes_each = grouping.lanes * (1000 + 160 * protocol_count(menu))
+    return grouping.draw(_sample, {**arguments, "allowed": pairs <= _MOST_PAIRS}, bytes_each, **options)
 
 
 def _works(menu: Menu, shares: Rows, limit: Array, seed: Array) -> Array:

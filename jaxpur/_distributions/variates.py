@@ -11,9 +11,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.loops import chunk_max
-from jaxpur._tails.binomial import stirling_error
+from jaxpur._numerics.binomial import stirling_error
+from jaxpur._numerics.loops import chunk_max
+from jaxpur._runtime.arrays import Array
 
 # Below this mean, binomials come from a search of the distribution function.
 _SMALL_MEAN = 10

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array
 from jaxpur._links.link import BELL_STATES
 from jaxpur._links.spectrum import TIE, eigh
+from jaxpur._runtime.arrays import Array
 
 MAGIC = BELL_STATES * np.array([[1, 1, 1j, 1j]])
 # Where each Bell state stands among ascending weights after the paper's relabelling.

@@ -4,16 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, one_launch, public
-from jaxpur._core.checks import (
-    PROBABILITY,
-    SUM_TOLERANCE,
-    Range,
-    broadcast_shape,
-    check_choice,
-    exactly_one,
-)
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import PROBABILITY, SUM_TOLERANCE, Range, check_choice, exactly_one
 from jaxpur._links.link import Link, stack_weights
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, one_launch
+from jaxpur._runtime.shapes import broadcast_shape
 
 CHANNELS = ("depolarizing", "dephasing", "pauli", "amplitude_damping")
 # How each Pauli channel shares its errors among X, Y and Z.

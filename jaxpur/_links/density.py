@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import Rows, map_batch
-from jaxpur._core.boundary import Array, is_traced, public
-from jaxpur._core.checks import SUM_TOLERANCE, at_index, check_fits, check_flag, first_index
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import SUM_TOLERANCE, at_index, check_flag, first_index
+from jaxpur._core.pytree import Rows
 from jaxpur._links.alignment import MAGIC, aligned
 from jaxpur._links.formats.labels import basis, unknown_labels, vectors
 from jaxpur._links.link import Link
 from jaxpur._links.spectrum import nearest_state
+from jaxpur._runtime.arrays import Array, is_traced
+from jaxpur._runtime.batching import map_batch
+from jaxpur._runtime.memory import check_fits
 
 # The worst faults that are repaired. The margin lets in a value that is typed exactly at its limit.
 _MARGIN = 1e-9

@@ -1,11 +1,14 @@
 """A link: the four Bell weights of the state that a channel delivers."""
 
 import numpy as np
+from jaxtyping import Complex, Float
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, one_launch, public
-from jaxpur._core.checks import PROBABILITY, broadcast_shape, check_type, normalised
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import PROBABILITY, check_type, normalised
 from jaxpur._core.display import batch_table, number, span
 from jaxpur._core.pytree import Batched, pytree
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, one_launch
+from jaxpur._runtime.shapes import broadcast_shape
 
 # The paper's order, used throughout. These are the Pauli errors I, Y, X, Z on one half of Φ+.
 BELL_NAMES = ("phi_plus", "psi_minus", "psi_plus", "phi_minus")
@@ -29,8 +32,8 @@ class Link(Batched):
     """
 
     # In the order of BELL_NAMES. All zero marks a bad value met under tracing.
-    _weights: Array
-    rotations: Array | None = None
+    _weights: Float[Array, "*batch 4"]
+    rotations: Complex[Array, "*batch 2 2 2"] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

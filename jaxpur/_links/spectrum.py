@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
+from jaxpur._runtime.arrays import Array
 
 # Eigenvalues this close count as equal.
 TIE = 1e-10

@@ -4,26 +4,29 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxpur._core.boundary import Array
+from jaxpur._core.checks import UnavailableError
 from jaxpur._core.pytree import Batched
+from jaxpur._decay.closed_form import TimedGraph
+from jaxpur._decay.timing import Timing
 from jaxpur._links.link import Link
-from jaxpur._menus.decay import TimedGraph
-from jaxpur._menus.graph import Graph, Moments, protocol_moments, to_protocols
-from jaxpur._menus.timing import Timing, UnavailableError
+from jaxpur._menus.graph import Graph, protocol_moments, to_protocols
+from jaxpur._numerics.moments import Moments
+from jaxpur._runtime.arrays import Array
 
 
 class Protocols(NamedTuple):
     """K protocols on one link."""
 
-    error: Array  # (K,) 1 - fidelity, which keeps its digits near fidelity 1.
-    success: Array  # (K,) of the last step.
-    cost: Array  # (K,) mean raw pairs for one output; infinite if the protocol yields nothing.
-    variance: Array  # (K,) that each output adds to the cost of many.
-    valid: Array  # () false if a traced argument was bad. The numbers are then finite placeholders.
+    error: Float[Array, " K"]  # 1 - fidelity, which keeps its digits near fidelity 1.
+    success: Float[Array, " K"]  # Of the last step.
+    cost: Float[Array, " K"]  # Mean raw pairs for one output; infinite if the protocol yields nothing.
+    variance: Float[Array, " K"]  # That each output adds to the cost of many.
+    valid: Bool[Array, ""]  # False if a traced argument was bad. The numbers are then finite placeholders.
     graph: Graph  # The cost of one run, which delivers all the outputs of a block.
     timed: TimedGraph | None = None  # The same nodes in time, if the menu has a `timing`.
-    duration: Array | None = None  # (K,) mean seconds for one output, likewise.
+    duration: Float[Array, " K"] | None = None  # Mean seconds for one output, likewise.
 
 
 def from_graph(error: Array, graph: Graph, valid: Array, moments: Moments | None = None) -> Protocols:

@@ -8,17 +8,18 @@ probability t, and otherwise everything is made again. The generating function o
 Nodes hold the odds o = (1 - t) / t, in which G = P / (1 + o - o P).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.phases import Complex
-
-NO_NODE = -1
+from jaxpur._numerics.moments import Moments, mixed, retried
+from jaxpur._numerics.nodes import NO_NODE, fold
+from jaxpur._numerics.phases import Complex
+from jaxpur._runtime.arrays import Array
 
 
 class Graph(NamedTuple):
@@ -27,20 +28,12 @@ class Graph(NamedTuple):
     A protocol is usually one node. One whose cost is a table is a mixture of nodes that never fail.
     """
 
-    inputs: Array  # (nodes, slots) int32: earlier nodes, or NO_NODE in an empty slot.
-    raw: Array  # (nodes,) float: raw pairs that an attempt takes directly.
-    odds: Array  # (nodes,) float: (1 - t) / t, which keeps its digits at both ends.
-    owner: np.ndarray  # (nodes,) static: the protocol that the node delivers, or NO_NODE.
-    share: Array  # (nodes,) float: the probability that its protocol uses the node.
-    certain: np.ndarray  # (nodes,) static: whether the node cannot fail, whatever the parameters.
-
-
-class Moments(NamedTuple):
-    """Cumulants of a cost in raw pairs."""
-
-    mean: Array
-    variance: Array
-    third: Array
+    inputs: Int[Array, "nodes slots"]  # Earlier nodes, or NO_NODE in an empty slot.
+    raw: Float[Array, " nodes"]  # Raw pairs that an attempt takes directly.
+    odds: Float[Array, " nodes"]  # (1 - t) / t, which keeps its digits at both ends.
+    owner: Int[np.ndarray, " nodes"]  # Static: the protocol that the node delivers, or NO_NODE.
+    share: Float[Array, " nodes"]  # The probability that its protocol uses the node.
+    certain: Bool[np.ndarray, " nodes"]  # Static: whether the node cannot fail, whatever the parameters.
 
 
 def simple_graph(inputs: Array, raw: Array, odds: Array, starts_raw: bool = True) -> Graph:
@@ -115,43 +108,6 @@ def with_steps(graph: Graph, sources: Array, rows: Array, odds: Array, keep_prot
     return concatenate([graph, steps], renumber=False)
 
 
-def fold(inputs: Array, node: Callable[[Array, list[Any]], Any], empty: Any, count: Any = None) -> Any:
-    """Compute `node(k, values of its input slots)` for each node in turn, and stack the results.
-
-    An empty slot has the value `empty`, a pytree of arrays. So have the nodes from `count` on; a traced
-    `count` rules out reverse-mode differentiation.
-    """
-    inputs = jnp.asarray(inputs)
-    nodes, slots = inputs.shape
-
-    def step(k: Array, table: Any) -> Any:
-        # The spare last row stays empty, and NO_NODE indexes it.
-        value = node(k, [_row(table, inputs[k, slot]) for slot in range(slots)])
-        return jax.tree.map(
-            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, k, 0), table, value
-        )
-
-    table = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (nodes + 1, *jnp.shape(leaf))), empty)
-    table = jax.lax.fori_loop(0, nodes if count is None else count, step, table)
-    return jax.tree.map(lambda rows: rows[:nodes], table)
-
-
-def _row(table: Any, index: Array) -> Any:
-    return jax.tree.map(lambda rows: jax.lax.dynamic_index_in_dim(rows, index, keepdims=False), table)
-
-
-def with_inputs(inputs: Array, chosen: Array) -> Array:
-    """A mask of the `chosen` nodes and of all that feed them."""
-    inputs, nodes = jnp.asarray(inputs), len(chosen)
-
-    def mark_inputs(step: Array, used: Array) -> Array:
-        node = nodes - 1 - step
-        return used.at[inputs[node]].max(used[node])
-
-    # NO_NODE indexes the spare last entry.
-    return jax.lax.fori_loop(0, nodes, mark_inputs, jnp.pad(chosen, (0, 1)))[:nodes]
-
-
 def when_nothing_fails(inputs: Array, raw: Array, odds: Array, count: Any = None) -> tuple[Array, Array]:
     """Each node's least cost, Σ raw over its tree; and -log Pr(that cost), which is Σ log(1 + o).
 
@@ -182,35 +138,6 @@ def retried_minus_one(attempt: Complex, odds: Array) -> Complex:
     return attempt.scaled(1 + odds).over(Complex(1 - odds * attempt.real, -odds * attempt.imag))
 
 
-def retried(attempt: Moments, odds: Array) -> Moments:
-    """The cost of attempts until one succeeds, from the cumulants μ, σ² and κ of one attempt.
-
-    The number of attempts has the mean n = 1 + o and the variance v = o (1 + o). By the law of total
-    cumulance the cost has n μ, n σ² + v μ² and n κ + v μ (3 σ² + (1 + 2 o) μ²).
-    """
-    tries, spread = 1 + odds, odds * (1 + odds)
-    mean, variance, third = attempt
-    return Moments(
-        tries * mean,
-        tries * variance + spread * mean**2,
-        tries * third + spread * mean * (3 * variance + (1 + 2 * odds) * mean**2),
-    )
-
-
-def mixed(
-    parts: Moments, average: Callable[[Array], Array], spread: Callable[[Array], Array] = lambda mean: mean
-) -> Moments:
-    """The cost of a random choice: with the gap d = μ - E μ, it has E μ, E(σ² + d²) and E(κ + 3 σ² d + d³).
-
-    `average` takes the mean E over the choice, and `spread` hands such a mean back to the parts.
-    """
-    mean = average(parts.mean)
-    gaps = parts.mean - spread(mean)
-    return Moments(
-        mean, average(parts.variance + gaps**2), average(parts.third + 3 * parts.variance * gaps + gaps**3)
-    )
-
-
 def protocol_moments(graph: Graph) -> Moments:
     nodes = node_moments(graph)
     if _is_simple(graph):
@@ -239,11 +166,6 @@ def to_nodes(graph: Graph, values: Array) -> Array:
 def node_weights(graph: Graph, weights: Array) -> Array:
     """The probability of each node, from those of the protocols."""
     return to_nodes(graph, weights) * graph.share
-
-
-def renumbered(inputs: Array, places: Array) -> Array:
-    """The same inputs, once each node k has moved to `places[k]`."""
-    return jnp.where(inputs == NO_NODE, NO_NODE, jnp.asarray(places)[inputs])
 
 
 def to_protocols(graph: Graph, values: Array) -> Array:

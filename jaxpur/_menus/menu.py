@@ -5,16 +5,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import broadcast_to, map_batch
-from jaxpur._core.boundary import Array, is_traced, namespace, public
-from jaxpur._core.checks import broadcast_shape, check_type
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import check_type
 from jaxpur._core.display import batch_table, html_table, number, span
 from jaxpur._core.pytree import Batched, pytree
+from jaxpur._decay.closed_form import side_by_side
+from jaxpur._decay.timing import NO_DECAY_IN_BLOCKS, attempts_within, needs_timing
 from jaxpur._links.channels import noise_hint
-from jaxpur._menus.decay import side_by_side
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import concatenate
-from jaxpur._menus.timing import NO_DECAY_IN_BLOCKS, needs_timing
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace
+from jaxpur._runtime.batching import broadcast_to, map_batch
+from jaxpur._runtime.shapes import broadcast_shape
 
 
 @pytree
@@ -132,6 +134,14 @@ def check_timed(what: str, menu: Menu) -> None:
 def check_untimed(what: str, menu: Menu) -> None:
     if is_timed(menu):
         raise ValueError(f"{what} cannot follow a menu with a timing: {NO_DECAY_IN_BLOCKS}")
+
+
+def attempts_by(menu: Menu, deadline: ArrayLike) -> Array:
+    """The whole attempts that end by a `deadline` in seconds, as floats. A bad traced value gives NaN."""
+    check_timed("a deadline", menu)
+    return attempts_within(
+        [family.timing for family in menu._families if family.timing is not None], deadline
+    )
 
 
 def protocol_count(menu: Menu) -> int:

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from jaxpur._core.checks import REACH
+from jaxpur._core.checks import FIDELITY_TOLERANCE
 from jaxpur._core.display import number, time_text
+from jaxpur._decay.timing import Timing
 from jaxpur._menus.timed import Stepped
-from jaxpur._menus.timing import Timing
 
 
 def still_rising(fidelity: np.ndarray) -> bool:
@@ -27,7 +27,9 @@ def what_caps(family: Stepped, clock: Timing, target: float, best: float, where:
 
     def reaches(errors: tuple[float, float], memory: Timing) -> bool:
         fidelity = np.asarray(family.deepest(target, errors, memory).fidelity)
-        return fidelity.max() >= target - REACH or (family.from_raw is not None and still_rising(fidelity))
+        return fidelity.max() >= target - FIDELITY_TOLERANCE or (
+            family.from_raw is not None and still_rising(fidelity)
+        )
 
     if not (sources or decays) or not reaches(noiseless, lasting):
         return None

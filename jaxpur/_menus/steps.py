@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import map_batch
-from jaxpur._core.boundary import Array, ArrayLike, namespace, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import PROBABILITY
 from jaxpur._links.link import Link, check_link
+from jaxpur._runtime.arrays import Array, ArrayLike, namespace
+from jaxpur._runtime.batching import map_batch
 
 # The kept pair's Bell weights where the step is accepted, and where it is rejected. Together they sum to 1.
 Outcomes = tuple[Array, Array]

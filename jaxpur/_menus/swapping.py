@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import map_batch
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import public
 from jaxpur._links.link import Link, check_link
 from jaxpur._menus.steps import check_noise, validated
+from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.batching import map_batch
 
 # Pauli errors multiply by the exclusive or of their indices.
 _PRODUCTS = np.arange(4)[:, None] ^ np.arange(4)[None]

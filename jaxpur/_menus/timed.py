@@ -6,22 +6,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxpur._core.batching import broadcast_to, flatten, run_flat, run_traced, unflatten
-from jaxpur._core.boundary import Array
-from jaxpur._core.kernels import compiled
-from jaxpur._core.layout import is_accelerator
 from jaxpur._core.pytree import pytree
+from jaxpur._decay.closed_form import TimedGraph, after_delay, shift_count
+from jaxpur._decay.means import Lanes, Waited, wait_in_rounds, wait_in_tree
+from jaxpur._decay.timing import Timing, in_attempts
 from jaxpur._links.link import Link
-from jaxpur._menus.decay import TimedGraph, flip_weights, flipped_by, shift_count
 from jaxpur._menus.family import Derived, Family, Protocols
-from jaxpur._menus.graph import fold, simple_graph
+from jaxpur._menus.graph import simple_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error
-from jaxpur._menus.timing import Timing, in_attempts
-from jaxpur._menus.waiting import Lanes, Waited, wait_in_rounds, wait_in_tree
+from jaxpur._numerics.nodes import fold
+from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.batching import broadcast_to, flatten, run_flat, run_traced, unflatten
+from jaxpur._runtime.kernels.kernel import compiled
+from jaxpur._runtime.layout import is_accelerator
 
-# Entries to work on at once, which fit a core's cache, and those of one shift beside the stored losses.
+# Entries to work on at once, which fit a core's cache, and those of one shift beside the stored deficits.
 _ENTRIES, _ENTRIES_A_SHIFT = 2**13, 16
 # Of all those, as reverse mode holds them.
 _WORKING_COPIES = 64
@@ -32,9 +34,9 @@ _LEAST_LANES, _GROUPS = 8, 16
 class StepMaps(NamedTuple):
     """The steps of one instance, as linear maps on the joint Bell weights of their inputs."""
 
-    valid: Array
-    raw: Array  # (4,) a raw pair as it is stored.
-    outcomes: Array  # (steps or 1, 5, 4^slots) the four accepted weights, then the rejected one.
+    valid: Bool[Array, ""]
+    raw: Float[Array, " 4"]  # A raw pair as it is stored.
+    outcomes: Float[Array, "#steps 5 combinations"]  # The four accepted weights, then the rejected one.
 
 
 class Stepped(Family):
@@ -63,7 +65,7 @@ class Stepped(Family):
 
     @abstractmethod
     def step_terms(self) -> Array:
-        """The `terms` of `waiting.Step`: static for a ladder, and one row for each step of a tree."""
+        """The `terms` of `means.Step`: static for a ladder, and one row for each step of a tree."""
 
     @abstractmethod
     def step_maps(self) -> StepMaps:
@@ -120,7 +122,7 @@ class Timed(Derived):
 def with_timing(source: Stepped, clock: Timing) -> Timed:
     shape, flat = flatten({"link": source, "timing": clock})
     tables = source.count if source.from_raw is None else 1
-    entries = shift_count(_reach(source)) * (_ENTRIES_A_SHIFT + tables)
+    entries = shift_count(_max_shift(source)) * (_ENTRIES_A_SHIFT + tables)
     width = 1 if source.from_raw is None else max(2 ** (_ENTRIES // entries).bit_length(), _LEAST_LANES)
     kernel = compiled(_wait_in_groups, serial=True, width=None if is_accelerator() else width)
     bytes_each = 8 * entries * _WORKING_COPIES
@@ -128,7 +130,7 @@ def with_timing(source: Stepped, clock: Timing) -> Timed:
     return Timed(broadcast_to(source, shape), broadcast_to(clock, shape), unflatten(waited, shape))
 
 
-def _reach(source: Stepped) -> int:
+def _max_shift(source: Stepped) -> int:
     """The farthest shift at which the raw pair is read: one for each wait within a wait."""
     if source.from_raw is None:
         return source.count - 1
@@ -141,13 +143,13 @@ def _wait(_: Array, source: Stepped, clock: Timing) -> Waited:
 
     def tree(source: Stepped, clock: Timing) -> Waited:
         lane = Lanes(*(value[..., None] for value in _lane(source, clock)))
-        waited = wait_in_tree(lane, source.step_terms(), source.step_inputs()[1:], _reach(source))
+        waited = wait_in_tree(lane, source.step_terms(), source.step_inputs()[1:], _max_shift(source))
         return Waited(*(value[..., 0] for value in waited))
 
     if source.from_raw is None:
         return jax.vmap(tree)(source, clock)
     lanes = jax.vmap(_lane, out_axes=-1)(source, clock)
-    waited = wait_in_rounds(lanes, source.step_terms(), source.from_raw, source.count - 1, _reach(source))
+    waited = wait_in_rounds(lanes, source.step_terms(), source.from_raw, source.count - 1, _max_shift(source))
     return Waited(*(jnp.moveaxis(value, -1, 0) for value in waited))
 
 
@@ -162,13 +164,6 @@ def _lane(source: Stepped, clock: Timing) -> Lanes:
     _, raw, outcomes = source.step_maps()
     _, _, success, delay, decay = in_attempts(clock)
     return Lanes(raw, success, decay, delay, after_delay(outcomes, delay, decay))
-
-
-def after_delay(outcomes: Array, delay: Array, decay: Array) -> Array:
-    """(steps, 5, ...) outcomes, once the kept pair has waited for the other side's bits."""
-    flips = flip_weights(1.0, *-jnp.expm1(-delay * decay))
-    accepted = flipped_by(jnp.moveaxis(outcomes[:, :4], 1, 0), flips)
-    return jnp.concatenate([jnp.moveaxis(accepted, 0, 1), outcomes[:, 4:]], axis=1)
 
 
 def _timed_graph(source: Stepped, clock: Timing) -> tuple[Array, TimedGraph]:

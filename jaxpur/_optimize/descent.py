@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.loops import repeat_while
 from jaxpur._core.pytree import choose
+from jaxpur._numerics.loops import repeat_while
 from jaxpur._optimize.goal import Goal
-from jaxpur._optimize.landscape import Landscape, within_reach
+from jaxpur._optimize.landscape import Landscape, without_hopeless
 from jaxpur._pool.criterion import allowed_loss
-from jaxpur._pool.device_loop import evaluate
-from jaxpur._pool.exact import TRIAL, excess_of
-from jaxpur._pool.task import search_accuracy
+from jaxpur._pool.exact import Trial, excess_of
+from jaxpur._runtime.arrays import Array
+from jaxpur._solver.device_loop import evaluate
+from jaxpur._solver.task import search_accuracy
 
 _MOST_STEPS = 200
 # It has converged when a unit move could lower the log-loss by no more than this, to first order,
@@ -72,10 +72,10 @@ def descend(land: Landscape, reached: Array, *goal_fields: Array, optimizer: Any
     from jaxpur._optimize.user_optimizer import checked
 
     goal = Goal(*goal_fields)
-    active = land.law.runs & (reached > -jnp.inf) & (goal.count > 0)
+    active = land.law.feasible & (reached > -jnp.inf) & (goal.count > 0)
     reached = jnp.where(active, reached, goal.best_yield)
     pool, outputs = goal.sizes(jnp.minimum(reached + 1, goal.best_yield))
-    land = within_reach(land, pool, outputs)
+    land = without_hopeless(land, pool, outputs)
     first = land.first_point(goal, outputs)
     optimizer = checked(optimizer or SIGN_STEPS)
 
@@ -95,7 +95,7 @@ def descend(land: Landscape, reached: Array, *goal_fields: Array, optimizer: Any
 
         def log_loss(point: Array) -> tuple[Array, Any]:
             weights = land.weights(point, goal, outputs)
-            law = land.law_at(weights)._replace(runs=active)
+            law = land.law_at(weights)._replace(feasible=active)
             numbers = (
                 pool,
                 outputs,
@@ -104,7 +104,7 @@ def descend(land: Landscape, reached: Array, *goal_fields: Array, optimizer: Any
                 jnp.minimum(search_accuracy(deviation), _LOG_COARSEST),
             )
             laws, batch = jax.tree.map(lambda leaf: leaf[None], (law, numbers))
-            found = _evaluate(TRIAL, laws, batch, lanes)
+            found = _evaluate(Trial(), laws, batch, lanes)
             (infidelity, loss), trusted = jax.tree.map(lambda leaf: leaf[0], found)
             value = jnp.log(
                 jnp.maximum(-jnp.log1p(-infidelity) * jnp.where(goal.per_pair, outputs, 1), 1e-300)

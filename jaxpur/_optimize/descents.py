@@ -7,17 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpur._core import layout
-from jaxpur._core.batching import flatten, run_flat, unflatten
-from jaxpur._core.boundary import Array, is_traced, namespace
-from jaxpur._core.kernels import Kernel, kernel, take_rows
 from jaxpur._menus.menu import Menu, is_timed, protocol_count
 from jaxpur._optimize.descent import descend
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import Landscape, landscape_of
 from jaxpur._plans.plan import Plan
-from jaxpur._pool import device_loop
-from jaxpur._pool.law import COMMON_SIZE, padded_size
+from jaxpur._runtime import layout
+from jaxpur._runtime.arrays import Array, is_traced, namespace, take_rows
+from jaxpur._runtime.batching import flatten, run_flat, unflatten
+from jaxpur._runtime.kernels.kernel import Kernel, kernel
+from jaxpur._solver import device_loop
+from jaxpur._solver.law import COMMON_SIZE, padded_size
 
 STARTS = 3
 # Fewer descents than this take kernels that compile sooner, and that most menus share.

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._menus.graph import Moments
+from jaxpur._numerics.moments import Moments
 from jaxpur._pool.criterion import allowed_excess, allowed_loss
 from jaxpur._pool.estimates import likely_outputs, likely_pool, spare_score
+from jaxpur._runtime.arrays import Array
 
 
 class Goal(NamedTuple):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.checks import REACH
-from jaxpur._menus.graph import NO_NODE
+from jaxpur._core.checks import FIDELITY_TOLERANCE
+from jaxpur._numerics.nodes import NO_NODE
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.screening import finite_protocols
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.law import Law, delivered, law_of, node_count, padded_size
+from jaxpur._runtime.arrays import Array
+from jaxpur._solver.law import Law, delivered, law_of, node_count, padded_size
 
 _LEAST_SHARE = 1e-6
 # A protocol whose cost or tilted generating function is this many times the plan's could only harm it.
@@ -41,7 +41,7 @@ class Landscape(NamedTuple):
 
     @property
     def cheap(self) -> Array:
-        return self.errors > self.law.mean_error + REACH
+        return self.errors > self.law.mean_error + FIDELITY_TOLERANCE
 
     def weights(self, point: Array, goal: Goal, outputs: Array) -> Array:
         shares, slack = point[:-1], point[-1]
@@ -91,7 +91,7 @@ class Landscape(NamedTuple):
 def landscape_of(plan: Plan, *, shared: bool = False, size: int | None = None) -> Landscape:
     """With room for `size` nodes, or for the whole menu."""
     table = finite_protocols(plan.menu)
-    # Room for deep timed rounds is costly, so those that `within_reach` would drop are left out.
+    # Room for deep timed rounds is costly, so those that `without_hopeless` would drop are left out.
     offered = table.cost * plan.rate < _HOPELESS + 1 if table.timed else True
     law, depth = law_of(
         plan, size=size or padded_size(node_count(table)), every_weight=offered, shared=shared
@@ -108,7 +108,7 @@ def landscape_of(plan: Plan, *, shared: bool = False, size: int | None = None) -
     )
 
 
-def within_reach(land: Landscape, pool: Array, outputs: Array) -> Landscape:
+def without_hopeless(land: Landscape, pool: Array, outputs: Array) -> Landscape:
     """Hold at weight 0 the protocols that cannot help.
 
     Each one's derivative would take a contour of its own.

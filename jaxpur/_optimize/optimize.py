@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpur._core import layout
-from jaxpur._core.batching import Rows, flatten, map_batch, run_flat, unflatten
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public, without_derivatives
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT, MAX_POOL, TARGET, check_flag, exactly_one
-from jaxpur._core.kernels import kernel
+from jaxpur._core.pytree import Rows
 from jaxpur._menus.menu import Menu, check_menu
 from jaxpur._optimize.descents import STARTS, descend_all, start_compiling
 from jaxpur._optimize.goal import Goal
@@ -19,9 +17,13 @@ from jaxpur._optimize.screening import candidates, finite_protocols, screening_b
 from jaxpur._plans.plan import Plan, Summary, assemble, on_fixed_protocols, summarise
 from jaxpur._pool import exact
 from jaxpur._pool.arguments import check_criterion
-from jaxpur._pool.counts import BEYOND_LIMIT, NO_POOL, within_limit
 from jaxpur._pool.failure import failure_probability
-from jaxpur._pool.solver import solve
+from jaxpur._runtime import layout
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, without_derivatives
+from jaxpur._runtime.batching import flatten, map_batch, run_flat, unflatten
+from jaxpur._runtime.kernels.kernel import kernel
+from jaxpur._solver.counts import BEYOND_LIMIT, NO_POOL, within_limit
+from jaxpur._solver.solver import solve
 
 _SCREEN_CHUNKS = (1, 64)
 # Elements optimised at a time in the CPU layout, which bounds the memory that their candidates take.
@@ -149,7 +151,9 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
 def _yields(plans: Plan, goal: Goal, wanted: Array) -> Array:
     xp = namespace(plans, goal)
     numbers = {"count": xp.where(wanted, goal.count, 0), "infidelity": goal.infidelity}
-    counts, _ = solve(exact.BEST_COUNT, plans, numbers | {"per_pair": goal.per_pair, "inverse": goal.inverse})
+    counts, _ = solve(
+        exact.BestCount(), plans, numbers | {"per_pair": goal.per_pair, "inverse": goal.inverse}
+    )
     yields = xp.where(goal.inverse, xp.where(counts == BEYOND_LIMIT, -MAX_POOL - 1, -counts), counts)
     return xp.where(
         (plans.rate > 0) & (counts != NO_POOL) & ~xp.isnan(goal.count + goal.infidelity),
@@ -166,7 +170,7 @@ def _ranking(plans: Plan, goal: Goal, yields: Array, step: Array) -> tuple[Array
     pool, outputs = xp.where(goal.inverse, abs(level), goal.count), xp.where(goal.inverse, goal.count, level)
     outputs = xp.where((yields == best) & (best > -np.inf), outputs, 0)
     numbers = {"pool": pool, "outputs": outputs, "per_pair": goal.per_pair}
-    infidelity, failure = solve(exact.INFIDELITY_AND_FAILURE, plans, numbers)
+    infidelity, failure = solve(exact.Infidelity(), plans, numbers)
     # Rounded, so that rounding noise does not choose between equal plans.
     return xp.lexsort((xp.round(xp.log(infidelity + 1e-300), 7), -yields), axis=1), infidelity, failure
 

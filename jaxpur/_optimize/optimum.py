@@ -1,9 +1,11 @@
 """What `optimize` returns."""
 
-from jaxpur._core.boundary import Array, is_traced
+from jaxtyping import Bool, Float, Int
+
 from jaxpur._core.display import batch_table, number, span
 from jaxpur._core.pytree import Batched, pytree
 from jaxpur._plans.plan import Plan, instruction
+from jaxpur._runtime.arrays import Array, is_traced
 
 
 @pytree
@@ -23,13 +25,13 @@ class Optimum(Batched):
     """
 
     plan: Plan
-    outputs: Array
-    pool: Array
-    fidelity: Array
-    infidelity: Array
-    failure_probability: Array
-    gain: Array
-    converged: Array
+    outputs: Int[Array, "*batch"]
+    pool: Int[Array, "*batch"]
+    fidelity: Float[Array, "*batch"]
+    infidelity: Float[Array, "*batch"]
+    failure_probability: Float[Array, "*batch"]
+    gain: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
 
     @property
     def shape(self) -> tuple[int, ...]:

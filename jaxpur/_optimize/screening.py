@@ -3,14 +3,15 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.checks import REACH
+from jaxpur._core.checks import FIDELITY_TOLERANCE
 from jaxpur._menus.family import Protocols
-from jaxpur._menus.graph import Moments, mixed, protocol_moments
+from jaxpur._menus.graph import protocol_moments
 from jaxpur._menus.menu import Menu, mixable, protocol_count, protocols
+from jaxpur._numerics.moments import Moments, mixed
 from jaxpur._optimize.goal import Goal
 from jaxpur._plans.asymptotic import fastest_mix, fastest_single
 from jaxpur._plans.hull import mixing_weight
+from jaxpur._runtime.arrays import Array
 
 _PAIRS = 6
 # Shares of the largest affordable shortfall. Loose infidelities favour the upper end.
@@ -42,13 +43,13 @@ def candidates(menu: Menu, target: Array, *goal_fields: Array) -> Array:
     def try_shortfall(best: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
         shortfall = share * most_shortfall
         level = target_error + shortfall
-        weight = mixing_weight(table.error[None, :], table.error[:, None], level, REACH)
+        weight = mixing_weight(table.error[None, :], table.error[:, None], level, FIDELITY_TOLERANCE)
         cost = mixed(both, lambda part: weight * part[0] + (1 - weight) * part[1])
         likely, _ = goal.likely_yield(cost, target_error, shortfall, outputs)
         distinct = ((weight < 1) & (table.cost[None, :] < 2 * table.cost[:, None])) | jnp.eye(
             count, dtype=bool
         )
-        allowed = (usable & (table.error <= level + REACH))[:, None] & usable[None, :] & distinct
+        allowed = (usable & (table.error <= level + FIDELITY_TOLERANCE))[:, None] & usable[None, :] & distinct
         better = allowed & (likely > best[0])
         return (jnp.where(better, likely, best[0]), jnp.where(better, weight, best[1])), None
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import optax
 
-from jaxpur._core.boundary import Array
+from jaxpur._runtime.arrays import Array
 
 _FIRST_STEP, _LONGEST_STEP = 0.04, 0.4
 _GROWTH, _SHRINKAGE = 1.5, 0.4

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxpur._core.boundary import Array
+from jaxpur._runtime.arrays import Array
 
 
 def checked(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:

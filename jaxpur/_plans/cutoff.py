@@ -2,14 +2,15 @@
 
 import jax.numpy as jnp
 
-from jaxpur._core.batching import map_batch
-from jaxpur._core.boundary import Array, ArrayLike, public
-from jaxpur._core.checks import MAX_ROUNDS, RATE, REACH, TARGET, exactly_one
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_ROUNDS, RATE, TARGET, exactly_one
+from jaxpur._decay.timing import Timing
 from jaxpur._links.link import Link
-from jaxpur._menus.ladders import dejmps
+from jaxpur._menus.families.ladders import dejmps
 from jaxpur._menus.menu import Menu, protocols
-from jaxpur._menus.timing import Timing
 from jaxpur._plans.asymptotic import fastest_mix, purest_mix
+from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.batching import map_batch
 
 
 @public
@@ -46,13 +47,13 @@ def _cutoff(menu: Menu, goal: Array, *, by_rate: bool) -> Array:
     table = protocols(menu)
     best = purest_mix(table, goal) if by_rate else fastest_mix(table, goal)
     cost, error = 1 / best.rate, 1 - best.target
-    cheap = (table.error > error + REACH) & (table.cost < cost)
+    cheap = (table.error > error + FIDELITY_TOLERANCE) & (table.cost < cost)
     break_even = table.cost + (cost - table.cost) * table.error / (table.error - error)
     useful = (table.cost < jnp.max(jnp.where(cheap, break_even, 0.0))) | (best.weights > 0)
     useful &= best.rate > 0
     if by_rate:
         # At a fixed point, such as fidelity 1/2, deeper rounds differ only by rounding.
-        useful &= error < table.error[0] - REACH
+        useful &= error < table.error[0] - FIDELITY_TOLERANCE
     if table.timed is not None:
         # Past the peak, a round costs more than the peak and delivers less.
         useful &= (jnp.arange(len(useful)) <= table.error.argmin()) | ~jnp.any(table.timed.decay > 0)

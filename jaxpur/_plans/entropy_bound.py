@@ -2,11 +2,12 @@
 
 import jax.numpy as jnp
 
-from jaxpur._core.batching import map_batch
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import TARGET
 from jaxpur._links.link import Link, check_link
 from jaxpur._menus.steps import relabel
+from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.batching import map_batch
 
 
 @public

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import once, pick
-from jaxpur._core.loops import chunk_max
+from jaxpur._numerics.lanes import once, pick
+from jaxpur._numerics.loops import chunk_max
+from jaxpur._runtime.arrays import Array
 
 # Up to this many protocols are written out one by one, since XLA vectorises neither argmin nor a gather.
 _MOST_UNROLLED = 20
@@ -23,9 +24,9 @@ def mixing_weight(over: Array, within: Array, limit: Array, tolerance: Array | f
 class Pair(NamedTuple):
     """A mix of a protocol within a limit and one over it. An index of -1 stands for none."""
 
-    within: Array
-    over: Array
-    weight: Array  # On `within`.
+    within: Int[Array, ""]
+    over: Int[Array, ""]
+    weight: Float[Array, ""]  # On `within`.
 
     def mean(self, values: Array) -> Array:
         return self.weight * _entry(values, self.within) + (1 - self.weight) * _entry(values, self.over)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxpur._core.batching import Rows, broadcast_to, map_batch
-from jaxpur._core.boundary import Array, ArrayLike, is_traced, namespace, public
-from jaxpur._core.checks import PROBABILITY, REACH, TARGET, check_type, normalised
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import FIDELITY_TOLERANCE, PROBABILITY, TARGET, check_type, normalised
 from jaxpur._core.display import batch_table, number, percentage, span
 from jaxpur._core.labels import last_axis_labels
-from jaxpur._core.pytree import Batched, pytree
+from jaxpur._core.pytree import Batched, Rows, pytree
 from jaxpur._links.link import Link
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import (
@@ -25,6 +25,8 @@ from jaxpur._menus.menu import (
     uses_blocks,
 )
 from jaxpur._menus.steps import bell_error
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace
+from jaxpur._runtime.batching import broadcast_to, map_batch
 
 
 @pytree
@@ -45,10 +47,10 @@ class Plan(Batched):
     """
 
     menu: Menu
-    weights: Array
-    rate: Array
-    fidelity: Array
-    target: Array
+    weights: Float[Array, "*batch K"]
+    rate: Float[Array, "*batch"]
+    fidelity: Float[Array, "*batch"]
+    target: Float[Array, "*batch"]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -109,7 +111,7 @@ def _output(plan: Plan) -> Array:
     errors, error, allowed = mean[1:], bell_error(mean), 1 - plan.fidelity
     depolarised = (allowed > error) & (error < 0.5)
     share = (allowed - error) / jnp.where(depolarised, 0.75 - error, 1.0)
-    # Otherwise the two errors differ by no more than REACH. The floor keeps the derivative finite.
+    # Otherwise the two errors differ only by rounding. The floor keeps the derivative finite.
     scaled = errors * jnp.where(error > 1e-150, allowed / jnp.maximum(error, 1e-150), 1.0)
     errors = jnp.where(depolarised, errors + share * (0.25 - errors), scaled)
     return jnp.where(plan.rate > 0, jnp.append(plan.fidelity, errors), 0.0)
@@ -118,10 +120,10 @@ def _output(plan: Plan) -> Array:
 class Summary(NamedTuple):
     """The fields of a plan, less its menu."""
 
-    weights: Array
-    rate: Array
-    fidelity: Array
-    target: Array
+    weights: Float[Array, "*batch K"]
+    rate: Float[Array, "*batch"]
+    fidelity: Float[Array, "*batch"]
+    target: Float[Array, "*batch"]
 
 
 def on_fixed_protocols(plan: Plan) -> Plan:
@@ -155,7 +157,7 @@ def instruction(plan: Plan, hint: bool = True) -> str:
         return "infeasible: an argument was invalid, or the weights are on protocols that yield no pairs"
     if plan.target == 0:
         return f"out of reach: the highest rate on the menu is {number(highest)}"
-    reaches = np.asarray((plan.menu.fidelity >= plan.target - REACH) & (plan.menu.rate > 0))
+    reaches = np.asarray((plan.menu.fidelity >= plan.target - FIDELITY_TOLERANCE) & (plan.menu.rate > 0))
     if reaches.any() and np.asarray(uses_blocks(plan.menu))[reaches].all():
         return (
             f"infeasible: only blocks of several outputs reach fidelity {number(plan.target)}, and it has "
@@ -171,8 +173,8 @@ def summarise(table: Protocols, weights: Array, target: Array | None) -> Summary
     """One instance's plan. A `target` of None is its own mean fidelity, and NaN makes it infeasible."""
     yields = jnp.isfinite(table.cost)
     cost = jnp.sum(weights * jnp.where(yields, table.cost, 0.0))
-    runs = table.valid & jnp.all(yields | (weights == 0))
-    summary = summary_of(weights, jnp.where(runs, cost, 0.0), jnp.sum(weights * table.error), target)
+    works = table.valid & jnp.all(yields | (weights == 0))
+    summary = summary_of(weights, jnp.where(works, cost, 0.0), jnp.sum(weights * table.error), target)
     return summary._replace(weights=jnp.where(summary.rate > 0, weights, 0.0))
 
 
@@ -186,7 +188,7 @@ def summary_of(weights: Array, cost: Array, error: Array, target: Array | None) 
     return Summary(
         weights=weights,
         rate=jnp.where(feasible, 1 / jnp.where(feasible, cost, 1.0), 0.0),
-        fidelity=jnp.where(feasible, jnp.where(mean >= target - REACH, target, mean), 0.0),
+        fidelity=jnp.where(feasible, jnp.where(mean >= target - FIDELITY_TOLERANCE, target, mean), 0.0),
         target=target,
     )
 

@@ -11,7 +11,6 @@ from xarray import Dataset
 
 from jaxpur._core.display import number, time_text
 from jaxpur._links.channels import link
-from jaxpur._menus.named import named_menu
 from jaxpur._plans.plan import Plan, instruction, mix
 from jaxpur._plot.plans import consumption, hull, production
 from jaxpur._plot.selection import ALONG, along, limit_of, varying
@@ -20,6 +19,7 @@ from jaxpur._plot.sweeps import gain, rates, yields
 from jaxpur._plot.throughput import throughput, throughput_axes
 from jaxpur._sweep.failed_points import is_marked
 from jaxpur._sweep.grid import AXES, TIMES
+from jaxpur._sweep.named_menus import named_menu
 from jaxpur._sweep.strategies import best_mix, timing_of
 
 MOST_PANELS = 36

@@ -1,1 +1,1 @@
-"""Answers for a finite pool of raw pairs."""
+"""Answers for a finite pool of raw pairs, a file for each."""

@@ -1,13 +1,11 @@
 """Checks that every finite-pool call shares."""
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, is_traced
 from jaxpur._core.checks import COUNT, INFIDELITY, at_index, check_flag, exactly_one, first_index
-from jaxpur._menus.menu import Menu, asymptotic_only, mixable, uses_blocks
-from jaxpur._menus.timing import attempts_by
+from jaxpur._menus.menu import Menu, asymptotic_only, attempts_by, mixable, uses_blocks
 from jaxpur._plans.plan import Plan, check_plan
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced
 
 _HASHING = (
     "hashing, which exists only in the limit of an infinite pool; "
@@ -24,7 +22,7 @@ _CODE_AFTER_TABLE = (
 
 
 def check_finite_plan(plan: Plan) -> None:
-    """Refuse a concrete plan that uses what is not `mixable`. A traced one is infeasible: see `runs`."""
+    """Refuse a concrete plan that uses what is not `mixable`. A traced one is infeasible."""
     check_plan("plan", plan)
     if is_traced(plan.weights, allowed := mixable(plan.menu)) or np.all(allowed):
         return
@@ -49,9 +47,3 @@ def pool_or_deadline(menu: Menu, pool: ArrayLike | None, deadline: ArrayLike | N
     if exactly_one(pool=pool, deadline=deadline) == "pool":
         return {"pool": COUNT.check("pool", pool)}
     return {"deadline": attempts_by(menu, deadline)}
-
-
-def runs(plan: Plan, allowed: Array | None = None) -> Array:
-    """Whether one instance of a plan can make outputs from a finite pool, with the `allowed` protocols."""
-    allowed = mixable(plan.menu) if allowed is None else allowed
-    return (plan.rate > 0) & ~jnp.any((plan.weights > 0) & ~allowed)

@@ -1,18 +1,19 @@
 """The paper's lower and upper bounds on the number of outputs."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, one_launch, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT
-from jaxpur._core.lanes import column, once
 from jaxpur._core.pytree import choose
+from jaxpur._numerics.lanes import column, once
+from jaxpur._numerics.logs import log_add, log_subtract
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_criterion, check_finite_plan
-from jaxpur._pool.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket
 from jaxpur._pool.criterion import (
     allowed_excess,
     allowed_loss,
@@ -22,12 +23,19 @@ from jaxpur._pool.criterion import (
     werner_loss,
 )
 from jaxpur._pool.estimates import likely_outputs, normal_score
-from jaxpur._pool.law import Law
 from jaxpur._pool.monotonicity import warn_if_unsure
 from jaxpur._pool.small_pools import small_pool_bounds
-from jaxpur._pool.solver import solve
-from jaxpur._pool.task import PROMISED, Task, question, search_accuracy, tightened
-from jaxpur._tails.logs import log_add, log_subtract
+from jaxpur._runtime.arrays import Array, ArrayLike, one_launch
+from jaxpur._solver.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket
+from jaxpur._solver.law import Law
+from jaxpur._solver.solver import solve
+from jaxpur._solver.task import (
+    PROMISED,
+    SmallPoolTask,
+    question,
+    search_accuracy,
+    tightened,
+)
 from jaxpur._tails.question import ROWS, Question, Tails
 
 # One contour serves this many neighbouring counts, so the first trial nearly always ends the search.
@@ -58,7 +66,7 @@ def output_bounds(
     """
     check_finite_plan(plan)
     numbers = {"pool": COUNT.check("pool", pool), **check_criterion(infidelity, per_pair)}
-    bounds, unsure = _apart(*solve(_BOUNDS, plan, numbers))
+    bounds, unsure = _apart(*solve(_BothBounds(variants=2), plan, numbers))
     warn_if_unsure(unsure)
     return bounds
 
@@ -90,90 +98,95 @@ def _span(law: Law) -> Array:
     return 0.5 - law.mean_error
 
 
-def _allowed_failure_loss(law: Law, upper: Array, loss: Array, outputs: Array) -> Array:
+def _allowed_hazard(law: Law, upper: Array, loss: Array, outputs: Array) -> Array:
     """The -log Pr(success) at which a bound reaches `loss`. It is rough for the upper one."""
     share = jnp.clip((allowed_excess(law.target_error, loss) - law.shortfall) / _span(law), 0, 1)
-    return jnp.where(upper, -jnp.log1p(-share), _allowed_success_loss(law, loss, outputs))
+    return jnp.where(upper, -jnp.log1p(-share), _lower_bound_hazard(law, loss, outputs))
 
 
-def _begin(law: Law, variant: Array, pool: Array, infidelity: Array, per_pair: Array) -> _State:
-    upper, per_pair, cost = variant > 0, per_pair > 0, law.moments
-    expected = jnp.maximum(pool / cost.mean, 1)
-    allowed = _allowed_failure_loss(law, upper, allowed_loss(infidelity, expected, per_pair), expected)
-    guess, deviation = likely_outputs(cost, pool, normal_score(allowed))
-    bracket = open_bracket(jnp.where(law.runs, pool, 0), guess, deviation)
-    done, numbers = bracket.closed, (pool, infidelity, per_pair, search_accuracy(deviation))
-    return _State(bracket.low.astype(int), done, done, law.gains_by_failing, upper, *numbers, bracket)
+class _BothBounds(SmallPoolTask[_State]):
+    """A search for each bound: variant 0 is the lower, and 1 the upper."""
+
+    def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> _State:
+        pool, infidelity, per_pair = numbers
+        upper, per_pair, cost = variant > 0, per_pair > 0, law.moments
+        expected = jnp.maximum(pool / cost.mean, 1)
+        allowed = _allowed_hazard(law, upper, allowed_loss(infidelity, expected, per_pair), expected)
+        guess, deviation = likely_outputs(cost, pool, normal_score(allowed))
+        bracket = open_bracket(jnp.where(law.feasible, pool, 0), guess, deviation)
+        done, numbers = bracket.closed, (pool, infidelity, per_pair, search_accuracy(deviation))
+        return _State(bracket.low.astype(int), done, done, law.gains_by_failing, upper, *numbers, bracket)
+
+    def ask(self, law: Law, state: _State, differentiating: bool) -> Question:
+        """All M outputs for each neighbour, then the same with a last one that is not Φ+."""
+        outputs, bracket = state.outputs, state.bracket
+        loss = allowed_loss(state.infidelity, bracket.aim, state.per_pair)
+        allowed = _allowed_hazard(law, state.upper, loss, bracket.aim)
+        bad = column(ROWS) >= len(_NEIGHBOURS)
+        return question(
+            (law.weights, law.given(law.errors)),
+            (jnp.tile(outputs, (2, 1)) - bad, bad),
+            state.pool,
+            jnp.tile(bracket.leaves_open(outputs), (2, 1)) & (state.upper | ~bad),
+            column(ROWS) % len(_NEIGHBOURS) == 0,
+            (log_infidelity(jnp.maximum(allowed, 1e-40)), jnp.where(state.upper, 0.0, -allowed)),
+            state.log_accuracy,
+        )
+
+    def update(self, law: Law, state: _State, tails: Tails, differentiating: bool) -> _State:
+        outputs, upper, bracket, count = state.outputs, state.upper, state.bracket, len(_NEIGHBOURS)
+        loss = allowed_loss(state.infidelity, outputs, state.per_pair)
+        allowed = once(_allowed_hazard(law, upper, loss, outputs))
+        failure, failure_if_bad = jnp.exp(tails.log_failure).reshape(2, count, -1)
+        hazard, log_error = -tails.log_success[:count], tails.log_error[:count]
+
+        # Each bound's value, then the best and the worst that its error bar allows. No excess at all is best.
+        added_error = failure / 2 - law.mean_error * failure_if_bad
+        excess, doubt = (
+            law.shortfall + added_error,
+            jnp.exp(tails.log_error).reshape(2, count, -1).sum(axis=0),
+        )
+        excesses = jnp.stack(
+            [excess, jnp.clip(0, excess - doubt, excess + doubt), excess + jnp.copysign(doubt, excess)]
+        )
+        last_pair_losses = once(werner_loss(law.target_error, jnp.maximum(excesses, -law.target_error)))
+        hazards = -jnp.stack([-hazard, log_add(-hazard, log_error), log_subtract(-hazard, log_error)])
+        lower_passes = (hazards <= allowed) & (shortfall_loss(law, outputs) <= loss)
+        passes = jnp.where(upper, last_pair_losses <= loss, lower_passes)
+        clear = (passes == passes[0]).all(axis=0) & (log_error < -3)
+        scale = jnp.maximum(
+            tails.log_tail[:count],
+            jnp.minimum(log_infidelity(jnp.maximum(allowed, 1e-40)), -allowed * ~upper),
+        )
+        precise = jnp.where(upper, jnp.log(doubt), log_error) <= math.log(PROMISED) + scale
+
+        seen = jnp.where(upper, -jnp.log1p(-jnp.clip(added_error / _span(law), 0, 1)), hazard)
+        scores = normal_score(jnp.stack([jnp.maximum(seen[0], doubt[0] / 100), allowed[0]]))
+        # Per pair the allowance grows with M and the last pair's loss levels off, so larger M may pass.
+        fails_until = jnp.where(
+            upper & state.per_pair, jnp.floor(last_pair_losses.min(axis=0) / loss * outputs), jnp.inf
+        )
+        trusted = bracket.leaves_open(outputs) & (precise | clear)
+        verdicts = Verdicts(outputs, passes[0], trusted, (scores[0] - scores[1])[None], fails_until)
+        new = narrowed(bracket, verdicts)
+        again = once(~verdicts.trusted[0] & ~new.closed)
+        log_accuracy, exhausted = tightened(state.log_accuracy)
+        return state._replace(
+            value=new.low,
+            done=new.closed | (again & exhausted) | (new.trials >= MOST_TRIALS),
+            trusted=new.closed,
+            log_accuracy=jnp.where(again, log_accuracy, state.log_accuracy),
+            bracket=choose(again, bracket, new),
+        )
+
+    def result(self, state: _State) -> tuple[Array, Array]:
+        return state.value, state.unsure
+
+    def on_circle(self, plan: Plan, pool: Array, infidelity: Array, size: int) -> tuple[Any, Array]:
+        return small_pool_bounds(plan, pool, infidelity, size=size)
 
 
-def _ask(law: Law, state: _State, differentiating: bool) -> Question:
-    """All M outputs for each neighbour, then the same with a last one that is not Φ+."""
-    outputs, bracket = state.outputs, state.bracket
-    loss = allowed_loss(state.infidelity, bracket.aim, state.per_pair)
-    allowed = _allowed_failure_loss(law, state.upper, loss, bracket.aim)
-    bad = column(ROWS) >= len(_NEIGHBOURS)
-    return question(
-        (law.weights, law.given(law.errors)),
-        (jnp.tile(outputs, (2, 1)) - bad, bad),
-        state.pool,
-        jnp.tile(bracket.leaves_open(outputs), (2, 1)) & (state.upper | ~bad),
-        column(ROWS) % len(_NEIGHBOURS) == 0,
-        (log_infidelity(jnp.maximum(allowed, 1e-40)), jnp.where(state.upper, 0.0, -allowed)),
-        state.log_accuracy,
-    )
-
-
-def _update(law: Law, state: _State, tails: Tails, differentiating: bool) -> _State:
-    outputs, upper, bracket, count = state.outputs, state.upper, state.bracket, len(_NEIGHBOURS)
-    loss = allowed_loss(state.infidelity, outputs, state.per_pair)
-    allowed = once(_allowed_failure_loss(law, upper, loss, outputs))
-    failure, failure_if_bad = jnp.exp(tails.log_failure).reshape(2, count, -1)
-    success_loss, log_error = -tails.log_success[:count], tails.log_error[:count]
-
-    # Each bound's value, then the best and the worst that its error bar allows. No excess at all is best.
-    added_error = failure / 2 - law.mean_error * failure_if_bad
-    excess, doubt = law.shortfall + added_error, jnp.exp(tails.log_error).reshape(2, count, -1).sum(axis=0)
-    excesses = jnp.stack(
-        [excess, jnp.clip(0, excess - doubt, excess + doubt), excess + jnp.copysign(doubt, excess)]
-    )
-    last_pair_losses = once(werner_loss(law.target_error, jnp.maximum(excesses, -law.target_error)))
-    success_losses = -jnp.stack(
-        [-success_loss, log_add(-success_loss, log_error), log_subtract(-success_loss, log_error)]
-    )
-    lower_passes = (success_losses <= allowed) & (shortfall_loss(law, outputs) <= loss)
-    passes = jnp.where(upper, last_pair_losses <= loss, lower_passes)
-    clear = (passes == passes[0]).all(axis=0) & (log_error < -3)
-    scale = jnp.maximum(
-        tails.log_tail[:count], jnp.minimum(log_infidelity(jnp.maximum(allowed, 1e-40)), -allowed * ~upper)
-    )
-    precise = jnp.where(upper, jnp.log(doubt), log_error) <= math.log(PROMISED) + scale
-
-    seen = jnp.where(upper, -jnp.log1p(-jnp.clip(added_error / _span(law), 0, 1)), success_loss)
-    scores = normal_score(jnp.stack([jnp.maximum(seen[0], doubt[0] / 100), allowed[0]]))
-    # Per pair the allowance grows with M and the last pair's loss levels off, so larger M may pass.
-    fails_until = jnp.where(
-        upper & state.per_pair, jnp.floor(last_pair_losses.min(axis=0) / loss * outputs), jnp.inf
-    )
-    trusted = bracket.leaves_open(outputs) & (precise | clear)
-    verdicts = Verdicts(outputs, passes[0], trusted, (scores[0] - scores[1])[None], fails_until)
-    new = narrowed(bracket, verdicts)
-    again = once(~verdicts.trusted[0] & ~new.closed)
-    log_accuracy, exhausted = tightened(state.log_accuracy)
-    return state._replace(
-        value=new.low,
-        done=new.closed | (again & exhausted) | (new.trials >= MOST_TRIALS),
-        trusted=new.closed,
-        log_accuracy=jnp.where(again, log_accuracy, state.log_accuracy),
-        bracket=choose(again, bracket, new),
-    )
-
-
-_BOUNDS = Task(
-    _begin, _ask, _update, lambda state: (state.value, state.unsure), variants=2, on_circle=small_pool_bounds
-)
-
-
-def _allowed_success_loss(law: Law, loss: Array, outputs: Array) -> Array:
+def _lower_bound_hazard(law: Law, loss: Array, outputs: Array) -> Array:
     """The largest -log Pr(success) at which the lower bound on the fidelity still holds within `loss`."""
     # Off target, the Bures angles from the output to its own mean and on to the target add up.
     angle = jnp.maximum(bures_angle(loss) - bures_angle(shortfall_loss(law, outputs)), 0)

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._pool.law import Law
+from jaxpur._runtime.arrays import Array
+from jaxpur._solver.law import Law
 
 
 def allowed_loss(infidelity: Array, outputs: Array, per_pair: Array | bool) -> Array:

@@ -4,11 +4,11 @@ import math
 
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import once
-from jaxpur._core.phases import polynomial
-from jaxpur._menus.graph import Moments
+from jaxpur._numerics.lanes import once
+from jaxpur._numerics.moments import Moments
+from jaxpur._numerics.phases import polynomial
 from jaxpur._pool.criterion import separable_loss, werner_loss
+from jaxpur._runtime.arrays import Array
 
 # The scores of a failure that may be certain, and of one that may not happen at all.
 ANY_FAILURE, _NO_FAILURE = 1e9, -40.0
@@ -17,11 +17,11 @@ _GAP = (0.91659426, 0.09435127, -3.49869008, 9.60267209, -3.27070949, -2.8967842
 _GAP_TIMES_LOG = (1.00039809, 2.14447476, -6.17714909)
 
 
-def normal_score(loss: Array) -> Array:
-    """The z at which a standard normal lies above z with probability e^-loss, to about 1e-6."""
-    t = jnp.sqrt(2 * jnp.maximum(loss, -jnp.log(-jnp.expm1(-loss))))
+def normal_score(hazard: Array) -> Array:
+    """The z at which a standard normal lies above z with probability e^-hazard, to about 1e-6."""
+    t = jnp.sqrt(2 * jnp.maximum(hazard, -jnp.log(-jnp.expm1(-hazard))))
     gap = (polynomial(_GAP, 1 / t) + jnp.log(t) * polynomial(_GAP_TIMES_LOG, 1 / (t * t))) / t
-    return once(jnp.where(loss > math.log(2), 1, -1) * jnp.where(t < jnp.inf, t - gap, t))
+    return once(jnp.where(hazard > math.log(2), 1, -1) * jnp.where(t < jnp.inf, t - gap, t))
 
 
 def spare_score(allowed: Array, outputs: Array, target_error: Array, shortfall: Array) -> Array:

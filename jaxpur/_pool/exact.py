@@ -1,27 +1,29 @@
 """The exact infidelity, the exact number of outputs, and the pool that a number of outputs needs."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT, check_flag
-from jaxpur._core.lanes import once
 from jaxpur._core.pytree import choose
+from jaxpur._numerics.lanes import once
 from jaxpur._plans.plan import Plan
 from jaxpur._pool import overlap
 from jaxpur._pool.arguments import check_criterion, check_finite_plan, pool_or_deadline
-from jaxpur._pool.bracket import MOST_TRIALS, Bracket, narrowed
-from jaxpur._pool.counts import Given, within_limit
 from jaxpur._pool.criterion import allowed_loss, separable_loss, shortfall_loss
 from jaxpur._pool.estimates import ANY_FAILURE, likely_outputs, likely_pool, normal_score, spare_score
-from jaxpur._pool.law import Law
 from jaxpur._pool.monotonicity import check_threshold_pool, warn_if_unsure
 from jaxpur._pool.overlap import Goal, Overlap
 from jaxpur._pool.small_pools import small_pool_outputs
-from jaxpur._pool.solver import solve
-from jaxpur._pool.task import LOG_STANDARD, Task, search_accuracy
+from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._solver.bracket import MOST_TRIALS, Bracket, narrowed
+from jaxpur._solver.counts import Given, within_limit
+from jaxpur._solver.law import Law
+from jaxpur._solver.solver import solve
+from jaxpur._solver.task import LOG_STANDARD, SmallPoolTask, SmoothTask, search_accuracy
 from jaxpur._tails.question import Question, Tails
 
 
@@ -47,7 +49,7 @@ def infidelity(
     check_finite_plan(plan)
     numbers = {**pool_or_deadline(plan.menu, pool, deadline), "outputs": COUNT.check("outputs", outputs)}
     flag = np.asarray(check_flag("per_pair", per_pair))
-    return solve(INFIDELITY, plan, numbers | {"per_pair": flag}, differentiable=True)
+    return solve(Infidelity(), plan, numbers | {"per_pair": flag}, differentiable=True)[0]
 
 
 @public
@@ -70,7 +72,7 @@ def max_outputs(
     """
     check_finite_plan(plan)
     numbers = {**pool_or_deadline(plan.menu, pool, deadline), **check_criterion(infidelity, per_pair)}
-    outputs, unsure = solve(BEST_COUNT, plan, numbers | {"inverse": np.asarray(False)})
+    outputs, unsure = solve(BestCount(), plan, numbers | {"inverse": np.asarray(False)})
     warn_if_unsure(unsure)
     return outputs
 
@@ -89,34 +91,47 @@ def min_pool(plan: Plan, outputs: ArrayLike, infidelity: ArrayLike = 1e-7, per_p
     check_finite_plan(plan)
     numbers = {"outputs": COUNT.check("outputs", outputs), **check_criterion(infidelity, per_pair)}
     check_threshold_pool(plan, numbers["outputs"])
-    pools, unsure = solve(BEST_COUNT, plan, numbers | {"inverse": np.asarray(True)})
+    pools, unsure = solve(BestCount(), plan, numbers | {"inverse": np.asarray(True)})
     warn_if_unsure(unsure)
     return within_limit(pools)
 
 
-def _begin_infidelity(law: Law, variant: Array, pool: Array, outputs: Array, per_pair: Array) -> Overlap:
-    goal = Goal(pool, outputs, per_pair > 0)
-    return overlap.begin(law, goal, jnp.full_like(pool, LOG_STANDARD))
+class Infidelity(SmoothTask[Overlap]):
+    """The exact infidelity, and the failure probability."""
+
+    def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> Overlap:
+        pool, outputs, per_pair = numbers
+        goal = Goal(pool, outputs, per_pair > 0)
+        return overlap.begin(law, goal, jnp.full_like(pool, LOG_STANDARD))
+
+    def ask(self, law: Law, state: Overlap, differentiating: bool) -> Question:
+        return overlap.ask(law, state, differentiating)
+
+    def update(self, law: Law, state: Overlap, tails: Tails, differentiating: bool) -> Overlap:
+        return overlap.update(law, state, tails, differentiating)
+
+    def result(self, state: Overlap) -> tuple[Array, Array]:
+        return state.value, state.failure
+
+    def carried(self, state: Overlap) -> tuple[Array, Array]:
+        return state.value, state.held
+
+    def carrying(self, state: Overlap, carried: Sequence[Array]) -> Overlap:
+        return state._replace(value=carried[0], held=carried[1])
+
+    def copies_first(self, state: Overlap) -> tuple[Array]:
+        return (state.makes_held,)
 
 
-INFIDELITY = Task(_begin_infidelity, overlap.ask, overlap.update)
-INFIDELITY_AND_FAILURE = INFIDELITY._replace(result=lambda state: (state.value, state.failure))
+class Trial(Infidelity):
+    """The infidelity and the loss, as accurately as it takes to compare that with an allowed one."""
 
+    def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> Overlap:
+        pool, outputs, per_pair, allowed, log_accuracy = numbers
+        return overlap.begin(law, Goal(pool, outputs, per_pair > 0, allowed), log_accuracy)
 
-def _begin_trial(
-    law: Law,
-    variant: Array,
-    pool: Array,
-    outputs: Array,
-    per_pair: Array,
-    allowed: Array,
-    log_accuracy: Array,
-) -> Overlap:
-    return overlap.begin(law, Goal(pool, outputs, per_pair > 0, allowed), log_accuracy)
-
-
-# The infidelity and the loss, as accurately as it takes to compare that with an allowed one.
-TRIAL = Task(_begin_trial, overlap.ask, overlap.update, lambda state: (state.value, state.loss))
+    def result(self, state: Overlap) -> tuple[Array, Array]:
+        return state.value, state.loss
 
 
 def excess_of(law: Law, outputs: Array, loss: Array, allowed: Array) -> Array:
@@ -136,26 +151,59 @@ class _Search(NamedTuple):
     trial: Overlap
 
 
-def _begin_search(
-    law: Law, variant: Array, count: Array, infidelity: Array, per_pair: Array, inverse: Array
-) -> _Search:
-    per_pair, inverse, cost = per_pair > 0, inverse > 0, law.moments
-    outputs = jnp.where(inverse, count, jnp.maximum(count / cost.mean, 1))
-    allowed = allowed_loss(infidelity, outputs, per_pair)
-    score = spare_score(allowed, outputs, law.target_error, law.shortfall)
-    possible = law.runs & (~inverse | (shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE))
+class BestCount(SmallPoolTask[_Search]):
+    """The most outputs from a pool, or the least pool for some outputs."""
 
-    guess, deviation = likely_outputs(cost, count, score)
-    # Under the global criterion, a shortfall alone limits the number of outputs.
-    guess = jnp.minimum(guess, allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, jnp.ones(())))
-    # Up to here even certain failure passes, whatever fewer outputs would do.
-    safe = allowed_loss(infidelity, 1, False) / separable_loss(law.target_error)
-    guess = jnp.fmax(jnp.where((score == ANY_FAILURE) & ~per_pair, 0, guess), safe)
+    def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> _Search:
+        count, infidelity, per_pair, inverse = numbers
+        per_pair, inverse, cost = per_pair > 0, inverse > 0, law.moments
+        outputs = jnp.where(inverse, count, jnp.maximum(count / cost.mean, 1))
+        allowed = allowed_loss(infidelity, outputs, per_pair)
+        score = spare_score(allowed, outputs, law.target_error, law.shortfall)
+        possible = law.feasible & (
+            ~inverse | (shortfall_loss(law, outputs) <= allowed) | (score == ANY_FAILURE)
+        )
 
-    given = Given(count, inverse)
-    bracket = given.bracket(possible, *choose(inverse, likely_pool(cost, count, score), (guess, deviation)))
-    trial, done = _trial(law, given, bracket, infidelity, per_pair), bracket.closed
-    return _Search(given.when_impossible, done, done, law.gains_by_failing, given, infidelity, bracket, trial)
+        guess, deviation = likely_outputs(cost, count, score)
+        # Under the global criterion, a shortfall alone limits the number of outputs.
+        guess = jnp.minimum(
+            guess, allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, jnp.ones(()))
+        )
+        # Up to here even certain failure passes, whatever fewer outputs would do.
+        safe = allowed_loss(infidelity, 1, False) / separable_loss(law.target_error)
+        guess = jnp.fmax(jnp.where((score == ANY_FAILURE) & ~per_pair, 0, guess), safe)
+
+        given = Given(count, inverse)
+        bracket = given.bracket(
+            possible, *choose(inverse, likely_pool(cost, count, score), (guess, deviation))
+        )
+        trial, done = _trial(law, given, bracket, infidelity, per_pair), bracket.closed
+        return _Search(
+            given.when_impossible, done, done, law.gains_by_failing, given, infidelity, bracket, trial
+        )
+
+    def ask(self, law: Law, state: _Search, differentiating: bool) -> Question:
+        return overlap.ask(law, state.trial, differentiating)
+
+    def update(self, law: Law, state: _Search, tails: Tails, differentiating: bool) -> _Search:
+        trial = overlap.update(law, state.trial, tails, differentiating, verdict_only=True)
+        given, goal, trial = state.given, trial.goal, trial._replace(done=once(trial.done))
+        excess = excess_of(law, goal.outputs, trial.loss, goal.allowed)
+        verdicts = given.verdicts(state.bracket.aim[None], trial.loss <= goal.allowed, trial.trusted, excess)
+        bracket = narrowed(state.bracket, verdicts)
+        return state._replace(
+            value=given.answer(bracket),
+            done=trial.done & (bracket.closed | ~trial.trusted | (bracket.trials >= MOST_TRIALS)),
+            trusted=bracket.closed,
+            bracket=choose(trial.done, bracket, state.bracket),
+            trial=choose(trial.done, _trial(law, given, bracket, state.infidelity, goal.per_pair), trial),
+        )
+
+    def result(self, state: _Search) -> tuple[Array, Array]:
+        return state.value, state.unsure
+
+    def on_circle(self, plan: Plan, pool: Array, infidelity: Array, size: int) -> tuple[Any, Array]:
+        return small_pool_outputs(plan, pool, infidelity, size=size)
 
 
 def _trial(law: Law, given: Given, bracket: Bracket, infidelity: Array, per_pair: Array) -> Overlap:
@@ -164,31 +212,3 @@ def _trial(law: Law, given: Given, bracket: Bracket, infidelity: Array, per_pair
     # While the trials land far from the boundary, a rough value tells the side.
     spacing = jnp.fmin(bracket.deviation, 3 / jnp.abs(bracket.last_excess))
     return overlap.begin(law, goal, search_accuracy(spacing))
-
-
-def _ask_search(law: Law, state: _Search, differentiating: bool) -> Question:
-    return overlap.ask(law, state.trial, differentiating)
-
-
-def _update_search(law: Law, state: _Search, tails: Tails, differentiating: bool) -> _Search:
-    trial = overlap.update(law, state.trial, tails, differentiating, verdict_only=True)
-    given, goal, trial = state.given, trial.goal, trial._replace(done=once(trial.done))
-    excess = excess_of(law, goal.outputs, trial.loss, goal.allowed)
-    verdicts = given.verdicts(state.bracket.aim[None], trial.loss <= goal.allowed, trial.trusted, excess)
-    bracket = narrowed(state.bracket, verdicts)
-    return state._replace(
-        value=given.answer(bracket),
-        done=trial.done & (bracket.closed | ~trial.trusted | (bracket.trials >= MOST_TRIALS)),
-        trusted=bracket.closed,
-        bracket=choose(trial.done, bracket, state.bracket),
-        trial=choose(trial.done, _trial(law, given, bracket, state.infidelity, goal.per_pair), trial),
-    )
-
-
-BEST_COUNT = Task(
-    _begin_search,
-    _ask_search,
-    _update_search,
-    lambda state: (state.value, state.unsure),
-    on_circle=small_pool_outputs,
-)

@@ -1,18 +1,28 @@
 """The probability that a pool runs out before the outputs are made."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT
+from jaxpur._numerics.logs import LOG_UNDERFLOW
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan, pool_or_deadline
-from jaxpur._pool.law import Law
-from jaxpur._pool.solver import solve
-from jaxpur._pool.task import LOG_STANDARD, PROMISED, Task, first_row, question, tightened
-from jaxpur._tails.logs import LOG_UNDERFLOW
+from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._solver.law import Law
+from jaxpur._solver.solver import solve
+from jaxpur._solver.task import (
+    LOG_STANDARD,
+    PROMISED,
+    SmoothTask,
+    first_row,
+    question,
+    tightened,
+)
 from jaxpur._tails.question import Question, Tails
 
 
@@ -32,19 +42,19 @@ def failure_probability(
     """
     check_finite_plan(plan)
     numbers = {**pool_or_deadline(plan.menu, pool, deadline), "outputs": COUNT.check("outputs", outputs)}
-    return solve(FAILURE, plan, numbers, differentiable=True)
+    return solve(_Failure(), plan, numbers, differentiable=True)
 
 
 class Probability(NamedTuple):
     """The state of a task that needs one tail."""
 
-    value: Array
-    done: Array
-    trusted: Array
-    pool: Array
-    outputs: Array
-    variant: Array
-    log_accuracy: Array
+    value: Float[Array, " lanes"]
+    done: Bool[Array, " lanes"]
+    trusted: Bool[Array, " lanes"]
+    pool: Float[Array, " lanes"]
+    outputs: Float[Array, " lanes"]
+    variant: Int[Array, " lanes"]
+    log_accuracy: Float[Array, " lanes"]
 
     def found(self, log_probability: Array, tails: Tails) -> "Probability":
         trusted = tails.log_error[0] <= math.log(PROMISED) + jnp.maximum(log_probability, LOG_UNDERFLOW)
@@ -55,27 +65,39 @@ class Probability(NamedTuple):
         )
 
 
-def _begin(law: Law, variant: Array, pool: Array, outputs: Array) -> Probability:
-    done = ~(law.runs & (outputs > 0))
-    return Probability(
-        (outputs != 0) * 1.0, done, done, pool, outputs, variant, jnp.full_like(pool, LOG_STANDARD)
-    )
+class OneTail(SmoothTask[Probability]):
+    """A task whose result is one probability."""
+
+    def result(self, state: Probability) -> Array:
+        return state.value
+
+    def carried(self, state: Probability) -> tuple[Array]:
+        return (state.value,)
+
+    def carrying(self, state: Probability, carried: Sequence[Array]) -> Probability:
+        return state._replace(value=carried[0])
 
 
-def _ask(law: Law, state: Probability, differentiating: bool) -> Question:
-    return question(
-        (law.weights, law.weights),
-        (state.outputs, 0),
-        state.pool,
-        first_row(),
-        first_row(),
-        (LOG_UNDERFLOW, 0.0),
-        state.log_accuracy,
-    )
+class _Failure(OneTail):
+    """Pr(the outputs cost more than the pool)."""
 
+    def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> Probability:
+        pool, outputs = numbers
+        done = ~(law.feasible & (outputs > 0))
+        return Probability(
+            (outputs != 0) * 1.0, done, done, pool, outputs, variant, jnp.full_like(pool, LOG_STANDARD)
+        )
 
-def _update(law: Law, state: Probability, tails: Tails, differentiating: bool) -> Probability:
-    return state.found(tails.log_failure[0], tails)
+    def ask(self, law: Law, state: Probability, differentiating: bool) -> Question:
+        return question(
+            (law.weights, law.weights),
+            (state.outputs, 0),
+            state.pool,
+            first_row(),
+            first_row(),
+            (LOG_UNDERFLOW, 0.0),
+            state.log_accuracy,
+        )
 
-
-FAILURE = Task(_begin, _ask, _update)
+    def update(self, law: Law, state: Probability, tails: Tails, differentiating: bool) -> Probability:
+        return state.found(tails.log_failure[0], tails)

@@ -1,18 +1,22 @@
 """The probability that the outputs are made and the last one comes from each protocol."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array, ArrayLike, public
-from jaxpur._core.checks import COUNT, broadcast_shape, check_choice
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import COUNT, check_choice
+from jaxpur._numerics.logs import LOG_UNDERFLOW
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
-from jaxpur._pool.failure import Probability
-from jaxpur._pool.iterative import iterative_joint_success
-from jaxpur._pool.law import Law
-from jaxpur._pool.markov import markov_joint_success
-from jaxpur._pool.solver import solve
-from jaxpur._pool.task import LOG_STANDARD, Task, first_row, question
-from jaxpur._tails.logs import LOG_UNDERFLOW
+from jaxpur._pool.failure import OneTail, Probability
+from jaxpur._pool.paper.iterative import iterative_joint_success
+from jaxpur._pool.paper.markov import markov_joint_success
+from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.shapes import broadcast_shape
+from jaxpur._solver.law import Law
+from jaxpur._solver.solver import solve
+from jaxpur._solver.task import LOG_STANDARD, first_row, question
 from jaxpur._tails.question import Question, Tails
 
 _PAPER_METHODS = {"markov": markov_joint_success, "iterative": iterative_joint_success}
@@ -36,29 +40,32 @@ def joint_success(plan: Plan, outputs: ArrayLike, pool: ArrayLike, method: str =
     if method in _PAPER_METHODS:
         return _PAPER_METHODS[method](plan, outputs, pool)
     count = plan.weights.shape[-1]
-    task = Task(_begin, _ask, _update, variants=count)
+    task = _SuccessByProtocol(variants=count)
     success = solve(task, plan, {"pool": pool, "outputs": outputs}, differentiable=True)
     return plan.weights * (success if count > 1 else success[..., None])
 
 
-def _begin(law: Law, protocol: Array, pool: Array, outputs: Array) -> Probability:
-    """Pr(success), given the last output's protocol."""
-    done = ~(law.runs & (outputs > 0) & (law.nodes.weights_vary & (law.owners == protocol)).any(axis=0))
-    value = (law.runs & (outputs == 0)) * 1.0
-    return Probability(value, done, done, pool, outputs, protocol, jnp.full_like(pool, LOG_STANDARD))
+class _SuccessByProtocol(OneTail):
+    """Pr(success), given that the last output comes from the variant's protocol."""
 
+    def begin(self, law: Law, protocol: Array, numbers: Sequence[Array]) -> Probability:
+        pool, outputs = numbers
+        done = ~(
+            law.feasible & (outputs > 0) & (law.nodes.weights_vary & (law.owners == protocol)).any(axis=0)
+        )
+        value = (law.feasible & (outputs == 0)) * 1.0
+        return Probability(value, done, done, pool, outputs, protocol, jnp.full_like(pool, LOG_STANDARD))
 
-def _ask(law: Law, state: Probability, differentiating: bool) -> Question:
-    return question(
-        (law.weights, jnp.where(law.owners == state.variant, law.shares, 0.0)),
-        (state.outputs - 1, 1),
-        state.pool,
-        first_row(),
-        first_row(),
-        (0.0, LOG_UNDERFLOW),
-        state.log_accuracy,
-    )
+    def ask(self, law: Law, state: Probability, differentiating: bool) -> Question:
+        return question(
+            (law.weights, jnp.where(law.owners == state.variant, law.shares, 0.0)),
+            (state.outputs - 1, 1),
+            state.pool,
+            first_row(),
+            first_row(),
+            (0.0, LOG_UNDERFLOW),
+            state.log_accuracy,
+        )
 
-
-def _update(law: Law, state: Probability, tails: Tails, differentiating: bool) -> Probability:
-    return state.found(tails.log_success[0], tails)
+    def update(self, law: Law, state: Probability, tails: Tails, differentiating: bool) -> Probability:
+        return state.found(tails.log_success[0], tails)

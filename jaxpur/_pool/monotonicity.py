@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._core.boundary import Array, is_traced
-from jaxpur._core.checks import at_index, broadcast_shape, first_index
+from jaxpur._core.checks import at_index, first_index
 from jaxpur._plans.plan import Plan
+from jaxpur._runtime.arrays import Array, is_traced
+from jaxpur._runtime.shapes import broadcast_shape
 
 
 def check_threshold_pool(plan: Plan, outputs: Array) -> None:

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, once
 from jaxpur._core.pytree import choose
+from jaxpur._numerics.binomial import divergence, log_binomial, log_likelihood_ratio
+from jaxpur._numerics.lanes import column, once
+from jaxpur._numerics.logs import LOG_UNDERFLOW, LOG_ZERO, log_add, log_subtract, log_sum, safe_exp, safe_log
 from jaxpur._pool.criterion import log_contrast, log_infidelity, separable_loss, shortfall_loss, werner_loss
-from jaxpur._pool.law import Law
-from jaxpur._pool.task import LOG_STANDARD, PROMISED, first_row, question, tightened
 from jaxpur._pool.window import Window, peak_logit, probe_window, refined_peak, window_of
-from jaxpur._tails.binomial import divergence, log_binomial, log_likelihood_ratio
-from jaxpur._tails.logs import LOG_UNDERFLOW, LOG_ZERO, log_add, log_subtract, log_sum, safe_exp, safe_log
+from jaxpur._runtime.arrays import Array
+from jaxpur._solver.law import Law
+from jaxpur._solver.task import LOG_STANDARD, PROMISED, first_row, question, tightened
 from jaxpur._tails.question import ROWS, Question, Tails
 
 _FAILURE, _PEAK, _WINDOW = 0, 1, 2
@@ -71,7 +71,7 @@ class Overlap(NamedTuple):
 
 
 def begin(law: Law, goal: Goal, log_accuracy: Array) -> Overlap:
-    done, zero = ~(law.runs & (goal.outputs > 0)), jnp.zeros_like(goal.pool)
+    done, zero = ~(law.feasible & (goal.outputs > 0)), jnp.zeros_like(goal.pool)
     value, no = (goal.outputs != 0) * 1.0, zero > 0
     goal = goal._replace(outputs=jnp.fmax(goal.outputs, 1))
     window = Window(zero, zero, zero + 1, zero, no, zero)
@@ -143,92 +143,144 @@ class _Estimate(NamedTuple):
     highest: Array
 
 
+class _Known(NamedTuple):
+    """What Pr(failure) tells of the sum."""
+
+    plain: Array  # The loss if the pool never ran out.
+    log_plain: Array
+    log_separable: Array  # Σ √(Q × Binom(w; 1/2)): the overlap of a failed run's outputs with the target.
+    log_failed: Array  # That, times √Pr(failure).
+    log_most_failure: Array
+    log_most_success: Array
+
+
 def update(
     law: Law, state: Overlap, tails: Tails, differentiating: bool, verdict_only: bool = False
 ) -> Overlap:
     """With `verdict_only`, all that matters is on which side of the allowed loss it lies."""
-    law, goal = _off_one(law), state.goal
-    first, peak, summing = (state.stage == stage for stage in (_FAILURE, _PEAK, _WINDOW))
-    whole = choose(first, Tails(*(part[0] for part in tails)), state.whole)
-    state = state._replace(held=whole.log_tail, is_failure=whole.is_failure, log_tail_error=whole.log_error)
-    plain = shortfall_loss(law, goal.outputs)
-    log_plain = safe_log(jax.lax.stop_gradient(plain))
-    log_separable = -goal.outputs * separable_loss(law.target_error) / 2
-    log_failed = whole.log_failure / 2 + log_separable
-    state = state._replace(close=jnp.maximum(whole.log_success - plain, 2 * log_failed) > -1)
-
-    # What Pr(failure) alone may settle.
-    log_most_failure, log_most_success = (
-        jnp.maximum(log, whole.log_error) + math.log(2) for log in (whole.log_failure, whole.log_success)
-    )
-    hopeless = first & ~state.close & (log_most_success < _log_success_floor(law, state) + state.log_accuracy)
-    finished = hopeless | (summing & (state.steps + 1 >= state.window.blocks))
+    law = _off_one(law)
+    state, known = _with_failure(law, state, tails)
     if not differentiating:
-        tails = choose(summing & law.outputs_alike, whole, tails)
-    total, log_error = _add_block(law, state, tails)
-    total, log_error = once(
-        (jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, log_most_success / 2, log_error))
-    )
-    found = _from_sum(state, total, log_error, log_failed, log_separable)
+        tails = choose((state.stage == _WINDOW) & law.outputs_alike, state.whole, tails)
+    total, log_error, finished = _sum_so_far(law, state, tails, known)
+    found = _from_sum(state, total, log_error, known.log_failed, known.log_separable)
     if verdict_only:
-        bounds = _bounds_from_failure(law, goal.outputs, whole, plain, log_separable)
-        decided = first & ((bounds.lowest > goal.allowed) | (bounds.highest <= goal.allowed))
-        found, finished = choose(decided, bounds, found), finished | decided
+        found, finished = _unless_bounds_decide(law, state, known, found, finished)
     if not differentiating:
-        harmless = first & (log_most_failure - jnp.minimum(log_plain, 0) + plain < _LOG_HARMLESS)
-        found, finished = choose(harmless, _Estimate(plain, plain, plain), found), finished | harmless
-
+        found, finished = _unless_failure_is_harmless(state, known, found, finished)
     found, finished = once((found, finished))
-    divisor = jnp.where(goal.per_pair, goal.outputs, 1.0)
-    infidelity = -jnp.expm1(-jnp.where(finished, found.loss, 0.0) / divisor)
-    lowest, highest = ends = jax.lax.stop_gradient(jnp.stack([found.lowest, found.highest]))
-    if goal.allowed is None:
-        lowest, highest = -jnp.expm1(-ends / divisor)
-    # Bounds on rounding are generous. A try that repeats the last one, on other contours, may use more.
-    repeated = (jnp.abs(found.loss - state.loss) < PROMISED / 100 * found.loss) & (
-        state.log_accuracy < LOG_STANDARD - 5
-    )
-    widest = PROMISED * jnp.where(repeated, 200, 2)
-    trusted = highest - lowest <= widest * jnp.maximum(lowest, math.exp(LOG_UNDERFLOW + 2))
-    if goal.allowed is not None:
-        # A tie is settled at the accuracy of `infidelity` itself, so that the two agree.
-        trusted &= state.log_accuracy <= LOG_STANDARD
-        trusted |= (lowest > goal.allowed) | (highest <= goal.allowed)
-    trusted = once(trusted & finished)
+    trusted = once(_is_accurate(state, found) & finished)
 
-    fixed = jax.lax.stop_gradient((law, state, tails, log_most_failure, log_plain))
-    window, stage = once(_next_window(*fixed, first, peak))
-    window = choose(summing, state.window, window)
-    stuck = ~finished & ((window.blocks > _MOST_BLOCKS) | (peak & (state.steps >= _MOST_PEAK_STEPS)))
+    window, stage, stuck = _next_stage(*jax.lax.stop_gradient((law, state, tails, known)), finished)
     log_accuracy, exhausted = tightened(state.log_accuracy)
-    stage = jnp.where(finished, _FAILURE, jnp.where(summing, _WINDOW, stage))
+    infidelity = _as_infidelity(state.goal, jnp.where(finished, found.loss, 0.0))
     return state._replace(
-        value=jnp.where(finished, infidelity, jnp.where(first, whole.log_tail, total)),
+        value=jnp.where(finished, infidelity, jnp.where(state.makes_held, state.held, total)),
         done=trusted | (finished & exhausted) | stuck,
         trusted=trusted,
         loss=jnp.where(finished, found.loss, state.loss),
-        failure=jnp.exp(whole.log_failure),
+        failure=jnp.exp(state.whole.log_failure),
         log_accuracy=jnp.where(finished, log_accuracy, state.log_accuracy),
         stage=stage * 1.0,
         steps=jnp.where(stage == state.stage, state.steps + 1, 0.0),
-        log_gap=jnp.maximum(whole.log_failure + 2, log_plain / 2),
+        log_gap=jnp.maximum(state.whole.log_failure + 2, known.log_plain / 2),
         window=window,
         log_error=log_error,
     )
 
 
-def _next_window(
-    law: Law, state: Overlap, tails: Tails, log_failure: Array, log_plain: Array, first: Array, peak: Array
-) -> tuple[Window, Array]:
-    """The counts to ask for after Pr(failure) or after a step towards the peak, and their stage."""
+def _with_failure(law: Law, state: Overlap, tails: Tails) -> tuple[Overlap, _Known]:
+    """Hold the tail of the whole cost, if this step asked for it."""
+    whole, outputs = (
+        choose(state.makes_held, Tails(*(part[0] for part in tails)), state.whole),
+        state.goal.outputs,
+    )
+    plain, log_separable = shortfall_loss(law, outputs), -outputs * separable_loss(law.target_error) / 2
+    log_failed = whole.log_failure / 2 + log_separable
+    log_most = (
+        jnp.maximum(log, whole.log_error) + math.log(2) for log in (whole.log_failure, whole.log_success)
+    )
+    state = state._replace(
+        held=whole.log_tail,
+        is_failure=whole.is_failure,
+        log_tail_error=whole.log_error,
+        close=jnp.maximum(whole.log_success - plain, 2 * log_failed) > -1,
+    )
+    return state, _Known(plain, safe_log(jax.lax.stop_gradient(plain)), log_separable, log_failed, *log_most)
+
+
+def _sum_so_far(law: Law, state: Overlap, tails: Tails, known: _Known) -> tuple[Array, Array, Array]:
+    """The sum, the log of its error, and whether it is complete. If success is hopeless it has no terms."""
+    negligible = known.log_most_success < _log_success_floor(law, state) + state.log_accuracy
+    hopeless = state.makes_held & ~state.close & negligible
+    total, log_error = _add_block(law, state, tails)
+    total, log_error = once(
+        (jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, known.log_most_success / 2, log_error))
+    )
+    return total, log_error, hopeless | ((state.stage == _WINDOW) & (state.steps + 1 >= state.window.blocks))
+
+
+def _unless_bounds_decide(
+    law: Law, state: Overlap, known: _Known, found: _Estimate, finished: Array
+) -> tuple[_Estimate, Array]:
     goal = state.goal
+    bounds = _bounds_from_failure(law, goal.outputs, state.whole, known.plain, known.log_separable)
+    decided = state.makes_held & ((bounds.lowest > goal.allowed) | (bounds.highest <= goal.allowed))
+    return choose(decided, bounds, found), finished | decided
+
+
+def _unless_failure_is_harmless(
+    state: Overlap, known: _Known, found: _Estimate, finished: Array
+) -> tuple[_Estimate, Array]:
+    log_share = known.log_most_failure - jnp.minimum(known.log_plain, 0) + known.plain
+    harmless = state.makes_held & (log_share < _LOG_HARMLESS)
+    return choose(harmless, _Estimate(*[known.plain] * 3), found), finished | harmless
+
+
+def _as_infidelity(goal: Goal, loss: Array) -> Array:
+    return -jnp.expm1(-loss / jnp.where(goal.per_pair, goal.outputs, 1.0))
+
+
+def _is_accurate(state: Overlap, found: _Estimate) -> Array:
+    """Whether an estimate has the promised digits, or lies clear of the allowed loss."""
+    goal = state.goal
+    ends = jax.lax.stop_gradient(jnp.stack([found.lowest, found.highest]))
+    lowest, highest = _as_infidelity(goal, ends) if goal.allowed is None else ends
+    # Bounds on rounding are generous. A try that repeats the last one, on other contours, may use more.
+    repeated = (jnp.abs(found.loss - state.loss) < PROMISED / 100 * found.loss) & (
+        state.log_accuracy < LOG_STANDARD - 5
+    )
+    widest = PROMISED * jnp.where(repeated, 200, 2)
+    narrow = highest - lowest <= widest * jnp.maximum(lowest, math.exp(LOG_UNDERFLOW + 2))
+    if goal.allowed is None:
+        return narrow
+    # A tie is settled at the accuracy of `infidelity` itself, so that the two agree.
+    return (
+        (narrow & (state.log_accuracy <= LOG_STANDARD)) | (lowest > goal.allowed) | (highest <= goal.allowed)
+    )
+
+
+def _next_stage(
+    law: Law, state: Overlap, tails: Tails, known: _Known, finished: Array
+) -> tuple[Window, Array, Array]:
+    """The window and the stage of the next step, and whether they would take too long."""
+    peak, summing = state.stage == _PEAK, state.stage == _WINDOW
+    window, stage = once(_next_window(law, state, tails, known))
+    window = choose(summing, state.window, window)
+    stuck = ~finished & ((window.blocks > _MOST_BLOCKS) | (peak & (state.steps >= _MOST_PEAK_STEPS)))
+    return window, jnp.where(finished, _FAILURE, jnp.where(summing, _WINDOW, stage)), stuck
+
+
+def _next_window(law: Law, state: Overlap, tails: Tails, known: _Known) -> tuple[Window, Array]:
+    """The counts to ask for after Pr(failure) or after a step towards the peak, and their stage."""
+    goal, first, peak = state.goal, state.stage == _FAILURE, state.stage == _PEAK
     logit, narrowing, arrived = refined_peak(law, goal.outputs, state.window, tails.log_success)
     logit, narrowing = jnp.where(peak, logit, peak_logit(law, 0.0)), jnp.where(peak, narrowing, 1.0)
     # Where success is rare it favours cheap protocols, and that moves the counts that matter.
-    moved = (state.whole.log_success < -3) & (goal.outputs >= ROWS) & ~law.outputs_alike
-    seeking = jnp.where(first, moved, ~arrived)
+    displaced = (state.whole.log_success < -3) & (goal.outputs >= ROWS) & ~law.outputs_alike
+    seeking = jnp.where(first, displaced, ~arrived)
     # A loss that a first try found to be smaller than expected sets the scale of the next.
-    log_scales = log_plain, log_failure, safe_log(state.loss)
+    log_scales = known.log_plain, known.log_most_failure, safe_log(state.loss)
     if goal.allowed is not None:
         log_scales = log_infidelity(goal.allowed), LOG_ZERO, 0.0
     window = window_of(law, goal.outputs, logit, narrowing, log_scales, state.log_accuracy, state.close)

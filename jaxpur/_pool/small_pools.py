@@ -12,23 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core import phases
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import once
-from jaxpur._core.loops import chunk_max, repeat_while
-from jaxpur._core.phases import Complex
 from jaxpur._core.pytree import choose
+from jaxpur._numerics import phases
+from jaxpur._numerics.binomial import tail_radius
+from jaxpur._numerics.lanes import once
+from jaxpur._numerics.loops import chunk_max, repeat_while
+from jaxpur._numerics.phases import Complex
 from jaxpur._plans.plan import Plan
-from jaxpur._pool.bracket import Bracket, Verdicts, narrowed, open_bracket
 from jaxpur._pool.criterion import allowed_excess, allowed_loss, log_contrast, separable_loss
-from jaxpur._pool.law import Law, law_of
-from jaxpur._pool.shared_circle import ALIASES, Circle, circle_for, generating_functions
-from jaxpur._tails.binomial import reach
+from jaxpur._runtime.arrays import Array
+from jaxpur._solver.bracket import Bracket, Verdicts, narrowed, open_bracket
+from jaxpur._solver.law import Law, law_of
+from jaxpur._solver.shared_circle import (
+    ALIASES,
+    Circle,
+    circle_for,
+    generating_functions,
+)
 
-# Each circle serves the pools below its size.
-SIZES = (64, 256, 512, 1024)
-# Rounding would leave most counts in doubt for a smaller infidelity.
-LEAST_INFIDELITY = 1e-9
 # The counts w that are left out have a probability below e^-DEPTH.
 _DEPTH = 40.0
 # Counts w to one turn of the loop over them.
@@ -65,13 +66,18 @@ def small_pool_outputs(plan: Plan, pool: Array, infidelity: Array, *, size: int)
     needed = math.log(2) + jnp.maximum(-(jnp.log(allowed / 4) + log_contrast(error, lower + 1)) / 2, 0)
     guess = lower + 1 + (upper - lower) * jnp.minimum(needed / span, 1)
     bracket = open_bracket(upper, guess, (upper - lower + 1) / span / 1.5)._replace(low=lower)
-    bracket, sure = repeat_while(lambda state: state[1] & ~state[0].closed, trial, (bracket, sure & law.runs))
+    bracket, sure = repeat_while(
+        lambda state: state[1] & ~state[0].closed, trial, (bracket, sure & law.feasible)
+    )
     return _result(law, bracket.low, sure)
 
 
 def _result(law: Law, counts: Array, sure: Array) -> tuple[Any, Array]:
     """As the engine's tasks give it. A plan that would need their warning is never sure here."""
-    return (jnp.where(law.runs, counts, 0).astype(int), jnp.zeros(counts.shape, bool)), ~law.runs | sure
+    return (
+        jnp.where(law.feasible, counts, 0).astype(int),
+        jnp.zeros(counts.shape, bool),
+    ), ~law.feasible | sure
 
 
 def _bounds(
@@ -81,8 +87,8 @@ def _bounds(
     # For the upper bound, H weighs each protocol by the error that failing adds to the last pair.
     last = jax.tree.map(lambda good, bad: jnp.stack([good + bad, (good - bad) / 2]), good, bad)
     masses = jnp.stack([1.0, 0.5 - law.target_error])
-    success_loss = jnp.where(law.outputs_alike, allowed, allowed / 2)
-    limits = jnp.stack([-jnp.expm1(-success_loss), allowed_excess(law.target_error, allowed)])
+    hazard = jnp.where(law.outputs_alike, allowed, allowed / 2)
+    limits = jnp.stack([-jnp.expm1(-hazard), allowed_excess(law.target_error, allowed)])
 
     def tested(terms: Complex) -> tuple[Array, Array]:
         tail, rounding = circle.tail(terms, masses)
@@ -124,7 +130,7 @@ def _loss(
     failure, rounding = circle.tail(whole)
     failure = jnp.maximum(failure, 0)
     counts = np.arange(size // 4 + 16)
-    last = jnp.minimum(outputs, jnp.ceil(outputs * error + reach(outputs, error, _DEPTH)))
+    last = jnp.minimum(outputs, jnp.ceil(outputs * error + tail_radius(outputs, error, _DEPTH)))
 
     def add_rows(turn: Array, state: tuple[Complex, Array]) -> tuple[Complex, Array]:
         terms, rows = state

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._pool.law import Law
-from jaxpur._tails.binomial import reach
-from jaxpur._tails.logs import LOG_UNDERFLOW
+from jaxpur._numerics.binomial import tail_radius
+from jaxpur._numerics.logs import LOG_UNDERFLOW
+from jaxpur._runtime.arrays import Array
+from jaxpur._solver.law import Law
 from jaxpur._tails.question import ROWS
 
 
@@ -85,10 +85,10 @@ def window_of(
 
     # Where Q meets the failed part of P, the summand has a sharp corner, and the loss can be as small as the
     # square of Pr(failure).
-    near = reach(outputs, share, depth_for(log_failure)[0]) + jnp.sqrt(outputs * digits / 2)
+    near = tail_radius(outputs, share, depth_for(log_failure)[0]) + jnp.sqrt(outputs * digits / 2)
     meets_failures = jnp.abs(centre - outputs / 2) < near
     depth, log_scale = depth_for(jnp.where(meets_failures, 2 * log_failure, log_failure))
-    radius, even_radius = reach(outputs, share, depth) + 1, jnp.sqrt(outputs * depth / 2)
+    radius, even_radius = tail_radius(outputs, share, depth) + 1, jnp.sqrt(outputs * depth / 2)
     first = jnp.where(
         meets_failures, jnp.minimum(centre - radius, outputs / 2 - even_radius), centre - radius
     )
@@ -96,8 +96,8 @@ def window_of(
     first, last = jnp.maximum(jnp.ceil(first), 0), jnp.minimum(jnp.floor(last), outputs)
 
     failed_share = jax.nn.sigmoid(_logit(law.target_error) / 2)
-    both_reach = reach(outputs, share, digits) + reach(outputs, failed_share, digits)
-    cornered = meets_failures | (~close & (jnp.abs(centre - outputs * failed_share) < both_reach))
+    both_radii = tail_radius(outputs, share, digits) + tail_radius(outputs, failed_share, digits)
+    cornered = meets_failures | (~close & (jnp.abs(centre - outputs * failed_share) < both_radii))
     widest = _smooth_stride(variance * jnp.minimum(narrowing, _narrowing_by_cost(law)), digits)
     widest = jnp.where(cornered, jnp.minimum(widest, 0.7 / jnp.abs(logit)), widest)
     span = last - first + 1

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core import phases
-from jaxpur._core.boundary import Array
+from jaxpur._numerics import phases
+from jaxpur._runtime.arrays import Array
 
 # Stands for an infinite pool.
 NEVER = 1e200

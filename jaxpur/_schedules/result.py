@@ -1,12 +1,13 @@
 """What `schedule` returns."""
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxpur._core.boundary import Array, is_traced
-from jaxpur._core.checks import REACH
+from jaxpur._core.checks import FIDELITY_TOLERANCE
 from jaxpur._core.display import batch_table, number, span
 from jaxpur._core.pytree import Batched, pytree, static
 from jaxpur._menus.menu import Menu, obstacle, schedulable
+from jaxpur._runtime.arrays import Array, is_traced
 
 
 @pytree
@@ -28,13 +29,13 @@ class Schedule(Batched):
     """
 
     menu: Menu
-    runs: Array
-    outputs: Array
-    pool: Array
-    fidelity: Array
-    failure_probability: Array
-    target: Array
-    feasible: Array
+    runs: Int[Array, "*batch K"]
+    outputs: Int[Array, "*batch"]
+    pool: Int[Array, "*batch"]
+    fidelity: Float[Array, "*batch"]
+    failure_probability: Float[Array, "*batch"]
+    target: Float[Array, "*batch"]
+    feasible: Bool[Array, "*batch"]
     _given: str = static()  # "pool", "outputs" or "deadline".
 
     @property
@@ -80,7 +81,7 @@ def instruction(schedule: Schedule) -> str:
         return ", ".join(steps) or "nothing to do"
     if schedule.outputs < 0:
         return "no answer: the failure probability could not be computed accurately"
-    reaches = (np.asarray(menu.fidelity) >= target - REACH) & (np.asarray(menu.rate) > 0)
+    reaches = (np.asarray(menu.fidelity) >= target - FIDELITY_TOLERANCE) & (np.asarray(menu.rate) > 0)
     if target == 0 or not np.any(menu.fidelity):
         return "infeasible: an argument was invalid"
     if not reaches.any():

@@ -3,19 +3,21 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.batching import Rows, flatten, map_batch, run_flat, unflatten
-from jaxpur._core.boundary import Array, ArrayLike, namespace, public, without_derivatives
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT, INFIDELITY, TARGET, exactly_one
-from jaxpur._core.kernels import kernel
+from jaxpur._core.pytree import Rows
 from jaxpur._menus.menu import Menu, check_menu, protocol_count, protocols, run_outputs
 from jaxpur._plans.plan import Plan, on_fixed_protocols
 from jaxpur._pool.arguments import pool_or_deadline
-from jaxpur._pool.counts import within_limit
-from jaxpur._pool.law import Counting
-from jaxpur._pool.solver import solve
+from jaxpur._runtime.arrays import Array, ArrayLike, namespace, without_derivatives
+from jaxpur._runtime.batching import flatten, map_batch, run_flat, unflatten
+from jaxpur._runtime.kernels.kernel import kernel
 from jaxpur._schedules.result import Schedule
 from jaxpur._schedules.shortlist import LENGTH, TILTS, shortlist, shortlist_bytes
-from jaxpur._schedules.tasks import BEST_RUNS, RISK
+from jaxpur._schedules.tasks import BestRuns, Risk
+from jaxpur._solver.counts import within_limit
+from jaxpur._solver.law import Counting
+from jaxpur._solver.solver import solve
 
 _CHUNKS = (1, 16)
 
@@ -73,13 +75,13 @@ def schedule(
         f"shortlist's {name}": Rows(table * 1.0) if table.ndim > len(shape) else table * 1.0
         for name, table in tables.items()
     }
-    best, runs = solve(BEST_RUNS, _on(fixed_menu, short.protocols, short.offers.usable), numbers)
+    best, runs = solve(BestRuns(), _on(fixed_menu, short.protocols, short.offers.usable), numbers)
     runs = xp.where(best[..., None] > 0, runs, 0.0)
     pool = within_limit(best) if inverse else xp.nan_to_num(count)
 
     limit = {"deadline" if given == "deadline" else "pool": xp.maximum(pool, 0) * 1.0}
     numbers = limit | {"protocols": places, "runs": Rows(runs)}
-    risk = solve(RISK, _on(menu, short.protocols, runs > 0), numbers, differentiable=True)
+    risk = solve(Risk(), _on(menu, short.protocols, runs > 0), numbers, differentiable=True)
     runs, made, mean = map_batch(_totals, {"menu": menu, "protocols": places, "runs": Rows(runs)})
     xp = namespace(mean, target, count)
     feasible = short.reachable & ((made > 0) | (inverse & (count == 0)))
@@ -99,8 +101,8 @@ def _on(menu: Menu, places: Array, used: Array) -> Plan:
     """A stand-in plan, which tells the engine what protocols to prepare."""
     xp = namespace(places, used)
     weights = ((places[..., None] == np.arange(protocol_count(menu))) & used[..., None]).any(axis=-2) * 1.0
-    runs = weights.max(axis=-1)
-    return on_fixed_protocols(Plan(menu, weights, runs, runs, xp.ones_like(runs)))
+    rate = weights.max(axis=-1)
+    return on_fixed_protocols(Plan(menu, weights, rate, rate, xp.ones_like(rate)))
 
 
 def _totals(menu: Menu, places: Rows, short_runs: Rows) -> tuple[Array, Array, Array]:

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.checks import MAX_POOL, REACH
+from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_POOL
 from jaxpur._menus.graph import Graph, log_mgfs, protocol_moments, to_protocols, when_nothing_fails
 from jaxpur._menus.menu import Menu, protocol_count, protocols, run_outputs, schedulable
+from jaxpur._numerics.logs import PAST_POLE
 from jaxpur._plans.hull import best_pair
 from jaxpur._pool.estimates import normal_score
-from jaxpur._pool.law import Counting, cost_graph
+from jaxpur._runtime.arrays import Array
 from jaxpur._schedules.offers import HOPELESS, NEVER, Offers, complete
-from jaxpur._tails.logs import PAST_POLE
+from jaxpur._solver.law import Counting, cost_graph
 
 LENGTH, TILTS = 8, 16
 _STEPS = 7
@@ -47,7 +47,7 @@ def shortlist(
         schedulable(menu) & jnp.isfinite(table.cost + variance) & table.valid & ~jnp.isnan(count + failure)
     )
     mean, variance = jnp.where(usable, mean, jnp.inf), jnp.where(usable, variance, 0.0)
-    pair = best_pair(mean / outputs, table.error, 1 - target, REACH)
+    pair = best_pair(mean / outputs, table.error, 1 - target, FIDELITY_TOLERANCE)
     reachable = (pair.within >= 0) & usable.any() & ~jnp.isnan(target)
 
     # The best mix for an endless supply sets the scales.
@@ -68,7 +68,7 @@ def shortlist(
     prices = jnp.minimum(_log_mgfs(graph, sign * tilts) / tilts[:, None], PAST_POLE)
 
     gap = 1 - target - table.error
-    surplus = outputs * jnp.where(gap < -REACH, gap, jnp.maximum(gap, 0.0)) + outputs * ROUNDING
+    surplus = outputs * jnp.where(gap < -FIDELITY_TOLERANCE, gap, jnp.maximum(gap, 0.0)) + outputs * ROUNDING
     prices, least, hazards, setbacks = (
         jnp.where(usable, part, 0.0) for part in (prices, *_when_nothing_fails(graph))
     )

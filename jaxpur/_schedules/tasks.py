@@ -2,23 +2,33 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import pick
 from jaxpur._core.pytree import choose
-from jaxpur._pool.bracket import MOST_TRIALS, Bracket, narrowed
-from jaxpur._pool.counts import Given
+from jaxpur._numerics.lanes import pick
+from jaxpur._numerics.logs import LOG_UNDERFLOW, log_add, log_subtract
 from jaxpur._pool.estimates import normal_score
 from jaxpur._pool.failure import Probability
-from jaxpur._pool.law import Counting, Law
-from jaxpur._pool.task import LOG_STANDARD, PROMISED, Task, first_row, question, search_accuracy, tightened
+from jaxpur._runtime.arrays import Array
 from jaxpur._schedules.offers import HOPELESS, Offers, candidates
 from jaxpur._schedules.shortlist import ROUNDING, TILTS
-from jaxpur._tails.logs import LOG_UNDERFLOW, log_add, log_subtract
+from jaxpur._solver.bracket import MOST_TRIALS, Bracket, narrowed
+from jaxpur._solver.counts import Given
+from jaxpur._solver.law import Law
+from jaxpur._solver.task import (
+    LOG_STANDARD,
+    PROMISED,
+    SmoothTask,
+    Task,
+    first_row,
+    question,
+    search_accuracy,
+    tightened,
+)
 from jaxpur._tails.question import ROWS, Question, Tails
 
 
@@ -74,72 +84,88 @@ def _with_candidates(search: _Search) -> _Trial:
     return _Trial(search, jnp.where(hopeful[:, None], tried, 0.0))
 
 
-def _begin(
-    law: Law, variant: Array, count: Array, failure: Array, inverse: Array, *shortlist: Array
-) -> _Trial:
-    protocols, *tables, guess, deviation, margin, pages = shortlist
-    offers = Offers(*tables)
-    offers = offers._replace(prices=offers.prices.reshape(TILTS, *protocols.shape), usable=offers.usable > 0)
-    given = Given(count, inverse > 0)
-    bracket = given.bracket(law.runs, guess, deviation)
-    value, done, numbers = given.when_impossible, bracket.closed, (given, failure, search_accuracy(deviation))
-    return _with_candidates(
-        _Search(
-            value, done, done, 0 * protocols, *numbers, bracket, protocols, offers, margin, pages, 0 * pages
+class BestRuns(Task[_Trial]):
+    """The best count that any schedule on the shortlist can promise, and its runs."""
+
+    counts_runs = True
+
+    def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> _Trial:
+        count, failure, inverse, *shortlist = numbers
+        protocols, *tables, guess, deviation, margin, pages = shortlist
+        offers = Offers(*tables)
+        offers = offers._replace(
+            prices=offers.prices.reshape(TILTS, *protocols.shape), usable=offers.usable > 0
         )
-    )
-
-
-def _ask(law: Law, trial: _Trial, differentiating: bool) -> Question:
-    search, asked = trial.search, (trial.tried > 0).any(axis=1)
-    floors = jnp.log(search.failure), jnp.log1p(-search.failure)
-    mixtures, runs = _mixtures(law, search.protocols), trial.tried.swapaxes(0, 1)
-    return question(mixtures, runs, search.pool, asked, asked, floors, search.log_accuracy)
-
-
-def _update(law: Law, trial: _Trial, tails: Tails, differentiating: bool) -> _Trial:
-    search, tried = trial
-    old, inverse, offers = search.bracket, search.given.inverse, search.offers
-    outputs = (tried * offers.outputs).sum(axis=1)
-    # Rounding may have put a candidate just off target.
-    valid = (outputs >= search.wanted) & ((tried * offers.surplus).sum(axis=1) >= -ROUNDING * outputs)
-    log_limit = jnp.where(tails.is_failure, jnp.log(search.failure), jnp.log1p(-search.failure))
-    passes = valid & jnp.where(tails.is_failure, tails.log_tail <= log_limit, tails.log_tail >= log_limit)
-    clear = (log_add(tails.log_tail, tails.log_error) < log_limit) | (
-        log_subtract(tails.log_tail, tails.log_error) > log_limit
-    )
-    # A tie is settled at the accuracy of the result itself.
-    clear |= (tails.log_error <= math.log(PROMISED) + log_limit) & (search.log_accuracy <= LOG_STANDARD)
-    passes &= clear
-    any_passes = passes.any(axis=0)
-    sure = any_passes | (clear | ~valid).all(axis=0)
-    turns_page = sure & ~any_passes & valid.any(axis=0) & (search.page + 1 < search.pages)
-    settled = sure & ~turns_page
-
-    # The most outputs, and among those the least risk. If the outputs are given, the least risk.
-    most = jnp.where(passes, outputs, 0.0).max(axis=0)
-    best = jnp.where(passes & (inverse | (outputs == most)), tails.log_failure, jnp.inf).argmin(axis=0)
-    least_loss = jnp.where(valid, -tails.log_success, jnp.inf).min(axis=0)
-    scores = normal_score(jnp.stack([least_loss, -jnp.log1p(-search.failure)]))
-    numbers = jnp.stack([old.aim, jnp.where(any_passes & ~inverse, most, old.aim)])
-    new = narrowed(old, search.given.verdicts(numbers, any_passes, settled, scores[0] - scores[1]))
-    log_accuracy, exhausted = tightened(search.log_accuracy)
-    return _with_candidates(
-        search._replace(
-            value=search.given.answer(new),
-            done=new.closed | (~sure & exhausted) | (new.trials >= MOST_TRIALS),
-            trusted=new.closed,
-            runs=jnp.where(any_passes, pick(tried, best), search.runs),
-            page=jnp.where(settled, 0.0, search.page + turns_page),
-            log_accuracy=jnp.where(sure, search.log_accuracy, log_accuracy),
-            bracket=choose(settled, new, old),
+        given = Given(count, inverse > 0)
+        bracket = given.bracket(law.feasible, guess, deviation)
+        value, done, numbers = (
+            given.when_impossible,
+            bracket.closed,
+            (given, failure, search_accuracy(deviation)),
         )
-    )
+        return _with_candidates(
+            _Search(
+                value,
+                done,
+                done,
+                0 * protocols,
+                *numbers,
+                bracket,
+                protocols,
+                offers,
+                margin,
+                pages,
+                0 * pages,
+            )
+        )
 
+    def ask(self, law: Law, trial: _Trial, differentiating: bool) -> Question:
+        search, asked = trial.search, (trial.tried > 0).any(axis=1)
+        floors = jnp.log(search.failure), jnp.log1p(-search.failure)
+        mixtures, runs = _mixtures(law, search.protocols), trial.tried.swapaxes(0, 1)
+        return question(mixtures, runs, search.pool, asked, asked, floors, search.log_accuracy)
 
-BEST_RUNS = Task(
-    _begin, _ask, _update, lambda trial: (trial.search.value, trial.search.runs), counting=Counting(runs=True)
-)
+    def update(self, law: Law, trial: _Trial, tails: Tails, differentiating: bool) -> _Trial:
+        search, tried = trial
+        old, inverse, offers = search.bracket, search.given.inverse, search.offers
+        outputs = (tried * offers.outputs).sum(axis=1)
+        # Rounding may have put a candidate just off target.
+        valid = (outputs >= search.wanted) & ((tried * offers.surplus).sum(axis=1) >= -ROUNDING * outputs)
+        log_limit = jnp.where(tails.is_failure, jnp.log(search.failure), jnp.log1p(-search.failure))
+        passes = valid & jnp.where(tails.is_failure, tails.log_tail <= log_limit, tails.log_tail >= log_limit)
+        clear = (log_add(tails.log_tail, tails.log_error) < log_limit) | (
+            log_subtract(tails.log_tail, tails.log_error) > log_limit
+        )
+        # A tie is settled at the accuracy of the result itself.
+        clear |= (tails.log_error <= math.log(PROMISED) + log_limit) & (search.log_accuracy <= LOG_STANDARD)
+        passes &= clear
+        any_passes = passes.any(axis=0)
+        sure = any_passes | (clear | ~valid).all(axis=0)
+        turns_page = sure & ~any_passes & valid.any(axis=0) & (search.page + 1 < search.pages)
+        settled = sure & ~turns_page
+
+        # The most outputs, and among those the least risk. If the outputs are given, the least risk.
+        most = jnp.where(passes, outputs, 0.0).max(axis=0)
+        best = jnp.where(passes & (inverse | (outputs == most)), tails.log_failure, jnp.inf).argmin(axis=0)
+        least_hazard = jnp.where(valid, -tails.log_success, jnp.inf).min(axis=0)
+        scores = normal_score(jnp.stack([least_hazard, -jnp.log1p(-search.failure)]))
+        numbers = jnp.stack([old.aim, jnp.where(any_passes & ~inverse, most, old.aim)])
+        new = narrowed(old, search.given.verdicts(numbers, any_passes, settled, scores[0] - scores[1]))
+        log_accuracy, exhausted = tightened(search.log_accuracy)
+        return _with_candidates(
+            search._replace(
+                value=search.given.answer(new),
+                done=new.closed | (~sure & exhausted) | (new.trials >= MOST_TRIALS),
+                trusted=new.closed,
+                runs=jnp.where(any_passes, pick(tried, best), search.runs),
+                page=jnp.where(settled, 0.0, search.page + turns_page),
+                log_accuracy=jnp.where(sure, search.log_accuracy, log_accuracy),
+                bracket=choose(settled, new, old),
+            )
+        )
+
+    def result(self, trial: _Trial) -> tuple[Array, Array]:
+        return trial.search.value, trial.search.runs
 
 
 class _Risk(NamedTuple):
@@ -151,30 +177,42 @@ class _Risk(NamedTuple):
     runs: Array
 
 
-def _begin_risk(law: Law, variant: Array, pool: Array, protocols: Array, runs: Array) -> _Risk:
-    done = ~(law.runs & (runs > 0).any(axis=0))
-    zero = jnp.zeros_like(pool)
-    return _Risk(
-        zero,
-        done,
-        done,
-        Probability(zero, done, done, pool, zero, zero, zero + LOG_STANDARD),
-        protocols,
-        runs,
-    )
+class Risk(SmoothTask[_Risk]):
+    """The failure probability of one schedule."""
 
+    counts_runs = True
 
-def _ask_risk(law: Law, state: _Risk, differentiating: bool) -> Question:
-    mixtures, (pool, log_accuracy) = (
-        _mixtures(law, state.protocols),
-        (state.probability.pool, state.probability.log_accuracy),
-    )
-    return question(mixtures, state.runs, pool, first_row(), first_row(), (LOG_UNDERFLOW, 0.0), log_accuracy)
+    def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> _Risk:
+        pool, protocols, runs = numbers
+        done = ~(law.feasible & (runs > 0).any(axis=0))
+        zero = jnp.zeros_like(pool)
+        return _Risk(
+            zero,
+            done,
+            done,
+            Probability(zero, done, done, pool, zero, zero, zero + LOG_STANDARD),
+            protocols,
+            runs,
+        )
 
+    def ask(self, law: Law, state: _Risk, differentiating: bool) -> Question:
+        mixtures, (pool, log_accuracy) = (
+            _mixtures(law, state.protocols),
+            (state.probability.pool, state.probability.log_accuracy),
+        )
+        return question(
+            mixtures, state.runs, pool, first_row(), first_row(), (LOG_UNDERFLOW, 0.0), log_accuracy
+        )
 
-def _update_risk(law: Law, state: _Risk, tails: Tails, differentiating: bool) -> _Risk:
-    found = state.probability.found(tails.log_failure[0], tails)
-    return state._replace(value=found.value, done=found.done, trusted=found.trusted, probability=found)
+    def update(self, law: Law, state: _Risk, tails: Tails, differentiating: bool) -> _Risk:
+        found = state.probability.found(tails.log_failure[0], tails)
+        return state._replace(value=found.value, done=found.done, trusted=found.trusted, probability=found)
 
+    def result(self, state: _Risk) -> Array:
+        return state.value
 
-RISK = Task(_begin_risk, _ask_risk, _update_risk, counting=Counting(runs=True))
+    def carried(self, state: _Risk) -> tuple[Array]:
+        return (state.value,)
+
+    def carrying(self, state: _Risk, carried: Sequence[Array]) -> _Risk:
+        return state._replace(value=carried[0])

@@ -11,18 +11,18 @@ import jax
 import numpy as np
 
 from jaxpur._core.boundary import public
-from jaxpur._core.layout import is_accelerator, widest_chunk
-from jaxpur._core.memory import explain_out_of_memory
 from jaxpur._menus.menu import Menu
-from jaxpur._menus.named import named_menu
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs
 from jaxpur._pool.failure import failure_probability
+from jaxpur._runtime.layout import is_accelerator, widest_chunk
+from jaxpur._runtime.memory import explain_out_of_memory
 from jaxpur._schedules.schedule import schedule
 from jaxpur._sweep.failed_points import mark
 from jaxpur._sweep.grid import POOL_AXES, Chunk, Grid
+from jaxpur._sweep.named_menus import named_menu
 from jaxpur._sweep.results import protocol_labels
 from jaxpur._sweep.strategies import asymptotic_results, best_mix, best_single, timing_of, uses_block
 

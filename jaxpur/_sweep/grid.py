@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpur._core.boundary import is_traced
 from jaxpur._core.checks import (
     COUNT,
     INFIDELITY,
@@ -24,7 +23,8 @@ from jaxpur._core.checks import (
 )
 from jaxpur._links.channels import CHANNELS, link
 from jaxpur._links.link import Link
-from jaxpur._menus.named import check_can_be_timed, protocol_names
+from jaxpur._runtime.arrays import is_traced
+from jaxpur._sweep.named_menus import check_can_be_timed, protocol_names
 from jaxpur._sweep.strategies import TIMING, timing_of
 
 STRATEGIES = ("uninterpolated", "interpolated", "optimized", "scheduled")

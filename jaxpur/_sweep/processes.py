@@ -13,10 +13,6 @@ from typing import Any
 import jax
 import numpy as np
 
-# JAX has no public way to wait without a limit.
-from jax._src import xla_bridge
-from jax._src.distributed import global_state
-
 # An error reaches the other processes as the first of these kinds that it is, or else as the last.
 _ERRORS = (ValueError, TypeError, OSError, ArithmeticError, MemoryError, RuntimeError)
 # Ctrl-C is noticed only between two waits.
@@ -27,19 +23,38 @@ _exchanges = itertools.count()
 
 def allow_late_processes() -> None:
     """JAX's first use waits for every process to list its devices, by default for two minutes."""
-    if global_state.num_processes > 1 and not xla_bridge.backends_are_initialized():
-        for scope in ("local", "global"):
+    if not jax.distributed.is_initialized():
+        return
+    # Without this private name, the limits stay as they are.
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax._src.xla_bridge import backends_are_initialized
+
+        for scope in () if backends_are_initialized() else ("local", "global"):
             if (limit := f"jax_cpu_get_{scope}_topology_timeout_minutes") in jax.config.values:
                 jax.config.update(limit, _A_YEAR_IN_MINUTES)
+
+
+def _coordinator() -> tuple[Any, int]:
+    """The client of JAX's coordinator, and this process's number. No public name waits without limit."""
+    try:
+        from jax._src.distributed import global_state
+
+        client, own = global_state.client, global_state.process_id
+    except (ImportError, AttributeError) as error:
+        raise RuntimeError(
+            f"this sweep cannot find the coordinator of JAX {jax.__version__} ({error}); "
+            "run it in one process, or install an earlier JAX"
+        ) from error
+    if client is None:
+        raise RuntimeError("a sweep over several processes needs jax.distributed.initialize() first")
+    return client, own
 
 
 def exchange(value: Any) -> list[Any]:
     """Each process's small JSON `value`, however long the others take to give theirs."""
     if jax.process_count() == 1:
         return [value]
-    if (client := global_state.client) is None:
-        raise RuntimeError("a sweep over several processes needs jax.distributed.initialize() first")
-    turn, own = next(_exchanges), global_state.process_id
+    (client, own), turn = _coordinator(), next(_exchanges)
     client.key_value_set(f"jaxpur/{turn}/{own}", json.dumps([jax.process_index(), value]))
     given = dict(
         json.loads(_wait_for(client, f"jaxpur/{turn}/{node}")) for node in range(jax.process_count())
@@ -65,13 +80,13 @@ def failing_together() -> Iterator[None]:
 
 def allgather(step: Callable[[], bytes | None]) -> list[bytes]:
     """What `step` returns in each process."""
-    from jax.experimental.multihost_utils import process_allgather
-
     with failing_together():
         result = step() or b""
     lengths = exchange(len(result))
     if len(lengths) == 1 or not any(lengths):
         return [result] * len(lengths)
+    from jax.experimental.multihost_utils import process_allgather
+
     # Each new length compiles, so keep to powers of two.
     padded = result.ljust(2 ** max(lengths).bit_length(), b"\0")
     rows = process_allgather(np.frombuffer(padded, np.uint8))

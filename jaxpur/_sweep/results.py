@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpur._core.checks import check_fits
 from jaxpur._links.channels import werner
 from jaxpur._menus.menu import protocol_count
-from jaxpur._menus.named import named_menu
+from jaxpur._runtime.memory import check_fits
 from jaxpur._sweep.grid import AXES, VARIABLES, Chunk, Grid
+from jaxpur._sweep.named_menus import named_menu
 from jaxpur._sweep.strategies import TIMING
 from jaxpur._version import __version__
 

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._core.batching import map_batch
-from jaxpur._core.boundary import Array, ArrayLike, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import TARGET
+from jaxpur._decay.timing import Timing, timing
 from jaxpur._menus.menu import Menu, is_timed, protocols, uses_blocks
-from jaxpur._menus.timing import Timing, timing
 from jaxpur._plans.asymptotic import fastest_single, max_rate, max_throughput, uninterpolated
 from jaxpur._plans.plan import Plan, Summary, assemble, summarise
+from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.batching import map_batch
 from jaxpur._schedules.result import Schedule
 
 # The arguments of `timing`.

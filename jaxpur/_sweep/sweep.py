@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxpur._core import progress
-from jaxpur._core.boundary import ArrayLike, public
+from jaxpur._core.boundary import public
 from jaxpur._core.checks import check_flag
+from jaxpur._runtime import progress
+from jaxpur._runtime.arrays import ArrayLike
 from jaxpur._sweep.checkpoints import Checkpoints, digest
 from jaxpur._sweep.evaluation import evaluate_on, local_devices, most_points
 from jaxpur._sweep.failed_points import warn_of_failed_points

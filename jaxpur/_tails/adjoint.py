@@ -3,16 +3,16 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core import phases
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import once
-from jaxpur._core.phases import Complex, compound
-from jaxpur._tails import timed
+from jaxpur._numerics import phases
+from jaxpur._numerics.lanes import once
+from jaxpur._numerics.phases import Complex, compound
+from jaxpur._runtime.arrays import Array
 from jaxpur._tails.fold import inputs_of
 from jaxpur._tails.question import Gradient
 from jaxpur._tails.spectrum import Spectrum, Turns, node_rotations, one_attempt, rotations
 from jaxpur._tails.tilting import Sensitivity, Tilted
-from jaxpur._tails.timed import TimedTilt
+from jaxpur._tails.timed import laws
+from jaxpur._tails.timed.laws import TimedTilt
 
 
 def pull_back(
@@ -78,5 +78,5 @@ def _pull_back_timed(
     cotangents = jax.tree.map(lambda part: (law.weights[:, :, None] * part).sum(axis=1), of_choices)
     inverse = phases.exp(phases.log_one_plus(changes).scaled(-1.0))
     cotangents = cotangents.plus(draws.times(inverse).scaled(law.draws[:, None]))
-    gradient = timed.pull_back(timed_law, turns, changes, cotangents)
+    gradient = laws.pull_back(timed_law, turns, changes, cotangents)
     return Gradient((ratios * chosen).swapaxes(0, 1), jnp.zeros_like(law.odds), gradient)

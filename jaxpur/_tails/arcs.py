@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import add_to_lanes, column, once, running_total, take_lanes
+from jaxpur._numerics.lanes import add_to_lanes, column, once, running_total, take_lanes
+from jaxpur._runtime.arrays import Array
 
 _ARCS = 32
 # The work of cutting an arc, in blocks. A shorter arc than this is simply summed.
@@ -79,7 +79,7 @@ def integrate(
             stack=jax.lax.cond(pushed > 0, push, lambda: search.stack),
             size=size + pushed,
             spent=add_to_lanes(search.spent, lane, work * jnp.stack([affordable, ~affordable])),
-            sums=_add_runs(integrand, operands[0], search.sums, lane, starts, lengths * affordable),
+            sums=_add_stretches(integrand, operands[0], search.sums, lane, starts, lengths * affordable),
         )
 
     circles = jnp.stack([jnp.arange(lanes), 0 * blocks, blocks, 0 * blocks + 1])
@@ -107,7 +107,7 @@ def _cuts(width: Array, from_peak: Array) -> Array:
     )
 
 
-def _add_runs(
+def _add_stretches(
     integrand: Callable[[Any, Array], Any],
     operands: Any,
     sums: Any,
@@ -115,18 +115,18 @@ def _add_runs(
     starts: Array,
     lengths: Array,
 ) -> Any:
-    """Add the runs of `lengths` blocks from `starts` to the lanes `owners`, a tile of blocks at a time."""
+    """Add the stretches of `lengths` blocks from `starts` to the lanes `owners`, a tile at a time."""
     lanes = len(owners)
-    run_ends = running_total(lengths)
-    arc_ends = running_total(run_ends[-1])
-    run_ends += arc_ends - run_ends[-1]
-    shifts = starts + lengths - run_ends
+    stretch_ends = running_total(lengths)
+    arc_ends = running_total(stretch_ends[-1])
+    stretch_ends += arc_ends - stretch_ends[-1]
+    shifts = starts + lengths - stretch_ends
     method = "compare_all" if lanes <= _FEW_LANES else "scan"
 
     def add_tile(tile: Array, sums: Any) -> Any:
         place = (tile * lanes + jnp.arange(lanes)).astype(float)
         arc = jnp.searchsorted(arc_ends, place, side="right", method=method)
-        ends, lane = take_lanes((run_ends, owners), arc)
+        ends, lane = take_lanes((stretch_ends, owners), arc)
         block = place + shifts.at[(ends <= place).sum(axis=0), arc].get(mode="clip")
         terms = integrand(take_lanes(operands, lane), block)
         lane = jnp.where(arc < lanes, lane, lanes)

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import across, column, first_where, last_where, once, pick
 from jaxpur._core.pytree import choose
-from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, PAST_POLE
+from jaxpur._numerics.lanes import across, column, first_where, last_where, once, pick
+from jaxpur._numerics.logs import LOG_INFINITESIMAL, LOG_ZERO, PAST_POLE
+from jaxpur._runtime.arrays import Array
 from jaxpur._tails.parts import Sum
 from jaxpur._tails.tilting import log_mgfs
 
@@ -93,13 +93,13 @@ class _Row(NamedTuple):
         return once(sum(map(jnp.multiply, self.powers, grid.log_mgfs)) + grid.log_spreads - s * edge)
 
 
-def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differentiating: bool) -> Contour:
-    """A contour that suits the row `anchor`, and serves as many of the `wanted` rows as it can."""
+def place(total: Sum, lead_row: Array, wanted: Array, tolerance: Tolerance, differentiating: bool) -> Contour:
+    """A contour that suits the row `lead_row`, and serves as many of the `wanted` rows as it can."""
     total, tolerance = jax.lax.stop_gradient((total, tolerance))
     every_power = jnp.concatenate([jnp.ones_like(total.powers[:, :1]), total.powers], axis=1)
-    powers, slack = pick(every_power, anchor), pick(total.slack, anchor)
+    powers, slack = pick(every_power, lead_row), pick(total.slack, lead_row)
     mean, variance = (powers * total.means).sum(axis=0), (powers * total.variances).sum(axis=0)
-    own = Tolerance(pick(tolerance.log_absolute.swapaxes(0, 1), anchor), tolerance.log_relative)
+    own = Tolerance(pick(tolerance.log_absolute.swapaxes(0, 1), lead_row), tolerance.log_relative)
 
     row = _Row(powers, slack, mean, variance, own)
     upper, sign = row.upper, jnp.where(row.upper, 1.0, -1.0)
@@ -116,7 +116,7 @@ def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differ
         grid.sizes, heights, heights[0] - bounds[0], allowed, jnp.where(upper, _LONGEST, slack + 1)
     )
 
-    # Every row's bound at the tilt, inside it, outside it, and where the anchor's is least.
+    # Every row's bound at the tilt, inside it, outside it, and where the lead_row's is least.
     places = jnp.concatenate([places, bounds.argmin(axis=0)[None]])
     columns = jnp.concatenate([grid.sizes[None], grid.log_spreads[None], grid.log_mgfs]).swapaxes(0, 1)
     sizes, spreads, *logs = pick(columns[:, :, None], places)
@@ -130,7 +130,7 @@ def place(total: Sum, anchor: Array, wanted: Array, tolerance: Tolerance, differ
         jnp.where(upper, jnp.inf, total.slack + 1), _length(outside - log_error, sizes[2] - sizes[0])
     )
     lengths = once(jnp.maximum(inner, outer))
-    rounds_well = (at_tilt + log_rounding < log_error + LOG_MARGIN) | (column(len(wanted)) == anchor)
+    rounds_well = (at_tilt + log_rounding < log_error + LOG_MARGIN) | (column(len(wanted)) == lead_row)
     summed = wanted & (log_bound > log_error) & rounds_well
     summed = once(summed & (lengths <= jnp.minimum(3 * length + 2 * BLOCK, _LONGEST)))
     blocks = jnp.ceil(jnp.where(summed, lengths, 1.0).max(axis=0) / (2 * BLOCK))
@@ -179,12 +179,12 @@ def _first_range(mean: Array, variance: Array, edge: Array, depth: Array) -> tup
     mean, variance = mean + 1e-100, variance + 1e-100
     pole = mean / variance
     saddle = jnp.abs(1 - mean / edge) * pole
-    reach = 1.2 * jnp.sqrt(2 * depth / variance) * mean / edge
+    radius = 1.2 * jnp.sqrt(2 * depth / variance) * mean / edge
     # With few draws the law is skewed, and reaches further towards its pole.
-    skewed = (mean <= edge) & (reach > pole / 8)
-    high = jnp.maximum(saddle + reach, skewed * jnp.minimum(saddle + 2 * reach, 1.2 * pole))
+    skewed = (mean <= edge) & (radius > pole / 8)
+    high = jnp.maximum(saddle + radius, skewed * jnp.minimum(saddle + 2 * radius, 1.2 * pole))
     return jnp.where(
-        high < _LARGEST_FIRST, jnp.maximum(saddle - reach - depth / edge, 0.0), 0.0
+        high < _LARGEST_FIRST, jnp.maximum(saddle - radius - depth / edge, 0.0), 0.0
     ), jnp.minimum(high, _LARGEST_FIRST)
 
 

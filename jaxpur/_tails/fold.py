@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
+from jaxpur._runtime.arrays import Array
 
 
 def fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, carry: Any, size: int = 0) -> Any:

@@ -6,20 +6,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core import phases
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, once
-from jaxpur._core.phases import Complex, compound
-from jaxpur._tails import timed
+from jaxpur._numerics import phases
+from jaxpur._numerics.lanes import column, once
+from jaxpur._numerics.phases import Complex, compound
+from jaxpur._runtime.arrays import Array
 from jaxpur._tails.fold import fold
 from jaxpur._tails.spectrum import Turns, add_choice, node_rotations, one_attempt, retried
 from jaxpur._tails.tilting import Cumulants, Tilted
+from jaxpur._tails.timed import laws
 
 
 def log_moduli(law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Array) -> list[Array]:
     """(C + 1, 2, A): log |φ| at the middles of some arcs, and a bound on it within `half_widths` radians."""
 
-    known = law.timed and timed.values_and_bounds(law.timed, turns, half_widths)
+    known = law.timed and laws.values_and_bounds(law.timed, turns, half_widths)
 
     def value_and_bound(
         k: Array, inputs: list[tuple[Complex, Array]], by_least: Complex

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, last_where, once
-from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
+from jaxpur._decay.shifts import Schema, schema_of
+from jaxpur._numerics.lanes import column, last_where, once
+from jaxpur._numerics.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
+from jaxpur._runtime.arrays import Array
 from jaxpur._tails.question import Nodes, Question
-from jaxpur._tails.shifts import Schema, schema_of
 
 _BEYOND_ANY_COST = 2.0**60
 _FAINT = 1e-50
@@ -78,7 +78,7 @@ def log_chances(nodes: Nodes, question: Question) -> Array:
     return safe_log(chances, LOG_INFINITESIMAL)
 
 
-def fainter_rows(part: Part, question: Question) -> Array:
+def weightless_rows(part: Part, question: Question) -> Array:
     """The rows that draw on a mixture with next to no weight left, if there are also rows that do not.
 
     Their derivatives are of such different sizes that they cannot share a `log_gain`.

@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core import phases
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import across, column, once, pick
-from jaxpur._core.phases import Complex, compound
+from jaxpur._numerics import phases
+from jaxpur._numerics.lanes import across, column, once, pick
+from jaxpur._numerics.logs import LOG_ZERO, safe_exp, safe_log
+from jaxpur._numerics.phases import Complex, compound
+from jaxpur._runtime.arrays import Array
 from jaxpur._tails.adjoint import pull_back
 from jaxpur._tails.arcs import integrate
 from jaxpur._tails.contour import BLOCK, LOG_MARGIN, ROUNDING, Contour
-from jaxpur._tails.deadlines import Taper, taper
-from jaxpur._tails.logs import LOG_ZERO, safe_exp, safe_log
 from jaxpur._tails.moduli import log_moduli
 from jaxpur._tails.parts import Sum
 from jaxpur._tails.question import Gradient, no_gradient
 from jaxpur._tails.spectrum import Spectrum, Turns, rotations, spectrum
 from jaxpur._tails.tilting import Cumulants, Sensitivity, Tilted, tilt
+from jaxpur._tails.timed.deadlines import Taper, taper
 
 
 class Integrand(NamedTuple):
@@ -39,7 +39,7 @@ class Integrand(NamedTuple):
     taper: Taper | None
 
 
-class Pull(NamedTuple):
+class Seed(NamedTuple):
     """Asks for the gradient of Σ_q cotangents × e^log_factors × (the tail if `same_side`, else 1 - tail)."""
 
     cotangents: Array  # (Q,)
@@ -49,13 +49,13 @@ class Pull(NamedTuple):
 
 
 def tail(
-    total: Sum, contour: Contour, anchor: Array, budget: Array, pull: Pull | None
+    total: Sum, contour: Contour, lead_row: Array, budget: Array, seed: Seed | None
 ) -> tuple[Array, Array, Array, Gradient | None]:
     """(Q,): the logarithms of the tail and of a bound on its error.
 
     Then the work, and the gradient in what `total` leaves free.
     """
-    law, cumulants, sensitivity = tilt(total, contour.s, pick(total.powers, anchor))
+    law, cumulants, sensitivity = tilt(total, contour.s, pick(total.powers, lead_row))
     edges = total.slack + (contour.s > 0) - total.powers.sum(axis=1) * cumulants.pivot
     # The terms are shares of the Chernoff bound at s.
     log_scale = (
@@ -72,14 +72,14 @@ def tail(
 
     adjoint: Any = None
     zeros: Any = (jnp.zeros_like(edges), jnp.zeros_like(length)), None
-    if pull:
-        weights = jnp.where(pull.same_side, pull.cotangents, -pull.cotangents) * safe_exp(
-            pull.log_factors + log_scale
+    if seed:
+        weights = jnp.where(seed.same_side, seed.cotangents, -seed.cotangents) * safe_exp(
+            seed.log_factors + log_scale
         )
-        adjoint = sensitivity, jnp.where(contour.summed, weights, 0.0), pull.wanted
+        adjoint = sensitivity, jnp.where(contour.summed, weights, 0.0), seed.wanted
         zeros = zeros[0], _no_gradient(law)
     probed = jax.lax.stop_gradient((integrand, cumulants, contour.log_cutoff))
-    probe = functools.partial(_probe, differentiating=pull is not None)
+    probe = functools.partial(_probe, differentiating=seed is not None)
     ((sums, rounding), gradient), finished, work = integrate(
         _block, probe, ((integrand, adjoint), probed), zeros, blocks, budget
     )

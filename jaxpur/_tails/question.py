@@ -4,46 +4,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
-from jaxpur._core.boundary import Array
+from jaxpur._decay.shifts import TimedNodes, TimedParameters
+from jaxpur._runtime.arrays import Array
 
 ROWS = 16
-
-
-class TimedParameters(NamedTuple):
-    """The numbers of a `TimedGraph` that a law depends on smoothly."""
-
-    accepted: Array  # (T, 4, 4^slots)
-    rejected: Array  # (T, 4^slots)
-    decay: Array  # (T, 2)
-    masses: Array  # (T, 2) the fidelity and the error, which follow from the others.
-
-
-class TimedNodes(NamedTuple):
-    """A graph of `_menus/decay.py`. See `timed.py`."""
-
-    inputs: Array  # (T, slots)
-    waits: Array  # (T,)
-    retries: Array  # (T,) the least that a failed try costs.
-    correlated: Array  # (T,) whether an output's error says anything of its cost.
-    parameters: TimedParameters
-    # For `deadlines.py`, if the cost is a time with one delay: the highest attempt success, and that delay.
-    # Otherwise 1 and 0.
-    quickest: Array
-    delay: Array
 
 
 class Nodes(NamedTuple):
     """A graph of `_menus/graph.py`, in the order of rising mean cost."""
 
-    inputs: Array  # (N, slots), or (0, slots) for a ladder, in which every input is the node before.
-    least: Array  # (N,) the cost when nothing fails.
-    odds: Array  # (N,)
-    mean: Array  # (N,) The moments only guide searches.
-    variance: Array  # (N,)
-    # (N,) Whether a gradient must cover the node's odds, and its weights, even where these are 0.
-    odds_vary: Array
-    weights_vary: Array
+    # No rows for a ladder, in which every input is the node before.
+    inputs: Int[Array, "N_or_0 slots *lanes"]
+    least: Float[Array, " N *lanes"]  # The cost when nothing fails.
+    odds: Float[Array, " N *lanes"]
+    mean: Float[Array, " N *lanes"]  # The moments only guide searches.
+    variance: Float[Array, " N *lanes"]
+    # Whether a gradient must cover the node's odds, and its weights, even where these are 0.
+    odds_vary: Bool[Array, " N *lanes"]
+    weights_vary: Bool[Array, " N *lanes"]
     # If given, these have the nodes' laws, and `odds` only says which can fail.
     timed: TimedNodes | None = None
 
@@ -55,21 +35,22 @@ class Question(NamedTuple):
     that is larger.
     """
 
-    mixtures: Array  # (C, N) the probability of each node.
-    powers: Array  # (Q, C)
-    pool: Array
-    asked: Array  # (Q,)
-    required: Array  # (Q,) The other rows are answered only if that takes no contour of their own.
-    log_floors: Array  # (2, Q) of failure, and of success.
-    log_accuracy: Array
+    mixtures: Float[Array, "C N lanes"]  # The probability of each node.
+    powers: Float[Array, "Q C lanes"]
+    pool: Float[Array, " lanes"]
+    asked: Bool[Array, "Q lanes"]
+    # The other rows are answered only if that takes no contour of their own.
+    required: Bool[Array, "Q lanes"]
+    log_floors: Float[Array, "2 Q lanes"]  # Of failure, and of success.
+    log_accuracy: Float[Array, " lanes"]
 
 
 class Tails(NamedTuple):
     """The smaller tail of each row, which holds the digits of the larger one too."""
 
-    log_tail: Array  # (Q,)
-    is_failure: Array  # (Q,) Whether it is Pr(total > pool).
-    log_error: Array  # (Q,)
+    log_tail: Float[Array, "Q lanes"]
+    is_failure: Bool[Array, "Q lanes"]  # Whether it is Pr(total > pool).
+    log_error: Float[Array, "Q lanes"]
 
     @property
     def log_failure(self) -> Array:
@@ -90,8 +71,8 @@ class Gradient(NamedTuple):
     Each mixture's is true up to a term that is the same for all nodes.
     """
 
-    mixtures: Array  # (C, N)
-    odds: Array  # (N,)
+    mixtures: Float[Array, "C N lanes"]
+    odds: Float[Array, "N lanes"]
     timed: TimedParameters | None = None
 
 

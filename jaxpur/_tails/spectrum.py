@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._core import phases
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import column, once
-from jaxpur._core.phases import Complex, compound
-from jaxpur._tails import timed
+from jaxpur._numerics import phases
+from jaxpur._numerics.lanes import column, once
+from jaxpur._numerics.phases import Complex, compound
+from jaxpur._runtime.arrays import Array
 from jaxpur._tails.fold import fold
 from jaxpur._tails.tilting import Tilted
+from jaxpur._tails.timed import laws
 
 # (whole numbers) -> (A,) each of the angles times that number, in turns from -1/2 to 1/2.
 Turns = Callable[[Array], Array]
@@ -33,7 +33,7 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(law: Tilted, turns: Turns, angles: int, every_node: bool) -> Spectrum:
-    known = law.timed and timed.values(law.timed, turns)
+    known = law.timed and laws.values(law.timed, turns)
 
     def node(k: Array, inputs: list[Complex], sums: tuple[Complex, Complex]) -> tuple[Complex, Any]:
         (mixed, drawn), (by_least, by_offset) = sums, node_rotations(law, turns, k)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import Packed, column, last_where, once, pack, pick, running_total, take_lanes
 from jaxpur._core.pytree import choose
-from jaxpur._tails.binomial import log_binomial_from_logs
-from jaxpur._tails.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
+from jaxpur._numerics.binomial import log_binomial_from_logs
+from jaxpur._numerics.lanes import Packed, column, last_where, once, pack, pick, running_total, take_lanes
+from jaxpur._numerics.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
+from jaxpur._runtime.arrays import Array
 from jaxpur._tails.parts import Part, Sum, event_numbers
 
 # The fewest and the most values of its count that a split hands out at a time.
@@ -105,14 +105,14 @@ def costliest_event(part: Part, total: Sum, differentiating: bool) -> Event:
     )
 
 
-def outcomes(event: Event, total: Sum, anchor: Array, log_bound: Array) -> Array:
+def outcomes(event: Event, total: Sum, lead_row: Array, log_bound: Array) -> Array:
     """About how many parts it takes to fix the event (a choice in every mixture), for a tail this deep."""
     span = _SPAN * jnp.sqrt(1 - log_bound / _SPAN**2)
     node = event.number // (total.weights.shape[1] + 1)
     weights = pick(total.weights, node)
     choices = (
         jnp.prod(
-            1 + 3 * span * jnp.sqrt(jnp.abs(pick(total.powers, anchor) * weights * (1 - weights))), axis=0
+            1 + 3 * span * jnp.sqrt(jnp.abs(pick(total.powers, lead_row) * weights * (1 - weights))), axis=0
         )
         / 3
     )
@@ -127,16 +127,16 @@ def empty_stack(part: Part, slots: int) -> Stack:
     return Stack(packed.holding(jnp.zeros((len(packed.numbers), 3 * lanes + _RESERVE))), jnp.zeros((), int))
 
 
-def push(stack: Stack, part: Part, event: Event, spare: Array, anchor: Array, splits: Array) -> Stack:
-    """Split the rows marked by `splits` whose counts lie near the anchor's.
+def push(stack: Stack, part: Part, event: Event, spare: Array, lead_row: Array, splits: Array) -> Stack:
+    """Split the rows marked by `splits` whose counts lie near the lead_row's.
 
-    The other rows of each part wait as a split with one outcome, to be tried again with an anchor of their
+    The other rows of each part wait as a split with one outcome, to be tried again with an lead_row of their
     own.
     """
     means, deviations = event.moments(event.trials)
-    mean, deviation = pick(means, anchor), pick(deviations, anchor)
+    mean, deviation = pick(means, lead_row), pick(deviations, lead_row)
     near = splits & (jnp.abs(means - mean) <= _FAN + 4 * deviation)
-    mode = jnp.round(jnp.where(event.is_failure, mean - mean / pick(event.trials, anchor), mean))
+    mode = jnp.round(jnp.where(event.is_failure, mean - mean / pick(event.trials, lead_row), mean))
     zero = jnp.zeros_like(mode)
     nothing = event._replace(number=part.cut, is_failure=zero > 0, trials=0 * event.trials, log_gain=zero)
     again = Split(

@@ -12,12 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import add_to_lanes, column, first_where, once, pick, take_lanes
-from jaxpur._tails import splitting
-from jaxpur._tails.contour import Tolerance, place
-from jaxpur._tails.deadlines import with_shorter_delay
-from jaxpur._tails.logs import (
+from jaxpur._numerics.lanes import add_to_lanes, column, first_where, once, pick, take_lanes
+from jaxpur._numerics.logs import (
     LOG_INFINITESIMAL,
     LOG_UNDERFLOW,
     LOG_ZERO,
@@ -25,9 +21,13 @@ from jaxpur._tails.logs import (
     log_subtract,
     safe_exp,
 )
-from jaxpur._tails.parts import Part, Sum, event_numbers, fainter_rows, log_chances, sum_of, whole
-from jaxpur._tails.quadrature import Pull, tail
+from jaxpur._runtime.arrays import Array
+from jaxpur._tails import splitting
+from jaxpur._tails.contour import Contour, Tolerance, place
+from jaxpur._tails.parts import Part, Sum, event_numbers, log_chances, sum_of, weightless_rows, whole
+from jaxpur._tails.quadrature import Seed, tail
 from jaxpur._tails.question import Gradient, Nodes, Question, Tails, no_gradient
+from jaxpur._tails.timed.deadlines import with_shorter_delay
 
 # A sum may have many parts, so each gets this share of what is negligible in the whole.
 _LOG_SHARE = math.log(1e-2)
@@ -129,87 +129,143 @@ def _negligible(question: Question, logs: Array) -> Array:
     return jax.lax.stop_gradient(question.log_accuracy + jnp.maximum(question.log_floors, logs[:2]))
 
 
-def _turn(every_node: Nodes, questions: Question, adjoint: _Adjoint | None, loop: _Loop) -> _Loop:
-    part, differentiating = loop.parts, adjoint is not None
-    nodes, question, log_negligible, spent, adjoint = take_lanes(
-        (every_node, questions, _negligible(questions, loop.logs), loop.spent, adjoint), part.lane
-    )
-    later = fainter_rows(part, question) if differentiating else jnp.zeros_like(question.asked)
-    part = part._replace(log_mass=jnp.where(later, LOG_ZERO, part.log_mass))
-    total = sum_of(part, nodes, question, differentiating)
-    is_whole, served = part.cut > event_numbers(part).max(), is_positive(part.log_mass)
-    log_weight = jax.lax.stop_gradient(part.log_mass) + total.log_gain
-    tolerance = Tolerance(
-        log_negligible + jnp.where(is_whole, 0.0, _LOG_SHARE) - log_weight, question.log_accuracy
-    )
-    need = -tolerance.log_absolute.min(axis=0)
-    fails = total.spare < 0
-    wanted = served & ~fails & (need > 0)
-    anchor = jnp.where(wanted & question.required, need, -1.0).argmax(axis=0)
-    leads = pick(wanted & question.required, anchor)
+class _Job(NamedTuple):
+    """The part that each lane works on in one turn, beside its own question."""
 
-    contour = place(total, anchor, wanted & leads, tolerance, differentiating)
+    part: Part
+    nodes: Nodes
+    question: Question
+    total: Sum
+    tolerance: Tolerance
+    spent: Array
+    deferred: Array  # (Q,) rows that are left for another turn.
+    wanted: Array  # (Q,) rows whose tails are neither certain nor negligible.
+    lead_row: Array  # The row that needs the most accuracy, to which the contour is fitted.
 
-    event = splitting.costliest_event(part, total, differentiating)
-    outcomes = jax.lax.stop_gradient(
-        splitting.outcomes(event, total, anchor, pick(contour.log_bound, anchor))
-    )
-    may_wait = loop.stack.has_room & (spent < _MOST_WORK)
-    may_split = may_wait & (event.number >= 0) & (outcomes < _MOST_OUTCOMES)
-    blocks = (
-        jnp.where(is_whole, _BLOCKS_A_SUM, _BLOCKS_A_PART) + 16 * total.depth + _BLOCKS_AN_OUTCOME * outcomes
-    )
-    budget = jnp.minimum(
-        jnp.where(may_split, blocks, _MOST_BLOCKS), jnp.clip(_MOST_WORK - spent, _BLOCKS_A_PART, _MOST_BLOCKS)
-    )
+    @property
+    def served(self) -> Array:
+        return is_positive(self.part.log_mass)
 
-    is_failure = (contour.s > 0) & ~fails
-    pull = adjoint and _pull(adjoint, part, total, is_failure)
-    log_tail, log_error, work, inner = tail(total, contour, anchor, budget, pull)
-    log_error = jnp.where(fails, LOG_ZERO, jnp.where(wanted & leads, log_error, 0.0))
+    @property
+    def on_contour(self) -> Array:
+        """The wanted rows, unless none of them is required."""
+        return self.wanted & pick(self.wanted & self.question.required, self.lead_row)
+
+
+class _Options(NamedTuple):
+    """What may be done in place of a long contour."""
+
+    event: splitting.Event
+    may_wait: Array
+    may_split: Array
+    budget: Array  # The blocks of angles after which the contour is given up.
+
+
+class _Verdict(NamedTuple):
+    logs: Array  # (3, Q) what the part adds to those of `_Loop`.
+    waits: Array  # (Q,) rows that go back on the stack.
+    splits: Array
+    inaccurate_row: Array  # The first that calls for a split.
+
+
+def _turn(nodes: Nodes, questions: Question, adjoint: _Adjoint | None, loop: _Loop) -> _Loop:
+    differentiating, lane = adjoint is not None, loop.parts.lane
+    job = _job(nodes, questions, loop, differentiating)
+    contour = place(job.total, job.lead_row, job.on_contour, job.tolerance, differentiating)
+    options = _options(job, contour, loop.stack, differentiating)
+
+    is_failure = (contour.s > 0) & (job.total.spare >= 0)
+    seed = adjoint and _seed(take_lanes(adjoint, lane), job.part, job.total, is_failure)
+    log_tail, log_error, work, inner = tail(job.total, contour, job.lead_row, options.budget, seed)
     log_other = once(log_subtract(0.0, log_tail))
     both = jnp.where(is_failure, jnp.stack([log_tail, log_other]), jnp.stack([log_other, log_tail]))
+    verdict = _verdict(job, contour, options, both, log_error)
 
-    # The rows that share a sum stand or fall together, since they share its gradient too.
-    accurate = ~wanted | (log_error <= tolerance.given(*both))
-    tried = contour.summed | (column(len(served)) == anchor)
-    culprit = first_where(tried & ~accurate & question.required)
-    splits = may_split & (culprit < len(served))
-    waits = served & question.required & jnp.where(tried, splits, ~accurate & may_wait)
-    # What falls short of its tolerance leaves the gradient in doubt too.
-    log_error = jnp.where(tried & splits, 0.0, log_error) + jnp.where(accurate, 0.0, total.log_gain)
-    log_mass = jnp.where(waits, LOG_ZERO, part.log_mass)
-    found = jnp.maximum(log_mass + jnp.concatenate([both, log_error[None]]), LOG_ZERO)
-    logs = jax.lax.cond(loop.is_first, lambda: found, lambda: _add_by_lane(loop.logs, part.lane, found))
-
-    work += served.any(axis=0) * _BLOCKS_AN_OUTCOME + (later & ~may_wait).any(axis=0) * _MOST_WORK
-
-    def next_parts() -> tuple[splitting.Stack, Part]:
-        waiting = part._replace(log_mass=jnp.where(waits | (later & may_wait), loop.parts.log_mass, LOG_ZERO))
-        stack = splitting.push(loop.stack, waiting, event, total.spare, culprit, splits & ~later)
-        return splitting.pop(
-            stack, jnp.where(loop.spent < _MOST_WORK, _negligible(questions, logs) + _LOG_SHARE, jnp.inf)
-        )
-
-    going = (waits | later).any() | (loop.stack.size > 0)
-    stack, parts = jax.lax.cond(going, next_parts, lambda: (loop.stack, part))
-    gradient = loop.gradient
-    if pull:
-        inner = jax.tree.map(lambda terms: jnp.where(splits, 0.0, terms), inner)
-        pull = pull._replace(cotangents=jnp.where(waits, 0.0, pull.cotangents))
-        terms = _gradient(
-            part, nodes, question, total, pull, jnp.where(pull.same_side, log_tail, log_other), inner
-        )
-        gradient = jax.tree.map(lambda old, new: add_to_lanes(old, part.lane, new), gradient, terms)
-    return _Loop(
-        parts,
-        stack,
-        logs,
-        add_to_lanes(loop.spent, part.lane, work),
-        jnp.zeros((), bool),
-        going,
-        gradient,
+    logs = jax.lax.cond(
+        loop.is_first, lambda: verdict.logs, lambda: _add_by_lane(loop.logs, lane, verdict.logs)
     )
+    no_room = (job.deferred & ~options.may_wait).any(axis=0)
+    work = work + job.served.any(axis=0) * _BLOCKS_AN_OUTCOME + no_room * _MOST_WORK
+    going = (verdict.waits | job.deferred).any() | (loop.stack.size > 0)
+    stack, parts = jax.lax.cond(
+        going,
+        lambda: _next_parts(loop, job, options, verdict, _negligible(questions, logs)),
+        lambda: (loop.stack, job.part),
+    )
+    gradient = loop.gradient
+    if seed and inner:
+        terms = _gradient(job, verdict, seed, jnp.where(seed.same_side, log_tail, log_other), inner)
+        gradient = jax.tree.map(lambda old, new: add_to_lanes(old, lane, new), gradient, terms)
+    return _Loop(
+        parts, stack, logs, add_to_lanes(loop.spent, lane, work), jnp.zeros((), bool), going, gradient
+    )
+
+
+def _job(every_node: Nodes, questions: Question, loop: _Loop, differentiating: bool) -> _Job:
+    part = loop.parts
+    nodes, question, log_negligible, spent = take_lanes(
+        (every_node, questions, _negligible(questions, loop.logs), loop.spent), part.lane
+    )
+    deferred = weightless_rows(part, question) if differentiating else jnp.zeros_like(question.asked)
+    part = part._replace(log_mass=jnp.where(deferred, LOG_ZERO, part.log_mass))
+    total = sum_of(part, nodes, question, differentiating)
+    log_weight = jax.lax.stop_gradient(part.log_mass) + total.log_gain
+    tolerance = Tolerance(
+        log_negligible + jnp.where(_is_whole(part), 0.0, _LOG_SHARE) - log_weight, question.log_accuracy
+    )
+    need = -tolerance.log_absolute.min(axis=0)
+    wanted = is_positive(part.log_mass) & ~(total.spare < 0) & (need > 0)
+    lead_row = jnp.where(wanted & question.required, need, -1.0).argmax(axis=0)
+    return _Job(part, nodes, question, total, tolerance, spent, deferred, wanted, lead_row)
+
+
+def _is_whole(part: Part) -> Array:
+    return part.cut > event_numbers(part).max()
+
+
+def _options(job: _Job, contour: Contour, stack: splitting.Stack, differentiating: bool) -> _Options:
+    event = splitting.costliest_event(job.part, job.total, differentiating)
+    outcomes = jax.lax.stop_gradient(
+        splitting.outcomes(event, job.total, job.lead_row, pick(contour.log_bound, job.lead_row))
+    )
+    may_wait = stack.has_room & (job.spent < _MOST_WORK)
+    may_split = may_wait & (event.number >= 0) & (outcomes < _MOST_OUTCOMES)
+    overhead = jnp.where(_is_whole(job.part), _BLOCKS_A_SUM, _BLOCKS_A_PART) + 16 * job.total.depth
+    budget = jnp.minimum(
+        jnp.where(may_split, overhead + _BLOCKS_AN_OUTCOME * outcomes, _MOST_BLOCKS),
+        jnp.clip(_MOST_WORK - job.spent, _BLOCKS_A_PART, _MOST_BLOCKS),
+    )
+    return _Options(event, may_wait, may_split, budget)
+
+
+def _verdict(job: _Job, contour: Contour, options: _Options, both: Array, log_error: Array) -> _Verdict:
+    """Which rows are settled, from the (2, Q) logarithms of failure and of success, and their error."""
+    required, rows = job.question.required, len(job.wanted)
+    log_error = jnp.where(job.total.spare < 0, LOG_ZERO, jnp.where(job.on_contour, log_error, 0.0))
+    # The rows that share a sum stand or fall together, since they share its gradient too.
+    accurate = ~job.wanted | (log_error <= job.tolerance.given(*both))
+    tried = contour.summed | (column(rows) == job.lead_row)
+    inaccurate_row = first_where(tried & ~accurate & required)
+    splits = options.may_split & (inaccurate_row < rows)
+    waits = job.served & required & jnp.where(tried, splits, ~accurate & options.may_wait)
+    # What falls short of its tolerance leaves the gradient in doubt too.
+    log_error = jnp.where(tried & splits, 0.0, log_error) + jnp.where(accurate, 0.0, job.total.log_gain)
+    log_mass = jnp.where(waits, LOG_ZERO, job.part.log_mass)
+    logs = jnp.maximum(log_mass + jnp.concatenate([both, log_error[None]]), LOG_ZERO)
+    return _Verdict(logs, waits, splits, inaccurate_row)
+
+
+def _next_parts(
+    loop: _Loop, job: _Job, options: _Options, verdict: _Verdict, log_negligible: Array
+) -> tuple[splitting.Stack, Part]:
+    """Push the rows that are not settled, and pop a part for each lane."""
+    waits = verdict.waits | (job.deferred & options.may_wait)
+    waiting = job.part._replace(log_mass=jnp.where(waits, loop.parts.log_mass, LOG_ZERO))
+    splits = verdict.splits & ~job.deferred
+    stack = splitting.push(
+        loop.stack, waiting, options.event, job.total.spare, verdict.inaccurate_row, splits
+    )
+    return splitting.pop(stack, jnp.where(loop.spent < _MOST_WORK, log_negligible + _LOG_SHARE, jnp.inf))
 
 
 def _add_by_lane(logs: Array, lanes: Array, terms: Array) -> Array:
@@ -219,20 +275,21 @@ def _add_by_lane(logs: Array, lanes: Array, terms: Array) -> Array:
     return highest + jnp.log(sums)
 
 
-def _pull(adjoint: _Adjoint, part: Part, total: Sum, is_failure: Array) -> Pull:
+def _seed(adjoint: _Adjoint, part: Part, total: Sum, is_failure: Array) -> Seed:
     # Everything is scaled up by the gain, since the part's probability alone may underflow.
     log_factors = part.log_mass + total.log_gain - adjoint.found.log_tail
     cotangents = jnp.where(is_positive(part.log_mass), adjoint.cotangents, 0.0)
-    return Pull(cotangents, log_factors, is_failure == adjoint.found.is_failure, adjoint.known)
+    return Seed(cotangents, log_factors, is_failure == adjoint.found.is_failure, adjoint.known)
 
 
-def _gradient(
-    part: Part, nodes: Nodes, question: Question, total: Sum, pull: Pull, log_tail: Array, inner: Gradient
-) -> Gradient:
+def _gradient(job: _Job, verdict: _Verdict, seed: Seed, log_tail: Array, inner: Gradient) -> Gradient:
     """A part's share of the gradient: `inner`, through its own tail, and the rest through its probability."""
-    own = (pull.cotangents * safe_exp(pull.log_factors + log_tail)).sum(axis=0)
+    part, nodes, question, total = job[:4]
+    inner = jax.tree.map(lambda terms: jnp.where(verdict.splits, 0.0, terms), inner)
+    seed = seed._replace(cotangents=jnp.where(verdict.waits, 0.0, seed.cotangents))
+    own = (seed.cotangents * safe_exp(seed.log_factors + log_tail)).sum(axis=0)
     fixed = own * part.counts * safe_exp(-log_chances(nodes, question) - total.log_gain)
-    masses = jnp.where(pull.same_side, 0.0, pull.cotangents * safe_exp(pull.log_factors))
+    masses = jnp.where(seed.same_side, 0.0, seed.cotangents * safe_exp(seed.log_factors))
     free = inner.mixtures + (masses[:, None] * total.powers).sum(axis=0)[:, None]
     free *= safe_exp(-total.log_rest - total.log_gain)[:, None]
     attempts = jnp.where(event_numbers(part)[:, 0] >= part.cut, part.draws + part.counts[:, 0], 0.0)

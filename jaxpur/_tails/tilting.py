@@ -2,7 +2,7 @@
 
 Weighting each cost n by e^(sn) gives a *tilted* law of the same kind as in `_menus/graph.py`, with other odds
 and other weights. Each node's least cost is left out, so that nearly certain costs keep their digits. Timed
-nodes take their own laws from `timed.py`, and are mixed and drawn in the same way.
+nodes take their own laws from `timed/laws.py`, and are mixed and drawn in the same way.
 """
 
 import functools
@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpur._core import phases
-from jaxpur._core.boundary import Array
-from jaxpur._core.lanes import first_where, once
-from jaxpur._tails import timed
+from jaxpur._numerics import phases
+from jaxpur._numerics.lanes import first_where, once
+from jaxpur._numerics.logs import LARGEST_EXPONENT, LOG_ZERO, PAST_POLE, safe_exp, safe_log
+from jaxpur._runtime.arrays import Array
 from jaxpur._tails.fold import fold
-from jaxpur._tails.logs import LARGEST_EXPONENT, LOG_ZERO, PAST_POLE, safe_exp, safe_log
 from jaxpur._tails.parts import Sum
-from jaxpur._tails.timed import TimedTilt
+from jaxpur._tails.timed import laws
+from jaxpur._tails.timed.laws import TimedTilt
 
 
 class Tilted(NamedTuple):
@@ -56,7 +56,7 @@ class Sensitivity(NamedTuple):
 def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
     """(C + 1, points): log G(e^s) to an absolute accuracy; and the largest of any one node's whole cost."""
     log_weights = total.log_weights
-    known = timed.log_mgfs(total.timed, s) if total.timed else None
+    known = laws.log_mgfs(total.timed, s) if total.timed else None
 
     def node(k: Array, inputs: list[Array], sums: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         drawn, mixed, largest = sums
@@ -93,7 +93,7 @@ def _tilted_odds(odds: Array, log_attempt: Array) -> Array:
 def _tilted_nodes(total: Sum, s: Array) -> tuple[Any, ...]:
     """Any timed law; then (N,) log G, the mean above the least cost, the variance and log P."""
     if total.timed:
-        return *timed.tilt(total.timed, s), jnp.zeros_like(total.odds)
+        return *laws.tilt(total.timed, s), jnp.zeros_like(total.odds)
 
     def node(k: Array, inputs: list[Array], _: None) -> tuple[Array, None]:
         log_inputs, excess, variance, _ = functools.reduce(jnp.add, inputs)

@@ -96,7 +96,7 @@ def test_limits(call, message):
 
 
 def test_a_long_cost_table_counts_towards_the_memory(monkeypatch):
-    monkeypatch.setattr("jaxpur._core.checks.available_memory", lambda: 1e9)
+    monkeypatch.setattr("jaxpur._runtime.memory.available_memory", lambda: 1e9)
     menu = jp.custom([0.9], cost_distribution=np.eye(1, 10**6, 1))
     # Built by hand, since `mix` would compile for this table.
     plan = jp.Plan(menu, np.ones(1), *np.array([1.0, 0.9, 0.9]))

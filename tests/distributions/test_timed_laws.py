@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import jaxpur as jp
 from tests.compiling import jit
-from tests.timed import cases, oracle
+from tests.decay import cases, oracle
 
 SIZE = 160
 # Memories this short tie cost to failure strongly.

@@ -2,7 +2,7 @@
 
 import os
 
-from jaxpur._core.kernels import cpu_options
+from jaxpur._runtime.kernels.xla_options import cpu_options
 
 
 def quick_xla_flags() -> str:

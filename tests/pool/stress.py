@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 import jaxpur as jp
-from jaxpur._pool import solver
+from jaxpur._solver import solver
 from tests.pool.oracle import Oracle, tables
 
 KINDS = ("dejmps", "joined", "triple", "searched")
@@ -273,27 +273,27 @@ class Watch:
     def __init__(self):
         self.attempt, self.refused, self.slow = solver.attempt, [], []
 
-    def __call__(self, task, flat):
+    def __call__(self, task, counting, flat):
         start = time.perf_counter()
-        results, trusted = self.attempt(task, flat)
-        self.look_for_slow(task, flat, np.arange(len(trusted)), time.perf_counter() - start)
+        results, trusted = self.attempt(task, counting, flat)
+        self.look_for_slow(task, counting, flat, np.arange(len(trusted)), time.perf_counter() - start)
         self.refused += [self.case("refused", task, flat, i) for i in np.flatnonzero(~np.asarray(trusted))]
         return results, np.ones_like(trusted)
 
-    def look_for_slow(self, task, flat, rows, seconds):
+    def look_for_slow(self, task, counting, flat, rows, seconds):
         """No element takes much longer than a batch that holds it, so only slow batches are halved."""
         for half in filter(len, np.array_split(rows, 2)) if seconds > SLOW_SECONDS else ():
             start = time.perf_counter()
-            self.attempt(task, jax.tree.map(lambda leaf, half=half: leaf[half], flat))
+            self.attempt(task, counting, jax.tree.map(lambda leaf, half=half: leaf[half], flat))
             seconds = time.perf_counter() - start
             if len(rows) > 1:
-                self.look_for_slow(task, flat, half, seconds)
+                self.look_for_slow(task, counting, flat, half, seconds)
             elif seconds > SLOW_SECONDS:
                 self.slow.append(self.case(f"slow ({seconds:.1f} s)", task, flat, half[0]))
 
     @staticmethod
     def case(what, task, flat, i):
-        return describe(f"{what} {task.begin.__module__}", i, *(argument[i] for argument in flat))
+        return describe(f"{what} {type(task).__name__}", i, *(argument[i] for argument in flat))
 
 
 def settings(seed, size=1250):

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxpur as jp
-from jaxpur._pool import host_loop
+from jaxpur._solver import host_loop
 from tests.pool import stress
 from tests.pool.oracle import Oracle, tables
 

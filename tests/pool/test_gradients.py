@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._pool.law import delivered
+from jaxpur._solver.law import delivered
 from tests.compiling import jit
 from tests.pool import transformed
 from tests.pool.oracle import Oracle, tables

@@ -11,10 +11,10 @@ from scipy import stats
 
 import jaxpur as jp
 from tests.compiling import jit
+from tests.decay import oracle as series
 from tests.pool.oracle import Cost
 from tests.pool.timed_stress import TimedOracle, faults, random_case
 from tests.reference import rows
-from tests.timed import oracle as series
 
 CLOCK = jp.timing(1e-4, 0.2, t1=0.2, t2=0.05, delay=2e-4)
 WEIGHTS = np.array([0.3, 0.0, 0.6, 0.1])

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxpur as jp
+from tests.decay import oracle as series
 from tests.pool.oracle import REAL, Cost, Oracle, blend, certain
-from tests.timed import oracle as series
 
 ATTEMPT_TIME = 1e-3
 # Rare enough for the sum over angles to be tapered.

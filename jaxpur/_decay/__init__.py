@@ -1,0 +1,1 @@
+"""The timing of hardware, and the closed form of the decay of pairs that wait."""

@@ -1,0 +1,153 @@
+"""The timing of a link's hardware, and the conversion of its seconds to whole attempts."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import MAX_POOL, Range, UnavailableError, at_index, check_type, first_index
+from jaxpur._core.display import batch_table, span
+from jaxpur._core.pytree import Batched, pytree
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, settled, without_derivatives
+from jaxpur._runtime.batching import broadcast_to
+from jaxpur._runtime.shapes import broadcast_shape
+
+# These ends keep every duration, and its derivatives, finite.
+_ATTEMPT_TIME, _ATTEMPT_SUCCESS = Range(1e-30, 1e30), Range(1e-30, 1)
+_COHERENCE_TIME, _WAIT = Range(0, np.inf), Range(0, np.inf, open_high=True)
+# Two times that differ by this share are one time, written in two ways.
+_SAME = 1e-12
+# exp(-_TOTAL_DECAY) is 0 in float64.
+_TOTAL_DECAY = 800.0
+NO_DECAY_IN_BLOCKS = "decay is modelled only for rounds and trees, not for pairs that wait for a block"
+
+
+@pytree
+class Timing(Batched):
+    """How fast a link makes pairs, and how long they last. Make one with `timing`, which names its fields."""
+
+    attempt_time: Float[Array, "*batch"]
+    attempt_success: Float[Array, "*batch"]
+    t1: Float[Array, "*batch"]
+    t2: Float[Array, "*batch"] | None
+    delay: Float[Array, "*batch"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.attempt_time.shape
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Timing(shape={self.shape}, traced)"
+        fields = [f"{name}={span(value)}" for name, value in vars(self).items() if value is not None]
+        return f"Timing({', '.join([f'shape={self.shape}'] * bool(self.shape) + fields)})"
+
+    def _repr_html_(self) -> str:
+        header = [name for name, value in vars(self).items() if value is not None]
+        return batch_table(self, header, lambda one: [getattr(one, name) for name in header])
+
+
+@public
+def timing(
+    attempt_time: ArrayLike,
+    attempt_success: ArrayLike = 1.0,
+    t1: ArrayLike = np.inf,
+    t2: ArrayLike | None = None,
+    delay: ArrayLike = 0.0,
+) -> Timing:
+    """The timing of a link, for the `timing=` of a menu. All times are in seconds.
+
+    Attempts to make a raw pair follow one another. Each takes `attempt_time`, and succeeds with probability
+    `attempt_success`. After each step both sides wait for `delay`, rounded up to whole attempts. In time t,
+    each stored qubit's X and Y correlations shrink by exp(-t / t2), and its Z by exp(-t / t1). `t2` is at
+    most 2 × `t1`, which is what None means.
+
+    >>> clock = jp.timing(1e-4, attempt_success=0.01, t1=1.0, t2=1.0)
+    >>> jp.dejmps(jp.werner(0.8), rounds=5, timing=clock).fidelity.round(3)
+    array([0.8  , 0.833, 0.922, 0.938, 0.893, 0.757])
+    """
+    given = {
+        "attempt_time": _ATTEMPT_TIME.check("attempt_time", attempt_time),
+        "attempt_success": _ATTEMPT_SUCCESS.check("attempt_success", attempt_success),
+        "t1": _COHERENCE_TIME.check("t1", t1),
+        "delay": _WAIT.check("delay", delay),
+    }
+    if t2 is not None:
+        given["t2"] = _COHERENCE_TIME.check("t2", t2)
+    shape = broadcast_shape(**{name: value.shape for name, value in given.items()})
+    if t2 is not None:
+        with np.errstate(over="ignore"):
+            given["t2"] = _at_most("t2", given["t2"], 2 * given["t1"], "2 × t1")
+    given["delay"] = _at_most("delay", given["delay"], MAX_POOL * given["attempt_time"], "1e12 attempts")
+    return Timing(**{"t2": None} | {name: broadcast_to(value, shape) for name, value in given.items()})
+
+
+def _at_most(name: str, seconds: Array, limit: Array, meaning: str, slack: float = _SAME) -> Array:
+    """As `Range.check`, for a limit that other arguments set."""
+    too_long = seconds > limit * (1 + slack)
+    if is_traced(seconds, limit):
+        return jnp.where(too_long, jnp.nan, seconds)
+    if too_long.any():
+        index = first_index(np.asarray(too_long))
+        seconds, limit = (np.broadcast_to(value, too_long.shape)[index] for value in (seconds, limit))
+        raise ValueError(
+            f"{name} must be at most {meaning}, which is {limit:.15g} s; got {seconds:.15g}{at_index(index)}"
+        )
+    return seconds
+
+
+def check_timing(value: Timing) -> None:
+    check_type("timing", value, Timing, "jaxpur.timing(1e-4, attempt_success=0.01, t1=1.0)")
+
+
+def needs_timing(what: str) -> UnavailableError:
+    return UnavailableError(
+        f"{what} needs a menu with a timing, such as jaxpur.dejmps(link, timing=jaxpur.timing(1e-4)); "
+        "this menu has none"
+    )
+
+
+def in_attempts(clock: Timing) -> tuple[Array, Array, Array, Array, Array]:
+    """Whether one instance is valid; its attempt time and success, its delay in attempts, and its decay.
+
+    The decay of both qubits in one attempt is -log λ_X = 2 attempt_time / t2 and -log λ_Z, likewise with t1.
+    Bad values get harmless stand-ins.
+    """
+    t2 = 2 * clock.t1 if clock.t2 is None else clock.t2
+    numbers = jnp.stack([clock.attempt_time, clock.attempt_success, clock.delay, t2, clock.t1])
+    valid = ~jnp.isnan(numbers).any()
+    numbers = jnp.where(valid, numbers, 1.0)
+    (attempt_time, success, delay), coherence = numbers[:3], numbers[3:]
+    lasts = coherence * _TOTAL_DECAY > 2 * attempt_time
+    decay = jnp.where(lasts, 2 * attempt_time / jnp.where(lasts, coherence, 1.0), _TOTAL_DECAY)
+    return valid, attempt_time, success, jnp.ceil(_attempts(delay, attempt_time)), decay
+
+
+def attempts_within(clocks: Sequence[Timing], deadline: ArrayLike) -> Array:
+    """The whole attempts that end by a `deadline`, for the timings of joined menus."""
+    deadline = _WAIT.check("deadline", deadline)
+    broadcast_shape(menu=clocks[0].shape, deadline=deadline.shape)
+    times = (without_derivatives(time) for time in (deadline, *(clock.attempt_time for clock in clocks)))
+    deadline, attempt_time, *others = (time if is_traced(time) else settled(time) for time in times)
+    xp = namespace(deadline, attempt_time, others)
+    for other in others:
+        differs = ~(abs(other - attempt_time) <= _SAME * attempt_time)
+        if is_traced(differs):
+            attempt_time = xp.where(differs, np.nan, attempt_time)
+        elif differs.any():
+            index = first_index(np.asarray(differs))
+            raise ValueError(
+                "a deadline is counted in attempts, so the joined menus need one attempt_time; "
+                f"got {attempt_time[index]:.15g} and {other[index]:.15g}{at_index(index)}"
+            )
+    deadline = _at_most("deadline", deadline, MAX_POOL * attempt_time, "1e12 attempts", slack=1e-15)
+    return xp.asarray(xp.floor(_attempts(deadline, attempt_time)))
+
+
+def _attempts(seconds: Array, attempt_time: Array) -> Array:
+    """Their ratio, made whole where it nearly is: 0.3 / 0.1 falls short of 3 in float64."""
+    xp, ratio = namespace(seconds, attempt_time), seconds / attempt_time
+    whole = xp.round(ratio)
+    return xp.where(abs(ratio - whole) <= xp.minimum(1e-9 * whole, 1e-3), whole, ratio)

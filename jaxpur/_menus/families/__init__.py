@@ -1,0 +1,1 @@
+"""The families of protocols, a file for each."""

@@ -1,0 +1,80 @@
+"""Hashing, which turns many pairs of entropy H into 1 - H perfect pairs each."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.boundary import public
+from jaxpur._core.pytree import pytree
+from jaxpur._menus.family import Derived, Family, Protocols
+from jaxpur._menus.graph import simple_graph
+from jaxpur._menus.menu import Menu, check_menu, check_untimed
+from jaxpur._numerics.nodes import NO_NODE
+from jaxpur._runtime.arrays import Array
+
+# Rounding must not give a yield to a state whose entropy is exactly one bit.
+_LEAST_YIELD = 1e-14
+
+
+@pytree
+class Hashed(Derived):
+    """Each protocol of a family, followed by hashing."""
+
+    source: Family
+
+    @property
+    def asymptotic_only(self) -> bool:
+        return True
+
+    def states(self) -> Array:
+        return jnp.tile(jnp.array([1.0, 0.0, 0.0, 0.0]), (self.count, 1))
+
+    def protocols(self) -> Protocols:
+        source = self.source.protocols()
+        survivors = 1 - _entropy(self.source.states())
+        yields = (survivors > _LEAST_YIELD) & jnp.isfinite(source.cost)
+
+        def per_survivor(value: Array) -> Array:
+            return jnp.where(
+                yields, jnp.where(yields, value, 0.0) / jnp.where(yields, survivors, 1.0), jnp.inf
+            )
+
+        zeros = np.zeros(self.count)
+        return Protocols(
+            error=jnp.asarray(zeros),
+            success=jnp.where(yields, 1.0, 0.0),
+            cost=per_survivor(source.cost),
+            variance=per_survivor(source.variance),
+            valid=source.valid,
+            # One output has no cost law, so the nodes only hold the protocols' places.
+            graph=simple_graph(np.full((self.count, 1), NO_NODE, np.int32), zeros + 1, zeros),
+        )
+
+    def names(self) -> tuple[str, ...] | np.ndarray:
+        names, suffix = self.source.names(), " then hashing"
+        return tuple(name + suffix for name in names) if isinstance(names, tuple) else names + suffix
+
+    def obstacle(self, target: float) -> str:
+        return "hashing yields nothing, as every pair given to it has an entropy of 1 bit or more"
+
+
+def _entropy(states: Array) -> Array:
+    """H = -Σ w log₂ w over the Bell weights."""
+    # An empty weight adds nothing, and gets the derivative 0 in place of an infinite one.
+    return -jnp.sum(states * jnp.log2(jnp.where(states > 1e-150, states, 1.0)), axis=-1)
+
+
+@public
+def hashing(menu: Menu) -> Menu:
+    """Each protocol of `menu` followed by hashing, which has fidelity 1 and yield 1 - H.
+
+    H is the entropy in bits of the protocol's output Bell weights; outputs of `custom` count as Werner
+    states. Where H is 1 or more the rate is 0 and the cost infinite. The hashing itself is free of noise.
+    It exists only for an infinite pool, so finite-pool calls refuse a plan that uses it.
+
+    >>> menu = jp.dejmps(jp.werner(0.89))
+    >>> print(jp.max_rate(jp.join(menu, jp.hashing(menu)), fidelity=0.9).rate.round(4))
+    0.8416
+    """
+    check_menu("menu", menu)
+    check_untimed("hashing", menu)
+    return Menu(tuple(Hashed(family) for family in menu._families))

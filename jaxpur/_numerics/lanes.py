@@ -1,0 +1,120 @@
+"""Arrays whose last axis runs over *lanes*: independent problems that a kernel works on side by side."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._runtime.arrays import Array
+
+T = TypeVar("T")
+# Up to these sizes, arrays over all pairs of lanes are quicker than a scatter, and than a scan.
+_FEW, _SHORT = 32, 256
+
+
+def take_lanes(tree: T, lanes: Array) -> T:
+    """Lane i of the result is lane `lanes[i]` of `tree`.
+
+    One beyond the end gets the last. Scalars serve all.
+    """
+    return jax.tree.map(lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip") if leaf.ndim else leaf, tree)
+
+
+def add_to_lanes(totals: Array, lanes: Array, values: Array) -> Array:
+    """Add lane i of `values` to lane `lanes[i]` of `totals`, unless that is beyond the end."""
+    if len(lanes) > _FEW:
+        return totals.at[..., lanes].add(values, mode="drop")
+    return totals + jnp.where(lanes[:, None] == np.arange(len(lanes)), values[..., None], 0.0).sum(axis=-2)
+
+
+def lanes_last(tree: T) -> T:
+    """From a batch along the first axis."""
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+
+
+def pick(rows: Array, index: Array) -> Array:
+    """Row `index[i]` of the first axis, for each lane i.
+
+    As a masked sum it fuses with what makes the rows.
+    """
+    chosen = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) == index
+    return (chosen & rows).any(axis=0) if rows.dtype == bool else jnp.where(chosen, rows, 0).sum(axis=0)
+
+
+def once(tree: T) -> T:
+    """The same values, worked out once.
+
+    XLA repeats cheap operations for each result that uses them, and compiles every copy. It does not repeat a
+    division, so this divides by a 1 that it cannot see through.
+    """
+    return jax.tree.map(_over_one, tree)
+
+
+@functools.partial(jax.jit, inline=True)
+def _over_one(leaf: Array) -> Array:
+    values = jax.lax.stop_gradient(leaf.astype(float))
+    one = jax.lax.select(jax.lax.eq(values, values), jax.lax.full_like(values, 1), values)
+    return jax.lax.div(leaf.astype(float), one).astype(leaf.dtype)
+
+
+def across(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """A reduction of the first axis, written out. XLA vectorises neither a reduction nor what it fuses in."""
+    return functools.reduce(combine, once(rows))
+
+
+def column(count: int) -> np.ndarray:
+    """0 to `count` - 1, the same in every lane."""
+    return np.arange(count)[:, None]
+
+
+def last_where(mask: Array) -> Array:
+    """The last row in which each lane's `mask` is true, or -1."""
+    return jnp.max(jnp.where(mask, column(len(mask)), -1), axis=0)
+
+
+def first_where(mask: Array) -> Array:
+    """The first row in which each lane's `mask` is true, or the number of rows."""
+    return jnp.min(jnp.where(mask, column(len(mask)), len(mask)), axis=0)
+
+
+def running_total(values: Array) -> Array:
+    """`cumsum` of whole numbers, as floats.
+
+    A short one is a matrix product, which takes no time to compile.
+    """
+    values = values.astype(float)
+    return jnp.cumsum(values, axis=0) if len(values) > _SHORT else np.tri(len(values)) @ values
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A pytree as one float array of shape (numbers, lanes), so that moving lanes is a single operation."""
+
+    numbers: Array
+    form: Any = dataclasses.field(metadata={"static": True})
+
+    def holding(self, numbers: Array) -> "Packed":
+        return Packed(numbers, self.form)
+
+    def unpack(self) -> Any:
+        structure, kinds = self.form
+        leaves, start = [], 0
+        for shape, dtype in kinds:
+            rows = self.numbers[start : start + math.prod(shape)]
+            leaves.append(rows.reshape(*shape, rows.shape[-1]).astype(dtype, copy=False))
+            start += len(rows)
+        return jax.tree.unflatten(structure, leaves)
+
+
+def pack(tree: Any, like: Packed | None = None) -> Packed:
+    """With `like`, the leaves are unpacked to its types."""
+    leaves, structure = jax.tree.flatten(tree)
+    rows = [leaf.astype(float).reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]) for leaf in leaves]
+    kinds = tuple((leaf.shape[:-1], leaf.dtype.name) for leaf in leaves)
+    return Packed(jnp.concatenate(rows), like.form if like else (structure, kinds))

@@ -1,0 +1,1 @@
+"""The paper's two slow methods, as checks on the engine."""

@@ -1,0 +1,1 @@
+"""Where work runs: batches and layouts, kernels, memory, threads and progress."""

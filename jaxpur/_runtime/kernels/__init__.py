@@ -1,0 +1,1 @@
+"""Compiled kernels, and the store that keeps them for later processes."""

@@ -1,0 +1,1 @@
+"""Searches for trees of DEJMPS steps and for sequences of codes."""

@@ -1,0 +1,121 @@
+"""The walk of `frontier` for pairs that decay. All functions take one instance.
+
+The kept input waits for the other, so each pairing is offered in both orders, and a tree is known by its
+deficits as well as its state. With a delay, time is no multiple of the raw pairs used, so the hulls are
+walked twice: once for each.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpur._core.checks import MAX_ROUNDS
+from jaxpur._decay.closed_form import after_delay, correlations, flip_weights, flipped_by
+from jaxpur._decay.means import Output, as_step, one_minus_powers, raw_output, step_output
+from jaxpur._numerics.nodes import NO_NODE, fold
+from jaxpur._runtime.arrays import Array
+from jaxpur._search.frontier import LADDER, TREES, Trees, bias, padded, walk_hulls
+from jaxpur._search.trees import PERMUTATIONS, rotated_outcomes, rotated_terms
+
+# Every rotation of the kept pair with every one of the sacrificed pair.
+_ROTATIONS = np.array(list(np.ndindex(6, 6)), np.int32)
+
+
+class _Link(NamedTuple):
+    outcomes: Array  # (6, 6, 5, 16) of a step with those rotations, after the delay.
+    delay_deficit: Array  # (shifts, 1) 1 - y^delay
+    misreads: Array  # Whether there is readout noise.
+
+
+def grow_timed(
+    raw: Array, limit: Array, success: Array, delay: Array, decay: Array, *noise: Array
+) -> tuple[Trees, Array]:
+    """As `grow`, from a `raw` pair as it is stored; and each tree's time, in units of a raw pair's."""
+    link = _Link(
+        after_delay(rotated_outcomes(_ROTATIONS, *noise), delay, decay).reshape(6, 6, 5, 16),
+        one_minus_powers(decay[:, None], delay, MAX_ROUNDS - 1),
+        misreads=noise[1] > 0,
+    )
+
+    def climb(rung: tuple[Output, Array], _: None) -> tuple[tuple[Output, Array], tuple[Output, Array]]:
+        output, odds = _step(link, rung[0], rung[0], jnp.zeros(2, jnp.int32))
+        return (output, 2 * rung[1] * (1 + odds)), rung
+
+    first = raw_output(raw[:, None], success[None], one_minus_powers(decay[:, None], 1.0, MAX_ROUNDS))
+    rounds, cost = jax.lax.scan(climb, (first, jnp.ones(())), length=LADDER)[1]
+    inputs = jnp.stack([jnp.arange(NO_NODE, MAX_ROUNDS, dtype=jnp.int32)] * 2)
+    found = padded(Trees(rounds.state[..., 0].T, cost, inputs, jnp.zeros_like(inputs)), 2 * TREES)
+    deficits = jnp.pad(rounds.deficit[..., 0], ((0, 2 * TREES), (0, 0), (0, 0)))
+
+    def walk(known: tuple[Trees, Array], turn: tuple[Array, ...]) -> tuple[tuple[Trees, Array], None]:
+        (found, deficits), (place, overhead, wanted) = known, turn
+        pairings = functools.partial(_pairings, link, overhead)
+        priced = found._replace(cost=_with_overhead(found, overhead))
+        new, deficits = walk_hulls(priced, limit, pairings, 18, deficits, place, wanted)
+        return (new._replace(cost=_with_overhead(new, 0.0, overhead)), deficits), None
+
+    # A delay takes as long as this many raw pairs.
+    overhead = delay * success
+    turns = (
+        LADDER + TREES * jnp.arange(2, dtype=jnp.int32),
+        np.arange(2.0) * overhead,
+        jnp.stack([True, delay > 0]),
+    )
+    found = jax.lax.scan(walk, (found, deficits), turns)[0][0]
+    return found, _with_overhead(found, overhead)
+
+
+def _with_overhead(trees: Trees, overhead: Array | float, before: Array | float = 0.0) -> Array:
+    """The costs if each try costs `overhead` beside its inputs, where so far it has cost `before`."""
+    tries = trees.cost / (trees.cost[trees.inputs].sum(axis=0) + before)
+
+    def cost(k: Array, inputs: list[Array]) -> Array:
+        return jnp.where(k == 0, 1.0, (sum(inputs) + overhead) * tries[k])
+
+    return jnp.where(jnp.isfinite(trees.cost), fold(trees.steps.inputs, cost, jnp.zeros(())), jnp.inf)
+
+
+def _step(link: _Link, kept: Output, sacrificed: Output, rotations: Array) -> tuple[Output, Array]:
+    """A step's output and the odds against it. Each wait within a wait leaves one ring of shifts unknown."""
+    step = as_step(link.outcomes[rotations[0], rotations[1], ..., None], rotated_terms(rotations))
+    output, accepted, rejected = step_output([kept, sacrificed], step, link.delay_deficit, MAX_ROUNDS - 1)
+    deficit = jax.lax.dynamic_update_slice(kept.deficit, output.deficit, (0, 0, 0))
+    # A deficit lies between 0 and 1 in size, and this keeps the unknown ones there.
+    return Output(output.state, jnp.clip(jnp.nan_to_num(deficit), -1, 1)), (rejected / accepted)[0]
+
+
+def _pairings(
+    link: _Link, overhead: Array, deficits: Array, found: Trees, latest: Array, partners: Array
+) -> tuple[Array, Trees]:
+    """The deficits, with the `latest` tree's; and the steps on it and each partner, in either order."""
+    first, second = (Output(found.state[:, k, None], deficits[k, ..., None]) for k in found.inputs[:, latest])
+    deficit = _step(link, first, second, found.rotations[:, latest])[0].deficit[..., 0]
+    deficits = deficits.at[latest].set(jnp.where(latest == 0, deficits[0], deficit))
+
+    both = jnp.stack([jnp.full_like(partners, latest), partners])
+    kept, sacrificed = both.ravel(), both[::-1].ravel()
+    lost = correlations(deficits[sacrificed, :, 1:3].transpose(1, 2, 0)) / 4
+    flips = flip_weights(found.state[:, sacrificed], lost[:, 0], lost[:, 1])
+    joint = flipped_by(found.state[:, None, kept], flips)
+    # Each input hides each of its errors in turn. Of the two that the step sees, larger meets larger by an H.
+    kept_bias, other_bias = (bias(joint.sum(axis=axis)[PERMUTATIONS[:3].T]) for axis in (1, 0))
+    kept_bias, other_bias = jnp.broadcast_arrays(kept_bias[:, None], other_bias[None])
+    # A misread lets the sacrificed pair's error through, and only on Ψ+ does it leave the kept pair whole.
+    kept_turned = link.misreads & (kept_bias < 0)
+    turned = jnp.where(link.misreads, other_bias < 0, kept_bias * other_bias < 0)
+    every = (link.outcomes @ joint.reshape(16, -1)).reshape(2, 3, 2, 3, 5, -1).transpose(0, 2, 4, 1, 3, 5)
+    outcomes = jnp.where(kept_turned[None, None], every[1], every[0])
+    outcomes = jnp.where(turned[None], outcomes[1], outcomes[0])
+    accepted = outcomes[:4].sum(axis=0)
+    candidates = Trees(
+        state=outcomes[:4] / accepted[None],
+        cost=(found.cost[kept] + found.cost[sacrificed] + overhead)[None, None]
+        * (1 + outcomes[4] / accepted),
+        inputs=jnp.broadcast_to(jnp.stack([kept, sacrificed])[:, None, None], (2, *turned.shape)),
+        rotations=jnp.indices(turned.shape, np.int32)[:2]
+        + 3 * jnp.stack([kept_turned, turned]).astype(np.int32),
+    )
+    return deficits, jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-3], -1), candidates)
