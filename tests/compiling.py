@@ -6,6 +6,10 @@ from jaxpur._runtime.kernels.xla_options import cpu_options
 from jaxpur._runtime.settings import collector_paused
 
 
-def jit(function, opt_level=0):
-    options = cpu_options(opt_level) if jax.default_backend() == "cpu" else None
+def quick_options(optimised=False):
+    return cpu_options(thorough=False) | ({} if optimised else {"xla_backend_optimization_level": 0})
+
+
+def jit(function, optimised=False):
+    options = quick_options(optimised) if jax.default_backend() == "cpu" else None
     return collector_paused()(jax.jit(function, compiler_options=options))

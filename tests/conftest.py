@@ -26,6 +26,12 @@ def pytest_configure(config):
 
 
 @pytest.fixture
+def on_jax(monkeypatch):
+    """Even the smallest call is compiled."""
+    monkeypatch.setenv("JAXPUR_BACKEND", "jax")
+
+
+@pytest.fixture
 def x64():
     """The flag that a user sets before using jit, vmap or grad."""
     with jax.enable_x64(True):

@@ -2,7 +2,6 @@
 
 import argparse
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +21,8 @@ from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs, min_pool
 from jaxpur._pool.failure import failure_probability
 from jaxpur._runtime.arrays import Array
-from jaxpur._runtime.layout import is_accelerator
 from jaxpur._schedules import result
 from jaxpur._schedules.schedule import schedule
-from jaxpur._solver.host_loop import start_compiling
 from jaxpur._sweep.named_menus import named_menu
 from jaxpur._sweep.strategies import asymptotic_results, best_mix, best_single, uses_block
 
@@ -37,8 +34,6 @@ def is_finite(args: argparse.Namespace) -> bool:
 
 
 def answer_to(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[str, Any]:
-    if is_finite(args) and clock is None and not is_accelerator():
-        start_compiling()
     plans = _plans(args, link, clock)
     menu, target = plans["interpolated"].menu, float(plans["interpolated"].target)
     answer: dict[str, Any] = {
@@ -200,14 +195,10 @@ def _finite(args: argparse.Namespace, plan: Plan) -> dict[str, Any]:
             "failure_probability": failure,
         }
     pool = int(args.pool if args.outputs is None else min_pool(plan, args.outputs, *criterion))
-    # Side by side, so that a first run compiles on more than one core.
-    with ThreadPoolExecutor(2) as workers:
-        bounds = workers.submit(output_bounds, plan, pool, *criterion)
-        workers.submit(failure_probability, plan, 1, 0)
-        exact = int(max_outputs(plan, pool, *criterion))
-        outputs = exact if args.outputs is None else int(args.outputs)
-        failure = float(failure_probability(plan, outputs, pool))
-    lower, upper = bounds.result()
+    lower, upper = output_bounds(plan, pool, *criterion)
+    exact = int(max_outputs(plan, pool, *criterion))
+    outputs = exact if args.outputs is None else int(args.outputs)
+    failure = float(failure_probability(plan, outputs, pool))
     return {
         "pool": pool,
         "outputs": outputs,

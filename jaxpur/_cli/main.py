@@ -10,10 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import jax
-
 from jaxpur._cli import plan, plot, sweep
-from jaxpur._solver import host_loop
 from jaxpur._version import __version__
 
 _COMMANDS = {
@@ -77,14 +74,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The installed script."""
-    if sys.argv[1:2] == ["plan"]:
-        host_loop.narrow_opt_level = 0
-        # Tracing makes millions of objects, and the process ends before they would matter.
-        gc.disable()
-        # Nobody reads these, and XLA would carry one along with each operation.
-        jax.config.update("jax_traceback_in_locations_limit", 0)
     status = main()
-    # Python would search them all once more on its way out.
+    # Python would search all of JAX's objects for garbage on its way out.
     gc.freeze()
     sys.exit(status)
 

@@ -9,8 +9,6 @@ import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
@@ -18,6 +16,7 @@ from jaxpur._codes.circuit import Circuit
 from jaxpur._codes.stabilizers import Stabilizers
 from jaxpur._codes.synthesis import synthesise
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 
 
 class Block(NamedTuple):
@@ -30,7 +29,7 @@ class Block(NamedTuple):
     outputs: Array
 
 
-@functools.lru_cache(256)
+@functools.lru_cache(32)
 def block_of(stabilizers: Stabilizers) -> Block:
     circuit = synthesise(stabilizers)
     on_inputs, after_gates = _signatures(circuit)
@@ -58,10 +57,10 @@ def _signatures(circuit: Circuit) -> tuple[np.ndarray, np.ndarray]:
     def final_errors(pairs: Iterable[int]) -> list[tuple[np.ndarray, np.ndarray]]:
         return [image(pair).to_numpy() for pair in pairs for image in (rest.x_output, rest.z_output)]
 
-    errors = []
+    errors: list[tuple[np.ndarray, np.ndarray]] = []
     for name, *pairs in reversed(circuit.gates):
         if name == "CX":
-            errors += final_errors(pairs)
+            errors.extend(final_errors(pairs))
         rest.prepend(named[name], pairs)
     x, z = np.array(final_errors(range(circuit.pairs)) + errors, np.int32).swapaxes(0, 1)
     flipped = x[:, circuit.measured] @ 2 ** np.arange(len(circuit.measured), dtype=np.int32)
@@ -77,7 +76,7 @@ def hadamard(size: int) -> np.ndarray:
 
 def log_gate_survival(gate_error: Array) -> Array:
     """log (1 - gate_error)²: neither party's CNOT fails. It stays finite at 1, for a count of 0 gates."""
-    return 2 * jnp.log1p(-gate_error * (1 - 2.0**-53))
+    return 2 * xp.log1p(-gate_error * (1 - 2.0**-53))
 
 
 def gate_noise(block: Block, gate_error: Array) -> Array:
@@ -89,11 +88,9 @@ def gate_noise(block: Block, gate_error: Array) -> Array:
     """
     outputs, size = block.gate_counts.shape
     rows = 2 ** (size.bit_length() // 2)
-    change = jnp.expm1(jnp.asarray(block.gate_counts, float) * log_gate_survival(gate_error))
-    change = jnp.einsum(
-        "ab,kbc,cd->kad", hadamard(rows), change.reshape(outputs, rows, -1), hadamard(size // rows)
-    )
-    return change.reshape(outputs, size) / size + (jnp.arange(size) == 0).astype(float)[None]
+    change = xp.expm1(xp.asarray(block.gate_counts, float) * log_gate_survival(gate_error))
+    change = hadamard(rows) @ change.reshape(outputs, rows, -1) @ hadamard(size // rows)
+    return change.reshape(outputs, size) / size + (xp.arange(size) == 0).astype(float)[None]
 
 
 def compare(block: Block, state: Array, noise: Array, misread: Array) -> tuple[Array, Array]:
@@ -104,23 +101,23 @@ def compare(block: Block, state: Array, noise: Array, misread: Array) -> tuple[A
     the r comparisons then passes with the probability m^f (1 - m)^(r - f).
     """
     outputs, size = noise.shape
-    places = jnp.arange(outputs * size, dtype=jnp.int32).reshape(outputs, size)
+    places = xp.arange(outputs * size, dtype=xp.int32).reshape(outputs, size)
 
     def convolve(law: Array, signatures: Array) -> Array:
         shifted = (
-            law.ravel().at[places ^ shift[:, None]].get(mode="promise_in_bounds") for shift in signatures
+            at(law.ravel())[places ^ shift[:, None]].get(mode="promise_in_bounds") for shift in signatures
         )
         return sum((state[error] * part for error, part in enumerate(shifted, 1)), state[0] * law)
 
     def add_pair(law: Array, signatures: Array) -> tuple[Array, None]:
-        return jax.lax.cond(signatures.any(), convolve, lambda law, _: law, law, signatures), None
+        return lax.cond(signatures.any(), convolve, lambda law, _: law, law, signatures), None
 
-    law, _ = jax.lax.scan(jax.checkpoint(add_pair, prevent_cse=False), noise, jnp.asarray(block.signatures))
-    law = jnp.where(jnp.arange(outputs)[:, None] < block.outputs, law, 0.0).sum(axis=0).reshape(-1, 4)
+    law, _ = lax.scan(lax.checkpoint(add_pair, prevent_cse=False), noise, xp.asarray(block.signatures))
+    law = xp.where(xp.arange(outputs)[:, None] < block.outputs, law, 0.0).sum(axis=0).reshape(-1, 4)
 
     flipped = np.bitwise_count(np.arange(size // 4)).astype(int)
-    log_unchanged = jnp.asarray(block.comparisons - flipped, float) * jnp.log1p(-misread)
-    powers = jnp.stack([misread**count for count in range(flipped.max() + 1)])
-    passes = powers[flipped] * jnp.exp(log_unchanged)
-    fails = jnp.where(flipped == 0, -jnp.expm1(log_unchanged), 1 - passes)
+    log_unchanged = xp.asarray(block.comparisons - flipped, float) * xp.log1p(-misread)
+    powers = xp.stack([misread**count for count in range(flipped.max() + 1)])
+    passes = powers[flipped] * xp.exp(log_unchanged)
+    fails = xp.where(flipped == 0, -xp.expm1(log_unchanged), 1 - passes)
     return passes @ law, fails @ law

@@ -3,12 +3,12 @@
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._codes.block import Block, block_of, hadamard, log_gate_survival
 from jaxpur._codes.stabilizers import Stabilizers, output_count, pair_count
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, xp
 
 _PARITY_CHECKS = ["Z" * n for n in (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 26, 32)]
 _TWO_CHECKS = [f"{'X' * n} {'Z' * n}" for n in (4, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32)]
@@ -129,17 +129,15 @@ def enumerators(codes: Library, gate_error: Array, readout_error: Array) -> Arra
     these sums, so they are good to about 1e-15 only. That serves to choose.
     """
     terms = codes.terms
-    gates = jnp.exp(np.arange(terms.gate_counts.max() + 1.0) * log_gate_survival(gate_error))
-    readouts = jnp.stack(
+    gates = xp.exp(np.arange(terms.gate_counts.max() + 1.0) * log_gate_survival(gate_error))
+    readouts = xp.stack(
         [(1 - 2 * readout_error) ** (2 * count) for count in range(terms.readout_counts.max() + 1)]
     )
     values = terms.factor * gates[terms.gate_counts] * readouts[terms.readout_counts]
-    means = (
-        jnp.zeros((4 * len(codes.codes), codes.exponents.shape[1]))
-        .at[terms.column, terms.monomial]
-        .add(values)
+    means = at(xp.zeros((4 * len(codes.codes), codes.exponents.shape[1])))[terms.column, terms.monomial].add(
+        values
     )
-    return jnp.einsum("el,clm->ecm", hadamard(4) / 4, means.reshape(len(codes.codes), 4, -1)).reshape(
+    return xp.einsum("el,clm->ecm", hadamard(4) / 4, means.reshape(len(codes.codes), 4, -1)).reshape(
         means.shape
     )
 
@@ -147,8 +145,8 @@ def enumerators(codes: Library, gate_error: Array, readout_error: Array) -> Arra
 def accepted_weights(codes: Library, polynomials: Array, states: Array) -> Array:
     """(4, C, S): an output's Bell weights times the success, for each code on (4, S) `states`."""
     correlations = hadamard(4)[1:] @ states
-    powers = jnp.ones_like(correlations)[:, None]
+    powers = xp.ones_like(correlations)[:, None]
     while powers.shape[1] <= codes.exponents.max():
-        powers = jnp.concatenate([powers, powers * (powers[:, -1] * correlations)[:, None]], axis=1)
+        powers = xp.concatenate([powers, powers * (powers[:, -1] * correlations)[:, None]], axis=1)
     first, second, third = (powers[axis][exponents] for axis, exponents in enumerate(codes.exponents))
     return (polynomials @ (first * second * third)).reshape(4, len(codes.codes), -1)

@@ -1,7 +1,7 @@
 """The boundary of a public call: float64 inside, whatever the user's JAX settings."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar, overload
 
 import jax
@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxpur._core.labels import warn_of_clashing_labels
 from jaxpur._runtime import progress
-from jaxpur._runtime.arrays import is_traced, on_device, this_call
+from jaxpur._runtime.arrays import Array, is_staged, is_traced, on_device, this_call
+from jaxpur._runtime.backends.plain_grad import to_device, with_known_values
 from jaxpur._runtime.memory import explain_out_of_memory
 from jaxpur._runtime.settings import collector_paused, standard_promotion
 
@@ -48,24 +49,48 @@ def public(function: Any = None, /, *, broadcasts: bool = True) -> Any:
         try:
             with explain_out_of_memory(function.__name__), progress.waiting(), standard_promotion():
                 if traced:
-                    with progress.tracing(), collector_paused():
-                        return function(*args, **kwargs)
+                    return _transformed(function, args, kwargs)
                 # Concrete arguments get a concrete answer, even inside the user's own jit.
                 with jax.enable_x64(True), jax.core.eval_context():
-                    result = jax.tree.map(_to_device if user_x64 else _to_host, function(*args, **kwargs))
+                    result = jax.tree.map(to_device if user_x64 else _to_host, function(*args, **kwargs))
                 # A device reports a lack of memory only to whoever waits for the result.
                 return jax.block_until_ready(result) if user_x64 and on_device(result) else result
         finally:
-            this_call.inside = this_call.traced = False
+            this_call.inside = this_call.traced = this_call.warned = False
 
     return call
+
+
+def _transformed(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Under a plain `grad` the call runs on its values. Under `jit` or `vmap` it is traced."""
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    places = [place for place, leaf in enumerate(leaves) if is_staged(leaf)]
+    results = []
+
+    def of_leaves(varied: Sequence[Array]) -> list[Any]:
+        given = [np.asarray(x) if isinstance(x, jax.Array) and not is_staged(x) else x for x in leaves]
+        for place, value in zip(places, varied, strict=True):
+            given[place] = value
+        new_args, new_kwargs = jax.tree.unflatten(structure, given)
+        _copy_notes([*args, *kwargs.values()], [*new_args, *map(new_kwargs.get, kwargs)])
+        results.append(function(*new_args, **new_kwargs))
+        return jax.tree.leaves(results[-1])
+
+    if (found := with_known_values(of_leaves, [leaves[place] for place in places])) is None:
+        with progress.tracing(), collector_paused():
+            return function(*args, **kwargs)
+    result = jax.tree.unflatten(jax.tree.structure(results[0]), found)
+    _copy_notes(results[:1], [result])
+    return result
+
+
+def _copy_notes(originals: list[Any], copies: list[Any]) -> None:
+    """An object's `_notes` are no part of its pytree, so they are lost when that is rebuilt."""
+    for original, copy in zip(originals, copies, strict=True):
+        if notes := getattr(original, "__dict__", {}).get("_notes"):
+            vars(copy)["_notes"] = notes
 
 
 def _to_host(leaf: Any) -> Any:
     # A copy, since NumPy's view of a JAX array is read-only.
     return np.array(leaf) if isinstance(leaf, jax.Array | np.generic) else leaf
-
-
-def _to_device(leaf: Any) -> Any:
-    numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
-    return jax.device_put(leaf) if numeric else leaf

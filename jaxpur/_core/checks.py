@@ -1,6 +1,10 @@
 """Argument checks. A concrete bad value raises; a traced one becomes NaN, which marks it infeasible."""
 
+import itertools
 import re
+import sys
+import traceback
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, on_device, one_launch
+from jaxpur._runtime.arrays import (
+    Array,
+    ArrayLike,
+    is_staged,
+    is_traced,
+    namespace,
+    on_device,
+    one_launch,
+    this_call,
+)
+from jaxpur._runtime.backends.tape import is_recorded, values_of
 from jaxpur._runtime.memory import check_fits
 
 MAX_POOL = 1e12
@@ -48,19 +62,35 @@ class Range:
     def check(self, name: str, value: ArrayLike) -> Array:
         """`value` as a float64 array of its own, with NaN for bad values under tracing."""
         values = as_real(name, value)
-        if is_traced(values):
-            return jnp.where(self.holds(values), values, jnp.nan)
-        if not _all_hold(values, allowed=self):
-            values = np.asarray(values)
-            index = first_index(~self.holds(values))
-            bad = float(values[index])
-            percentage = self.high == 1 and 2 <= bad <= 100
-            hint = f" (for {bad:g}%, write {bad / 100:g})" if percentage else ""
-            if self.whole and values.size > 1 and self.low <= bad <= self.high:
-                hint = " (numpy.round makes a grid whole)"
-            shown = int(bad) if bad.is_integer() and abs(bad) < 1e15 else bad
-            raise ValueError(f"{name} must be {self}, got {shown}{at_index(index)}{hint}")
-        return values
+        if not is_staged(values) and not _all_hold(values_of(values), allowed=self):
+            refuse(ValueError(self._complaint(name, np.asarray(values_of(values)))), values)
+        return namespace(values).where(self.holds(values), values, np.nan) if is_traced(values) else values
+
+    def _complaint(self, name: str, values: np.ndarray) -> str:
+        index = first_index(~self.holds(values))
+        bad = float(values[index])
+        percentage = self.high == 1 and 2 <= bad <= 100
+        hint = f" (for {bad:g}%, write {bad / 100:g})" if percentage else ""
+        if self.whole and values.size > 1 and self.low <= bad <= self.high:
+            hint = " (numpy.round makes a grid whole)"
+        shown = int(bad) if bad.is_integer() and abs(bad) < 1e15 else bad
+        return f"{name} must be {self}, got {shown}{at_index(index)}{hint}"
+
+
+def refuse(
+    error: Exception, *values: Any, outcome: str = "that element is infeasible, with a gradient of 0"
+) -> None:
+    """Raise the `error` about these values. Under a plain `grad` it is a warning, and the call goes on."""
+    if not is_recorded(values):
+        raise error
+    # Later checks would only find the marks of the first fault.
+    if not this_call.warned:
+        this_call.warned = True
+        frames = (
+            frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_stack(sys._getframe())
+        )
+        ours = itertools.takewhile(lambda package: package.partition(".")[0] in ("jaxpur", "jax"), frames)
+        warnings.warn(f"{error}; under grad, {outcome}", stacklevel=1 + len(list(ours)))
 
 
 @one_launch
@@ -77,9 +107,9 @@ INFIDELITY = Range(1e-30, 1, open_high=True)
 
 def as_real(name: str, value: ArrayLike) -> Array:
     """Convert to float64, refusing what NumPy would convert by dropping or inventing something."""
-    with_jax = is_traced(value) or (isinstance(value, jax.Array) and on_device(value))
+    as_it_is = is_traced(value) or (isinstance(value, jax.Array) and on_device(value))
     try:
-        values: Array = jnp.asarray(value) if with_jax else np.asarray(value)
+        values: Array = namespace(value).asarray(value) if as_it_is else np.asarray(value)
         if values.dtype == object and not any(isinstance(item, _NOT_REAL) for item in values.flat):
             values = values.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
@@ -136,9 +166,10 @@ def exactly_one(**arguments: Any) -> str:
 def normalised(name: str, probabilities: Array) -> Array:
     """Probabilities along the last axis, scaled to sum to 1. Bad rows under tracing become all zero."""
     scaled, total, good, all_good = _scaled_to_one(probabilities)
-    if not is_traced(probabilities) and not all_good:
+    if not is_staged(probabilities) and not all_good:
         index = first_index(~np.asarray(good)[..., 0])
-        raise ValueError(f"{name} must sum to 1, got {total[index].item():.9g}{at_index(index)}")
+        found = values_of(total)[index].item()
+        refuse(ValueError(f"{name} must sum to 1, got {found:.9g}{at_index(index)}"), probabilities)
     return scaled
 
 

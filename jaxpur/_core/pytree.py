@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
 from jaxpur._runtime.arrays import Array, is_traced, namespace, on_device, settled
+from jaxpur._runtime.backends import xp
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`where`, leaf by leaf, for two pytrees of one structure."""
-    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_true, if_false)
+    return jax.tree.map(lambda first, second: xp.where(condition, first, second), if_true, if_false)
 
 
 class Batched:
@@ -70,7 +70,7 @@ class Batched:
             return _take(settled(self), np.arange(math.prod(self.shape)).reshape(self.shape)[parts])
         if not any(part is Ellipsis for part in parts):
             parts = (*parts, Ellipsis)
-        convert: Any = jnp.asarray if traced else np.asarray
+        convert = namespace(self, parts).asarray if traced else np.asarray
         batch_axes = len(self.shape)
         return jax.tree.map(
             lambda leaf: convert(leaf)[parts + (slice(None),) * (leaf.ndim - batch_axes)], self

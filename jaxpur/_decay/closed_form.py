@@ -11,12 +11,12 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxpur._numerics.nodes import NO_NODE
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 
 Shift = tuple[int, int]
 # The correlations 1, YY, XX and ZZ of each Bell state, signed so that Φ+ has all ones.
@@ -47,22 +47,22 @@ def side_by_side(graphs: Sequence[TimedGraph]) -> TimedGraph:
     parts, nodes = [], 0
     for graph in graphs:
         spare = slots - graph.inputs.shape[1]
-        inputs = jnp.where(graph.inputs == NO_NODE, NO_NODE, graph.inputs + nodes)
+        inputs = xp.where(graph.inputs == NO_NODE, NO_NODE, graph.inputs + nodes)
         parts.append(
             graph._replace(
-                inputs=jnp.pad(inputs, ((0, 0), (0, spare)), constant_values=NO_NODE).astype(jnp.int32),
-                accepted=jnp.repeat(graph.accepted, 4**spare, axis=-1),
-                rejected=jnp.repeat(graph.rejected, 4**spare, axis=-1),
+                inputs=xp.pad(inputs, ((0, 0), (0, spare)), constant_values=NO_NODE).astype(xp.int32),
+                accepted=xp.repeat(graph.accepted, 4**spare, axis=-1),
+                rejected=xp.repeat(graph.rejected, 4**spare, axis=-1),
             )
         )
-        nodes += len(inputs)
-    return TimedGraph(*map(jnp.concatenate, zip(*parts, strict=True)))
+        nodes = nodes + len(inputs)
+    return TimedGraph(*map(xp.concatenate, zip(*parts, strict=True)))
 
 
 def correlations(weights: Array) -> Array:
     """Bell weights along the first axis as correlations. The same map, divided by 4, goes back."""
     signs = np.expand_dims(SIGNS, tuple(range(2, weights.ndim + 1)))
-    return functools.reduce(jnp.add, (sign * row[None] for sign, row in zip(signs, weights, strict=True)))
+    return functools.reduce(xp.add, (sign * row[None] for sign, row in zip(signs, weights, strict=True)))
 
 
 def flip_weights(whole: Array, lost_x: Array, lost_z: Array) -> tuple[Array, Array, Array]:
@@ -75,9 +75,9 @@ def flip_weights(whole: Array, lost_x: Array, lost_z: Array) -> tuple[Array, Arr
 
 def flipped_by(state: Array, weights: tuple[Array, Array, Array]) -> Array:
     """Σ_error weight × `state` after that error. The weights broadcast with one of its rows."""
-    none, x, z = (jnp.expand_dims(weight, range(state.ndim - jnp.ndim(weight))) for weight in weights)
+    none, x, z = (xp.expand_dims(weight, range(state.ndim - xp.ndim(weight))) for weight in weights)
     bits = state.reshape(2, 2, *state.shape[1:])
-    after_x, after_y, after_z = (jnp.flip(bits, axes).reshape(state.shape) for axes in (0, 1, (0, 1)))
+    after_x, after_y, after_z = (xp.flip(bits, axes).reshape(state.shape) for axes in (0, 1, (0, 1)))
     return none * state + x * (after_x + after_y) + z * after_z
 
 
@@ -117,7 +117,7 @@ def until_accepted(
 
     `missing` is 1 - S - F, which is exactly 0 for a raw pair, so that a tiny success keeps its digits.
     """
-    divisor = missing + accepted.sum(axis=0) - rejected * jnp.expm1(log_factor)
+    divisor = missing + accepted.sum(axis=0) - rejected * xp.expm1(log_factor)
     return accepted / divisor[None], divisor
 
 
@@ -133,6 +133,6 @@ def shifts(max_shift: int) -> np.ndarray:
 
 def after_delay(outcomes: Array, delay: Array, decay: Array) -> Array:
     """(steps, 5, ...) outcomes, once the kept pair has waited for the other side's bits."""
-    flips = flip_weights(1.0, *-jnp.expm1(-delay * decay))
-    accepted = flipped_by(jnp.moveaxis(outcomes[:, :4], 1, 0), flips)
-    return jnp.concatenate([jnp.moveaxis(accepted, 0, 1), outcomes[:, 4:]], axis=1)
+    flips = flip_weights(1.0, *-xp.expm1(-delay * decay))
+    accepted = flipped_by(xp.moveaxis(outcomes[:, :4], 1, 0), flips)
+    return xp.concatenate([xp.moveaxis(accepted, 0, 1), outcomes[:, 4:]], axis=1)

@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -29,6 +28,7 @@ from jaxpur._decay.closed_form import (
 from jaxpur._numerics.lanes import once
 from jaxpur._numerics.moments import Moments, retried
 from jaxpur._runtime.arrays import Array, namespace
+from jaxpur._runtime.backends import at, lax, xp
 
 
 class Lanes(NamedTuple):
@@ -86,13 +86,13 @@ def terms_of(noiseless: np.ndarray, slots: int) -> np.ndarray:
 def as_step(outcomes: Array, terms: Array) -> Step:
     signs = namespace(terms).asarray(SIGNS / 4).T[:, terms].swapaxes(0, 1)
     change = _outer([SIGNS[:, None], *signs])
-    return Step(outcomes, terms, jnp.tensordot(change, outcomes[:4].reshape(len(change), -1), (0, 0)))
+    return Step(outcomes, terms, xp.moveaxis(change, 0, -1) @ outcomes[:4].reshape(len(change), -1))
 
 
 def one_minus_powers(decay: Array, attempts: Array | float, max_shift: int) -> Array:
     """(shifts, lanes): 1 - y^attempts at each shift, where y = λ_X^a λ_Z^b."""
     a, b = shifts(max_shift)
-    x, z = -jnp.expm1(-np.arange(max_shift + 1.0)[None, :, None] * (attempts * decay)[:, None])
+    x, z = -xp.expm1(-np.arange(max_shift + 1.0)[None, :, None] * (attempts * decay)[:, None])
     return x[a] + (1 - x[a]) * z[b]
 
 
@@ -117,10 +117,10 @@ def step_output(
     accepted, rejected = at_once[:4] - correlations(lost[:, 0]) / 4, at_once[4] + lost[0, 0]
     accepted, rejected = _not_below_zero(accepted), _not_below_zero(rejected)
     state, divisor = until_accepted(accepted, rejected, missing, 0.0)
-    lost -= lost[:, :1]
+    lost = lost - lost[:, :1]
     lost_rejected = each_term[0, 0] - lost[0]
-    lost += delay_deficit[None] * (once(correlations(accepted))[:, None] - lost)
-    lost_rejected += delay_deficit * (rejected[None] - lost_rejected)
+    lost = lost + delay_deficit[None] * (once(correlations(accepted))[:, None] - lost)
+    lost_rejected = lost_rejected + delay_deficit * (rejected[None] - lost_rejected)
     tries = 1 / (divisor[None] + lost_rejected)
     deficit = lost * tries[None] + once(correlations(state))[:, None] * (lost_rejected * tries)[None]
     return Output(state, deficit), _total(accepted), rejected
@@ -136,7 +136,7 @@ def _applied(outcomes: Array, states: Sequence[Array]) -> Array:
 
 def _not_below_zero(weights: Array) -> Array:
     """A weight that is 0 may have been rounded to just below it. Its derivative is still right."""
-    return weights - jax.lax.stop_gradient(jnp.minimum(weights, 0.0))
+    return weights - lax.stop_gradient(xp.minimum(weights, 0.0))
 
 
 def _term_deficits(inputs: Sequence[Output], terms: Array, max_shift: int) -> Array:
@@ -154,7 +154,7 @@ def _term_deficits(inputs: Sequence[Output], terms: Array, max_shift: int) -> Ar
 
 
 def _rows(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return at(table)[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _outer(vectors: Sequence[Array]) -> Array:
@@ -167,7 +167,7 @@ def _outer(vectors: Sequence[Array]) -> Array:
 
 def _total(terms: Iterable[Array]) -> Array:
     """A sum that is written out, since XLA vectorises it where it would not a reduction."""
-    return functools.reduce(jnp.add, terms)
+    return functools.reduce(xp.add, terms)
 
 
 class _Node(NamedTuple):
@@ -191,8 +191,8 @@ def wait_in_rounds(
         new = node(k, [first if is_raw else before for is_raw in from_raw], step)
         return new, new.waited
 
-    later = jax.lax.scan(jax.checkpoint(climb, prevent_cse=False), first, jnp.arange(1, rounds + 1))[1]
-    return jax.tree.map(lambda row, rows: jnp.concatenate([row[None], rows]), first.waited, later)
+    later = lax.scan(lax.checkpoint(climb, prevent_cse=False), first, xp.arange(1, rounds + 1))[1]
+    return jax.tree.map(lambda row, rows: xp.concatenate([row[None], rows]), first.waited, later)
 
 
 def wait_in_tree(link: Lanes, terms: Array, inputs: Array, max_shift: int) -> Waited:
@@ -203,26 +203,26 @@ def wait_in_tree(link: Lanes, terms: Array, inputs: Array, max_shift: int) -> Wa
         k, sources, *step = row
         parts = [jax.tree.map(operator.itemgetter(source), known) for source in sources]
         # Reverse mode then keeps a step's inputs, and not all that is known.
-        new = jax.checkpoint(node, prevent_cse=False)(k, parts, as_step(*step))
-        return jax.tree.map(lambda rows, row: rows.at[k].set(row), known, new), None
+        new = lax.checkpoint(node, prevent_cse=False)(k, parts, as_step(*step))
+        return jax.tree.map(lambda rows, row: at(rows)[k].set(row), known, new), None
 
     count = len(inputs) + 1
-    known = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), first)
-    return jax.lax.scan(add, known, (jnp.arange(1, count), inputs, link.outcomes, terms))[0].waited
+    known = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *leaf.shape)), first)
+    return lax.scan(add, known, (xp.arange(1, count), inputs, link.outcomes, terms))[0].waited
 
 
 def _nodes(
     link: Lanes, slots: int, max_shift: int
 ) -> tuple[_Node, Callable[[Array, list[_Node], Step], _Node]]:
     """The raw pair, and a function that gives node k from its inputs."""
-    inner, zero = max_shift - (slots - 1), jnp.zeros_like(link.success)
+    inner, zero = max_shift - (slots - 1), xp.zeros_like(link.success)
     delay_deficit = one_minus_powers(link.decay, link.delay[None], inner)
     distance = shifts(inner).sum(axis=0)[None, :, None]
 
     def node(k: Array, inputs: list[_Node], step: Step) -> _Node:
         outputs, tangents, totals = zip(*inputs, strict=True)
         cost, variance, attempts = map(_total, zip(*(each[2:] for each in totals), strict=True))
-        (output, accepted, rejected), (tangent, _, rejected_cost) = jax.jvp(
+        (output, accepted, rejected), (tangent, _, rejected_cost) = lax.jvp(
             lambda outputs, missing: step_output(outputs, step, delay_deficit, inner, missing),
             (outputs, zero),
             (tangents, -cost),
@@ -230,12 +230,12 @@ def _nodes(
         odds = rejected / accepted
         mean, variance, _ = retried(Moments(cost, variance, 0.0), odds)
         # A costly try has kept its first input waiting, so its cost and its failure have a covariance.
-        variance += 2 * mean * (1 + odds) * (rejected_cost - cost * rejected)
+        variance = variance + 2 * mean * (1 + odds) * (rejected_cost - cost * rejected)
 
         def stored(output: Output, old: Output) -> Output:
             # Farther shifts, which no later step reads, come from ones that were not known.
-            deficit = jnp.where(distance <= max_shift - k * (slots - 1), output.deficit, 0.0)
-            return Output(output.state, jax.lax.dynamic_update_slice(old.deficit, deficit, (0, 0, 0)))
+            deficit = xp.where(distance <= max_shift - k * (slots - 1), output.deficit, 0.0)
+            return Output(output.state, lax.dynamic_update_slice(old.deficit, deficit, (0, 0, 0)))
 
         waited = Waited(output.state, odds, mean, variance, (attempts + link.delay) * (1 + odds))
         return _Node(stored(output, outputs[0]), stored(tangent, tangents[0]), waited)

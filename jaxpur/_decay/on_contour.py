@@ -15,7 +15,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._decay.closed_form import CORRELATION_SHIFTS, SIGNS, correlations
@@ -26,6 +25,7 @@ from jaxpur._numerics.logs import LARGEST_EXPONENT, PAST_POLE
 from jaxpur._numerics.perturbed import constant, inverse, perturbed, times, value_of, with_value
 from jaxpur._numerics.phases import Complex
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 
 
 class Tables(NamedTuple):
@@ -65,7 +65,7 @@ class _Node(NamedTuple):
 
 def outcomes_of(parameters: TimedParameters) -> Array:
     """(5, 4^slots): from one node's joint Bell weights to S and F."""
-    return jnp.concatenate([parameters.accepted, parameters.rejected[None]])
+    return xp.concatenate([parameters.accepted, parameters.rejected[None]])
 
 
 def applied(matrix: Array, joint: Array) -> Array:
@@ -74,8 +74,8 @@ def applied(matrix: Array, joint: Array) -> Array:
     groups = 1 if len(joint) <= 16 else 8
     columns = matrix.reshape(len(matrix), -1, groups, *[1] * (joint.ndim - 3), matrix.shape[-1], 1)
     weights = once(joint).reshape(-1, groups, *joint.shape[1:])
-    sums = functools.reduce(jnp.add, (columns[:, index] * part[None] for index, part in enumerate(weights)))
-    return sums[:, 0] if groups == 1 else across(jnp.add, sums.swapaxes(0, 1))
+    sums = functools.reduce(xp.add, (columns[:, index] * part[None] for index, part in enumerate(weights)))
+    return sums[:, 0] if groups == 1 else across(xp.add, sums.swapaxes(0, 1))
 
 
 def _outer(a: Array, b: Array) -> Array:
@@ -114,16 +114,16 @@ def _one_try(parameters: TimedParameters, wait: Array, states: Array, deficits: 
 
 def _units(one_try: _Try, log_inputs: Array, log_retries: Array) -> Units:
     *accepted, rejected = value_of(one_try.weights)
-    success = jnp.maximum(sum(accepted), 1e-300)
-    log_retry = jnp.minimum(log_inputs + log_retries, LARGEST_EXPONENT)
+    success = xp.maximum(sum(accepted), 1e-300)
+    log_retry = xp.minimum(log_inputs + log_retries, LARGEST_EXPONENT)
     # Since S + F = 1, a tiny success keeps its digits.
     growth = rejected * phases.expm1(log_retry) / success
     past = ~(growth < 1) | (log_inputs > PAST_POLE / 2)
     return Units(
-        log_unit=jnp.where(past, PAST_POLE, log_inputs - phases.log1p(-growth, 1 - growth)),
-        scale=jnp.where(past, 1 / success, 1 - growth),
-        retry=jnp.where(past, 0.0, jnp.exp(log_retry)),
-        divisor=jnp.where(past, 1.0, success * (1 - growth)),
+        log_unit=xp.where(past, PAST_POLE, log_inputs - phases.log1p(-growth, 1 - growth)),
+        scale=xp.where(past, 1 / success, 1 - growth),
+        retry=xp.where(past, 0.0, xp.exp(log_retry)),
+        divisor=xp.where(past, 1.0, success * (1 - growth)),
     )
 
 
@@ -131,7 +131,7 @@ def _node(one_try: _Try, units: Units, rotation: Array) -> _Node:
     retry = units.retry * rotation
     failed = times(one_try.weights[4], retry)
     # The value of 1 - F R is in `units`, but its derivative is that of F R.
-    fixed_divisor, fixed_failed = jax.lax.stop_gradient((units.divisor, failed[0]))
+    fixed_divisor, fixed_failed = lax.stop_gradient((units.divisor, failed[0]))
     divisor = with_value(-failed, fixed_divisor - (failed[0] - fixed_failed))
     return _Node(one_try, times(units.scale * one_try.weights[:4], inverse(divisor)[None]), retry, divisor)
 
@@ -139,7 +139,7 @@ def _node(one_try: _Try, units: Units, rotation: Array) -> _Node:
 def _deficit(node: _Node, scale: Array, shift: Array, deficits: Sequence[Array]) -> tuple[Array, Array]:
     """A row of deficits, and its divisor."""
     one_try = node.one_try
-    wait_deficit = -jnp.expm1(-(shift[0] * one_try.decay[0] + shift[1] * one_try.decay[1]))[:, None]
+    wait_deficit = -xp.expm1(-(shift[0] * one_try.decay[0] + shift[1] * one_try.decay[1]))[:, None]
     lost = applied(one_try.factors, _joint_deficit(one_try.inputs, deficits)) - one_try.decayed
     lost = once(lost + wait_deficit * (one_try.weights - lost))
     failed = once(times(lost[4], node.retry))
@@ -153,13 +153,13 @@ def _of_node(schema: Schema, place: Place) -> tuple[TimedParameters, Array]:
 
 
 def empty_tables(schema: Schema, parts: int, lanes: int, points: int) -> Tables:
-    nodes, zero = len(schema.counts) + 1, jnp.zeros((parts, lanes, points))
+    nodes, zero = len(schema.counts) + 1, xp.zeros((parts, lanes, points))
     states = zero + constant(np.eye(4)[0][:, None, None, None], parts)
     return Tables(
-        jnp.broadcast_to(states, (nodes, *states.shape)),
-        jnp.zeros((nodes, 4, lanes, points)),
-        jnp.zeros((schema.rows, 4, *zero.shape)),
-        jnp.zeros((schema.rows, *zero.shape)),
+        xp.broadcast_to(states, (nodes, *states.shape)),
+        xp.zeros((nodes, 4, lanes, points)),
+        xp.zeros((schema.rows, 4, *zero.shape)),
+        xp.zeros((schema.rows, *zero.shape)),
     )
 
 
@@ -179,8 +179,8 @@ def filled(tables: Tables, schema: Schema, s: Array, steps: Complex | None = Non
 
         return Tables(
             store(tables.states, node.state, k + 1),
-            store(tables.units, jnp.stack(units), k + 1),
-            *fill(place, tables[2:], (jnp.zeros_like(node.state), node.divisor), row_at),
+            store(tables.units, xp.stack(units), k + 1),
+            *fill(place, tables[2:], (xp.zeros_like(node.state), node.divisor), row_at),
         )
 
     return each_node(schema, add_node, tables)
@@ -218,8 +218,8 @@ def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> 
         tables = filled(tables, schema, s[:, None], steps)
 
         def added(table: Array, rows: Sequence[Array], parts: Sequence[Array]) -> Array:
-            by_lane = jnp.moveaxis(jnp.concatenate(parts), -2, 1)
-            return table.at[jnp.concatenate(rows), :, :, lanes].add(by_lane, mode="drop")
+            by_lane = xp.moveaxis(xp.concatenate(parts), -2, 1)
+            return at(table)[xp.concatenate(rows), :, :, lanes].add(by_lane, mode="drop")
 
         def take_node(place: Place, of_tables: tuple[Array, Array, TimedParameters]) -> Any:
             (of_states, of_deficits, gradient), k = of_tables, place.node
@@ -229,11 +229,11 @@ def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> 
                 return _node(_one_try(parameters, wait, states, deficits), units, _rotation(steps, k))
 
             inputs = read(tables.states, place.inputs), _deficits_read(tables.deficits, place, 0)
-            node, node_pull_back = jax.vjp(node_from, parameters, *inputs)
+            node, node_pull_back = lax.vjp(node_from, parameters, *inputs)
 
             def take_row(index: Array, state: tuple[_Node, Array, Array]) -> tuple[_Node, Array, Array]:
                 (of_node, of_deficits, own), shift = state, place.shift(index)
-                row_pull_back = jax.vjp(
+                row_pull_back = lax.vjp(
                     lambda node, deficits: _deficit(node, units.scale, shift, deficits)[0],
                     node,
                     _deficits_read(tables.deficits, place, index),
@@ -241,11 +241,11 @@ def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> 
                 more, of_inputs = row_pull_back(own)
                 of_deficits = added(of_deficits, _rows_read(place, index), of_inputs)
                 # The next row is read a step early, so that XLA updates the table in place.
-                return jax.tree.map(jnp.add, of_node, more), of_deficits, of_deficits[place.start + index + 1]
+                return jax.tree.map(xp.add, of_node, more), of_deficits, of_deficits[place.start + index + 1]
 
-            of_node = jax.tree.map(jnp.zeros_like, node)._replace(state=of_states[k + 1])
+            of_node = jax.tree.map(xp.zeros_like, node)._replace(state=of_states[k + 1])
             start = of_node, of_deficits, of_deficits[place.start + 1]
-            of_node, of_deficits, _ = jax.lax.fori_loop(1, place.count, take_row, start)
+            of_node, of_deficits, _ = lax.fori_loop(1, place.count, take_row, start)
             of_parameters, of_inputs, of_first = node_pull_back(of_node)
             return (
                 added(of_states, [place.inputs], [of_inputs]),
@@ -253,11 +253,11 @@ def pull_back(schema: Schema, s: Array, steps: Complex, cotangents: Complex) -> 
                 store(gradient, of_parameters, k),
             )
 
-        of_states = jnp.pad(jnp.stack([real, real, -imag], axis=2), [(1, 0), *[(0, 0)] * 4])
+        of_states = xp.pad(xp.stack([real, real, -imag], axis=2), [(1, 0), *[(0, 0)] * 4])
         of_tables = (
             of_states,
-            jnp.zeros_like(tables.deficits),
-            jax.tree.map(jnp.zeros_like, schema.nodes.parameters),
+            xp.zeros_like(tables.deficits),
+            jax.tree.map(xp.zeros_like, schema.nodes.parameters),
         )
         gradient = each_node(schema, take_node, of_tables, backwards=True)[2]
         return tables, jax.tree.map(lambda leaf: leaf[..., None], gradient)

@@ -9,14 +9,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxpur._core.checks import MAX_ROUNDS
 from jaxpur._decay.closed_form import shift_count, shifts
-from jaxpur._numerics.lanes import column, first_where, last_where
+from jaxpur._numerics.lanes import column, first_where, last_where, overwrite_row
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, is_numpy, lax, with_stand_in, xp
 
 # A table up to these lengths takes 8 lanes, and 16 points, at a time. A longer one takes 4.
 _SHORT_TABLE, _MEDIUM_TABLE = 300, 1000
@@ -56,7 +56,7 @@ class Schema(NamedTuple):
     @property
     def starts(self) -> Array:
         counts = self.counts[:, 0]
-        return 1 + jnp.cumsum(counts) - counts
+        return 1 + xp.cumsum(counts) - counts
 
     @property
     def farthest(self) -> int:
@@ -75,13 +75,13 @@ def schema_of(nodes: TimedNodes, wanted: Array) -> Schema:
 
     def pass_down(back: Array, max_shift: Array) -> Array:
         k = count - 1 - back
-        needed = jnp.where((column(count)[..., None] == nodes.inputs[k]) & (max_shift[k] >= 0), 1, 0)
-        return jnp.maximum(max_shift, (needed * (max_shift[k] + column(slots) + 1) - 1).max(axis=(1, 2)))
+        needed = xp.where((column(count)[..., None] == nodes.inputs[k]) & (max_shift[k] >= 0), 1, 0)
+        return xp.maximum(max_shift, (needed * (max_shift[k] + column(slots) + 1) - 1).max(axis=(1, 2)))
 
-    max_shift = jax.lax.fori_loop(0, count, pass_down, jnp.where(wanted.any(axis=1), 0, -1))
-    schema = Schema(nodes, jnp.zeros(wanted.shape, int))
+    max_shift = lax.fori_loop(0, count, pass_down, xp.where(wanted.any(axis=1), 0, -1))
+    schema = Schema(nodes, xp.zeros(wanted.shape, int))
     return schema._replace(
-        counts=schema.counts + shift_count(jnp.minimum(max_shift, schema.farthest)[:, None])
+        counts=schema.counts + shift_count(xp.minimum(max_shift, schema.farthest)[:, None])
     )
 
 
@@ -102,13 +102,13 @@ class Place(NamedTuple):
         """(n, lanes): those that lie (2, n) shifts `further` than this node's row `index`."""
         a, b = self.shifts[:, :, None] + further[:, None]
         start = self.input_starts[slot]
-        return jnp.where(start > 0, start + _row(shift_count(a + b - 1) + b, index)[:, None], 0)
+        return xp.where(start > 0, start + _row(shift_count(a + b - 1) + b, index)[:, None], 0)
 
 
 def _row(table: np.ndarray, index: Array | int) -> Array:
     if isinstance(index, int):
         return table[index]
-    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
 
 
 def each_node(schema: Schema, work: Callable[[Place, Any], Any], state: Any, backwards: bool = False) -> Any:
@@ -122,12 +122,12 @@ def each_node(schema: Schema, work: Callable[[Place, Any], Any], state: Any, bac
     def step(loop: tuple[Array, Any]) -> tuple[Array, Any]:
         k, state = loop
         inputs = schema.nodes.inputs[k]
-        input_starts = jnp.where(inputs < 0, 0, starts.at[inputs].get(mode="clip"))
+        input_starts = xp.where(inputs < 0, 0, at(starts)[inputs].get(mode="clip"))
         place = Place(k, starts[k], counts[k, 0], inputs + 1, input_starts, shifts(schema.farthest))
         return following(k), work(place, state)
 
     start = following(len(counts) if backwards else -1), state
-    return jax.lax.while_loop(lambda loop: (loop[0] >= 0) & (loop[0] < len(counts)), step, start)[1]
+    return lax.while_loop(lambda loop: (loop[0] >= 0) & (loop[0] < len(counts)), step, start)[1]
 
 
 def fill(place: Place, tables: Any, before: Any, row_at: Callable[[Array, Any], Any], since: int = 1) -> Any:
@@ -138,23 +138,21 @@ def fill(place: Place, tables: Any, before: Any, row_at: Callable[[Array, Any], 
         tables = store(*state, place.start + index - 1)
         return tables, row_at(index, tables)
 
-    tables, last = jax.lax.fori_loop(since, place.count, step, (tables, before))
+    tables, last = lax.fori_loop(since, place.count, step, (tables, before))
     return store(tables, last, place.start + place.count - 1)
 
 
 def store(tables: Any, values: Any, row: Array) -> Any:
-    def update(table: Array, new: Array) -> Array:
-        return jax.lax.dynamic_update_index_in_dim(table, new, row, 0, allow_negative_indices=False)
-
-    return jax.tree.map(update, tables, values)
+    return jax.tree.map(lambda table, new: overwrite_row(table, new, row), tables, values)
 
 
+@with_stand_in
 def read(table: Array, rows: Array) -> Array:
     """Each lane's own (n, lanes) `rows`. `take_along_axis` would add work on the indices."""
     lanes = table.ndim - 2
-    axes = jax.lax.GatherDimensionNumbers((*range(1, lanes), lanes + 1), (0,), (0,), (lanes,), (1,))
+    axes = lax.GatherDimensionNumbers((*range(1, lanes), lanes + 1), (0,), (0,), (lanes,), (1,))
     sizes = (1, *table.shape[1:-2], 1, table.shape[-1])
-    return jax.lax.gather(table, rows[..., None], axes, sizes, mode="promise_in_bounds")
+    return lax.gather(table, rows[..., None], axes, sizes, mode="promise_in_bounds")
 
 
 def in_groups(
@@ -173,22 +171,24 @@ def in_groups(
     length = math.gcd(count, 16 if schema.rows < _MEDIUM_TABLE else 4)
     width = lanes if lanes > _MOST_CPU_LANES else math.gcd(lanes, 8 if schema.rows < _SHORT_TABLE else 4)
 
+    if is_numpy():
+        # There an operation costs the same for one group as for all.
+        length, width = count, lanes
+
     def grouped(leaf: Array) -> Array:
         leaf = leaf.reshape(*leaf.shape[:-2], -1, length, lanes // width, width)
-        leaf = jnp.moveaxis(leaf, (-4, -2), (0, 1)).swapaxes(-1, -2)
+        leaf = xp.moveaxis(leaf, (-4, -2), (0, 1)).swapaxes(-1, -2)
         return leaf.reshape(-1, *leaf.shape[2:])
 
     def joined(leaf: Array) -> Array:
         leaf = leaf.reshape(-1, lanes // width, *leaf.shape[1:]).swapaxes(-1, -2)
-        leaf = jnp.moveaxis(leaf, (0, 1), (-4, -2))
+        leaf = xp.moveaxis(leaf, (0, 1), (-4, -2))
         return leaf.reshape(*leaf.shape[:-4], -1, lanes)
 
     def step(tables: Any, group: tuple[Array, Any]) -> tuple[Any, Any]:
         start = group[0] * width % lanes
-        own = jax.tree.map(
-            lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, width, -1), (schema, by_lane)
-        )
+        own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, width, -1), (schema, by_lane))
         return work(tables, *own, group[1])
 
-    groups = jnp.arange(count // length * (lanes // width)), jax.tree.map(grouped, points)
-    return jax.tree.map(joined, jax.lax.scan(step, empty_tables(width, length), groups)[1])
+    groups = xp.arange(count // length * (lanes // width)), jax.tree.map(grouped, points)
+    return jax.tree.map(joined, lax.scan(step, empty_tables(width, length), groups)[1])

@@ -2,15 +2,24 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import MAX_POOL, Range, UnavailableError, at_index, check_type, first_index
+from jaxpur._core.checks import MAX_POOL, Range, UnavailableError, at_index, check_type, first_index, refuse
 from jaxpur._core.display import batch_table, span
 from jaxpur._core.pytree import Batched, pytree
-from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, settled, without_derivatives
+from jaxpur._runtime.arrays import (
+    Array,
+    ArrayLike,
+    is_staged,
+    is_traced,
+    namespace,
+    settled,
+    without_derivatives,
+)
+from jaxpur._runtime.backends import xp
+from jaxpur._runtime.backends.tape import values_of
 from jaxpur._runtime.batching import broadcast_to
 from jaxpur._runtime.shapes import broadcast_shape
 
@@ -87,15 +96,16 @@ def timing(
 def _at_most(name: str, seconds: Array, limit: Array, meaning: str, slack: float = _SAME) -> Array:
     """As `Range.check`, for a limit that other arguments set."""
     too_long = seconds > limit * (1 + slack)
-    if is_traced(seconds, limit):
-        return jnp.where(too_long, jnp.nan, seconds)
-    if too_long.any():
+    if not is_staged(seconds, limit) and too_long.any():
         index = first_index(np.asarray(too_long))
-        seconds, limit = (np.broadcast_to(value, too_long.shape)[index] for value in (seconds, limit))
-        raise ValueError(
-            f"{name} must be at most {meaning}, which is {limit:.15g} s; got {seconds:.15g}{at_index(index)}"
+        given, most = (np.broadcast_to(value, too_long.shape)[index] for value in values_of((seconds, limit)))
+        message = (
+            f"{name} must be at most {meaning}, which is {most:.15g} s; got {given:.15g}{at_index(index)}"
         )
-    return seconds
+        refuse(ValueError(message), seconds, limit)
+    return (
+        namespace(seconds, limit).where(too_long, np.nan, seconds) if is_traced(seconds, limit) else seconds
+    )
 
 
 def check_timing(value: Timing) -> None:
@@ -116,13 +126,13 @@ def in_attempts(clock: Timing) -> tuple[Array, Array, Array, Array, Array]:
     Bad values get harmless stand-ins.
     """
     t2 = 2 * clock.t1 if clock.t2 is None else clock.t2
-    numbers = jnp.stack([clock.attempt_time, clock.attempt_success, clock.delay, t2, clock.t1])
-    valid = ~jnp.isnan(numbers).any()
-    numbers = jnp.where(valid, numbers, 1.0)
+    numbers = xp.stack([clock.attempt_time, clock.attempt_success, clock.delay, t2, clock.t1])
+    valid = ~xp.isnan(numbers).any()
+    numbers = xp.where(valid, numbers, 1.0)
     (attempt_time, success, delay), coherence = numbers[:3], numbers[3:]
     lasts = coherence * _TOTAL_DECAY > 2 * attempt_time
-    decay = jnp.where(lasts, 2 * attempt_time / jnp.where(lasts, coherence, 1.0), _TOTAL_DECAY)
-    return valid, attempt_time, success, jnp.ceil(_attempts(delay, attempt_time)), decay
+    decay = xp.where(lasts, 2 * attempt_time / xp.where(lasts, coherence, 1.0), _TOTAL_DECAY)
+    return valid, attempt_time, success, xp.ceil(_attempts(delay, attempt_time)), decay
 
 
 def attempts_within(clocks: Sequence[Timing], deadline: ArrayLike) -> Array:

@@ -3,13 +3,12 @@
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._distributions.spectrum import Circle, CostLaw, log_generating
 from jaxpur._numerics.phases import Complex, squared_modulus_minus_one
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 
 # A probability below exp(-NEGLIGIBLE) is left out.
 NEGLIGIBLE = 40.0
@@ -43,7 +42,7 @@ class Chernoff(NamedTuple):
 
 
 def chernoff(law: CostLaw, length: int) -> Chernoff:
-    logs = log_generating(law, jnp.asarray([_TILTS, -_TILTS, -_SUPPRESSIONS / length]).ravel())
+    logs = log_generating(law, xp.asarray([_TILTS, -_TILTS, -_SUPPRESSIONS / length]).ravel())
     return Chernoff(*logs.reshape(3, -1))
 
 
@@ -53,9 +52,9 @@ def output_range(bounds: Chernoff, pool: Array) -> tuple[Array, Array]:
     By Chernoff's bound, m outputs cost more than N with a probability below G(e^s)^m e^(-s N) for s > 0,
     and at most N with a probability below the same for s < 0.
     """
-    fewest = jnp.max(jnp.maximum(_TILTS * pool - NEGLIGIBLE, 0.0) / bounds.above)
-    most = jnp.min((_TILTS * pool + NEGLIGIBLE) / -bounds.below)
-    return jnp.floor(fewest), jnp.minimum(jnp.ceil(most), pool)
+    fewest = xp.max(xp.maximum(_TILTS * pool - NEGLIGIBLE, 0.0) / bounds.above)
+    most = xp.min((_TILTS * pool + NEGLIGIBLE) / -bounds.below)
+    return xp.floor(fewest), xp.minimum(xp.ceil(most), pool)
 
 
 def best_circle(
@@ -66,9 +65,9 @@ def best_circle(
     Damping suppresses the mass that wraps round, and undoing it magnifies the rounding error.
     """
     (fewest, most), (cheapest, costliest) = outputs, costs
-    beyond = jnp.min(jnp.where(most > 0, most * bounds.above, 0.0) - _TILTS * (cheapest + length))
-    mass = jnp.maximum(fewest - 1, 0) * jnp.maximum(bounds.damped, _LOG_ROUNDING)
-    return _balance(jnp.minimum(beyond, 0.0), mass, costliest, length, block)
+    beyond = xp.min(xp.where(most > 0, most * bounds.above, 0.0) - _TILTS * (cheapest + length))
+    mass = xp.maximum(fewest - 1, 0) * xp.maximum(bounds.damped, _LOG_ROUNDING)
+    return _balance(xp.minimum(beyond, 0.0), mass, costliest, length, block)
 
 
 def safe_circle(costliest: Array, length: int, block: int) -> Circle:
@@ -78,15 +77,15 @@ def safe_circle(costliest: Array, length: int, block: int) -> Circle:
 
 def _balance(log_beyond: Array, log_mass: Array, costliest: Array, length: int, block: int) -> Circle:
     """The damping d with the least error: beyond × e^(-d length) + rounding × mass × e^(d costliest)."""
-    dampings = jnp.asarray(_SUPPRESSIONS / length)
-    error = jnp.logaddexp(log_beyond - _SUPPRESSIONS, _LOG_ROUNDING + log_mass + dampings * costliest)
-    return Circle(dampings[jnp.argmin(error)], length, block)
+    dampings = xp.asarray(_SUPPRESSIONS / length)
+    error = xp.logaddexp(log_beyond - _SUPPRESSIONS, _LOG_ROUNDING + log_mass + dampings * costliest)
+    return Circle(dampings[xp.argmin(error)], length, block)
 
 
 def last_power(minus_one: Complex, circle: Circle, costliest: Array) -> Array:
     """The M beyond which a block's G^M, and its derivative, add nothing to the costs up to `costliest`."""
-    largest = jnp.clip(jnp.max(squared_modulus_minus_one(minus_one)), -1.0, -1e-300)
-    return jax.lax.stop_gradient(2 - 2 * (NEGLIGIBLE + circle.damping * costliest) / jnp.log1p(largest))
+    largest = xp.clip(xp.max(squared_modulus_minus_one(minus_one)), -1.0, -1e-300)
+    return lax.stop_gradient(2 - 2 * (NEGLIGIBLE + circle.damping * costliest) / xp.log1p(largest))
 
 
 def without_roundoff(values: Array) -> Array:
@@ -94,9 +93,9 @@ def without_roundoff(values: Array) -> Array:
 
     Derivatives pass through: an entry that is 0 at a zero weight may still grow with that weight.
     """
-    fixed = jax.lax.stop_gradient(values)
-    return values - jnp.where(fixed <= -2 * jnp.minimum(fixed.min(), 0.0), fixed, 0.0)
+    fixed = lax.stop_gradient(values)
+    return values - xp.where(fixed <= -2 * xp.minimum(fixed.min(), 0.0), fixed, 0.0)
 
 
 def at_most_one(values: Array) -> Array:
-    return values - jax.lax.stop_gradient(jnp.maximum(values - 1, 0.0))
+    return values - lax.stop_gradient(xp.maximum(values - 1, 0.0))

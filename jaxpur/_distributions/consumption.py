@@ -2,9 +2,6 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT, MAX_ENTRIES, check_size
 from jaxpur._distributions import accuracy
@@ -21,6 +18,7 @@ from jaxpur._numerics.phases import Complex
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._runtime.shapes import broadcast_shape
 from jaxpur._solver.law import makes_outputs
 
@@ -51,9 +49,9 @@ def _consumption(plan: Plan, outputs: Array, *, size: int, block: int, rows: int
     law = on_nodes_in_use(
         functools.partial(_invert, size=size, block=block),
         cost_law(plan, size, rows),
-        jnp.where(works, outputs, 1.0),
+        xp.where(works, outputs, 1.0),
     )
-    return jnp.where(works, law, ((outputs == 0) & (jnp.arange(size) == 0)).astype(float))
+    return xp.where(works, law, ((outputs == 0) & (xp.arange(size) == 0)).astype(float))
 
 
 def _invert(law: CostLaw, outputs: Array, *, size: int, block: int) -> Array:
@@ -64,14 +62,14 @@ def _invert(law: CostLaw, outputs: Array, *, size: int, block: int) -> Array:
         bounds = accuracy.chernoff(law, length)
         circle = accuracy.best_circle(bounds, (outputs, outputs), (0, size), length, block)
 
-    @jax.checkpoint
+    @lax.checkpoint
     def block_from(first: Array) -> Complex:
         minus_one = spectrum_minus_one(law, circle, first)
         matters = outputs <= accuracy.last_power(minus_one, circle, size)
-        zero = Complex(jnp.zeros(block), jnp.zeros(block))
-        values = jax.lax.cond(chunk_max(matters), lambda: power(minus_one, outputs), lambda: zero)
+        zero = Complex(xp.zeros(block), xp.zeros(block))
+        values = lax.cond(chunk_max(matters), lambda: power(minus_one, outputs), lambda: zero)
         return values.scaled(matters.astype(float))
 
-    spectrum = circle.join(jax.lax.complex(*jax.lax.map(block_from, circle.block_starts())))
-    damped = accuracy.without_roundoff(jnp.fft.irfft(spectrum, length))[:size]
-    return accuracy.at_most_one(damped * jnp.exp(circle.damping * jnp.arange(float(size))))
+    spectrum = circle.join(lax.complex(*lax.map(block_from, circle.block_starts())))
+    damped = accuracy.without_roundoff(xp.fft.irfft(spectrum, length))[:size]
+    return accuracy.at_most_one(damped * xp.exp(circle.damping * xp.arange(float(size))))

@@ -17,7 +17,6 @@ from jaxpur._plans.plan import Plan
 from jaxpur._runtime import layout
 from jaxpur._runtime.arrays import Array, is_traced
 from jaxpur._runtime.batching import map_batch
-from jaxpur._runtime.kernels.kernel import opt_level_for
 from jaxpur._runtime.memory import check_fits
 from jaxpur._runtime.threads import cores
 from jaxpur._schedules.result import Schedule
@@ -35,10 +34,8 @@ _REVERSE_MODE = 16
 _ROW_BYTES_A_POINT, _TABLE_ENTRIES, _LEAST_BLOCK = 80, 2**16, 16
 # Its room grows in few steps, since each one compiles.
 _LEAST_ROWS, _ROWS_STEP = 128, 8
-# Entries in all that repay each of the higher levels of optimisation.
-_ENTRIES_THAT_REPAY = 2**15, 2**22
-# A timed law works out every row of its table for each entry, so this many of those repay the first level.
-_ROWS_THAT_REPAY = 2**19
+# Entries in all that repay a thorough compilation.
+_MANY_ENTRIES = 2**22
 
 
 class Footprint(NamedTuple):
@@ -49,11 +46,11 @@ class Footprint(NamedTuple):
     rows: int  # Of a timed law's table.
     chunks: tuple[int, int]  # For the CPU layout.
     bytes_each: float
-    opt_level: int
+    thorough: bool
 
     def run(self, core: Callable[..., Any], arguments: dict[str, Any]) -> Array:
         """`core(*arguments, size=, block=, rows=)` for each batch element."""
-        return map_batch(core, arguments, **self._asdict())
+        return map_batch(core, arguments, compile_seconds=4.0 if self.rows else 2.0, **self._asdict())
 
 
 def transform_footprint(
@@ -74,10 +71,8 @@ def transform_footprint(
     block = min(_CPU_BLOCK, max(_TABLE_ENTRIES >> max(rows - 1, 0).bit_length(), _LEAST_BLOCK))
     if layout.is_accelerator():
         block = _wide_block(length // 2 + 1, a_point, block)
-    entries = elements * padded
-    opt_level = max(opt_level_for(entries, *_ENTRIES_THAT_REPAY), int(entries * rows > _ROWS_THAT_REPAY))
     bytes_each = 4 * length * working_copies + a_point * block
-    return Footprint(padded, block, rows, (1, chunk), bytes_each, opt_level)
+    return Footprint(padded, block, rows, (1, chunk), bytes_each, elements * padded >= _MANY_ENTRIES)
 
 
 def _table_rows(plan: Plan, size: int, traced: bool) -> int:

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT
 from jaxpur._menus.menu import protocols
@@ -11,6 +9,7 @@ from jaxpur._numerics.moments import Moments, mixed
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import map_batch
 from jaxpur._solver.law import makes_outputs
 
@@ -40,9 +39,9 @@ def normal_consumption(plan: Plan, outputs: ArrayLike) -> Normal:
 
 def _normal(plan: Plan, outputs: Array) -> Normal:
     table = protocols(plan.menu)
-    counted = jnp.isfinite(table.variance) | (plan.weights > 0)
-    each = Moments(jnp.where(counted, table.cost, 0.0), jnp.where(counted, table.variance, 0.0), 0.0)
-    mean, variance, _ = mixed(each, lambda part: jnp.sum(plan.weights * part))
+    counted = xp.isfinite(table.variance) | (plan.weights > 0)
+    each = Moments(xp.where(counted, table.cost, 0.0), xp.where(counted, table.variance, 0.0), 0.0)
+    mean, variance, _ = mixed(each, lambda part: xp.sum(plan.weights * part))
     made = makes_outputs(plan) & (outputs > 0)
-    outputs = jnp.where(made, outputs, 0.0)
-    return Normal(outputs * jnp.where(made, mean, 0.0), outputs * jnp.where(made, variance, 0.0))
+    outputs = xp.where(made, outputs, 0.0)
+    return Normal(outputs * xp.where(made, mean, 0.0), outputs * xp.where(made, variance, 0.0))

@@ -10,15 +10,13 @@ so one inverse FFT for each number k of outliers serves every m.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._decay.on_circle import any_step_fails
 from jaxpur._distributions.accuracy import NEGLIGIBLE
 from jaxpur._distributions.spectrum import Circle, CostLaw, monomial_minus_one, spectrum_minus_one
 from jaxpur._menus.graph import when_nothing_fails
 from jaxpur._numerics.loops import chunk_max
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 
 # One inverse FFT takes about as long as this many values of m take in the sum over the circle.
 _FFT_COST = 100
@@ -37,24 +35,24 @@ class Usual(NamedTuple):
 def usual_cost(law: CostLaw) -> Usual:
     cost, hazard = when_nothing_fails(law.inputs, law.raw, law.odds, law.in_use)
     if law.timed:
-        hazard = -jnp.log1p(-any_step_fails(law.timed))
-    usual = cost[jnp.argmax(law.weight * jnp.exp(-hazard))]
-    outlier = jnp.where(cost == usual, -jnp.expm1(-hazard), 1.0)
-    return Usual(usual, jnp.sum(law.weight * outlier), outlier == 0)
+        hazard = -xp.log1p(-any_step_fails(law.timed))
+    usual = cost[xp.argmax(law.weight * xp.exp(-hazard))]
+    outlier = xp.where(cost == usual, -xp.expm1(-hazard), 1.0)
+    return Usual(usual, xp.sum(law.weight * outlier), outlier == 0)
 
 
 def outliers_are_quicker(usual: Usual, fewest: Array, most: Array) -> Array:
     expected = usual.outlier * most
-    transforms = expected + 9 * jnp.sqrt(expected) + 3
-    undamped = jnp.minimum(most, NEGLIGIBLE / usual.outlier) - fewest
+    transforms = expected + 9 * xp.sqrt(expected) + 3
+    undamped = xp.minimum(most, NEGLIGIBLE / usual.outlier) - fewest
     return (undamped > _FFT_COST * transforms) & (expected < _MOST_EXPECTED)
 
 
 def sum_over_outliers(law: CostLaw, usual: Usual, circle: Circle, pool: Array, outputs: Array) -> Array:
     """Pr(the pool makes m outputs) for each m in `outputs`."""
-    chance = jnp.maximum(usual.outlier, 1e-300)
+    chance = xp.maximum(usual.outlier, 1e-300)
     # Leaving out the nodes that hold no outlier spares R a cancellation.
-    uncertain = law._replace(weight=jnp.where(usual.certain, 0.0, law.weight))
+    uncertain = law._replace(weight=xp.where(usual.certain, 0.0, law.weight))
 
     def block(first: Array) -> tuple[Array, Array]:
         plain = monomial_minus_one(circle, usual.cost, first)
@@ -62,26 +60,26 @@ def sum_over_outliers(law: CostLaw, usual: Usual, circle: Circle, pool: Array, o
             plain.scaled(chance - uncertain.weight.sum())
         )
         minus_one = rest.plus(plain.scaled(1 - chance))
-        unfinished = minus_one.over(monomial_minus_one(circle, jnp.ones(()), first))
-        return jax.lax.complex(1 + rest.real / chance, rest.imag / chance), jax.lax.complex(*unfinished)
+        unfinished = minus_one.over(monomial_minus_one(circle, xp.ones(()), first))
+        return lax.complex(1 + rest.real / chance, rest.imag / chance), lax.complex(*unfinished)
 
-    outlier, unfinished = (circle.join(part) for part in jax.lax.map(block, circle.block_starts()))
+    outlier, unfinished = (circle.join(part) for part in lax.map(block, circle.block_starts()))
 
     def add_term(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, spectrum, binomial, total = state
-        left = pool - usual.cost * jnp.maximum(outputs - k, 0)
-        damped = jnp.fft.irfft(spectrum, circle.length)[jnp.maximum(left, 0).astype(jnp.int32)]
-        total += jnp.where(left >= 0, binomial * damped * jnp.exp(circle.damping * left), 0.0)
+        left = pool - usual.cost * xp.maximum(outputs - k, 0)
+        damped = xp.fft.irfft(spectrum, circle.length)[xp.maximum(left, 0).astype(xp.int32)]
+        total = total + xp.where(left >= 0, binomial * damped * xp.exp(circle.damping * left), 0.0)
         return (
             k + 1,
-            jnp.where(going(state), spectrum * outlier, 0.0),
+            xp.where(going(state), spectrum * outlier, 0.0),
             binomial * (outputs - k) * (chance / (1 - chance) / (k + 1)),
             total,
         )
 
     def going(state: tuple[Array, ...]) -> Array:
         k, _, binomial, _ = state
-        return (k < chance * outputs.max()) | (binomial.max() > jnp.exp(-NEGLIGIBLE))
+        return (k < chance * outputs.max()) | (binomial.max() > xp.exp(-NEGLIGIBLE))
 
-    start = jnp.zeros(()), unfinished, jnp.exp(outputs * jnp.log1p(-chance)), jnp.zeros_like(outputs)
-    return jax.lax.while_loop(lambda state: chunk_max(going(state)), add_term, start)[3]
+    start = xp.zeros(()), unfinished, xp.exp(outputs * xp.log1p(-chance)), xp.zeros_like(outputs)
+    return lax.while_loop(lambda state: chunk_max(going(state)), add_term, start)[3]

@@ -11,8 +11,6 @@ at once, and a block of the spectrum takes part only until its G^m has died away
 import functools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
@@ -35,6 +33,7 @@ from jaxpur._numerics.phases import Complex
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan
 from jaxpur._runtime.arrays import Array, is_traced
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._solver.law import makes_outputs
 
 _SIDE = 16
@@ -65,7 +64,7 @@ def _production(plan: Plan, pool: Array, *, size: int, block: int, rows: int) ->
     law = on_nodes_in_use(
         functools.partial(_invert, size=size, block=block), cost_law(plan, size, rows), pool
     )
-    return jnp.where(makes_outputs(plan), law, (jnp.arange(size) == 0).astype(float))
+    return xp.where(makes_outputs(plan), law, (xp.arange(size) == 0).astype(float))
 
 
 def _invert(law: CostLaw, pool: Array, *, size: int, block: int) -> Array:
@@ -75,7 +74,7 @@ def _invert(law: CostLaw, pool: Array, *, size: int, block: int) -> Array:
     bounds = accuracy.chernoff(law, length)
     fewest, most = accuracy.output_range(bounds, pool)
     circle = accuracy.best_circle(bounds, (fewest, most + 1), (pool, pool), length, block)
-    outputs = fewest + jnp.arange(float(size))
+    outputs = fewest + xp.arange(float(size))
 
     if size <= _ALWAYS_QUICK:
         window = _sum_live_tiles(law, circle, pool, fewest, most, size)
@@ -83,17 +82,17 @@ def _invert(law: CostLaw, pool: Array, *, size: int, block: int) -> Array:
         usual = usual_cost(law)
         few = outliers_are_quicker(usual, fewest, most)
         # In a wide chunk both sums may run, and neither must wait for the elements of the other.
-        rare = jnp.where(few, jnp.minimum(outputs, most), 0.0)
+        rare = xp.where(few, xp.minimum(outputs, most), 0.0)
         window = _only_where(few, lambda: sum_over_outliers(law, usual, circle, pool, rare), size)
-        window += _only_where(
-            ~few, lambda: _sum_live_tiles(law, circle, pool, fewest, jnp.where(few, -1.0, most), size), size
+        window = window + _only_where(
+            ~few, lambda: _sum_live_tiles(law, circle, pool, fewest, xp.where(few, -1.0, most), size), size
         )
-    window = accuracy.at_most_one(accuracy.without_roundoff(jnp.where(outputs <= most, window, 0.0)))
-    return jnp.roll(window, fewest.astype(jnp.int64))
+    window = accuracy.at_most_one(accuracy.without_roundoff(xp.where(outputs <= most, window, 0.0)))
+    return xp.roll(window, fewest.astype(xp.int64))
 
 
 def _only_where(wanted: Array, window: Callable[[], Array], size: int) -> Array:
-    return jax.lax.cond(chunk_max(wanted), lambda: jnp.where(wanted, window(), 0.0), lambda: jnp.zeros(size))
+    return lax.cond(chunk_max(wanted), lambda: xp.where(wanted, window(), 0.0), lambda: xp.zeros(size))
 
 
 def _sum_live_tiles(
@@ -107,41 +106,41 @@ def _sum_live_tiles(
         factors = _factors(minus_one, circle, pool, first, tiles > 0)
 
         def add_tile(tile: Array, total: Array) -> Array:
-            return total.at[tile].add(_tile(minus_one, factors, fewest + tile * _TILE))
+            return at(total)[tile].add(_tile(minus_one, factors, fewest + tile * _TILE))
 
-        return jax.lax.fori_loop(0, tiles, add_tile, total), None
+        return lax.fori_loop(0, tiles, add_tile, total), None
 
-    return jax.lax.scan(add_block, jnp.zeros((size // _TILE, _TILE)), circle.block_starts())[0].ravel()
+    return lax.scan(add_block, xp.zeros((size // _TILE, _TILE)), circle.block_starts())[0].ravel()
 
 
 def _sum_every_tile(law: CostLaw, circle: Circle, pool: Array, size: int) -> Array:
     """The same from 0 outputs on, in loops of fixed length that reverse mode can follow."""
 
-    @jax.checkpoint
+    @lax.checkpoint
     def block(first: Array) -> Array:
         minus_one = spectrum_minus_one(law, circle, first)
         tiles = _live_tiles(minus_one, circle, pool, 0.0, pool)
         factors = _factors(minus_one, circle, pool, first, True)
 
-        @jax.checkpoint
+        @lax.checkpoint
         def one(tile: Array) -> Array:
-            return jax.lax.cond(
+            return lax.cond(
                 tile < tiles.astype(float),
                 lambda: _tile(minus_one, factors, tile * _TILE),
-                lambda: jnp.zeros(_TILE),
+                lambda: xp.zeros(_TILE),
             )
 
-        return jax.lax.map(one, jnp.arange(float(size // _TILE))).ravel()
+        return lax.map(one, xp.arange(float(size // _TILE))).ravel()
 
-    return jax.lax.scan(
-        lambda total, first: (total + block(first), None), jnp.zeros(size), circle.block_starts()
-    )[0]
+    return lax.scan(lambda total, first: (total + block(first), None), xp.zeros(size), circle.block_starts())[
+        0
+    ]
 
 
 def _live_tiles(minus_one: Complex, circle: Circle, pool: Array, fewest: Array, most: Array) -> Array:
     """The number of tiles, from `fewest` outputs on, before G^m is negligible all through a block."""
-    last = jnp.minimum(accuracy.last_power(minus_one, circle, pool), most)
-    return chunk_max(jnp.floor((last - fewest) / _TILE + 1).astype(jnp.int64))
+    last = xp.minimum(accuracy.last_power(minus_one, circle, pool), most)
+    return chunk_max(xp.floor((last - fewest) / _TILE + 1).astype(xp.int64))
 
 
 def _factors(
@@ -150,36 +149,34 @@ def _factors(
     """The terms of the sum times G^0, G^SIDE, G^(2 SIDE), ..., and G^0, G^1, G^2, ... to go between."""
 
     def make() -> tuple[Complex, Complex]:
-        j = first + jnp.arange(circle.block)
+        j = first + xp.arange(circle.block)
         # The other half of the circle is the mirror image of this one.
-        copies = jnp.where(
-            2 * j > circle.length, 0.0, jnp.where((j == 0) | (2 * j == circle.length), 1.0, 2.0)
-        )
+        copies = xp.where(2 * j > circle.length, 0.0, xp.where((j == 0) | (2 * j == circle.length), 1.0, 2.0))
         back = rotation_at(circle, -pool, first)
-        terms = minus_one.over(monomial_minus_one(circle, jnp.ones(()), first))
+        terms = minus_one.over(monomial_minus_one(circle, xp.ones(()), first))
         terms = terms.times(Complex(1 + back.real, back.imag))
-        terms = terms.scaled(copies * jnp.exp(circle.damping * pool) / circle.length)
-        one = Complex(jnp.ones(circle.block), jnp.zeros(circle.block))
+        terms = terms.scaled(copies * xp.exp(circle.damping * pool) / circle.length)
+        one = Complex(xp.ones(circle.block), xp.zeros(circle.block))
         stride, fine = _progression(one, Complex(1 + minus_one.real, minus_one.imag))
         return _progression(terms, stride)[1], fine
 
     def skip() -> tuple[Complex, Complex]:
-        zero = Complex(*jnp.zeros((2, _SIDE, circle.block)))
+        zero = Complex(*xp.zeros((2, _SIDE, circle.block)))
         return zero, zero
 
-    return jax.lax.cond(needed, make, skip)
+    return lax.cond(needed, make, skip)
 
 
 def _progression(start: Complex, ratio: Complex) -> tuple[Complex, Complex]:
     """start × ratio^SIDE, and start × ratio^k for each k below that."""
-    return jax.lax.scan(lambda term, _: (term.times(ratio), term), start, length=_SIDE)
+    return lax.scan(lambda term, _: (term.times(ratio), term), start, length=_SIDE)
 
 
 def _tile(minus_one: Complex, factors: tuple[Complex, Complex], outputs: Array) -> Array:
     """One block's part in the probabilities of `outputs` and the numbers after it."""
     (coarse, fine), block = factors, len(minus_one.real)
-    start = jax.lax.cond(
-        outputs > 0, power, lambda *_: Complex(jnp.ones(block), jnp.zeros(block)), minus_one, outputs
+    start = lax.cond(
+        outputs > 0, power, lambda *_: Complex(xp.ones(block), xp.zeros(block)), minus_one, outputs
     )
     shifted = coarse.times(Complex(start.real[None], start.imag[None]))
     return (shifted.real @ fine.real.T - shifted.imag @ fine.imag.T).ravel()

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.batching import broadcast_to, map_batch
+from jaxpur._runtime.kernels.kernel import ALWAYS_COMPILED
 from jaxpur._runtime.shapes import broadcast_shape
 
 # A group has one of these sizes, so a new number of shots seldom compiles.
@@ -52,7 +53,8 @@ class Shots(NamedTuple):
         spread = {name: broadcast_to(argument, self.shape)[..., None] for name, argument in arguments.items()}
         spread["element"] = np.arange(math.prod(self.shape), dtype=np.uint32).reshape(*self.shape, 1)
         spread["group"] = np.arange(self.groups, dtype=np.uint32)
-        static: dict[str, Any] = {"lanes": self.lanes, **options}
+        # The random numbers are JAX's.
+        static: dict[str, Any] = {"lanes": self.lanes, "compile_seconds": ALWAYS_COMPILED, **options}
         sample = map_batch(core, spread, (1, self.chunk), bytes_each=bytes_each, **static)
         return jax.tree.map(lambda leaf: leaf.reshape(*self.shape, self.drawn)[..., : self.wanted], sample)
 

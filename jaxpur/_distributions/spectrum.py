@@ -8,16 +8,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxpur._decay import on_circle
 from jaxpur._menus.graph import log_mgfs, node_weights, retried_minus_one
 from jaxpur._menus.menu import protocols
+from jaxpur._numerics.lanes import overwrite_row
 from jaxpur._numerics.loops import chunk_max
 from jaxpur._numerics.nodes import renumbered, with_inputs
 from jaxpur._numerics.phases import Complex, compound, log_one_plus, rotation_minus_one
 from jaxpur._plans.plan import Plan
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import custom_jvp, lax, xp
 from jaxpur._solver.law import makes_outputs
 
 # A node with worse odds delivers nothing from any pool; the cap keeps squares and derivatives finite.
@@ -46,7 +47,7 @@ class Circle(NamedTuple):
 
     def block_starts(self) -> Array:
         """The first j of each block. Half the circle is enough: the rest is its mirror image."""
-        return jnp.arange(0, self.length // 2 + 1, self.block)
+        return xp.arange(0, self.length // 2 + 1, self.block)
 
     def join(self, blocks: Array) -> Array:
         """The values from all the blocks, as an inverse real FFT takes them."""
@@ -60,9 +61,9 @@ def cost_law(plan: Plan, size: int, rows: int) -> CostLaw:
     """
     table = protocols(plan.menu)
     graph, timed = table.graph, table.timed and on_circle.timed_cost(table.timed, size, rows)
-    weight = jnp.where(makes_outputs(plan), node_weights(graph, plan.weights), jnp.eye(1, len(graph.raw))[0])
-    odds = jnp.where(graph.odds < _WORST_ODDS, graph.odds, _WORST_ODDS)
-    return CostLaw(jnp.asarray(graph.inputs), jnp.asarray(graph.raw), odds, weight, timed=timed)
+    weight = xp.where(makes_outputs(plan), node_weights(graph, plan.weights), xp.eye(1, len(graph.raw))[0])
+    odds = xp.where(graph.odds < _WORST_ODDS, graph.odds, _WORST_ODDS)
+    return CostLaw(xp.asarray(graph.inputs), xp.asarray(graph.raw), odds, weight, timed=timed)
 
 
 def on_nodes_in_use(distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array) -> Array:
@@ -75,14 +76,14 @@ def on_nodes_in_use(distribution: Callable[[CostLaw, Array], Array], law: CostLa
     return _value_on_used_nodes(distribution, law, number, order, count)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _value_on_used_nodes(
     distribution: Callable[[CostLaw, Array], Array], law: CostLaw, number: Array, order: Array, count: Array
 ) -> Array:
     if law.timed:
         timed = on_circle.indexed(law.timed, law.inputs, law.weight > 0)
         return distribution(law._replace(in_use=count, timed=timed), number)
-    inputs = renumbered(law.inputs, jnp.argsort(order))
+    inputs = renumbered(law.inputs, xp.argsort(order))
     return distribution(
         CostLaw(inputs[order], law.raw[order], law.odds[order], law.weight[order], count), number
     )
@@ -102,72 +103,70 @@ def _jvp_over_all_nodes(
         varied = law._replace(odds=odds, weight=weight, timed=timed and timed._replace(steps=steps))
         return distribution(varied, number)
 
-    _, tangent = jax.jvp(with_parameters, parameters(law), parameters(tangents[0]))
+    _, tangent = lax.jvp(with_parameters, parameters(law), parameters(tangents[0]))
     return _value_on_used_nodes(distribution, *primals), tangent
 
 
 def _used_first(law: CostLaw) -> tuple[Array, Array]:
     """An order of the nodes that starts with those that the batch uses, and how many those are."""
-    used = chunk_max(with_inputs(law.inputs, law.weight > 0).astype(jnp.int32))
-    return jnp.argsort(-used, stable=True), used.sum()
+    used = chunk_max(with_inputs(law.inputs, law.weight > 0).astype(xp.int32))
+    return xp.argsort(-used, stable=True), used.sum()
 
 
 def monomial_minus_one(circle: Circle, exponent: Array, first: Array) -> Complex:
     """z^exponent - 1, at a block of points from j = `first` on."""
     rotation = rotation_at(circle, exponent, first)
     log_radius = -circle.damping * exponent
-    turned = rotation.scaled(jnp.exp(log_radius))
-    return Complex(turned.real + jnp.expm1(log_radius), turned.imag)
+    turned = rotation.scaled(xp.exp(log_radius))
+    return Complex(turned.real + xp.expm1(log_radius), turned.imag)
 
 
 def rotation_at(circle: Circle, exponent: Array, first: Array) -> Complex:
     """(z / |z|)^exponent - 1. The angle is reduced in whole numbers, so a large exponent loses nothing."""
-    stride = exponent.astype(jnp.int64) % circle.length
-    offsets = jnp.arange(float(circle.block))
+    stride = exponent.astype(xp.int64) % circle.length
+    offsets = xp.arange(float(circle.block))
     steps = (stride * first % circle.length).astype(float) + stride.astype(float) * offsets
-    return rotation_minus_one((circle.length * jnp.round(steps / circle.length) - steps) / circle.length)
+    return rotation_minus_one((circle.length * xp.round(steps / circle.length) - steps) / circle.length)
 
 
 def spectrum_minus_one(law: CostLaw, circle: Circle, first: Array) -> Complex:
     """G - 1, at a block of points from j = `first` on."""
     if law.timed:
-        z_minus_one = monomial_minus_one(circle, jnp.ones(()), first)
+        z_minus_one = monomial_minus_one(circle, xp.ones(()), first)
         return on_circle.generating_minus_one(law.timed, law.weight, z_minus_one, law.in_use is None)
     nodes, slots = law.inputs.shape
-    zero = Complex(jnp.zeros(circle.block), jnp.zeros(circle.block))
+    zero = Complex(xp.zeros(circle.block), xp.zeros(circle.block))
 
     def add_node(k: Array, state: tuple[Complex, Complex, Complex]) -> tuple[Complex, Complex, Complex]:
         table, previous, total = state
         # Each value is stored a step late, so that XLA updates the table in place.
-        table = jax.tree.map(
-            lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, k, 0), table, previous
-        )
+        table = jax.tree.map(lambda rows, row: overwrite_row(rows, row, k), table, previous)
         raw = law.raw[k]
-        attempt = jax.lax.cond(raw > 0, lambda: monomial_minus_one(circle, raw, first), lambda: zero)
+        attempt = lax.cond(raw > 0, lambda: monomial_minus_one(circle, raw, first), lambda: zero)
         for slot in range(slots):
             attempt = compound(attempt, Complex(*(rows[law.inputs[k, slot] + 1] for rows in table)))
         value = retried_minus_one(attempt, law.odds[k])
         return table, value, total.plus(value.scaled(law.weight[k]))
 
     # Node k goes in row k + 1, so NO_NODE finds the zeros in row 0.
-    empty = Complex(*jnp.zeros((2, nodes, circle.block))), zero, zero
-    return jax.lax.fori_loop(0, nodes if law.in_use is None else law.in_use, add_node, empty)[2]
+    empty = Complex(*xp.zeros((2, nodes, circle.block))), zero, zero
+    return lax.fori_loop(0, nodes if law.in_use is None else law.in_use, add_node, empty)[2]
 
 
-@jax.custom_jvp
+@custom_jvp
 def power(minus_one: Complex, exponent: Array) -> Complex:
     """(1 + minus_one)^exponent, for a whole exponent."""
     log = log_one_plus(minus_one)
     turns = exponent * log.imag
-    rotation = rotation_minus_one(turns - jnp.round(turns))
-    return Complex(1 + rotation.real, rotation.imag).scaled(jnp.exp(exponent * log.real))
+    rotation = rotation_minus_one(turns - xp.round(turns))
+    return Complex(1 + rotation.real, rotation.imag).scaled(xp.exp(exponent * log.real))
 
 
 @power.defjvp
 def _power_jvp(primals: tuple[Complex, Array], tangents: tuple[Complex, Array]) -> tuple[Complex, Complex]:
     # The derivative of the logarithm is useless where G vanishes, as it does for deep protocols.
     minus_one, exponent = primals
-    derivative = power(minus_one, jnp.maximum(exponent - 1, 0)).scaled(exponent)
+    derivative = power(minus_one, xp.maximum(exponent - 1, 0)).scaled(exponent)
     return power(minus_one, exponent), derivative.times(tangents[0])
 
 
@@ -177,4 +176,4 @@ def log_generating(law: CostLaw, s: Array) -> Array:
         return on_circle.log_generating_bound(law.timed, law.weight, s)
     logs = log_mgfs(law.inputs, law.raw, law.odds, s, law.in_use)
     weight = law.weight[:, None]
-    return jax.nn.logsumexp(jnp.where(weight > 0, logs + jnp.log(weight), -jnp.inf), axis=0)
+    return lax.logsumexp(xp.where(weight > 0, logs + xp.log(weight), -xp.inf), axis=0)

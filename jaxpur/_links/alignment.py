@@ -4,13 +4,12 @@ In the magic basis the rotations U ⊗ V are exactly the real rotations of four 
 Bell weights are the eigenvalues of the state's real part.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._links.link import BELL_STATES
 from jaxpur._links.spectrum import TIE, eigh
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 
 MAGIC = BELL_STATES * np.array([[1, 1, 1j, 1j]])
 # Where each Bell state stands among ascending weights after the paper's relabelling.
@@ -23,27 +22,27 @@ _PRODUCTS = np.array([[MAGIC.conj().T @ np.kron(a, b) @ MAGIC for b in _QUATERNI
 def aligned(state: Array) -> tuple[Array, Array]:
     """The best Bell weights of a state in the magic basis, and Alice's and Bob's rotations to them."""
     axes = _principal_axes(state.real)
-    return jnp.diagonal(axes.T @ state.real @ axes), _local_factors(axes.T)
+    return xp.diagonal(axes.T @ state.real @ axes), _local_factors(axes.T)
 
 
 def _principal_axes(matrix: Array) -> Array:
     """A proper rotation whose columns are eigenvectors, in the paper's order."""
     values, vectors = eigh(matrix)
     # Among tied eigenvalues take the vectors nearest the Bell states, so that a Werner state stays put.
-    group = jnp.cumsum(jnp.diff(values, prepend=values[0]) > TIE, dtype=values.dtype)
-    preference = jnp.where(group[:, None] == group[None, :], vectors.T @ np.diag(_RANK / 4) @ vectors, 0.0)
-    _, turn = eigh(jax.lax.stop_gradient(preference + jnp.diag(group)))
+    group = xp.cumsum(xp.diff(values, prepend=values[0]) > TIE, dtype=values.dtype)
+    preference = xp.where(group[:, None] == group[None, :], vectors.T @ np.diag(_RANK / 4) @ vectors, 0.0)
+    _, turn = eigh(lax.stop_gradient(preference + xp.diag(group)))
     axes = (vectors @ turn)[:, _RANK]
-    fixed = jax.lax.stop_gradient(axes)
-    signs = jnp.where(jnp.diagonal(fixed) < 0, -1.0, 1.0)
-    reflects = jnp.linalg.det(fixed) * signs.prod() < 0
-    weakest = jnp.arange(4) == jnp.argmin(jnp.abs(jnp.diagonal(fixed)))
-    return axes * jnp.where(reflects & weakest, -signs, signs)[None, :]
+    fixed = lax.stop_gradient(axes)
+    signs = xp.where(xp.diagonal(fixed) < 0, -1.0, 1.0)
+    reflects = xp.linalg.det(fixed) * signs.prod() < 0
+    weakest = xp.arange(4) == xp.argmin(xp.abs(xp.diagonal(fixed)))
+    return axes * xp.where(reflects & weakest, -signs, signs)[None, :]
 
 
 def _local_factors(rotation: Array) -> Array:
     # The coefficients are the outer product of the two parties' quaternions.
-    outer = jnp.einsum("abij,ij->ab", _PRODUCTS.real / 4, rotation)
-    row = outer[jnp.argmax(jnp.sum(outer**2, axis=1))]
-    bob = row / jnp.linalg.norm(row)
-    return jnp.einsum("pa,aij->pij", jnp.stack([outer @ bob, bob]).astype(complex), _QUATERNIONS)
+    outer = xp.einsum("abij,ij->ab", _PRODUCTS.real / 4, rotation)
+    row = outer[xp.argmax(xp.sum(outer**2, axis=1))]
+    bob = row / xp.linalg.norm(row)
+    return xp.einsum("pa,aij->pij", xp.stack([outer @ bob, bob]).astype(complex), _QUATERNIONS)

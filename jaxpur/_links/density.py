@@ -4,17 +4,18 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import SUM_TOLERANCE, at_index, check_flag, first_index
+from jaxpur._core.checks import SUM_TOLERANCE, at_index, check_flag, first_index, refuse
 from jaxpur._core.pytree import Rows
 from jaxpur._links.alignment import MAGIC, aligned
 from jaxpur._links.formats.labels import basis, unknown_labels, vectors
 from jaxpur._links.link import Link
 from jaxpur._links.spectrum import nearest_state
-from jaxpur._runtime.arrays import Array, is_traced
+from jaxpur._runtime.arrays import Array, is_staged, is_traced, namespace
+from jaxpur._runtime.backends import lax, xp
+from jaxpur._runtime.backends.tape import Recorded, values_of
 from jaxpur._runtime.batching import map_batch
 from jaxpur._runtime.memory import check_fits
 
@@ -57,22 +58,26 @@ def measured_link(name: str, matrices: Array, align: bool) -> Link:
     """The link of complex matrices, called `name` in messages. Call it straight from a public function."""
     rows = Rows(matrices.reshape(*matrices.shape[:-2], 16))
     link, faults = map_batch(_measure, {name: rows}, align=align)
-    if not is_traced(matrices):
-        faults = jax.device_get(faults)
-        _refuse_beyond_repair(name, matrices, faults)
-        if repairs := _repairs(faults):
+    if not is_staged(matrices):
+        faults = jax.device_get(values_of(faults))
+        try:
+            _refuse_beyond_repair(name, values_of(matrices), faults)
+        except ValueError as error:
+            refuse(error, matrices)
+            return link
+        if not is_traced(matrices) and (repairs := _repairs(faults)):
             warnings.warn(f"{name} is slightly unphysical: {'; '.join(repairs)}", stacklevel=4)
     return link
 
 
 def _as_matrices(rho: Any) -> Array:
     try:
-        matrices: Array = (jnp if is_traced(rho) else np).asarray(_unwrapped(rho))
+        matrices: Array = (namespace(rho) if is_traced(rho) else np).asarray(_unwrapped(rho))
         if matrices.dtype == object and not any(isinstance(item, str) for item in matrices.flat):
             matrices = matrices.astype(complex)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"rho must be a 4×4 matrix of numbers or an array of them: {error}") from None
-    if not jnp.issubdtype(matrices.dtype, jnp.number):
+    if not xp.issubdtype(matrices.dtype, xp.number):
         hint = "; for a file, use read_link" if isinstance(rho, str) else ""
         raise ValueError(f"rho must be a 4×4 matrix of numbers, got {rho!r:.60}{hint}")
     if matrices.shape[-2:] != (4, 4):
@@ -85,7 +90,7 @@ def _as_matrices(rho: Any) -> Array:
 
 def _unwrapped(rho: Any) -> Any:
     """Other libraries' objects as arrays, known by what they offer so that none is imported."""
-    if isinstance(rho, jax.Array):
+    if isinstance(rho, jax.Array | Recorded):
         return rho
     if isinstance(rho, list | tuple) or (isinstance(rho, np.ndarray) and rho.dtype == object and rho.ndim):
         return [_unwrapped(item) for item in rho]
@@ -121,22 +126,24 @@ def _in_standard_basis(frame: Any) -> np.ndarray:
 
 def _measure(rows: Rows, *, align: bool) -> tuple[Link, _Faults]:
     given = rows.values.reshape(4, 4)
-    asymmetry = jnp.abs(jax.lax.stop_gradient(given - given.conj().T)).max()
-    trace = jnp.trace(given).real
-    valid = jnp.isfinite(given).all() & (asymmetry <= MOST_ASYMMETRY)
+    asymmetry = xp.abs(lax.stop_gradient(given - given.conj().T)).max()
+    trace = xp.trace(given).real
+    valid = xp.isfinite(given).all() & (asymmetry <= MOST_ASYMMETRY)
     # Entries far above 1 could overflow, and mean a negative eigenvalue in any case.
-    valid &= (jnp.abs(trace - 1) <= MOST_TRACE_ERROR) & (jnp.abs(jax.lax.stop_gradient(given)).max() < 1e100)
-    matrix = MAGIC.conj().T @ jnp.where(valid, given, np.eye(4, dtype=complex)) @ MAGIC
+    valid = valid & (
+        (xp.abs(trace - 1) <= MOST_TRACE_ERROR) & (xp.abs(lax.stop_gradient(given)).max() < 1e100)
+    )
+    matrix = MAGIC.conj().T @ xp.where(valid, given, np.eye(4, dtype=complex)) @ MAGIC
     matrix = matrix + matrix.conj().T
-    matrix = matrix / jnp.trace(matrix)
+    matrix = matrix / xp.trace(matrix)
     state, eigenvalue = nearest_state(matrix)
-    eigenvalue = jnp.where(valid, eigenvalue, -jnp.inf)
-    valid &= eigenvalue >= _LEAST_EIGENVALUE
-    weights, rotations = aligned(state) if align else (jnp.diagonal(state).real, None)
+    eigenvalue = xp.where(valid, eigenvalue, -xp.inf)
+    valid = valid & (eigenvalue >= _LEAST_EIGENVALUE)
+    weights, rotations = aligned(state) if align else (xp.diagonal(state).real, None)
     # Rounding leaves an empty weight near 0, of either sign. Clearing it must not change its derivative.
-    weights -= jax.lax.stop_gradient(jnp.where(weights < 4e-16, weights, 0.0))
-    link = Link(jnp.where(valid, weights / weights.sum(), 0.0), rotations)
-    distance = jnp.linalg.norm(jax.lax.stop_gradient(state - matrix))
+    weights = weights - lax.stop_gradient(xp.where(weights < 4e-16, weights, 0.0))
+    link = Link(xp.where(valid, weights / weights.sum(), 0.0), rotations)
+    distance = xp.linalg.norm(lax.stop_gradient(state - matrix))
     return link, _Faults(asymmetry, trace, eigenvalue, distance)
 
 

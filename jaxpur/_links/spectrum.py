@@ -1,18 +1,16 @@
 """Eigenvectors with finite derivatives at ties, and the nearest state that they give. One instance each."""
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import custom_jvp, xp
 
 # Eigenvalues this close count as equal.
 TIE = 1e-10
 
 
-@jax.custom_jvp
+@custom_jvp
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and their vectors. Under differentiation, tied vectors do not mix."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = xp.linalg.eigh(matrix)
     return values, vectors
 
 
@@ -25,9 +23,9 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     values, vectors = eigh(*primals)
     perturbation = vectors.conj().T @ tangents[0] @ vectors
     gaps = values[None, :] - values[:, None]
-    apart = jnp.abs(gaps) > TIE
-    inverse_gaps = jnp.where(apart, 1 / jnp.where(apart, gaps, 1.0), 0.0).astype(perturbation.dtype)
-    return (values, vectors), (jnp.diagonal(perturbation).real, vectors @ (inverse_gaps * perturbation))
+    apart = xp.abs(gaps) > TIE
+    inverse_gaps = xp.where(apart, 1 / xp.where(apart, gaps, 1.0), 0.0).astype(perturbation.dtype)
+    return (values, vectors), (xp.diagonal(perturbation).real, vectors @ (inverse_gaps * perturbation))
 
 
 def nearest_state(matrix: Array) -> tuple[Array, Array]:
@@ -36,10 +34,10 @@ def nearest_state(matrix: Array) -> tuple[Array, Array]:
     Its eigenvalues are max(λ_i - s, 0), where s = max over k of (the sum of the k largest λ_i - 1) / k.
     """
     values, vectors = eigh(matrix)
-    shifts = (jnp.cumsum(values[::-1]) - 1) / jnp.arange(1.0, 5.0)
+    shifts = (xp.cumsum(values[::-1]) - 1) / xp.arange(1.0, 5.0)
     kept = values > shifts.max()
-    shift = (jnp.sum(jnp.where(kept, values, 0.0)) - 1) / jnp.sum(kept, dtype=values.dtype)
+    shift = (xp.sum(xp.where(kept, values, 0.0)) - 1) / xp.sum(kept, dtype=values.dtype)
     # Written with the projector, the derivative does not depend on the choice among tied vectors.
-    projector = jnp.where(kept[None, :], vectors, 0.0) @ vectors.conj().T
+    projector = xp.where(kept[None, :], vectors, 0.0) @ vectors.conj().T
     nearest = projector @ matrix @ projector - shift.astype(matrix.dtype) * projector
-    return jnp.where(values[0] < -TIE, nearest, matrix), values[0]
+    return xp.where(values[0] < -TIE, nearest, matrix), values[0]

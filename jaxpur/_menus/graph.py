@@ -11,8 +11,6 @@ Nodes hold the odds o = (1 - t) / t, in which G = P / (1 + o - o P).
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -20,6 +18,7 @@ from jaxpur._numerics.moments import Moments, mixed, retried
 from jaxpur._numerics.nodes import NO_NODE, fold
 from jaxpur._numerics.phases import Complex
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 
 
 class Graph(NamedTuple):
@@ -50,17 +49,17 @@ def concatenate(graphs: Sequence[Graph], renumber: bool = True) -> Graph:
     inputs, owners = [], []
     nodes = protocols = 0
     for graph in graphs:
-        shifted = jnp.where(graph.inputs == NO_NODE, NO_NODE, graph.inputs + renumber * nodes)
-        inputs.append(jnp.pad(shifted, ((0, 0), (0, slots - shifted.shape[1])), constant_values=NO_NODE))
+        shifted = xp.where(graph.inputs == NO_NODE, NO_NODE, graph.inputs + renumber * nodes)
+        inputs.append(xp.pad(shifted, ((0, 0), (0, slots - shifted.shape[1])), constant_values=NO_NODE))
         owners.append(np.where(graph.owner == NO_NODE, NO_NODE, graph.owner + protocols))
-        nodes += len(graph.owner)
-        protocols += int(graph.owner.max()) + 1
+        nodes = nodes + len(graph.owner)
+        protocols = protocols + (int(graph.owner.max()) + 1)
     return Graph(
-        inputs=jnp.concatenate(inputs).astype(jnp.int32),
-        raw=jnp.concatenate([graph.raw for graph in graphs]),
-        odds=jnp.concatenate([graph.odds for graph in graphs]),
+        inputs=xp.concatenate(inputs).astype(xp.int32),
+        raw=xp.concatenate([graph.raw for graph in graphs]),
+        odds=xp.concatenate([graph.odds for graph in graphs]),
         owner=np.concatenate(owners),
-        share=jnp.concatenate([graph.share for graph in graphs]),
+        share=xp.concatenate([graph.share for graph in graphs]),
         certain=np.concatenate([graph.certain for graph in graphs]),
     )
 
@@ -92,13 +91,13 @@ def with_steps(graph: Graph, sources: Array, rows: Array, odds: Array, keep_prot
     """
     count, length, _ = rows.shape
     before = len(graph.owner) - 1 + length * np.arange(count, dtype=np.int32)[:, None, None]
-    inputs = jnp.where(rows == 0, sources.astype(np.int32)[:, None, None], before + rows)
+    inputs = xp.where(rows == 0, sources.astype(np.int32)[:, None, None], before + rows)
     last = np.tile(np.arange(length) == length - 1, count)
     steps = Graph(
-        inputs=jnp.where(rows == NO_NODE, NO_NODE, inputs).reshape(-1, 2),
+        inputs=xp.where(rows == NO_NODE, NO_NODE, inputs).reshape(-1, 2),
         # A spare place holds a raw pair, since every node must cost something.
         raw=(rows[..., 0] == NO_NODE).ravel().astype(float),
-        odds=jnp.where(last, jnp.repeat(odds, length), 0.0),
+        odds=xp.where(last, xp.repeat(odds, length), 0.0),
         owner=np.where(last, np.cumsum(last) - 1, NO_NODE),
         share=np.ones(len(last)),
         certain=~last,
@@ -113,8 +112,8 @@ def when_nothing_fails(inputs: Array, raw: Array, odds: Array, count: Any = None
 
     `count` is that of `fold`.
     """
-    own = jnp.stack([raw, jnp.log1p(odds)], axis=-1)
-    least, hazard = fold(inputs, lambda k, parts: sum(parts, own[k]), jnp.zeros(2), count).T
+    own = xp.stack([raw, xp.log1p(odds)], axis=-1)
+    least, hazard = fold(inputs, lambda k, parts: sum(parts, own[k]), xp.zeros(2), count).T
     return least, hazard
 
 
@@ -123,14 +122,14 @@ def log_mgfs(inputs: Array, raw: Array, odds: Array, s: Array, count: Any = None
 
     `count` is that of `fold`.
     """
-    raw, odds = jnp.asarray(raw), jnp.asarray(odds)
+    raw, odds = xp.asarray(raw), xp.asarray(odds)
 
     def node(k: Array, parts: list[Array]) -> Array:
         attempt = raw[k] * s + sum(parts)
-        retries = jnp.where(odds[k] > 0, odds[k] * jnp.expm1(attempt), 0.0)
-        return attempt - jnp.log1p(-jnp.minimum(retries, 1.0))
+        retries = xp.where(odds[k] > 0, odds[k] * xp.expm1(attempt), 0.0)
+        return attempt - xp.log1p(-xp.minimum(retries, 1.0))
 
-    return fold(inputs, node, jnp.zeros_like(s), count)
+    return fold(inputs, node, xp.zeros_like(s), count)
 
 
 def retried_minus_one(attempt: Complex, odds: Array) -> Complex:
@@ -146,8 +145,8 @@ def protocol_moments(graph: Graph) -> Moments:
 
 
 def node_moments(graph: Graph) -> Moments:
-    raw, odds = jnp.asarray(graph.raw), jnp.asarray(graph.odds)
-    zero = jnp.zeros(())
+    raw, odds = xp.asarray(graph.raw), xp.asarray(graph.odds)
+    zero = xp.zeros(())
 
     def node(k: Array, inputs: list[Moments]) -> Moments:
         attempt = Moments(*(sum(parts) for parts in zip(Moments(raw[k], zero, zero), *inputs, strict=True)))
@@ -160,7 +159,7 @@ def to_nodes(graph: Graph, values: Array) -> Array:
     """Give each node the value of its protocol, and 0 to the nodes that only feed others."""
     if _is_simple(graph):
         return values
-    return jnp.where(graph.owner == NO_NODE, 0.0, values[graph.owner])
+    return xp.where(graph.owner == NO_NODE, 0.0, values[graph.owner])
 
 
 def node_weights(graph: Graph, weights: Array) -> Array:
@@ -174,7 +173,7 @@ def to_protocols(graph: Graph, values: Array) -> Array:
         return values
     owned = np.flatnonzero(graph.owner != NO_NODE)
     count = int(graph.owner.max()) + 1
-    return jax.ops.segment_sum((graph.share * values)[owned], graph.owner[owned], count)
+    return lax.segment_sum((graph.share * values)[owned], graph.owner[owned], count)
 
 
 def _is_simple(graph: Graph) -> bool:

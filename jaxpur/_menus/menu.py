@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
@@ -15,6 +14,7 @@ from jaxpur._links.channels import noise_hint
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import concatenate
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import broadcast_to, map_batch
 from jaxpur._runtime.shapes import broadcast_shape
 
@@ -110,7 +110,7 @@ class Menu(Batched):
             )
         header = ["fidelity", "success", "cost", "variance", "rate"]
         if is_timed(self):
-            header += ["duration", "memories"]
+            header = [*header, "duration", "memories"]
         if np.any(self.outputs > 1):
             header.append("outputs")
         columns = [np.asarray(getattr(self, name)) for name in header]
@@ -192,20 +192,20 @@ def protocols(menu: Menu) -> Protocols:
     timed = [part.timed for part in parts if part.timed is not None]
     durations = [part.duration for part in parts if part.duration is not None]
     return Protocols(
-        error=jnp.concatenate([part.error for part in parts]),
-        success=jnp.concatenate([part.success for part in parts]),
-        cost=jnp.concatenate([part.cost for part in parts]),
-        variance=jnp.concatenate([part.variance for part in parts]),
-        valid=jnp.stack([part.valid for part in parts]).all(),
+        error=xp.concatenate([part.error for part in parts]),
+        success=xp.concatenate([part.success for part in parts]),
+        cost=xp.concatenate([part.cost for part in parts]),
+        variance=xp.concatenate([part.variance for part in parts]),
+        valid=xp.stack([part.valid for part in parts]).all(),
         graph=concatenate([part.graph for part in parts]),
         timed=side_by_side(timed) if timed else None,
-        duration=jnp.concatenate(durations) if timed else None,
+        duration=xp.concatenate(durations) if timed else None,
     )
 
 
 def states(menu: Menu) -> Array:
     """The (K, 4) Bell weights of one instance's outputs."""
-    return jnp.concatenate([family.states() for family in menu._families])
+    return xp.concatenate([family.states() for family in menu._families])
 
 
 def best_fidelity(menu: Menu) -> float:
@@ -225,11 +225,11 @@ def obstacle(menu: Menu, target: float, hint: bool = True) -> str:
 def _column(menu: Menu, *, name: str) -> Array:
     table = protocols(menu)
     derived = {"fidelity": 1 - table.error, "rate": 1 / table.cost}
-    return jnp.where(table.valid, derived[name] if name in derived else getattr(table, name), 0.0)
+    return xp.where(table.valid, derived[name] if name in derived else getattr(table, name), 0.0)
 
 
 def _memories(menu: Menu) -> Array:
-    return jnp.concatenate([family.memories() for family in menu._families])
+    return xp.concatenate([family.memories() for family in menu._families])
 
 
 @public

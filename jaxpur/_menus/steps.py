@@ -1,38 +1,36 @@
 """One purification step on Bell weights, which lie along the first axis in the paper's order."""
 
-import functools
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import PROBABILITY
 from jaxpur._links.link import Link, check_link
 from jaxpur._runtime.arrays import Array, ArrayLike, namespace
+from jaxpur._runtime.backends import checkpoint, xp
 from jaxpur._runtime.batching import map_batch
 
 # The kept pair's Bell weights where the step is accepted, and where it is rejected. Together they sum to 1.
 Outcomes = tuple[Array, Array]
 
 
-@functools.partial(jax.checkpoint, prevent_cse=False)
+@checkpoint
 def relabel(state: Array) -> Array:
     """The paper's relabelling before round one: the largest weight on Φ+ and the smallest on Ψ-.
 
     The second largest goes on Φ-. Without readout errors that is nothing to DEJMPS, but pumping needs it.
     """
-    a, b, c, d = jnp.unstack(jnp.asarray(state))
+    a, b, c, d = xp.unstack(xp.asarray(state))
     # A sorting network: it fuses, and ties keep one consistent gradient.
     (a, b), (c, d) = _descending(a, b), _descending(c, d)
     (a, c), (b, d) = _descending(a, c), _descending(b, d)
     b, c = _descending(b, c)
-    return jnp.stack([a, d, c, b])
+    return xp.stack([a, d, c, b])
 
 
 def _descending(x: Array, y: Array) -> tuple[Array, Array]:
-    return jnp.where(x >= y, x, y), jnp.where(x >= y, y, x)
+    return xp.where(x >= y, x, y), xp.where(x >= y, y, x)
 
 
 def purify(kept: Array, sacrificed: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:
@@ -112,15 +110,15 @@ def _depolarised(ideal: Array, fully_mixed: float, gate_error: Array) -> Array:
 def postselect(accepted: Array, rejected: Array) -> tuple[Array, Array]:
     """The `accepted` weights over their sum t, and the odds (1 - t) / t. At t = 0 the pair is fully mixed."""
     possible = sum(accepted) > 0
-    success = jnp.where(possible, sum(accepted), 1.0)
-    odds = jnp.where(possible, sum(rejected) / success, jnp.inf)
-    return jnp.stack([jnp.where(possible, weight / success, 0.25) for weight in accepted]), odds
+    success = xp.where(possible, sum(accepted), 1.0)
+    odds = xp.where(possible, sum(rejected) / success, xp.inf)
+    return xp.stack([xp.where(possible, weight / success, 0.25) for weight in accepted]), odds
 
 
 def validated(link: Link, *noise: Array) -> tuple[Array, ...]:
     """Whether one instance is valid, then its state and noise, with harmless stand-ins if it is not."""
-    valid = (sum(link._weights) > 0) & ~jnp.isnan(sum(noise, 0.0))
-    return valid, jnp.where(valid, link._weights, 0.25), *(jnp.where(valid, value, 0.0) for value in noise)
+    valid = (sum(link._weights) > 0) & ~xp.isnan(sum(noise, 0.0))
+    return valid, xp.where(valid, link._weights, 0.25), *(xp.where(valid, value, 0.0) for value in noise)
 
 
 def check_noise(gate_error: ArrayLike, readout_error: ArrayLike) -> dict[str, Array]:
@@ -152,4 +150,4 @@ def _step(kept: Link, sacrificed: Link, gate_error: Array, readout_error: Array)
     sacrificed_valid, second = validated(sacrificed)
     state, odds = purify(first, second, gate_error, readout_error)
     valid = kept_valid & sacrificed_valid
-    return jnp.where(valid, state, 0.0), jnp.where(valid, 1 / (1 + odds), 0.0)
+    return xp.where(valid, state, 0.0), xp.where(valid, 1 / (1 + odds), 0.0)

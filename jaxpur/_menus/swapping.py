@@ -1,12 +1,12 @@
 """Entanglement swapping: two links that share a node become one."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
 from jaxpur._links.link import Link, check_link
 from jaxpur._menus.steps import check_noise, validated
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import map_batch
 
 # Pauli errors multiply by the exclusive or of their indices.
@@ -34,9 +34,9 @@ def _swap(left: Link, right: Link, gate_error: Array, readout_error: Array) -> A
     left_valid, first, gate_error, flip = validated(left, gate_error, readout_error)
     right_valid, second = validated(right)
     # A misread bit calls for the wrong correction: X for one, Z for the other, and Y for both.
-    misread = jnp.stack([(1 - flip) ** 2, flip**2, flip * (1 - flip), flip * (1 - flip)])
+    misread = xp.stack([(1 - flip) ** 2, flip**2, flip * (1 - flip), flip * (1 - flip)])
     weights = (1 - gate_error) * _product(_product(first, second), misread) + gate_error / 4
-    return jnp.where(left_valid & right_valid, weights, 0.0)
+    return xp.where(left_valid & right_valid, weights, 0.0)
 
 
 def _product(first: Array, second: Array) -> Array:

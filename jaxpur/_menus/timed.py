@@ -4,7 +4,6 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -19,6 +18,7 @@ from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error
 from jaxpur._numerics.nodes import fold
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._runtime.batching import broadcast_to, flatten, run_flat, run_traced, unflatten
 from jaxpur._runtime.kernels.kernel import compiled
 from jaxpur._runtime.layout import is_accelerator
@@ -82,9 +82,9 @@ class Stepped(Family):
     def memories(self) -> Array:
         def held(_: Array, inputs: list[Array]) -> Array:
             # While an input is made, those before it wait.
-            return jnp.max(jnp.stack([jnp.where(n > 0, slot + n, 1) for slot, n in enumerate(inputs)]))
+            return xp.max(xp.stack([xp.where(n > 0, slot + n, 1) for slot, n in enumerate(inputs)]))
 
-        return fold(self.step_inputs(), held, jnp.zeros((), int))
+        return fold(self.step_inputs(), held, xp.zeros((), int))
 
 
 @pytree
@@ -107,7 +107,7 @@ class Timed(Derived):
 
     def protocols(self) -> Protocols:
         valid, timed = _timed_graph(self.source, self.clock)
-        state, odds, cost, variance, attempts = jax.tree.map(jnp.asarray, self.waited)
+        state, odds, cost, variance, attempts = jax.tree.map(xp.asarray, self.waited)
         graph = simple_graph(timed.inputs, np.eye(self.count)[0], odds)
         duration = attempts * timed.attempt_time
         return Protocols(bell_error(state.T), 1 / (1 + odds), cost, variance, valid, graph, timed, duration)
@@ -124,7 +124,9 @@ def with_timing(source: Stepped, clock: Timing) -> Timed:
     tables = source.count if source.from_raw is None else 1
     entries = shift_count(_max_shift(source)) * (_ENTRIES_A_SHIFT + tables)
     width = 1 if source.from_raw is None else max(2 ** (_ENTRIES // entries).bit_length(), _LEAST_LANES)
-    kernel = compiled(_wait_in_groups, serial=True, width=None if is_accelerator() else width)
+    kernel = compiled(
+        _wait_in_groups, compile_seconds=2.0, serial=True, width=None if is_accelerator() else width
+    )
     bytes_each = 8 * entries * _WORKING_COPIES
     waited = run_flat(kernel, flat, (1, width, _GROUPS * width), bytes_each=bytes_each)
     return Timed(broadcast_to(source, shape), broadcast_to(clock, shape), unflatten(waited, shape))
@@ -147,17 +149,17 @@ def _wait(_: Array, source: Stepped, clock: Timing) -> Waited:
         return Waited(*(value[..., 0] for value in waited))
 
     if source.from_raw is None:
-        return jax.vmap(tree)(source, clock)
-    lanes = jax.vmap(_lane, out_axes=-1)(source, clock)
+        return lax.vmap(tree)(source, clock)
+    lanes = lax.vmap(_lane, out_axes=-1)(source, clock)
     waited = wait_in_rounds(lanes, source.step_terms(), source.from_raw, source.count - 1, _max_shift(source))
-    return Waited(*(jnp.moveaxis(value, -1, 0) for value in waited))
+    return Waited(*(xp.moveaxis(value, -1, 0) for value in waited))
 
 
 def _wait_in_groups(count: Array, source: Stepped, clock: Timing, *, width: int | None) -> Waited:
     """A chunk, `width` links at a time. Reverse mode runs each group again, to spare its memory."""
     if width is None or len(source) <= width:
         return _wait(count, source, clock)
-    return run_traced(jax.checkpoint(_wait, prevent_cse=False), (source, clock), len(source), width)
+    return run_traced(lax.checkpoint(_wait, prevent_cse=False), (source, clock), len(source), width)
 
 
 def _lane(source: Stepped, clock: Timing) -> Lanes:
@@ -170,14 +172,14 @@ def _timed_graph(source: Stepped, clock: Timing) -> tuple[Array, TimedGraph]:
     valid, raw, outcomes = source.step_maps()
     clock_valid, attempt_time, success, delay, decay = in_attempts(clock)
     count, combinations = source.count, outcomes.shape[-1]
-    attempt = jnp.broadcast_to(jnp.append(success * raw, 1 - success)[None, :, None], (1, 5, combinations))
-    steps = jnp.broadcast_to(after_delay(outcomes, delay, decay), (count - 1, 5, combinations))
-    outcomes = jnp.concatenate([attempt, steps])
+    attempt = xp.broadcast_to(xp.append(success * raw, 1 - success)[None, :, None], (1, 5, combinations))
+    steps = xp.broadcast_to(after_delay(outcomes, delay, decay), (count - 1, 5, combinations))
+    outcomes = xp.concatenate([attempt, steps])
     return valid & clock_valid, TimedGraph(
         inputs=source.step_inputs(),
         accepted=outcomes[:, :4],
         rejected=outcomes[:, 4],
-        waits=jnp.where(np.arange(count) == 0, 1.0, delay),
-        decay=jnp.broadcast_to(decay, (count, 2)),
-        attempt_time=jnp.full(count, attempt_time),
+        waits=xp.where(np.arange(count) == 0, 1.0, delay),
+        decay=xp.broadcast_to(decay, (count, 2)),
+        attempt_time=xp.full(count, attempt_time),
     )

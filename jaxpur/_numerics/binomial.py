@@ -2,11 +2,11 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._numerics.phases import polynomial
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 
 # Below this, the law depends on the chance only through chance^count.
 _LOG_RAREST = -200.0
@@ -23,7 +23,7 @@ _STIRLING = np.linalg.solve(
 
 def log_binomial(count: Array, trials: Array, chance: Array) -> Array:
     """log Pr(count), as the value where `count` is the mean, times a likelihood ratio (Loader, 2000)."""
-    whole, hits, misses = _remainder(jnp.stack(jnp.broadcast_arrays(trials, count, trials - count)))
+    whole, hits, misses = _remainder(xp.stack(xp.broadcast_arrays(trials, count, trials - count)))
     return whole - hits - misses - divergence(count, trials, chance)
 
 
@@ -39,10 +39,10 @@ def divergence(count: Array, trials: Array, chance: Array) -> Array:
 
 def log_binomial_from_logs(count: Array, trials: Array, log_chance: Array, log_miss: Array) -> Array:
     """The same, for a chance that may be too near to 0 or to 1 for a float."""
-    count = jnp.where(log_chance < log_miss, count, trials - count)
-    log_rarer = jnp.minimum(log_chance, log_miss)
-    log_stand_in = jnp.maximum(log_rarer, _LOG_RAREST)
-    return log_binomial(count, trials, jnp.exp(log_stand_in)) + count * (log_rarer - log_stand_in)
+    count = xp.where(log_chance < log_miss, count, trials - count)
+    log_rarer = xp.minimum(log_chance, log_miss)
+    log_stand_in = xp.maximum(log_rarer, _LOG_RAREST)
+    return log_binomial(count, trials, xp.exp(log_stand_in)) + count * (log_rarer - log_stand_in)
 
 
 def log_likelihood_ratio(count: Array, trials: Array, chance: Array, excess: Array) -> Array:
@@ -52,16 +52,16 @@ def log_likelihood_ratio(count: Array, trials: Array, chance: Array, excess: Arr
 
 def tail_radius(trials: Array, chance: Array, depth: Array | float) -> Array:
     """How far from its mean a count must be for its tail to lie below e^-depth, by Bernstein's inequality."""
-    return depth / 3 + jnp.sqrt(depth**2 / 9 + 2 * depth * trials * chance * (1 - chance))
+    return depth / 3 + xp.sqrt(depth**2 / 9 + 2 * depth * trials * chance * (1 - chance))
 
 
 def _times_log1p(count: Array, x: Array) -> Array:
-    return jnp.where(count > 0, count * jnp.log1p(jnp.maximum(x, -1 + 1e-16)), 0.0)
+    return xp.where(count > 0, count * xp.log1p(xp.maximum(x, -1 + 1e-16)), 0.0)
 
 
 def _remainder(n: Array) -> Array:
     """log n! - n log n + n."""
-    return jnp.where(n > 0, jnp.log(2 * jnp.pi * n) / 2 + stirling_error(n), 0.0)
+    return xp.where(n > 0, xp.log(2 * xp.pi * n) / 2 + stirling_error(n), 0.0)
 
 
 def stirling_error(n: Array) -> Array:

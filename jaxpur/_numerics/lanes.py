@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.arrays import Array, namespace
+from jaxpur._runtime.backends import at, lax, with_stand_in, xp
 
 T = TypeVar("T")
 # Up to these sizes, arrays over all pairs of lanes are quicker than a scatter, and than a scan.
@@ -22,19 +22,19 @@ def take_lanes(tree: T, lanes: Array) -> T:
 
     One beyond the end gets the last. Scalars serve all.
     """
-    return jax.tree.map(lambda leaf: jnp.take(leaf, lanes, axis=-1, mode="clip") if leaf.ndim else leaf, tree)
+    return jax.tree.map(lambda leaf: xp.take(leaf, lanes, axis=-1, mode="clip") if leaf.ndim else leaf, tree)
 
 
 def add_to_lanes(totals: Array, lanes: Array, values: Array) -> Array:
     """Add lane i of `values` to lane `lanes[i]` of `totals`, unless that is beyond the end."""
     if len(lanes) > _FEW:
-        return totals.at[..., lanes].add(values, mode="drop")
-    return totals + jnp.where(lanes[:, None] == np.arange(len(lanes)), values[..., None], 0.0).sum(axis=-2)
+        return at(totals)[..., lanes].add(values, mode="drop")
+    return totals + xp.where(lanes[:, None] == np.arange(len(lanes)), values[..., None], 0.0).sum(axis=-2)
 
 
 def lanes_last(tree: T) -> T:
     """From a batch along the first axis."""
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), tree)
+    return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), tree)
 
 
 def pick(rows: Array, index: Array) -> Array:
@@ -43,9 +43,10 @@ def pick(rows: Array, index: Array) -> Array:
     As a masked sum it fuses with what makes the rows.
     """
     chosen = np.arange(len(rows)).reshape(-1, *[1] * (rows.ndim - 1)) == index
-    return (chosen & rows).any(axis=0) if rows.dtype == bool else jnp.where(chosen, rows, 0).sum(axis=0)
+    return (chosen & rows).any(axis=0) if rows.dtype == bool else xp.where(chosen, rows, 0).sum(axis=0)
 
 
+@with_stand_in
 def once(tree: T) -> T:
     """The same values, worked out once.
 
@@ -57,14 +58,21 @@ def once(tree: T) -> T:
 
 @functools.partial(jax.jit, inline=True)
 def _over_one(leaf: Array) -> Array:
-    values = jax.lax.stop_gradient(leaf.astype(float))
-    one = jax.lax.select(jax.lax.eq(values, values), jax.lax.full_like(values, 1), values)
-    return jax.lax.div(leaf.astype(float), one).astype(leaf.dtype)
+    values = lax.stop_gradient(leaf.astype(float))
+    one = lax.select(lax.eq(values, values), lax.full_like(values, 1), values)
+    return lax.div(leaf.astype(float), one).astype(leaf.dtype)
 
 
+@with_stand_in
 def across(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
     """A reduction of the first axis, written out. XLA vectorises neither a reduction nor what it fuses in."""
     return functools.reduce(combine, once(rows))
+
+
+@with_stand_in
+def overwrite_row(table: Array, row: Array, index: Array) -> Array:
+    """The table with a new row. Both back ends may reuse its memory, so the old one must not be read."""
+    return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
 
 
 def column(count: int) -> np.ndarray:
@@ -74,12 +82,12 @@ def column(count: int) -> np.ndarray:
 
 def last_where(mask: Array) -> Array:
     """The last row in which each lane's `mask` is true, or -1."""
-    return jnp.max(jnp.where(mask, column(len(mask)), -1), axis=0)
+    return xp.max(xp.where(mask, column(len(mask)), -1), axis=0)
 
 
 def first_where(mask: Array) -> Array:
     """The first row in which each lane's `mask` is true, or the number of rows."""
-    return jnp.min(jnp.where(mask, column(len(mask)), len(mask)), axis=0)
+    return xp.min(xp.where(mask, column(len(mask)), len(mask)), axis=0)
 
 
 def running_total(values: Array) -> Array:
@@ -88,7 +96,7 @@ def running_total(values: Array) -> Array:
     A short one is a matrix product, which takes no time to compile.
     """
     values = values.astype(float)
-    return jnp.cumsum(values, axis=0) if len(values) > _SHORT else np.tri(len(values)) @ values
+    return xp.cumsum(values, axis=0) if len(values) > _SHORT else np.tri(len(values)) @ values
 
 
 @jax.tree_util.register_dataclass
@@ -108,7 +116,7 @@ class Packed:
         for shape, dtype in kinds:
             rows = self.numbers[start : start + math.prod(shape)]
             leaves.append(rows.reshape(*shape, rows.shape[-1]).astype(dtype, copy=False))
-            start += len(rows)
+            start = start + len(rows)
         return jax.tree.unflatten(structure, leaves)
 
 
@@ -117,4 +125,4 @@ def pack(tree: Any, like: Packed | None = None) -> Packed:
     leaves, structure = jax.tree.flatten(tree)
     rows = [leaf.astype(float).reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]) for leaf in leaves]
     kinds = tuple((leaf.shape[:-1], leaf.dtype.name) for leaf in leaves)
-    return Packed(jnp.concatenate(rows), like.form if like else (structure, kinds))
+    return Packed(namespace(rows).concatenate(rows), like.form if like else (structure, kinds))

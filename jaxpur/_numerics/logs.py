@@ -1,9 +1,7 @@
 """Probabilities as logarithms that stay finite, so that neither sums nor derivatives meet a NaN."""
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 
 LOG_ZERO = -1e200
 # A parameter that is 0 but has a derivative. It is too small to change any value, and can be divided out.
@@ -20,27 +18,27 @@ def is_positive(log: Array) -> Array:
 
 
 def safe_log(value: Array, log_of_zero: Array | float = LOG_ZERO) -> Array:
-    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1.0)), log_of_zero)
+    return xp.where(value > 0, xp.log(xp.where(value > 0, value, 1.0)), log_of_zero)
 
 
 def safe_exp(log: Array) -> Array:
-    return jnp.exp(jnp.minimum(log, LARGEST_EXPONENT))
+    return xp.exp(xp.minimum(log, LARGEST_EXPONENT))
 
 
 def log_add(a: Array, b: Array) -> Array:
     """log(e^a + e^b), with a derivative that stays right however large they are."""
-    high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
-    return high + jnp.log1p(jnp.exp(low - high))
+    high, low = xp.where(a > b, a, b), xp.where(a > b, b, a)
+    return high + xp.log1p(xp.exp(low - high))
 
 
 def log_subtract(a: Array, b: Array) -> Array:
     """log(e^a - e^b), or LOG_ZERO if that is not positive."""
-    gap = jnp.minimum(b - a, 0.0)
-    log_share = jnp.where(gap < -1, jnp.log1p(-jnp.exp(jnp.minimum(gap, -1.0))), safe_log(-jnp.expm1(gap)))
-    return jnp.maximum(a + log_share, LOG_ZERO)
+    gap = xp.minimum(b - a, 0.0)
+    log_share = xp.where(gap < -1, xp.log1p(-xp.exp(xp.minimum(gap, -1.0))), safe_log(-xp.expm1(gap)))
+    return xp.maximum(a + log_share, LOG_ZERO)
 
 
 def log_sum(logs: Array) -> Array:
     """log Σ e^logs along the first axis."""
-    highest = jax.lax.stop_gradient(logs).max(axis=0)
-    return highest + jnp.log(jnp.exp(logs - highest).sum(axis=0))
+    highest = lax.stop_gradient(logs).max(axis=0)
+    return highest + xp.log(xp.exp(logs - highest).sum(axis=0))

@@ -4,11 +4,11 @@ XLA does not vectorise complex numbers, so the third axis from the end holds the
 then the real and the imaginary part of the change. A number on the real axis has only the first.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._numerics.phases import Complex
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 
 _VALUE, _REAL, _IMAG = np.eye(3)[..., None, None]
 
@@ -31,25 +31,25 @@ def change_of(number: Array) -> Complex:
 
 
 def with_value(number: Array, value: Array) -> Array:
-    return jnp.where(_VALUE[: number.shape[-3]] > 0, value, number)
+    return xp.where(_VALUE[: number.shape[-3]] > 0, value, number)
 
 
 def times(a: Array, b: Array) -> Array:
     """δ(a b) = a δb + δa (b + δb)."""
     if a.shape[-3] == 1:
         return a * b
-    (value, real, imag), (b_value, b_real, b_imag) = jnp.split(a, 3, -3), jnp.split(b, 3, -3)
-    b_real += b_value
+    (value, real, imag), (b_value, b_real, b_imag) = xp.split(a, 3, -3), xp.split(b, 3, -3)
+    b_real = b_real + b_value
     is_real = _REAL > 0
-    change = real * jnp.where(is_real, b_real, b_imag) + imag * jnp.where(is_real, -b_imag, b_real)
-    return value * b + jnp.where(_VALUE > 0, 0.0, change)
+    change = real * xp.where(is_real, b_real, b_imag) + imag * xp.where(is_real, -b_imag, b_real)
+    return value * b + xp.where(_VALUE > 0, 0.0, change)
 
 
 def inverse(a: Array) -> Array:
     """δ(1 / a) = -δa / (a (a + δa))."""
     if a.shape[-3] == 1:
         return 1 / a
-    value, real, imag = jnp.split(a, 3, -3)
-    square = jnp.maximum((value + real) ** 2 + imag**2, 1e-300)
-    change = -jnp.where(_REAL > 0, real * (value + real) + imag**2, imag * value)
-    return jnp.where(_VALUE > 0, 1.0, change / square) / value
+    value, real, imag = xp.split(a, 3, -3)
+    square = xp.maximum((value + real) ** 2 + imag**2, 1e-300)
+    change = -xp.where(_REAL > 0, real * (value + real) + imag**2, imag * value)
+    return xp.where(_VALUE > 0, 1.0, change / square) / value

@@ -7,23 +7,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpur._menus.menu import Menu, is_timed, protocol_count
-from jaxpur._optimize.descent import descend
+from jaxpur._menus.menu import is_timed
+from jaxpur._optimize.descent import Descent, advance, begin, descend, trial
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.landscape import Landscape, landscape_of
 from jaxpur._plans.plan import Plan
+from jaxpur._pool.exact import Trial
 from jaxpur._runtime import layout
 from jaxpur._runtime.arrays import Array, is_traced, namespace, take_rows
+from jaxpur._runtime.backends import lax
+from jaxpur._runtime.backends.choice import LARGE_BATCH, compiled_if_large, fixed_backend
 from jaxpur._runtime.batching import flatten, run_flat, unflatten
-from jaxpur._runtime.kernels.kernel import Kernel, kernel
-from jaxpur._solver import device_loop
+from jaxpur._runtime.kernels.kernel import ALWAYS_COMPILED, kernel
+from jaxpur._solver import device_loop, host_loop
 from jaxpur._solver.law import COMMON_SIZE, padded_size
+from jaxpur._solver.solver import with_gradient
 
 STARTS = 3
-# Fewer descents than this take kernels that compile sooner, and that most menus share.
-_FEW_DESCENTS, _FEW_LANES = 128, 8
-# In one chunk of the CPU layout, for more.
-_MANY = 64
+# Descents in one chunk of the CPU layout, where a whole descent is compiled: of a few, and of more.
+_CHUNKS = (STARTS, 64)
 
 
 def descend_all(starts: Plan, yields: Array, goal: Goal, optimizer: Any) -> tuple[Array, Array]:
@@ -38,49 +40,57 @@ def descend_all(starts: Plan, yields: Array, goal: Goal, optimizer: Any) -> tupl
     return xp.where(yields[..., None] > -np.inf, found.weights, 0.0), found.converged.all(axis=1)
 
 
-def start_compiling(menu: Menu, goal_fields: list[Array], optimizer: Any) -> None:
-    """Compile the kernel for a few descents while the candidates are screened and judged."""
-    if not is_traced(menu, goal_fields) and _are_few(STARTS * len(menu)):
-        descents = _tuned(descend, True, optimizer=optimizer, lanes=_FEW_LANES)
-        if descents.is_new:
-            menu, goal_fields = take_rows((menu, goal_fields), np.zeros(STARTS, int))
-            count, zeros = np.int64(STARTS), np.zeros(STARTS)
-            plan = Plan(menu, np.zeros((STARTS, protocol_count(menu))), zeros, zeros, zeros)
-            descents.start_compiling(count, _landscapes(count, plan, True), zeros, *goal_fields)
-
-
-def _are_few(descents: int) -> bool:
-    return 0 < descents < _FEW_DESCENTS and not layout.is_accelerator()
-
-
-def _tuned(core: Callable[..., Any], few: bool, **options: Any) -> Kernel:
-    return kernel(core, opt_level=int(not few), serial=not layout.is_accelerator(), **options)
-
-
-def _landscapes(count: Any, plan: Plan, few: bool) -> Landscape:
-    """Timed laws get only the room that they need."""
-    size = COMMON_SIZE if is_timed(plan.menu) else None
-    lands = _tuned(landscape_of, few, shared=few, size=size)(count, plan)
-    if size and not is_traced(lands) and (depth := int(lands.depth.max())) > size:
-        return _tuned(landscape_of, few, shared=few, size=padded_size(depth))(count, plan)
-    return lands
-
-
-def _concrete(flat: tuple[Any, ...], optimizer: Any) -> Any:
-    plans, yields, *_ = flat
-    few = _are_few(len(yields))
-    lanes = _FEW_LANES if few else device_loop.most_lanes(plans)
-    descents = _tuned(descend, few, optimizer=optimizer, lanes=lanes)
-
-    def run(count: int, plan: Plan, *rest: Array) -> Any:
-        return descents(count, _landscapes(count, plan, few), *rest)
-
+def _concrete(flat: tuple[Any, ...], optimizer: Any) -> Descent:
+    plans, yields, *goal_fields = flat
+    size, lanes = len(yields), host_loop.lanes_for(len(yields))
+    on_device = layout.is_accelerator() and (size >= LARGE_BATCH or fixed_backend() == "jax")
+    if size and not optimizer and not on_device:
+        with compiled_if_large(size):
+            return _from_the_host(plans, (_landscapes(plans, lanes), yields, *goal_fields), lanes)
+    few = lanes == host_loop.NARROW and not layout.is_accelerator()
+    options: dict[str, Any] = {
+        "optimizer": optimizer,
+        "lanes": lanes if few else device_loop.most_lanes(plans),
+    }
+    descents = kernel(descend, compile_seconds=ALWAYS_COMPILED, serial=not layout.is_accelerator(), **options)
     # Starts that are left out go together, and take no time.
     order = None if layout.is_accelerator() else np.argsort(yields, kind="stable")
-    chunks = (STARTS if few else _MANY,)
-    return run_flat(run, flat, chunks, order, bytes_each=device_loop.element_bytes(plans, 4))
+    arguments = _landscapes(plans, lanes), yields, *goal_fields
+    return run_flat(
+        descents, arguments, (_CHUNKS[not few],), order, bytes_each=device_loop.element_bytes(plans, 4)
+    )
+
+
+def _landscapes(plans: Plan, lanes: int) -> Landscape:
+    """Timed laws get only the room that they need."""
+
+    def with_room(size: int | None) -> Landscape:
+        landscapes = kernel(landscape_of, serial=True, shared=lanes == host_loop.NARROW, size=size)
+        return run_flat(landscapes, (plans,), (lanes,), bytes_each=device_loop.element_bytes(plans, 4))
+
+    lands = with_room(COMMON_SIZE if is_timed(plans.menu) else None)
+    depth = int(lands.depth.max(initial=0))
+    return with_room(padded_size(depth)) if is_timed(plans.menu) and depth > COMMON_SIZE else lands
+
+
+def _from_the_host(plans: Plan, starts: tuple[Any, ...], lanes: int) -> Descent:
+    """Each step takes the descents that are still going, through the kernels that a plain gradient uses."""
+
+    def run(core: Callable[..., Any], *arguments: Any) -> Any:
+        return jax.tree.map(
+            np.array, run_flat(kernel(core, serial=True, compile_seconds=2.0), arguments, (lanes,))
+        )
+
+    problems, states = run(begin, *starts)
+    while (rows := np.flatnonzero(states.steps_left)).size:
+        going = take_rows((problems, states), rows)
+        law, numbers = run(trial, *going)
+        found = with_gradient(Trial(), law, numbers, plans)
+        for whole, part in zip(*map(jax.tree.leaves, (states, run(advance, *going, found))), strict=True):
+            whole[rows] = part
+    return states.descent
 
 
 def _traced(flat: tuple[Any, ...], optimizer: Any) -> Any:
     one = functools.partial(descend, optimizer=optimizer, lanes=device_loop.most_lanes(flat[0]))
-    return jax.vmap(lambda plan, *rest: one(landscape_of(plan), *rest))(*flat)
+    return lax.vmap(lambda plan, *rest: one(landscape_of(plan), *rest))(*flat)

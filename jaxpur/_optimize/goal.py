@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from jaxpur._numerics.moments import Moments
 from jaxpur._pool.criterion import allowed_excess, allowed_loss
 from jaxpur._pool.estimates import likely_outputs, likely_pool, spare_score
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 
 
 class Goal(NamedTuple):
@@ -21,17 +20,17 @@ class Goal(NamedTuple):
 
     def sizes(self, reached: Array) -> tuple[Array, Array]:
         """The pool and the outputs at a yield."""
-        return jnp.where(self.inverse, -reached, self.count), jnp.where(self.inverse, self.count, reached)
+        return xp.where(self.inverse, -reached, self.count), xp.where(self.inverse, self.count, reached)
 
     @property
     def best_yield(self) -> Array:
         """One output for each raw pair."""
-        return jnp.where(self.inverse, -self.count, self.count)
+        return xp.where(self.inverse, -self.count, self.count)
 
     def most_shortfall(self, target_error: Array, outputs: Array) -> Array:
         """The shortfall that would use up the whole of the allowed infidelity."""
         loss = allowed_loss(self.infidelity, outputs, self.per_pair) / outputs
-        return jnp.where(self.hold, 0.0, allowed_excess(target_error, loss))
+        return xp.where(self.hold, 0.0, allowed_excess(target_error, loss))
 
     def likely_yield(
         self, cost: Moments, target_error: Array, shortfall: Array, outputs: Array
@@ -42,4 +41,4 @@ class Goal(NamedTuple):
         )
         pool, pool_spread = likely_pool(cost, self.count, score)
         made, made_spread = likely_outputs(cost, self.count, score)
-        return jnp.where(self.inverse, -pool, made), jnp.where(self.inverse, pool_spread, made_spread)
+        return xp.where(self.inverse, -pool, made), xp.where(self.inverse, pool_spread, made_spread)

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.checks import FIDELITY_TOLERANCE
@@ -12,6 +11,7 @@ from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.screening import finite_protocols
 from jaxpur._plans.plan import Plan
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 from jaxpur._solver.law import Law, delivered, law_of, node_count, padded_size
 
 _LEAST_SHARE = 1e-6
@@ -37,7 +37,7 @@ class Landscape(NamedTuple):
 
     @property
     def usable(self) -> Array:
-        return (self.costs > 0) & (self.costs < jnp.inf)
+        return (self.costs > 0) & (self.costs < xp.inf)
 
     @property
     def cheap(self) -> Array:
@@ -45,36 +45,36 @@ class Landscape(NamedTuple):
 
     def weights(self, point: Array, goal: Goal, outputs: Array) -> Array:
         shares, slack = point[:-1], point[-1]
-        cheap, good = (_normalised(jnp.where(group, shares, 0.0)) for group in (self.cheap, ~self.cheap))
+        cheap, good = (_normalised(xp.where(group, shares, 0.0)) for group in (self.cheap, ~self.cheap))
         above = (slack < 0) | goal.hold
         target_error = self.law.target_error
-        level = target_error + jnp.where(above, 0.0, slack) * goal.most_shortfall(target_error, outputs)
+        level = target_error + xp.where(above, 0.0, slack) * goal.most_shortfall(target_error, outputs)
         gap = (cheap - good) @ self.errors
-        fraction = jnp.where(gap > 0, (level - good @ self.errors) / gap, 0.0)
+        fraction = xp.where(gap > 0, (level - good @ self.errors) / gap, 0.0)
         # Being above the target can only pay within the noise of a finite pool.
-        fraction *= 1 + jnp.where(above, slack, 0.0) * jnp.minimum(1, 10 / jnp.sqrt(outputs))
-        fraction = jnp.where(fraction < 0, 0.0, jnp.where(fraction > 1, 1.0, fraction))
+        fraction = fraction * (1 + xp.where(above, slack, 0.0) * xp.minimum(1, 10 / xp.sqrt(outputs)))
+        fraction = xp.where(fraction < 0, 0.0, xp.where(fraction > 1, 1.0, fraction))
         return fraction * cheap + (1 - fraction) * good
 
     def first_point(self, goal: Goal, outputs: Array) -> Array:
         most = goal.most_shortfall(self.law.target_error, outputs)
         # A start with no cheap protocol gets the one nearest to the target to try.
-        nearest = self.errors == jnp.min(jnp.where(self.cheap & self.usable, self.errors, jnp.inf))
+        nearest = self.errors == xp.min(xp.where(self.cheap & self.usable, self.errors, xp.inf))
         lacks_cheap = ~(self.cheap & (self.start > 0)).any()
-        shares = jnp.where(lacks_cheap & nearest, 1.0, self.start)
-        point = jnp.append(shares, jnp.where(most > 0, self.law.shortfall / most, 0.0))
+        shares = xp.where(lacks_cheap & nearest, 1.0, self.start)
+        point = xp.append(shares, xp.where(most > 0, self.law.shortfall / most, 0.0))
         return self.project(point, point, goal)
 
     def project(self, point: Array, previous: Array, goal: Goal) -> Array:
         """A valid point near `point`, with no tiny shares."""
-        shares = jnp.zeros_like(self.errors)
+        shares = xp.zeros_like(self.errors)
         for group in (self.cheap & self.usable, ~self.cheap & self.usable):
-            moved = _normalised(jnp.where(group, jnp.maximum(point[:-1], 0), 0.0))
-            moved = jnp.where(moved.any(), moved, jnp.where(group, previous[:-1], 0.0))
-            shares += _normalised(jnp.where(moved > _LEAST_SHARE, moved, 0.0))
+            moved = _normalised(xp.where(group, xp.maximum(point[:-1], 0), 0.0))
+            moved = xp.where(moved.any(), moved, xp.where(group, previous[:-1], 0.0))
+            shares = shares + _normalised(xp.where(moved > _LEAST_SHARE, moved, 0.0))
         # The target is a corner of the objective, so a step stops there.
-        slack = jnp.where(point[-1] * previous[-1] < 0, 0.0, point[-1])
-        return jnp.append(shares, jnp.clip(slack, -1, jnp.where(goal.hold, 0, 1)))
+        slack = xp.where(point[-1] * previous[-1] < 0, 0.0, point[-1])
+        return xp.append(shares, xp.clip(slack, -1, xp.where(goal.hold, 0, 1)))
 
     def law_at(self, weights: Array) -> Law:
         errors, shortfall = delivered(weights @ self.errors, self.node_errors, self.law.target_error)
@@ -85,7 +85,7 @@ class Landscape(NamedTuple):
         )
 
     def to_nodes(self, values: Array) -> Array:
-        return jnp.where(self.law.owners == NO_NODE, 0.0, values[self.law.owners])
+        return xp.where(self.law.owners == NO_NODE, 0.0, values[self.law.owners])
 
 
 def landscape_of(plan: Plan, *, shared: bool = False, size: int | None = None) -> Landscape:
@@ -98,7 +98,7 @@ def landscape_of(plan: Plan, *, shared: bool = False, size: int | None = None) -
     )
 
     def pad(values: Array) -> Array:
-        return jnp.pad(values, (0, padded_size(len(values)) - len(values)))
+        return xp.pad(values, (0, padded_size(len(values)) - len(values)))
 
     land = Landscape(
         law, pad(table.error), pad(table.cost), pad(table.variance), pad(plan.weights), None, depth
@@ -115,15 +115,15 @@ def without_hopeless(land: Landscape, pool: Array, outputs: Array) -> Landscape:
     """
     mean, variance, _ = land.law.moments
     # The tilt of a gamma law with the plan's moments, which stresses a protocol's tail as a failure does.
-    tilt = jnp.maximum(1 - outputs * mean / pool, 0) * mean / (variance + 1e-300)
+    tilt = xp.maximum(1 - outputs * mean / pool, 0) * mean / (variance + 1e-300)
     hopeful = (land.costs < _HOPELESS * mean) & (
         (land.costs - mean) * tilt + land.variances * tilt**2 / 2 < _LOG_HOPELESS
     )
-    land = land._replace(costs=jnp.where(hopeful | (land.start > 0), land.costs, jnp.inf))
+    land = land._replace(costs=xp.where(hopeful | (land.start > 0), land.costs, xp.inf))
     nodes = land.law.nodes._replace(weights_vary=land.to_nodes(land.usable) > 0)
     return land._replace(law=land.law._replace(nodes=nodes))
 
 
 def _normalised(shares: Array) -> Array:
     total = shares.sum()
-    return jnp.where(total > 0, shares / total, 0.0)
+    return xp.where(total > 0, shares / total, 0.0)

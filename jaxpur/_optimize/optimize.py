@@ -10,7 +10,7 @@ from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT, MAX_POOL, TARGET, check_flag, exactly_one
 from jaxpur._core.pytree import Rows
 from jaxpur._menus.menu import Menu, check_menu
-from jaxpur._optimize.descents import STARTS, descend_all, start_compiling
+from jaxpur._optimize.descents import STARTS, descend_all
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.optimum import Optimum
 from jaxpur._optimize.screening import candidates, finite_protocols, screening_bytes
@@ -19,7 +19,9 @@ from jaxpur._pool import exact
 from jaxpur._pool.arguments import check_criterion
 from jaxpur._pool.failure import failure_probability
 from jaxpur._runtime import layout
-from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, without_derivatives
+from jaxpur._runtime.arrays import Array, ArrayLike, is_staged, is_traced, namespace, without_derivatives
+from jaxpur._runtime.backends import custom_jvp, lax
+from jaxpur._runtime.backends.tape import is_recorded
 from jaxpur._runtime.batching import flatten, map_batch, run_flat, unflatten
 from jaxpur._runtime.kernels.kernel import kernel
 from jaxpur._solver.counts import BEYOND_LIMIT, NO_POOL, within_limit
@@ -70,7 +72,7 @@ def optimize(
         }
     )
     size, most = len(flat[1]), _SLICE * (16 if layout.is_accelerator() else 1)
-    if is_traced(flat) or size <= most:
+    if is_staged(flat) or size <= most:
         best = _optimize(flat, bool(per_pair), pool is None, optimizer)
     else:
         slices = (jax.tree.map(lambda leaf, i=i: leaf[i : i + most], flat) for i in range(0, size, most))
@@ -93,8 +95,7 @@ class _Field(NamedTuple):
 
 def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: Any) -> Optimum:
     menu, target, *goal_fields = fixed = without_derivatives(flat)
-    start_compiling(menu, goal_fields, optimizer)
-    screen = kernel(candidates, opt_level=int(len(target) > 1))
+    screen = kernel(candidates, compile_seconds=2.0)
     screened = run_flat(screen, fixed, _SCREEN_CHUNKS, bytes_each=screening_bytes(menu))
     xp = namespace(fixed, screened)
     goal, rows = Goal(*(field[:, None] for field in goal_fields)), np.arange(len(target))
@@ -126,7 +127,7 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
     field = _Field(weights, zeros - np.inf, zeros.astype(int), zeros, zeros, rows >= 0)
     if is_traced(fixed):
         # As a loop, the engine is compiled once for both turns. The second has no descents to make.
-        field = jax.lax.fori_loop(0, 2, judge_and_descend, field)
+        field = lax.fori_loop(0, 2, judge_and_descend, field)
     else:
         field = judged(judge_and_descend(0, field), False)[0]
 
@@ -142,7 +143,9 @@ def _optimize(flat: tuple[Any, ...], per_pair: bool, inverse: bool, optimizer: A
     pool, outputs = (xp.where(possible, -reached, NO_POOL), count) if inverse else (count, reached)
     pool, outputs = xp.where(pool > MAX_POOL, BEYOND_LIMIT, pool), xp.where(possible, outputs, 0)
     delivered = field.infidelity[winner], field.failure_probability[winner]
-    if is_traced(plan):
+    if is_recorded(plan):
+        delivered = _delivered(per_pair, plan, outputs, xp.maximum(pool, 0))
+    elif is_staged(plan):
         delivered = _with_derivatives(per_pair, delivered, plan, outputs, xp.maximum(pool, 0))
     counts = outputs.astype(np.int64), pool.astype(np.int64)
     return Optimum(plan, *counts, plan.fidelity, *delivered, gain.astype(np.int64), field.converged)
@@ -175,7 +178,7 @@ def _ranking(plans: Plan, goal: Goal, yields: Array, step: Array) -> tuple[Array
     return xp.lexsort((xp.round(xp.log(infidelity + 1e-300), 7), -yields), axis=1), infidelity, failure
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(custom_jvp, nondiff_argnums=(0,))
 def _with_derivatives(
     per_pair: bool, known: Any, plan: Plan, outputs: Array, pool: Array
 ) -> tuple[Array, Array]:
@@ -186,12 +189,12 @@ def _with_derivatives(
 @_with_derivatives.defjvp
 def _with_derivatives_jvp(per_pair: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     _, plan, outputs, pool = primals
+    return lax.jvp(lambda plan: _delivered(per_pair, plan, outputs, pool), (plan,), (tangents[1],))
 
-    def answers(plan: Plan) -> tuple[Array, Array]:
-        plan = on_fixed_protocols(plan)
-        return exact.infidelity(plan, outputs, pool, per_pair), failure_probability(plan, outputs, pool)
 
-    return jax.jvp(answers, (plan,), (tangents[1],))
+def _delivered(per_pair: bool, plan: Plan, outputs: Array, pool: Array) -> tuple[Array, Array]:
+    plan = on_fixed_protocols(plan)
+    return exact.infidelity(plan, outputs, pool, per_pair), failure_probability(plan, outputs, pool)
 
 
 def _is_repeat(weights: Array) -> Array:

@@ -1,8 +1,5 @@
 """The best plans for an infinite pool: on the convex hull of (fidelity, cost), two protocols suffice."""
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import FIDELITY_TOLERANCE, RATE, TARGET
 from jaxpur._core.pytree import choose
@@ -11,6 +8,7 @@ from jaxpur._menus.menu import Menu, check_menu, check_timed, protocols
 from jaxpur._plans.hull import Pair, best_pair
 from jaxpur._plans.plan import Plan, Summary, assemble, on_fixed_protocols, summarise, summary_of
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._runtime.batching import map_batch
 
 
@@ -84,13 +82,13 @@ def _uninterpolated(menu: Menu, target: Array) -> Summary:
 
 
 def fastest_mix(table: Protocols, target: Array, in_time: bool = False) -> Summary:
-    limit = jnp.where(table.valid, 1 - target, jnp.nan)
+    limit = xp.where(table.valid, 1 - target, xp.nan)
     objective = table.duration if in_time else table.cost
     return _summarise_pair(table, best_pair(objective, table.error, limit, FIDELITY_TOLERANCE), target)
 
 
 def purest_mix(table: Protocols, rate: Array) -> Summary:
-    budget = 1 / jnp.where(table.valid & ~jnp.isnan(rate), rate, 2.0)
+    budget = 1 / xp.where(table.valid & ~xp.isnan(rate), rate, 2.0)
     purest = best_pair(table.error, table.cost, budget, FIDELITY_TOLERANCE * budget)
     # Where the fidelity has levelled off, a cheaper plan is as good to within FIDELITY_TOLERANCE.
     fastest = best_pair(table.cost, table.error, purest.mean(table.error), FIDELITY_TOLERANCE)
@@ -103,5 +101,5 @@ def _summarise_pair(table: Protocols, pair: Pair, target: Array | None) -> Summa
 
 
 def fastest_single(table: Protocols, target: Array) -> Array:
-    cost = jnp.where(table.error <= 1 - target + FIDELITY_TOLERANCE, table.cost, jnp.inf)
-    return jnp.where(jnp.isfinite(cost.min()), jax.nn.one_hot(cost.argmin(), len(cost)), 0.0)
+    cost = xp.where(table.error <= 1 - target + FIDELITY_TOLERANCE, table.cost, xp.inf)
+    return xp.where(xp.isfinite(cost.min()), lax.one_hot(cost.argmin(), len(cost)), 0.0)

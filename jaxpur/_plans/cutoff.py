@@ -1,7 +1,5 @@
 """The paper's cut-off Ω: how many rounds a menu needs so that no deeper round can do better."""
 
-import jax.numpy as jnp
-
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_ROUNDS, RATE, TARGET, exactly_one
 from jaxpur._decay.timing import Timing
@@ -10,6 +8,7 @@ from jaxpur._menus.families.ladders import dejmps
 from jaxpur._menus.menu import Menu, protocols
 from jaxpur._plans.asymptotic import fastest_mix, purest_mix
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import map_batch
 
 
@@ -49,14 +48,14 @@ def _cutoff(menu: Menu, goal: Array, *, by_rate: bool) -> Array:
     cost, error = 1 / best.rate, 1 - best.target
     cheap = (table.error > error + FIDELITY_TOLERANCE) & (table.cost < cost)
     break_even = table.cost + (cost - table.cost) * table.error / (table.error - error)
-    useful = (table.cost < jnp.max(jnp.where(cheap, break_even, 0.0))) | (best.weights > 0)
-    useful &= best.rate > 0
+    useful = (table.cost < xp.max(xp.where(cheap, break_even, 0.0))) | (best.weights > 0)
+    useful = useful & (best.rate > 0)
     if by_rate:
         # At a fixed point, such as fidelity 1/2, deeper rounds differ only by rounding.
-        useful &= error < table.error[0] - FIDELITY_TOLERANCE
+        useful = useful & (error < table.error[0] - FIDELITY_TOLERANCE)
     if table.timed is not None:
         # Past the peak, a round costs more than the peak and delivers less.
-        useful &= (jnp.arange(len(useful)) <= table.error.argmin()) | ~jnp.any(table.timed.decay > 0)
+        useful = useful & ((xp.arange(len(useful)) <= table.error.argmin()) | ~xp.any(table.timed.decay > 0))
         if not by_rate:
-            useful |= fastest_mix(table, goal, in_time=True).weights > 0
-    return jnp.max(jnp.where(useful, jnp.arange(len(useful)), 0))
+            useful = useful | (fastest_mix(table, goal, in_time=True).weights > 0)
+    return xp.max(xp.where(useful, xp.arange(len(useful)), 0))

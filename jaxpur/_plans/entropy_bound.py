@@ -1,12 +1,11 @@
 """The limit on the rate that the relative entropy of entanglement sets."""
 
-import jax.numpy as jnp
-
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import TARGET
 from jaxpur._links.link import Link, check_link
 from jaxpur._menus.steps import relabel
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import map_batch
 
 
@@ -26,14 +25,14 @@ def rate_bound(link: Link, fidelity: ArrayLike) -> Array:
 
 def _bound(link: Link, target: Array) -> Array:
     largest = relabel(link._weights)[0]
-    possible = (largest > 0.5) & ~jnp.isnan(target)
-    have, want = jnp.where(possible, largest, 0.75), jnp.where(possible, target, 0.75)
-    return jnp.where(possible, _entanglement(have) / _entanglement(want), 0.0)
+    possible = (largest > 0.5) & ~xp.isnan(target)
+    have, want = xp.where(possible, largest, 0.75), xp.where(possible, target, 0.75)
+    return xp.where(possible, _entanglement(have) / _entanglement(want), 0.0)
 
 
 def _entanglement(fidelity: Array) -> Array:
     """1 - h(F) in nats, in a form that does not cancel near F = 1/2."""
-    bias = jnp.where(fidelity < 1, 2 * fidelity - 1, 0.0)
-    nats = bias * jnp.arctanh(bias) + (jnp.log1p(bias) + jnp.log1p(-bias)) / 2
-    near_half = bias * jnp.arctanh(bias) + jnp.log1p(-(bias**2)) / 2
-    return jnp.where(fidelity < 1, jnp.where(bias < 0.5, near_half, nats), jnp.log(2.0))
+    bias = xp.where(fidelity < 1, 2 * fidelity - 1, 0.0)
+    nats = bias * xp.arctanh(bias) + (xp.log1p(bias) + xp.log1p(-bias)) / 2
+    near_half = bias * xp.arctanh(bias) + xp.log1p(-(bias**2)) / 2
+    return xp.where(fidelity < 1, xp.where(bias < 0.5, near_half, nats), xp.log(2.0))

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxpur._numerics.lanes import once, pick
 from jaxpur._numerics.loops import chunk_max
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import custom_jvp, lax, with_stand_in, xp
 
 # Up to this many protocols are written out one by one, since XLA vectorises neither argmin nor a gather.
 _MOST_UNROLLED = 20
@@ -18,7 +17,7 @@ _MOST_UNROLLED = 20
 def mixing_weight(over: Array, within: Array, limit: Array, tolerance: Array | float) -> Array:
     """(over - limit) / (over - within): the weight on a protocol `within` a limit, beside one `over` it."""
     mixed = (over - limit > tolerance) & (limit - within > tolerance)
-    return jnp.where(mixed, over - limit, 1.0) / jnp.where(mixed, over - within, 1.0)
+    return xp.where(mixed, over - limit, 1.0) / xp.where(mixed, over - within, 1.0)
 
 
 class Pair(NamedTuple):
@@ -32,15 +31,13 @@ class Pair(NamedTuple):
         return self.weight * _entry(values, self.within) + (1 - self.weight) * _entry(values, self.over)
 
     def weights(self, count: int) -> Array:
-        index = jnp.arange(count)
-        return jnp.where(
-            index == self.within, self.weight, jnp.where(index == self.over, 1 - self.weight, 0.0)
-        )
+        index = xp.arange(count)
+        return xp.where(index == self.within, self.weight, xp.where(index == self.over, 1 - self.weight, 0.0))
 
 
 def best_pair(objective: Array, load: Array, limit: Array, tolerance: Array | float) -> Pair:
     """The mix that minimises the mean `objective` while the mean `load` stays within `limit`."""
-    within, over = _hull_edge(*jax.lax.stop_gradient((objective, load, limit, tolerance)))
+    within, over = _hull_edge(*lax.stop_gradient((objective, load, limit, tolerance)))
     weight = mixing_weight(_entry(load, over), _entry(load, within), limit, tolerance)
     return Pair(within, over, once(weight))
 
@@ -51,56 +48,57 @@ def _hull_edge(objective: Array, load: Array, limit: Array, tolerance: Array | f
     Each end in turn moves to where its tangent from the other touches the hull: the simplex method.
     """
 
-    gaps = jnp.where(jnp.abs(load - limit) <= tolerance, 0.0, load - limit)
-    gaps = jnp.where(load < jnp.inf, gaps, jnp.nan)
+    gaps = xp.where(xp.abs(load - limit) <= tolerance, 0.0, load - limit)
+    gaps = xp.where(load < xp.inf, gaps, xp.nan)
 
     def partner(end: Array, over: bool) -> Array:
         own_objective, own_gap = _entry(objective, end), _entry(gaps, end)
         # A test that did not involve the end would be lifted out of the loop, one protocol at a time.
-        edge = jnp.where(end >= 0, 0.0, jnp.nan)
+        edge = xp.where(end >= 0, 0.0, xp.nan)
 
         def slope(other_objective: Array, gap: Array) -> Array:
             helps = (gap > edge) & (other_objective < own_objective) if over else gap <= edge
-            rise = (other_objective - own_objective) / jnp.abs(gap - own_gap)
-            return jnp.where(helps, rise, jnp.inf)
+            rise = (other_objective - own_objective) / xp.abs(gap - own_gap)
+            return xp.where(helps, rise, xp.inf)
 
         return _least(slope, objective, gaps)
 
     def improve(edge: tuple[Array, ...]) -> tuple[Array, ...]:
         within, _, _, turns = edge
         over = partner(within, over=True)
-        return jnp.where(over < 0, within, partner(over, over=False)), over, within, turns + 1
+        return xp.where(over < 0, within, partner(over, over=False)), over, within, turns + 1
 
     def moving(edge: tuple[Array, ...]) -> Array:
         within, _, before, turns = edge
         # Rounding could make protocols on one line take turns for ever.
         return chunk_max(within != before) & (turns < len(load))
 
-    start = _least(lambda objective, gap: jnp.where(gap <= 0, objective, jnp.inf), objective, gaps)
-    none = jnp.full_like(start, -1)
-    return jax.lax.while_loop(moving, improve, (start, none, none, 0))[:2]
+    start = _least(lambda objective, gap: xp.where(gap <= 0, objective, xp.inf), objective, gaps)
+    none = xp.full_like(start, -1)
+    return lax.while_loop(moving, improve, (start, none, none, 0))[:2]
 
 
 def _least(score: Callable[[Array, Array], Array], objective: Array, gaps: Array) -> Array:
     """The index of the protocol with the least score below infinity, or -1."""
     if len(gaps) > _MOST_UNROLLED:
         scores = score(objective, gaps)
-        return jnp.where((scores < jnp.inf).any(), jnp.nanargmin(scores), -1)
-    lowest: Array = jnp.inf
-    place: Array = jnp.full((), -1, int)
+        return xp.where((scores < xp.inf).any(), xp.nanargmin(scores), -1)
+    lowest: Array = xp.inf
+    place: Array = xp.full((), -1, int)
     for k, value in enumerate(map(score, objective, gaps)):
-        lowest, place = jnp.where(value < lowest, value, lowest), jnp.where(value < lowest, k, place)
+        lowest, place = xp.where(value < lowest, value, lowest), xp.where(value < lowest, k, place)
     return once(place)
 
 
-@jax.custom_jvp
+@with_stand_in
+@custom_jvp
 def _entry(values: Array, index: Array) -> Array:
     """`values[index]`, or 0 for -1."""
     if len(values) > _MOST_UNROLLED:
-        return jnp.where(index < 0, 0.0, values[index])
+        return xp.where(index < 0, 0.0, values[index])
     found: Array = 0.0
     for k, value in enumerate(values):
-        found = jnp.where(index == k, value, found)
+        found = xp.where(index == k, value, found)
     return found
 
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -26,6 +25,7 @@ from jaxpur._menus.menu import (
 )
 from jaxpur._menus.steps import bell_error
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import broadcast_to, map_batch
 
 
@@ -79,7 +79,7 @@ class Plan(Batched):
             feasible = np.asarray(self.feasible)
             rates = span(np.asarray(self.rate)[feasible])
             if is_timed(self.menu) and feasible.any():
-                rates += f", throughput {span(np.asarray(self.throughput)[feasible])}/s"
+                rates = rates + f", throughput {span(np.asarray(self.throughput)[feasible])}/s"
             return f"Plan(shape={self.shape}, {feasible.sum()} of {feasible.size} feasible, rate {rates})"
         if not self.feasible:
             return f"Plan({instruction(self)})"
@@ -101,20 +101,20 @@ class Plan(Batched):
 def _throughput(plan: Plan) -> Array:
     """1 / Σ weight × duration."""
     feasible = plan.rate > 0
-    duration = jnp.sum(plan.weights * protocols(plan.menu).duration)
-    return jnp.where(feasible, 1 / jnp.where(feasible, duration, 1.0), 0.0)
+    duration = xp.sum(plan.weights * protocols(plan.menu).duration)
+    return xp.where(feasible, 1 / xp.where(feasible, duration, 1.0), 0.0)
 
 
 def _output(plan: Plan) -> Array:
     """(1 - q) Σ weight × state + q / 4, where the depolarised share q brings the fidelity to the plan's."""
-    mean = jnp.sum(plan.weights[:, None] * states(plan.menu), axis=0)
+    mean = xp.sum(plan.weights[:, None] * states(plan.menu), axis=0)
     errors, error, allowed = mean[1:], bell_error(mean), 1 - plan.fidelity
     depolarised = (allowed > error) & (error < 0.5)
-    share = (allowed - error) / jnp.where(depolarised, 0.75 - error, 1.0)
+    share = (allowed - error) / xp.where(depolarised, 0.75 - error, 1.0)
     # Otherwise the two errors differ only by rounding. The floor keeps the derivative finite.
-    scaled = errors * jnp.where(error > 1e-150, allowed / jnp.maximum(error, 1e-150), 1.0)
-    errors = jnp.where(depolarised, errors + share * (0.25 - errors), scaled)
-    return jnp.where(plan.rate > 0, jnp.append(plan.fidelity, errors), 0.0)
+    scaled = errors * xp.where(error > 1e-150, allowed / xp.maximum(error, 1e-150), 1.0)
+    errors = xp.where(depolarised, errors + share * (0.25 - errors), scaled)
+    return xp.where(plan.rate > 0, xp.append(plan.fidelity, errors), 0.0)
 
 
 class Summary(NamedTuple):
@@ -132,12 +132,12 @@ def on_fixed_protocols(plan: Plan) -> Plan:
     The note is no part of the pytree. A plan that is rebuilt, perhaps with other weights, does not have it.
     """
     if is_traced(plan):
-        vars(plan)["_fixed_protocols"] = True
+        vars(plan)["_notes"] = {"fixed protocols"}
     return plan
 
 
 def has_fixed_protocols(plan: Plan) -> bool:
-    return "_fixed_protocols" in vars(plan)
+    return "fixed protocols" in vars(plan).get("_notes", ())
 
 
 def check_plan(name: str, plan: Plan) -> None:
@@ -171,24 +171,24 @@ def instruction(plan: Plan, hint: bool = True) -> str:
 
 def summarise(table: Protocols, weights: Array, target: Array | None) -> Summary:
     """One instance's plan. A `target` of None is its own mean fidelity, and NaN makes it infeasible."""
-    yields = jnp.isfinite(table.cost)
-    cost = jnp.sum(weights * jnp.where(yields, table.cost, 0.0))
-    works = table.valid & jnp.all(yields | (weights == 0))
-    summary = summary_of(weights, jnp.where(works, cost, 0.0), jnp.sum(weights * table.error), target)
-    return summary._replace(weights=jnp.where(summary.rate > 0, weights, 0.0))
+    yields = xp.isfinite(table.cost)
+    cost = xp.sum(weights * xp.where(yields, table.cost, 0.0))
+    works = table.valid & xp.all(yields | (weights == 0))
+    summary = summary_of(weights, xp.where(works, cost, 0.0), xp.sum(weights * table.error), target)
+    return summary._replace(weights=xp.where(summary.rate > 0, weights, 0.0))
 
 
 def summary_of(weights: Array, cost: Array, error: Array, target: Array | None) -> Summary:
     """A plan from its mean cost and error. The cost is 0 if it cannot run."""
     mean, feasible = 1 - error, cost > 0
     if target is None:
-        target = jnp.where(feasible, mean, 0.0)
-    feasible &= ~jnp.isnan(target)
-    target = jnp.where(jnp.isnan(target), 0.0, target)
+        target = xp.where(feasible, mean, 0.0)
+    feasible = feasible & ~xp.isnan(target)
+    target = xp.where(xp.isnan(target), 0.0, target)
     return Summary(
         weights=weights,
-        rate=jnp.where(feasible, 1 / jnp.where(feasible, cost, 1.0), 0.0),
-        fidelity=jnp.where(feasible, jnp.where(mean >= target - FIDELITY_TOLERANCE, target, mean), 0.0),
+        rate=xp.where(feasible, 1 / xp.where(feasible, cost, 1.0), 0.0),
+        fidelity=xp.where(feasible, xp.where(mean >= target - FIDELITY_TOLERANCE, target, mean), 0.0),
         target=target,
     )
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jaxpur._core.checks import COUNT, INFIDELITY, at_index, check_flag, exactly_one, first_index
+from jaxpur._core.checks import COUNT, INFIDELITY, at_index, check_flag, exactly_one, first_index, refuse
 from jaxpur._menus.menu import Menu, asymptotic_only, attempts_by, mixable, uses_blocks
 from jaxpur._plans.plan import Plan, check_plan
-from jaxpur._runtime.arrays import Array, ArrayLike, is_traced
+from jaxpur._runtime.arrays import Array, ArrayLike, is_staged
+from jaxpur._runtime.backends.tape import values_of
 
 _HASHING = (
     "hashing, which exists only in the limit of an infinite pool; "
@@ -24,16 +25,16 @@ _CODE_AFTER_TABLE = (
 def check_finite_plan(plan: Plan) -> None:
     """Refuse a concrete plan that uses what is not `mixable`. A traced one is infeasible."""
     check_plan("plan", plan)
-    if is_traced(plan.weights, allowed := mixable(plan.menu)) or np.all(allowed):
+    if is_staged(plan.weights, allowed := mixable(plan.menu)) or np.all(allowed):
         return
-    refused = (np.asarray(plan.weights) > 0) & ~np.asarray(allowed)
+    refused = (np.asarray(values_of(plan.weights)) > 0) & ~np.asarray(allowed)
     for protocols, reason in (
         (asymptotic_only(plan.menu), _HASHING),
         (uses_blocks(plan.menu), _BLOCKS),
         (True, _CODE_AFTER_TABLE),
     ):
         if (uses := (refused & np.asarray(protocols)).any(axis=-1)).any():
-            raise ValueError(f"the plan{at_index(first_index(uses))} uses {reason}")
+            refuse(ValueError(f"the plan{at_index(first_index(uses))} uses {reason}"), plan)
 
 
 def check_criterion(infidelity: ArrayLike, per_pair: bool) -> dict[str, Array]:

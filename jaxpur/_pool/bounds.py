@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
@@ -26,6 +25,7 @@ from jaxpur._pool.estimates import likely_outputs, normal_score
 from jaxpur._pool.monotonicity import warn_if_unsure
 from jaxpur._pool.small_pools import small_pool_bounds
 from jaxpur._runtime.arrays import Array, ArrayLike, one_launch
+from jaxpur._runtime.backends import xp
 from jaxpur._solver.bracket import MOST_TRIALS, Bracket, Verdicts, narrowed, open_bracket
 from jaxpur._solver.law import Law
 from jaxpur._solver.solver import solve
@@ -90,7 +90,7 @@ class _State(NamedTuple):
 
     @property
     def outputs(self) -> Array:
-        return jnp.clip(self.bracket.aim + _NEIGHBOURS, 1, jnp.maximum(self.bracket.top, 1))
+        return xp.clip(self.bracket.aim + _NEIGHBOURS, 1, xp.maximum(self.bracket.top, 1))
 
 
 def _span(law: Law) -> Array:
@@ -100,8 +100,8 @@ def _span(law: Law) -> Array:
 
 def _allowed_hazard(law: Law, upper: Array, loss: Array, outputs: Array) -> Array:
     """The -log Pr(success) at which a bound reaches `loss`. It is rough for the upper one."""
-    share = jnp.clip((allowed_excess(law.target_error, loss) - law.shortfall) / _span(law), 0, 1)
-    return jnp.where(upper, -jnp.log1p(-share), _lower_bound_hazard(law, loss, outputs))
+    share = xp.clip((allowed_excess(law.target_error, loss) - law.shortfall) / _span(law), 0, 1)
+    return xp.where(upper, -xp.log1p(-share), _lower_bound_hazard(law, loss, outputs))
 
 
 class _BothBounds(SmallPoolTask[_State]):
@@ -110,10 +110,10 @@ class _BothBounds(SmallPoolTask[_State]):
     def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> _State:
         pool, infidelity, per_pair = numbers
         upper, per_pair, cost = variant > 0, per_pair > 0, law.moments
-        expected = jnp.maximum(pool / cost.mean, 1)
+        expected = xp.maximum(pool / cost.mean, 1)
         allowed = _allowed_hazard(law, upper, allowed_loss(infidelity, expected, per_pair), expected)
         guess, deviation = likely_outputs(cost, pool, normal_score(allowed))
-        bracket = open_bracket(jnp.where(law.feasible, pool, 0), guess, deviation)
+        bracket = open_bracket(xp.where(law.feasible, pool, 0), guess, deviation)
         done, numbers = bracket.closed, (pool, infidelity, per_pair, search_accuracy(deviation))
         return _State(bracket.low.astype(int), done, done, law.gains_by_failing, upper, *numbers, bracket)
 
@@ -125,11 +125,11 @@ class _BothBounds(SmallPoolTask[_State]):
         bad = column(ROWS) >= len(_NEIGHBOURS)
         return question(
             (law.weights, law.given(law.errors)),
-            (jnp.tile(outputs, (2, 1)) - bad, bad),
+            (xp.tile(outputs, (2, 1)) - bad, bad),
             state.pool,
-            jnp.tile(bracket.leaves_open(outputs), (2, 1)) & (state.upper | ~bad),
+            xp.tile(bracket.leaves_open(outputs), (2, 1)) & (state.upper | ~bad),
             column(ROWS) % len(_NEIGHBOURS) == 0,
-            (log_infidelity(jnp.maximum(allowed, 1e-40)), jnp.where(state.upper, 0.0, -allowed)),
+            (log_infidelity(xp.maximum(allowed, 1e-40)), xp.where(state.upper, 0.0, -allowed)),
             state.log_accuracy,
         )
 
@@ -137,34 +137,34 @@ class _BothBounds(SmallPoolTask[_State]):
         outputs, upper, bracket, count = state.outputs, state.upper, state.bracket, len(_NEIGHBOURS)
         loss = allowed_loss(state.infidelity, outputs, state.per_pair)
         allowed = once(_allowed_hazard(law, upper, loss, outputs))
-        failure, failure_if_bad = jnp.exp(tails.log_failure).reshape(2, count, -1)
+        failure, failure_if_bad = xp.exp(tails.log_failure).reshape(2, count, -1)
         hazard, log_error = -tails.log_success[:count], tails.log_error[:count]
 
         # Each bound's value, then the best and the worst that its error bar allows. No excess at all is best.
         added_error = failure / 2 - law.mean_error * failure_if_bad
         excess, doubt = (
             law.shortfall + added_error,
-            jnp.exp(tails.log_error).reshape(2, count, -1).sum(axis=0),
+            xp.exp(tails.log_error).reshape(2, count, -1).sum(axis=0),
         )
-        excesses = jnp.stack(
-            [excess, jnp.clip(0, excess - doubt, excess + doubt), excess + jnp.copysign(doubt, excess)]
+        excesses = xp.stack(
+            [excess, xp.clip(0, excess - doubt, excess + doubt), excess + xp.copysign(doubt, excess)]
         )
-        last_pair_losses = once(werner_loss(law.target_error, jnp.maximum(excesses, -law.target_error)))
-        hazards = -jnp.stack([-hazard, log_add(-hazard, log_error), log_subtract(-hazard, log_error)])
+        last_pair_losses = once(werner_loss(law.target_error, xp.maximum(excesses, -law.target_error)))
+        hazards = -xp.stack([-hazard, log_add(-hazard, log_error), log_subtract(-hazard, log_error)])
         lower_passes = (hazards <= allowed) & (shortfall_loss(law, outputs) <= loss)
-        passes = jnp.where(upper, last_pair_losses <= loss, lower_passes)
+        passes = xp.where(upper, last_pair_losses <= loss, lower_passes)
         clear = (passes == passes[0]).all(axis=0) & (log_error < -3)
-        scale = jnp.maximum(
+        scale = xp.maximum(
             tails.log_tail[:count],
-            jnp.minimum(log_infidelity(jnp.maximum(allowed, 1e-40)), -allowed * ~upper),
+            xp.minimum(log_infidelity(xp.maximum(allowed, 1e-40)), -allowed * ~upper),
         )
-        precise = jnp.where(upper, jnp.log(doubt), log_error) <= math.log(PROMISED) + scale
+        precise = xp.where(upper, xp.log(doubt), log_error) <= math.log(PROMISED) + scale
 
-        seen = jnp.where(upper, -jnp.log1p(-jnp.clip(added_error / _span(law), 0, 1)), hazard)
-        scores = normal_score(jnp.stack([jnp.maximum(seen[0], doubt[0] / 100), allowed[0]]))
+        seen = xp.where(upper, -xp.log1p(-xp.clip(added_error / _span(law), 0, 1)), hazard)
+        scores = normal_score(xp.stack([xp.maximum(seen[0], doubt[0] / 100), allowed[0]]))
         # Per pair the allowance grows with M and the last pair's loss levels off, so larger M may pass.
-        fails_until = jnp.where(
-            upper & state.per_pair, jnp.floor(last_pair_losses.min(axis=0) / loss * outputs), jnp.inf
+        fails_until = xp.where(
+            upper & state.per_pair, xp.floor(last_pair_losses.min(axis=0) / loss * outputs), xp.inf
         )
         trusted = bracket.leaves_open(outputs) & (precise | clear)
         verdicts = Verdicts(outputs, passes[0], trusted, (scores[0] - scores[1])[None], fails_until)
@@ -175,7 +175,7 @@ class _BothBounds(SmallPoolTask[_State]):
             value=new.low,
             done=new.closed | (again & exhausted) | (new.trials >= MOST_TRIALS),
             trusted=new.closed,
-            log_accuracy=jnp.where(again, log_accuracy, state.log_accuracy),
+            log_accuracy=xp.where(again, log_accuracy, state.log_accuracy),
             bracket=choose(again, bracket, new),
         )
 
@@ -189,6 +189,6 @@ class _BothBounds(SmallPoolTask[_State]):
 def _lower_bound_hazard(law: Law, loss: Array, outputs: Array) -> Array:
     """The largest -log Pr(success) at which the lower bound on the fidelity still holds within `loss`."""
     # Off target, the Bures angles from the output to its own mean and on to the target add up.
-    angle = jnp.maximum(bures_angle(loss) - bures_angle(shortfall_loss(law, outputs)), 0)
-    left = jnp.where(law.shortfall > 0, -2 * jnp.log1p(-2 * jnp.sin(jnp.minimum(angle, 1.57) / 2) ** 2), loss)
-    return jnp.where(law.outputs_alike, left, left / 2)
+    angle = xp.maximum(bures_angle(loss) - bures_angle(shortfall_loss(law, outputs)), 0)
+    left = xp.where(law.shortfall > 0, -2 * xp.log1p(-2 * xp.sin(xp.minimum(angle, 1.57) / 2) ** 2), loss)
+    return xp.where(law.outputs_alike, left, left / 2)

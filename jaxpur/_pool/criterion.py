@@ -1,23 +1,22 @@
 """The paper's two criteria, in terms of the loss: -log of the global fidelity."""
 
-import jax.numpy as jnp
-
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 from jaxpur._solver.law import Law
 
 
 def allowed_loss(infidelity: Array, outputs: Array, per_pair: Array | bool) -> Array:
-    return -jnp.log1p(-infidelity) * jnp.where(per_pair, outputs, 1.0)
+    return -xp.log1p(-infidelity) * xp.where(per_pair, outputs, 1.0)
 
 
 def werner_loss(error: Array, excess: Array) -> Array:
     """-log of the fidelity between two Werner states, with errors `error` and `error + excess`."""
     roots = (
-        jnp.sqrt(error) + jnp.sqrt(error + excess),
-        jnp.sqrt(1 - error) + jnp.sqrt(jnp.abs(1 - error - excess)),
+        xp.sqrt(error) + xp.sqrt(error + excess),
+        xp.sqrt(1 - error) + xp.sqrt(xp.abs(1 - error - excess)),
     )
-    distance = sum(jnp.where(root > 0, excess / root, 0.0) ** 2 for root in roots) / 2
-    return -2 * jnp.log1p(-distance)
+    distance = sum(xp.where(root > 0, excess / root, 0.0) ** 2 for root in roots) / 2
+    return -2 * xp.log1p(-distance)
 
 
 def separable_loss(target_error: Array) -> Array:
@@ -27,9 +26,9 @@ def separable_loss(target_error: Array) -> Array:
 
 def allowed_excess(target_error: Array, loss: Array) -> Array:
     """The inverse of `werner_loss`: how far above the target's error one pair may be within `loss`."""
-    angle, target = bures_angle(loss), jnp.arcsin(jnp.sqrt(target_error))
-    angle = jnp.minimum(angle, jnp.pi / 2 - target)
-    return jnp.sin(angle) * jnp.sin(2 * target + angle)
+    angle, target = bures_angle(loss), xp.arcsin(xp.sqrt(target_error))
+    angle = xp.minimum(angle, xp.pi / 2 - target)
+    return xp.sin(angle) * xp.sin(2 * target + angle)
 
 
 def shortfall_loss(law: Law, outputs: Array) -> Array:
@@ -42,12 +41,12 @@ def log_contrast(target_error: Array, outputs: Array) -> Array:
 
     A failure probability f adds at most f² / 4 times that sum.
     """
-    return -outputs * jnp.log(4 * target_error * (1 - target_error) + 1e-300)
+    return -outputs * xp.log(4 * target_error * (1 - target_error) + 1e-300)
 
 
 def bures_angle(loss: Array) -> Array:
-    return jnp.arctan2(jnp.sqrt(-jnp.expm1(-loss)), jnp.exp(-loss / 2))
+    return xp.arctan2(xp.sqrt(-xp.expm1(-loss)), xp.exp(-loss / 2))
 
 
 def log_infidelity(loss: Array) -> Array:
-    return jnp.log(-jnp.expm1(-loss))
+    return xp.log(-xp.expm1(-loss))

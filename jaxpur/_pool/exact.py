@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
@@ -19,6 +18,7 @@ from jaxpur._pool.monotonicity import check_threshold_pool, warn_if_unsure
 from jaxpur._pool.overlap import Goal, Overlap
 from jaxpur._pool.small_pools import small_pool_outputs
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import xp
 from jaxpur._solver.bracket import MOST_TRIALS, Bracket, narrowed
 from jaxpur._solver.counts import Given, within_limit
 from jaxpur._solver.law import Law
@@ -102,7 +102,7 @@ class Infidelity(SmoothTask[Overlap]):
     def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> Overlap:
         pool, outputs, per_pair = numbers
         goal = Goal(pool, outputs, per_pair > 0)
-        return overlap.begin(law, goal, jnp.full_like(pool, LOG_STANDARD))
+        return overlap.begin(law, goal, xp.full_like(pool, LOG_STANDARD))
 
     def ask(self, law: Law, state: Overlap, differentiating: bool) -> Question:
         return overlap.ask(law, state, differentiating)
@@ -136,7 +136,7 @@ class Trial(Infidelity):
 
 def excess_of(law: Law, outputs: Array, loss: Array, allowed: Array) -> Array:
     """About how many standard deviations of the cost a `loss` lies beyond the `allowed` one."""
-    scores = normal_score(jnp.stack([loss, allowed]) - shortfall_loss(law, outputs))
+    scores = normal_score(xp.stack([loss, allowed]) - shortfall_loss(law, outputs))
     return scores[0] - scores[1]
 
 
@@ -157,7 +157,7 @@ class BestCount(SmallPoolTask[_Search]):
     def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> _Search:
         count, infidelity, per_pair, inverse = numbers
         per_pair, inverse, cost = per_pair > 0, inverse > 0, law.moments
-        outputs = jnp.where(inverse, count, jnp.maximum(count / cost.mean, 1))
+        outputs = xp.where(inverse, count, xp.maximum(count / cost.mean, 1))
         allowed = allowed_loss(infidelity, outputs, per_pair)
         score = spare_score(allowed, outputs, law.target_error, law.shortfall)
         possible = law.feasible & (
@@ -166,12 +166,12 @@ class BestCount(SmallPoolTask[_Search]):
 
         guess, deviation = likely_outputs(cost, count, score)
         # Under the global criterion, a shortfall alone limits the number of outputs.
-        guess = jnp.minimum(
-            guess, allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, jnp.ones(()))
+        guess = xp.minimum(
+            guess, allowed_loss(infidelity, guess, per_pair) / shortfall_loss(law, xp.ones(()))
         )
         # Up to here even certain failure passes, whatever fewer outputs would do.
         safe = allowed_loss(infidelity, 1, False) / separable_loss(law.target_error)
-        guess = jnp.fmax(jnp.where((score == ANY_FAILURE) & ~per_pair, 0, guess), safe)
+        guess = xp.fmax(xp.where((score == ANY_FAILURE) & ~per_pair, 0, guess), safe)
 
         given = Given(count, inverse)
         bracket = given.bracket(
@@ -210,5 +210,5 @@ def _trial(law: Law, given: Given, bracket: Bracket, infidelity: Array, per_pair
     pool, outputs = given.sizes(bracket)
     goal = Goal(pool, outputs, per_pair, allowed_loss(infidelity, outputs, per_pair))
     # While the trials land far from the boundary, a rough value tells the side.
-    spacing = jnp.fmin(bracket.deviation, 3 / jnp.abs(bracket.last_excess))
+    spacing = xp.fmin(bracket.deviation, 3 / xp.abs(bracket.last_excess))
     return overlap.begin(law, goal, search_accuracy(spacing))

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jaxpur._core.boundary import public
@@ -13,6 +12,7 @@ from jaxpur._numerics.logs import LOG_UNDERFLOW
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.arguments import check_finite_plan, pool_or_deadline
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import xp
 from jaxpur._solver.law import Law
 from jaxpur._solver.solver import solve
 from jaxpur._solver.task import (
@@ -57,9 +57,9 @@ class Probability(NamedTuple):
     log_accuracy: Float[Array, " lanes"]
 
     def found(self, log_probability: Array, tails: Tails) -> "Probability":
-        trusted = tails.log_error[0] <= math.log(PROMISED) + jnp.maximum(log_probability, LOG_UNDERFLOW)
+        trusted = tails.log_error[0] <= math.log(PROMISED) + xp.maximum(log_probability, LOG_UNDERFLOW)
         log_accuracy, exhausted = tightened(self.log_accuracy)
-        value = jnp.exp(log_probability)
+        value = xp.exp(log_probability)
         return self._replace(
             value=value, done=trusted | exhausted, trusted=trusted, log_accuracy=log_accuracy
         )
@@ -85,7 +85,7 @@ class _Failure(OneTail):
         pool, outputs = numbers
         done = ~(law.feasible & (outputs > 0))
         return Probability(
-            (outputs != 0) * 1.0, done, done, pool, outputs, variant, jnp.full_like(pool, LOG_STANDARD)
+            (outputs != 0) * 1.0, done, done, pool, outputs, variant, xp.full_like(pool, LOG_STANDARD)
         )
 
     def ask(self, law: Law, state: Probability, differentiating: bool) -> Question:

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
-
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT, check_choice
 from jaxpur._numerics.logs import LOG_UNDERFLOW
@@ -13,6 +11,7 @@ from jaxpur._pool.failure import OneTail, Probability
 from jaxpur._pool.paper.iterative import iterative_joint_success
 from jaxpur._pool.paper.markov import markov_joint_success
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.shapes import broadcast_shape
 from jaxpur._solver.law import Law
 from jaxpur._solver.solver import solve
@@ -54,11 +53,11 @@ class _SuccessByProtocol(OneTail):
             law.feasible & (outputs > 0) & (law.nodes.weights_vary & (law.owners == protocol)).any(axis=0)
         )
         value = (law.feasible & (outputs == 0)) * 1.0
-        return Probability(value, done, done, pool, outputs, protocol, jnp.full_like(pool, LOG_STANDARD))
+        return Probability(value, done, done, pool, outputs, protocol, xp.full_like(pool, LOG_STANDARD))
 
     def ask(self, law: Law, state: Probability, differentiating: bool) -> Question:
         return question(
-            (law.weights, jnp.where(law.owners == state.variant, law.shares, 0.0)),
+            (law.weights, xp.where(law.owners == state.variant, law.shares, 0.0)),
             (state.outputs - 1, 1),
             state.pool,
             first_row(),

@@ -11,9 +11,6 @@ then for where the sum peaks if success is rare, and then for a window of counts
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._core.pytree import choose
 from jaxpur._numerics.binomial import divergence, log_binomial, log_likelihood_ratio
 from jaxpur._numerics.lanes import column, once
@@ -21,6 +18,7 @@ from jaxpur._numerics.logs import LOG_UNDERFLOW, LOG_ZERO, log_add, log_subtract
 from jaxpur._pool.criterion import log_contrast, log_infidelity, separable_loss, shortfall_loss, werner_loss
 from jaxpur._pool.window import Window, peak_logit, probe_window, refined_peak, window_of
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._solver.law import Law
 from jaxpur._solver.task import LOG_STANDARD, PROMISED, first_row, question, tightened
 from jaxpur._tails.question import ROWS, Question, Tails
@@ -71,18 +69,18 @@ class Overlap(NamedTuple):
 
 
 def begin(law: Law, goal: Goal, log_accuracy: Array) -> Overlap:
-    done, zero = ~(law.feasible & (goal.outputs > 0)), jnp.zeros_like(goal.pool)
+    done, zero = ~(law.feasible & (goal.outputs > 0)), xp.zeros_like(goal.pool)
     value, no = (goal.outputs != 0) * 1.0, zero > 0
-    goal = goal._replace(outputs=jnp.fmax(goal.outputs, 1))
+    goal = goal._replace(outputs=xp.fmax(goal.outputs, 1))
     window = Window(zero, zero, zero + 1, zero, no, zero)
-    loss = jnp.where(value > 0, jnp.inf, 0.0)
+    loss = xp.where(value > 0, xp.inf, 0.0)
     return Overlap(
         value, done, done, loss, value, goal, log_accuracy, zero, zero, zero, no, zero, no, zero, window, zero
     )
 
 
 def _off_one(law: Law) -> Law:
-    return law._replace(target_error=jnp.where(law.target_error > 0, law.target_error, _LEAST_ERROR))
+    return law._replace(target_error=xp.where(law.target_error > 0, law.target_error, _LEAST_ERROR))
 
 
 def _log_success_floor(law: Law, state: Overlap) -> Array:
@@ -90,7 +88,7 @@ def _log_success_floor(law: Law, state: Overlap) -> Array:
     goal = state.goal
     swamped = goal.outputs * separable_loss(law.target_error)
     least = (
-        jnp.where(goal.per_pair, swamped, 0.0) if goal.allowed is None else jnp.minimum(swamped, goal.allowed)
+        xp.where(goal.per_pair, swamped, 0.0) if goal.allowed is None else xp.minimum(swamped, goal.allowed)
     )
     return state.log_accuracy - least
 
@@ -98,42 +96,40 @@ def _log_success_floor(law: Law, state: Overlap) -> Array:
 def _counts(state: Overlap) -> tuple[Array, Array]:
     """This block's values of w, and which of them lie inside the window."""
     window, outputs = state.window, state.goal.outputs
-    block = jnp.where(state.stage == _WINDOW, state.steps, 0)
+    block = xp.where(state.stage == _WINDOW, state.steps, 0)
     counts = window.first + window.stride * (block * ROWS + column(ROWS))
-    return jnp.minimum(counts, outputs), counts <= window.last
+    return xp.minimum(counts, outputs), counts <= window.last
 
 
 def ask(law: Law, state: Overlap, differentiating: bool) -> Question:
     law, goal = _off_one(law), state.goal
     first, peak = state.stage == _FAILURE, state.stage == _PEAK
-    mixtures = jnp.where(first, law.weights, law.given(1 - law.errors)), law.given(law.errors)
-    law = jax.lax.stop_gradient(law)
+    mixtures = xp.where(first, law.weights, law.given(1 - law.errors)), law.given(law.errors)
+    law = lax.stop_gradient(law)
     counts, inside = _counts(state)
-    counts = jnp.where(first, 0.0, counts)
+    counts = xp.where(first, 0.0, counts)
 
     whole_floor = LOG_UNDERFLOW
     if goal.allowed is not None:
         log_allowed = log_infidelity(goal.allowed)
         whole_floor = (
-            log_allowed - jnp.minimum(log_allowed + log_contrast(law.target_error, goal.outputs), 0) / 2
+            log_allowed - xp.minimum(log_allowed + log_contrast(law.target_error, goal.outputs), 0) / 2
         )
     # Bounds on the logarithms of Q(w) and of Binom(w; 1 - F), times the stride.
     log_target, log_mean = -divergence(
-        counts, goal.outputs, jnp.stack([law.target_error, law.mean_error])[:, None]
+        counts, goal.outputs, xp.stack([law.target_error, law.mean_error])[:, None]
     )
-    log_weight = jnp.maximum(log_target, log_mean)
+    log_weight = xp.maximum(log_target, log_mean)
     # By Cauchy and Schwarz, errors of δ / √Q(w) in the rows move the root of the loss by δ. Away from the
     # failed part of P they count for less: a row then enters only through its square, or beside a shortfall.
-    log_scale, log_gap = state.window.log_scale, jax.lax.stop_gradient(state.log_gap)
-    log_gap = jnp.clip(log_gap, (state.log_accuracy + log_scale) / 2, log_scale / 2)
-    log_gap = jnp.where(state.window.holds_failures, log_scale / 2, log_gap)
-    row_floor = jnp.where(
-        state.close, log_scale - jnp.minimum(log_gap + log_weight / 2, log_weight), -LOG_ZERO
-    )
-    success_floor = _log_success_floor(law, state) - jnp.where(first, 0.0, log_target + log_mean)
-    floors = jnp.where(first, whole_floor, row_floor), jnp.where(peak, LOG_ZERO / 1e20, success_floor)
-    asked = jnp.where(first, first_row(), inside & (differentiating | ~law.outputs_alike))
-    log_accuracy = jnp.where(peak, _LOG_PEAK_ACCURACY, state.log_accuracy)
+    log_scale, log_gap = state.window.log_scale, lax.stop_gradient(state.log_gap)
+    log_gap = xp.clip(log_gap, (state.log_accuracy + log_scale) / 2, log_scale / 2)
+    log_gap = xp.where(state.window.holds_failures, log_scale / 2, log_gap)
+    row_floor = xp.where(state.close, log_scale - xp.minimum(log_gap + log_weight / 2, log_weight), -LOG_ZERO)
+    success_floor = _log_success_floor(law, state) - xp.where(first, 0.0, log_target + log_mean)
+    floors = xp.where(first, whole_floor, row_floor), xp.where(peak, LOG_ZERO / 1e20, success_floor)
+    asked = xp.where(first, first_row(), inside & (differentiating | ~law.outputs_alike))
+    log_accuracy = xp.where(peak, _LOG_PEAK_ACCURACY, state.log_accuracy)
     return question(mixtures, (goal.outputs - counts, counts), goal.pool, asked, asked, floors, log_accuracy)
 
 
@@ -171,19 +167,19 @@ def update(
     found, finished = once((found, finished))
     trusted = once(_is_accurate(state, found) & finished)
 
-    window, stage, stuck = _next_stage(*jax.lax.stop_gradient((law, state, tails, known)), finished)
+    window, stage, stuck = _next_stage(*lax.stop_gradient((law, state, tails, known, finished)))
     log_accuracy, exhausted = tightened(state.log_accuracy)
-    infidelity = _as_infidelity(state.goal, jnp.where(finished, found.loss, 0.0))
+    infidelity = _as_infidelity(state.goal, xp.where(finished, found.loss, 0.0))
     return state._replace(
-        value=jnp.where(finished, infidelity, jnp.where(state.makes_held, state.held, total)),
+        value=xp.where(finished, infidelity, xp.where(state.makes_held, state.held, total)),
         done=trusted | (finished & exhausted) | stuck,
         trusted=trusted,
-        loss=jnp.where(finished, found.loss, state.loss),
-        failure=jnp.exp(state.whole.log_failure),
-        log_accuracy=jnp.where(finished, log_accuracy, state.log_accuracy),
+        loss=xp.where(finished, found.loss, state.loss),
+        failure=xp.exp(state.whole.log_failure),
+        log_accuracy=xp.where(finished, log_accuracy, state.log_accuracy),
         stage=stage * 1.0,
-        steps=jnp.where(stage == state.stage, state.steps + 1, 0.0),
-        log_gap=jnp.maximum(state.whole.log_failure + 2, known.log_plain / 2),
+        steps=xp.where(stage == state.stage, state.steps + 1, 0.0),
+        log_gap=xp.maximum(state.whole.log_failure + 2, known.log_plain / 2),
         window=window,
         log_error=log_error,
     )
@@ -198,15 +194,15 @@ def _with_failure(law: Law, state: Overlap, tails: Tails) -> tuple[Overlap, _Kno
     plain, log_separable = shortfall_loss(law, outputs), -outputs * separable_loss(law.target_error) / 2
     log_failed = whole.log_failure / 2 + log_separable
     log_most = (
-        jnp.maximum(log, whole.log_error) + math.log(2) for log in (whole.log_failure, whole.log_success)
+        xp.maximum(log, whole.log_error) + math.log(2) for log in (whole.log_failure, whole.log_success)
     )
     state = state._replace(
         held=whole.log_tail,
         is_failure=whole.is_failure,
         log_tail_error=whole.log_error,
-        close=jnp.maximum(whole.log_success - plain, 2 * log_failed) > -1,
+        close=xp.maximum(whole.log_success - plain, 2 * log_failed) > -1,
     )
-    return state, _Known(plain, safe_log(jax.lax.stop_gradient(plain)), log_separable, log_failed, *log_most)
+    return state, _Known(plain, safe_log(lax.stop_gradient(plain)), log_separable, log_failed, *log_most)
 
 
 def _sum_so_far(law: Law, state: Overlap, tails: Tails, known: _Known) -> tuple[Array, Array, Array]:
@@ -215,7 +211,7 @@ def _sum_so_far(law: Law, state: Overlap, tails: Tails, known: _Known) -> tuple[
     hopeless = state.makes_held & ~state.close & negligible
     total, log_error = _add_block(law, state, tails)
     total, log_error = once(
-        (jnp.where(hopeless, LOG_ZERO, total), jnp.where(hopeless, known.log_most_success / 2, log_error))
+        (xp.where(hopeless, LOG_ZERO, total), xp.where(hopeless, known.log_most_success / 2, log_error))
     )
     return total, log_error, hopeless | ((state.stage == _WINDOW) & (state.steps + 1 >= state.window.blocks))
 
@@ -232,26 +228,26 @@ def _unless_bounds_decide(
 def _unless_failure_is_harmless(
     state: Overlap, known: _Known, found: _Estimate, finished: Array
 ) -> tuple[_Estimate, Array]:
-    log_share = known.log_most_failure - jnp.minimum(known.log_plain, 0) + known.plain
+    log_share = known.log_most_failure - xp.minimum(known.log_plain, 0) + known.plain
     harmless = state.makes_held & (log_share < _LOG_HARMLESS)
     return choose(harmless, _Estimate(*[known.plain] * 3), found), finished | harmless
 
 
 def _as_infidelity(goal: Goal, loss: Array) -> Array:
-    return -jnp.expm1(-loss / jnp.where(goal.per_pair, goal.outputs, 1.0))
+    return -xp.expm1(-loss / xp.where(goal.per_pair, goal.outputs, 1.0))
 
 
 def _is_accurate(state: Overlap, found: _Estimate) -> Array:
     """Whether an estimate has the promised digits, or lies clear of the allowed loss."""
     goal = state.goal
-    ends = jax.lax.stop_gradient(jnp.stack([found.lowest, found.highest]))
+    ends = lax.stop_gradient(xp.stack([found.lowest, found.highest]))
     lowest, highest = _as_infidelity(goal, ends) if goal.allowed is None else ends
     # Bounds on rounding are generous. A try that repeats the last one, on other contours, may use more.
-    repeated = (jnp.abs(found.loss - state.loss) < PROMISED / 100 * found.loss) & (
+    repeated = (xp.abs(found.loss - state.loss) < PROMISED / 100 * found.loss) & (
         state.log_accuracy < LOG_STANDARD - 5
     )
-    widest = PROMISED * jnp.where(repeated, 200, 2)
-    narrow = highest - lowest <= widest * jnp.maximum(lowest, math.exp(LOG_UNDERFLOW + 2))
+    widest = PROMISED * xp.where(repeated, 200, 2)
+    narrow = highest - lowest <= widest * xp.maximum(lowest, math.exp(LOG_UNDERFLOW + 2))
     if goal.allowed is None:
         return narrow
     # A tie is settled at the accuracy of `infidelity` itself, so that the two agree.
@@ -268,43 +264,43 @@ def _next_stage(
     window, stage = once(_next_window(law, state, tails, known))
     window = choose(summing, state.window, window)
     stuck = ~finished & ((window.blocks > _MOST_BLOCKS) | (peak & (state.steps >= _MOST_PEAK_STEPS)))
-    return window, jnp.where(finished, _FAILURE, jnp.where(summing, _WINDOW, stage)), stuck
+    return window, xp.where(finished, _FAILURE, xp.where(summing, _WINDOW, stage)), stuck
 
 
 def _next_window(law: Law, state: Overlap, tails: Tails, known: _Known) -> tuple[Window, Array]:
     """The counts to ask for after Pr(failure) or after a step towards the peak, and their stage."""
     goal, first, peak = state.goal, state.stage == _FAILURE, state.stage == _PEAK
     logit, narrowing, arrived = refined_peak(law, goal.outputs, state.window, tails.log_success)
-    logit, narrowing = jnp.where(peak, logit, peak_logit(law, 0.0)), jnp.where(peak, narrowing, 1.0)
+    logit, narrowing = xp.where(peak, logit, peak_logit(law, 0.0)), xp.where(peak, narrowing, 1.0)
     # Where success is rare it favours cheap protocols, and that moves the counts that matter.
     displaced = (state.whole.log_success < -3) & (goal.outputs >= ROWS) & ~law.outputs_alike
-    seeking = jnp.where(first, displaced, ~arrived)
+    seeking = xp.where(first, displaced, ~arrived)
     # A loss that a first try found to be smaller than expected sets the scale of the next.
     log_scales = known.log_plain, known.log_most_failure, safe_log(state.loss)
     if goal.allowed is not None:
         log_scales = log_infidelity(goal.allowed), LOG_ZERO, 0.0
     window = window_of(law, goal.outputs, logit, narrowing, log_scales, state.log_accuracy, state.close)
-    return choose(seeking, probe_window(goal.outputs, logit), window), jnp.where(seeking, _PEAK, _WINDOW)
+    return choose(seeking, probe_window(goal.outputs, logit), window), xp.where(seeking, _PEAK, _WINDOW)
 
 
 def _bounds_from_failure(
     law: Law, outputs: Array, whole: Tails, plain: Array, log_separable: Array
 ) -> _Estimate:
     """The paper's two bounds, and Σ √(P Q) ≤ √Pr(success) + √Pr(failure) × the separable state's overlap."""
-    failure, error = jnp.exp(whole.log_failure), jnp.exp(whole.log_error)
-    least, most = jnp.maximum(failure - error, 0), jnp.minimum(failure + error, 1)
+    failure, error = xp.exp(whole.log_failure), xp.exp(whole.log_error)
+    least, most = xp.maximum(failure - error, 0), xp.minimum(failure + error, 1)
     # Hellinger distances add up, from the output to its own mean and on to the target.
-    distance = jnp.sqrt(most) + jnp.sqrt(-jnp.expm1(-plain / 2))
-    highest = -2 * jnp.log1p(-jnp.minimum(distance**2, 1))
-    log_success = jnp.where(whole.is_failure, jnp.log1p(-least), log_add(whole.log_success, whole.log_error))
+    distance = xp.sqrt(most) + xp.sqrt(-xp.expm1(-plain / 2))
+    highest = -2 * xp.log1p(-xp.minimum(distance**2, 1))
+    log_success = xp.where(whole.is_failure, xp.log1p(-least), log_add(whole.log_success, whole.log_error))
     lowest = -2 * log_add(log_success / 2, safe_log(most) / 2 + log_separable)
     last_pair = werner_loss(law.target_error, law.shortfall + least * (0.5 - law.worst_error))
-    lowest = jnp.maximum(lowest, jnp.where(law.worst_error <= 0.5, last_pair, 0.0))
-    log_failure = jnp.maximum(whole.log_failure, whole.log_error - 5)
-    log_guess = log_failure + jnp.minimum(
+    lowest = xp.maximum(lowest, xp.where(law.worst_error <= 0.5, last_pair, 0.0))
+    log_failure = xp.maximum(whole.log_failure, whole.log_error - 5)
+    log_guess = log_failure + xp.minimum(
         log_failure + log_contrast(law.target_error, outputs) - math.log(4), 0
     )
-    return _Estimate(jnp.clip(plain + jnp.exp(log_guess), lowest, highest), lowest, highest)
+    return _Estimate(xp.clip(plain + xp.exp(log_guess), lowest, highest), lowest, highest)
 
 
 def _add_block(law: Law, state: Overlap, tails: Tails) -> tuple[Array, Array]:
@@ -315,34 +311,34 @@ def _add_block(law: Law, state: Overlap, tails: Tails) -> tuple[Array, Array]:
     outputs, whole, close = state.goal.outputs, state.whole, state.close
     counts, inside = _counts(state)
     counts = once(counts)
-    chances = jnp.stack([law.target_error, jnp.full_like(outputs, 0.5)])[:, None]
+    chances = xp.stack([law.target_error, xp.full_like(outputs, 0.5)])[:, None]
     log_target, log_even = once(log_binomial(counts, outputs, chances))
-    log_even -= log_target
+    log_even = log_even - log_target
     log_mean = log_likelihood_ratio(counts, outputs, law.target_error, law.shortfall)
     # Both parts of P are taken over Q, so that P - Q never cancels.
     succeeded, failed = log_mean + tails.log_success, whole.log_failure + log_even
     ratio = once(log_add(succeeded, failed))
-    log_target += jnp.where(inside, jnp.log(state.window.stride), LOG_ZERO)
-    log_larger, gap = jnp.maximum(ratio, 0), -jnp.expm1(-jnp.abs(ratio) / 2)
+    log_target = log_target + xp.where(inside, xp.log(state.window.stride), LOG_ZERO)
+    log_larger, gap = xp.maximum(ratio, 0), -xp.expm1(-xp.abs(ratio) / 2)
     squares = safe_exp(log_target + log_larger) * gap**2
-    squares -= jnp.where(state.window.holds_failures, 0.0, safe_exp(log_target + failed))
+    squares = squares - xp.where(state.window.holds_failures, 0.0, safe_exp(log_target + failed))
     log_overlaps = log_target + succeeded - log_add(ratio / 2, failed / 2)
     begun = state.steps > 0
-    total = jnp.where(
+    total = xp.where(
         close,
-        jnp.where(begun, state.value, 0.0) + squares.sum(axis=0),
-        log_add(jnp.where(begun & ~close, state.value, LOG_ZERO), log_sum(log_overlaps)),
+        xp.where(begun, state.value, 0.0) + squares.sum(axis=0),
+        log_add(xp.where(begun & ~close, state.value, LOG_ZERO), log_sum(log_overlaps)),
     )
 
     # An error δ in P moves its root by at most min(√δ, δ / √P).
     log_error = log_mean + tails.log_error
-    log_error = jnp.where(close, log_add(log_error, whole.log_error + log_even), log_error)
-    log_shift = jnp.minimum(log_error / 2, log_error - ratio / 2)
-    log_factor = jnp.where(close, log_add(safe_log(2 * gap) + log_larger / 2, log_shift), 0.0)
+    log_error = xp.where(close, log_add(log_error, whole.log_error + log_even), log_error)
+    log_shift = xp.minimum(log_error / 2, log_error - ratio / 2)
+    log_factor = xp.where(close, log_add(safe_log(2 * gap) + log_larger / 2, log_shift), 0.0)
     log_error = log_add(
-        jnp.where(begun, state.log_error, LOG_ZERO), log_sum(log_target + log_shift + log_factor)
+        xp.where(begun, state.log_error, LOG_ZERO), log_sum(log_target + log_shift + log_factor)
     )
-    return total, jax.lax.stop_gradient(log_error)
+    return total, lax.stop_gradient(log_error)
 
 
 def _from_sum(
@@ -350,24 +346,24 @@ def _from_sum(
 ) -> _Estimate:
     whole, close, outside = state.whole, state.close, ~state.window.holds_failures
     hellinger = (
-        jnp.where(close & (state.stage == _WINDOW), total + outside * jnp.exp(whole.log_failure), 0.0) / 2
+        xp.where(close & (state.stage == _WINDOW), total + outside * xp.exp(whole.log_failure), 0.0) / 2
     )
-    hellinger = jnp.where(hellinger < 0.999, hellinger, 0.999)
-    log_overlap = log_add(jnp.where(close, 0.0, total), log_failed)
-    loss = -2 * jnp.where(close, jnp.log1p(-hellinger), log_overlap)
+    hellinger = xp.where(hellinger < 0.999, hellinger, 0.999)
+    log_overlap = log_add(xp.where(close, 0.0, total), log_failed)
+    loss = -2 * xp.where(close, xp.log1p(-hellinger), log_overlap)
 
-    whole, hellinger, log_overlap, log_separable = jax.lax.stop_gradient(
+    whole, hellinger, log_overlap, log_separable = lax.stop_gradient(
         (whole, hellinger, log_overlap, log_separable)
     )
     # Sampling the counts, and leaving out the far ones, each err by a twentieth of the accuracy.
-    sampling = jnp.exp(state.log_accuracy) / 10
-    error = (jnp.exp(log_error) + outside * jnp.exp(whole.log_error)) / 2 + sampling * (
-        hellinger + jnp.exp(state.window.log_scale)
+    sampling = xp.exp(state.log_accuracy) / 10
+    error = (xp.exp(log_error) + outside * xp.exp(whole.log_error)) / 2 + sampling * (
+        hellinger + xp.exp(state.window.log_scale)
     )
-    log_shift = jnp.minimum(whole.log_error / 2, whole.log_error - whole.log_failure / 2) + log_separable
-    log_error = log_add(log_add(log_error, log_shift), log_overlap + jnp.log(sampling))
-    lowest = jnp.where(close, jnp.log1p(error - hellinger), log_add(log_overlap, log_error))
-    highest = jnp.where(
-        close, jnp.log1p(-jnp.minimum(hellinger + error, 1)), log_subtract(log_overlap, log_error)
+    log_shift = xp.minimum(whole.log_error / 2, whole.log_error - whole.log_failure / 2) + log_separable
+    log_error = log_add(log_add(log_error, log_shift), log_overlap + xp.log(sampling))
+    lowest = xp.where(close, xp.log1p(error - hellinger), log_add(log_overlap, log_error))
+    highest = xp.where(
+        close, xp.log1p(-xp.minimum(hellinger + error, 1)), log_subtract(log_overlap, log_error)
     )
     return _Estimate(loss, -2 * lowest, -2 * highest)

@@ -9,7 +9,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.pytree import choose
@@ -21,6 +20,7 @@ from jaxpur._numerics.phases import Complex
 from jaxpur._plans.plan import Plan
 from jaxpur._pool.criterion import allowed_excess, allowed_loss, log_contrast, separable_loss
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._solver.bracket import Bracket, Verdicts, narrowed, open_bracket
 from jaxpur._solver.law import Law, law_of
 from jaxpur._solver.shared_circle import (
@@ -57,14 +57,14 @@ def small_pool_outputs(plan: Plan, pool: Array, infidelity: Array, *, size: int)
 
     def trial(state: tuple[Bracket, Array], active: Array) -> tuple[Bracket, Array]:
         outputs = state[0].aim
-        loss, doubt = _loss(circle, logs, powers, error, jnp.where(active, outputs, 0))
-        verdict = outputs, loss <= allowed, jnp.abs(loss - allowed) > doubt, jnp.log(loss / allowed)
+        loss, doubt = _loss(circle, logs, powers, error, xp.where(active, outputs, 0))
+        verdict = outputs, loss <= allowed, xp.abs(loss - allowed) > doubt, xp.log(loss / allowed)
         return narrowed(state[0], Verdicts(*(part[None] for part in verdict))), verdict[2]
 
     # From the lower bound to the upper, the failure probability grows from about ε / 2 to about √ε.
-    span = 1 - jnp.log(allowed) / 2
-    needed = math.log(2) + jnp.maximum(-(jnp.log(allowed / 4) + log_contrast(error, lower + 1)) / 2, 0)
-    guess = lower + 1 + (upper - lower) * jnp.minimum(needed / span, 1)
+    span = 1 - xp.log(allowed) / 2
+    needed = math.log(2) + xp.maximum(-(xp.log(allowed / 4) + log_contrast(error, lower + 1)) / 2, 0)
+    guess = lower + 1 + (upper - lower) * xp.minimum(needed / span, 1)
     bracket = open_bracket(upper, guess, (upper - lower + 1) / span / 1.5)._replace(low=lower)
     bracket, sure = repeat_while(
         lambda state: state[1] & ~state[0].closed, trial, (bracket, sure & law.feasible)
@@ -75,8 +75,8 @@ def small_pool_outputs(plan: Plan, pool: Array, infidelity: Array, *, size: int)
 def _result(law: Law, counts: Array, sure: Array) -> tuple[Any, Array]:
     """As the engine's tasks give it. A plan that would need their warning is never sure here."""
     return (
-        jnp.where(law.feasible, counts, 0).astype(int),
-        jnp.zeros(counts.shape, bool),
+        xp.where(law.feasible, counts, 0).astype(int),
+        xp.zeros(counts.shape, bool),
     ), ~law.feasible | sure
 
 
@@ -85,14 +85,14 @@ def _bounds(
 ) -> tuple[Array, Array]:
     """Each is a limit on a tail of G^(M - 1) H. The bits of M - 1 follow from the highest down."""
     # For the upper bound, H weighs each protocol by the error that failing adds to the last pair.
-    last = jax.tree.map(lambda good, bad: jnp.stack([good + bad, (good - bad) / 2]), good, bad)
-    masses = jnp.stack([1.0, 0.5 - law.target_error])
-    hazard = jnp.where(law.outputs_alike, allowed, allowed / 2)
-    limits = jnp.stack([-jnp.expm1(-hazard), allowed_excess(law.target_error, allowed)])
+    last = jax.tree.map(lambda good, bad: xp.stack([good + bad, (good - bad) / 2]), good, bad)
+    masses = xp.stack([1.0, 0.5 - law.target_error])
+    hazard = xp.where(law.outputs_alike, allowed, allowed / 2)
+    limits = xp.stack([-xp.expm1(-hazard), allowed_excess(law.target_error, allowed)])
 
     def tested(terms: Complex) -> tuple[Array, Array]:
         tail, rounding = circle.tail(terms, masses)
-        return tail <= limits, jnp.abs(tail - limits) > rounding + ALIASES * tail
+        return tail <= limits, xp.abs(tail - limits) > rounding + ALIASES * tail
 
     def try_bit(state: tuple[Complex, Array, Array], square: Complex) -> tuple[Complex, Array, Array]:
         terms, count, sure = state
@@ -105,20 +105,20 @@ def _bounds(
 
     size = len(good.real)
     most_bits = size.bit_length() - 1
-    bits = chunk_max(jnp.minimum(jnp.ceil(jnp.log2(1.2 * rate * circle.pool + 4)), most_bits).astype(int))
-    _, squares = jax.lax.scan(lambda power, _: (power.times(power), power), good.plus(bad), length=most_bits)
+    bits = chunk_max(xp.minimum(xp.ceil(xp.log2(1.2 * rate * circle.pool + 4)), most_bits).astype(int))
+    _, squares = lax.scan(lambda power, _: (power.times(power), power), good.plus(bad), length=most_bits)
     terms = circle.kernel.times(last)
     any_passes, sure = tested(terms)
-    (_, count, sure), _ = jax.lax.scan(
-        lambda state, row: (jax.lax.cond(row[0] < bits, try_bit, lambda same, _: same, state, row[1]), None),
-        (terms, jnp.zeros(2), sure),
+    (_, count, sure), _ = lax.scan(
+        lambda state, row: (lax.cond(row[0] < bits, try_bit, lambda same, _: same, state, row[1]), None),
+        (terms, xp.zeros(2), sure),
         (np.arange(most_bits), squares),
         reverse=True,
     )
     # Here more outputs must be worse, and certain failure must not pass.
     plain = (law.shortfall == 0) & (law.worst_error <= 0.5) & (law.target_error > 0)
-    plain &= separable_loss(law.target_error) > 2 * allowed
-    return jnp.where(any_passes, count + 1, 0), (sure & (count + 1 < 2**bits)).all() & plain
+    plain = plain & (separable_loss(law.target_error) > 2 * allowed)
+    return xp.where(any_passes, count + 1, 0), (sure & (count + 1 < 2**bits)).all() & plain
 
 
 def _loss(
@@ -128,33 +128,35 @@ def _loss(
     size = len(circle.kernel.real)
     whole, all_good = (circle.kernel.times(once(phases.exp(log.scaled(outputs)))) for log in logs)
     failure, rounding = circle.tail(whole)
-    failure = jnp.maximum(failure, 0)
+    failure = xp.maximum(failure, 0)
     counts = np.arange(size // 4 + 16)
-    last = jnp.minimum(outputs, jnp.ceil(outputs * error + tail_radius(outputs, error, _DEPTH)))
+    last = xp.minimum(outputs, xp.ceil(outputs * error + tail_radius(outputs, error, _DEPTH)))
 
     def add_rows(turn: Array, state: tuple[Complex, Array]) -> tuple[Complex, Array]:
         terms, rows = state
         for step, power in enumerate(powers[:-1]):
-            rows = jnp.where(counts == turn * _ROWS + step, circle.tail(terms.times(power))[0], rows)
+            rows = xp.where(counts == turn * _ROWS + step, circle.tail(terms.times(power))[0], rows)
         return terms.times(powers[-1]), rows
 
-    turns = chunk_max(jnp.minimum(last, len(counts)).astype(int) // _ROWS + 1)
-    rows = jnp.clip(jax.lax.fori_loop(0, turns, add_rows, (all_good, jnp.zeros(len(counts))))[1], 0, 1)
-    log_factorials, index = jnp.array([math.lgamma(n + 1) for n in range(size + 1)]), outputs.astype(int)
-    log_ways = log_factorials[index] - log_factorials[counts] - log_factorials[jnp.maximum(index - counts, 0)]
+    turns = chunk_max(xp.minimum(last, len(counts)).astype(int) // _ROWS + 1)
+    rows = xp.clip(lax.fori_loop(0, turns, add_rows, (all_good, xp.zeros(len(counts))))[1], 0, 1)
+    log_factorials, index = xp.array([math.lgamma(n + 1) for n in range(size + 1)]), outputs.astype(int)
+    log_ways = log_factorials[index] - log_factorials[counts] - log_factorials[xp.maximum(index - counts, 0)]
     log_ways = once(log_ways)
-    target = jnp.exp(log_ways + counts * jnp.log(error) + (outputs - counts) * jnp.log1p(-error))
-    even = jnp.exp(log_ways - outputs * math.log(2))
+    target = xp.exp(log_ways + counts * xp.log(error) + (outputs - counts) * xp.log1p(-error))
+    even = xp.exp(log_ways - outputs * math.log(2))
     actual = target * (1 - rows) + failure * even
-    gaps = once(jnp.abs(jnp.sqrt(actual) - jnp.sqrt(target)))
+    gaps = once(xp.abs(xp.sqrt(actual) - xp.sqrt(target)))
     # An error δ in P moves its root by at most min(√δ, δ / √P).
     errors = rounding * (target + even) + ALIASES * (target * rows + failure * even)
-    shifts = errors / jnp.sqrt(jnp.maximum(actual, errors) + 1e-300)
+    shifts = errors / xp.sqrt(xp.maximum(actual, errors) + 1e-300)
     squares, doubt, inside = (
-        jnp.where(counts <= last, part, 0) @ np.ones(len(counts))
+        xp.where(counts <= last, part, 0) @ np.ones(len(counts))
         for part in (gaps**2, shifts * (2 * gaps + shifts), even)
     )
-    loss = -2 * jnp.log1p(-(squares + failure * (1 - inside)) / 2)
+    loss = -2 * xp.log1p(-(squares + failure * (1 - inside)) / 2)
     # The counts beyond the last add at most 2 √(P Q).
-    doubt += jnp.abs(1 - inside) * (rounding + ALIASES * failure) + 2 * jnp.sqrt(failure * math.exp(-_DEPTH))
-    return loss, jnp.where(last < len(counts), 2 * (doubt + rounding) * jnp.exp(loss), jnp.inf)
+    doubt = doubt + (
+        xp.abs(1 - inside) * (rounding + ALIASES * failure) + 2 * xp.sqrt(failure * math.exp(-_DEPTH))
+    )
+    return loss, xp.where(last < len(counts), 2 * (doubt + rounding) * xp.exp(loss), xp.inf)

@@ -4,13 +4,15 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpur._runtime.backends import stand_ins
+from jaxpur._runtime.backends.choice import fixed_backend
+from jaxpur._runtime.backends.tape import Recorded, values_of
 from jaxpur._runtime.layout import default_device, is_accelerator
 
 # A NumPy array, a JAX array or a tracer: which one depends on the user's flag and transformations.
@@ -21,6 +23,8 @@ ArrayLike: TypeAlias = Any
 
 
 R = TypeVar("R")
+# A smaller array is copied to the host, where bookkeeping on it compiles nothing.
+_FEWEST_ON_DEVICE = 2**12
 
 
 class _Call(threading.local):
@@ -28,6 +32,7 @@ class _Call(threading.local):
 
     inside = False
     traced = False
+    warned = False
 
 
 this_call = _Call()
@@ -35,6 +40,11 @@ this_call = _Call()
 
 def is_traced(*trees: Any) -> bool:
     """Whether any value belongs to a running `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, (jax.core.Tracer, Recorded)) for leaf in jax.tree.leaves(trees))
+
+
+def is_staged(*trees: Any) -> bool:
+    """Whether any value is one of JAX's tracers. Under a plain `grad`, values are on a tape instead."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -47,7 +57,9 @@ def _stays_on_device(leaf: Any) -> bool:
     if isinstance(leaf, (np.ndarray, jax.core.Tracer)) or not isinstance(leaf, jax.Array):
         return False
     # Inside the user's jit, only NumPy can check a concrete value: JAX would trace the check.
-    return not this_call.traced and is_accelerator() and leaf.devices() == {default_device()}
+    if this_call.traced or (leaf.size < _FEWEST_ON_DEVICE and fixed_backend() != "jax"):
+        return False
+    return is_accelerator() and leaf.devices() == {default_device()}
 
 
 def settled(tree: R) -> R:
@@ -55,9 +67,9 @@ def settled(tree: R) -> R:
     return jax.tree.map(lambda leaf: leaf if _stays_on_device(leaf) else np.asarray(leaf), tree)
 
 
-def namespace(*trees: Any) -> ModuleType:
+def namespace(*trees: Any) -> Any:
     """The array module for light bookkeeping: NumPy where it can serve, since it compiles nothing."""
-    return jnp if is_traced(trees) or on_device(trees) else np
+    return jnp if is_staged(trees) or on_device(trees) else stand_ins.numpy
 
 
 def one_launch(function: Callable[..., R]) -> Callable[..., R]:
@@ -78,7 +90,7 @@ def without_derivatives(tree: R) -> R:
     """The same values, hidden from `grad`. Outside `jit` and `vmap` they are then plain, and far quicker."""
     if not is_traced(tree):
         return tree
-    tree = jax.lax.stop_gradient(tree)
+    tree = jax.lax.stop_gradient(tree) if is_staged(tree) else values_of(tree)
     return tree if is_traced(tree) else settled(tree)
 
 

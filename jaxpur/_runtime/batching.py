@@ -1,22 +1,27 @@
 """Run a core that is written for one instance over a broadcast batch.
 
-A concrete batch runs in chunks of a few fixed sizes, so memory is bounded and a new batch size seldom
-compiles. The layout decides which sizes. A traced batch runs in a compiled loop, inside the user's own
-transformation.
+A concrete batch runs on NumPy or in chunks of a few fixed sizes, so memory is bounded and a new batch size
+seldom compiles. The layout decides which sizes. A traced batch runs in a compiled loop, inside the user's
+own transformation.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpur._runtime.arrays import Array, is_traced, namespace, one_launch, settled, take_rows
+from jaxpur._runtime.arrays import Array, is_staged, is_traced, namespace, one_launch, settled, take_rows
+from jaxpur._runtime.backends import lax
+from jaxpur._runtime.backends.choice import LARGE_BATCH, fixed_backend
+from jaxpur._runtime.backends.tape import is_recorded
 from jaxpur._runtime.cpu_chunks import run_cpu_chunks
-from jaxpur._runtime.kernels.kernel import kernel, opt_level_for
+from jaxpur._runtime.kernels import derivatives
+from jaxpur._runtime.kernels.kernel import Kernel, kernel
 from jaxpur._runtime.layout import is_accelerator, widest_chunk
 from jaxpur._runtime.memory import check_fits
+from jaxpur._runtime.names import without_names
 from jaxpur._runtime.shapes import broadcast_shape
 from jaxpur._runtime.wide_chunks import chunk_width, run_wide_chunks
 
@@ -81,15 +86,15 @@ def map_batch(
     chunks: Sequence[int] = LIGHT_CHUNKS,
     *,
     bytes_each: float | None = None,
-    opt_level: int | None = None,
-    **options: Hashable,
+    **options: Any,
 ) -> Any:
-    """`core(*arguments.values(), **options)` for each batch element. The keys name arguments in errors."""
+    """`core(*arguments.values(), **options)` for each batch element. The keys name arguments in errors.
+
+    The options may include those of `compiled`.
+    """
     shape, flat = flatten(arguments)
-    if opt_level is None:
-        opt_level = opt_level_for(math.prod(shape), 1, LIGHT_CHUNKS[-1]) if chunks is LIGHT_CHUNKS else 1
-    compiled = kernel(core, opt_level=opt_level, **options)
-    return unflatten(run_flat(compiled, flat, chunks, bytes_each=bytes_each), shape)
+    options.setdefault("thorough", chunks is LIGHT_CHUNKS and math.prod(shape) >= LIGHT_CHUNKS[-1])
+    return unflatten(run_flat(kernel(core, **options), flat, chunks, bytes_each=bytes_each), shape)
 
 
 def run_flat(
@@ -102,28 +107,52 @@ def run_flat(
 ) -> Any:
     """Run a kernel, `compiled(count, *arguments)`, over arguments with one batch axis.
 
-    The CPU layout takes chunks of one of the given sizes, and returns NumPy arrays. It deals a concrete batch
-    into them in the given `order`; the results keep the order of the arguments.
+    A small batch runs on NumPy until compiling pays. Otherwise the CPU layout takes chunks of one of the
+    given sizes, and returns NumPy arrays. It deals a concrete batch into them in the given `order`; the
+    results keep the order of the arguments.
 
     The accelerator layout returns JAX arrays. Its chunks are as wide as the device allows, if one element
     works in `bytes_each` of memory. Without that figure, only a light kernel goes beyond the given sizes.
     """
+    flat = without_names(flat)
     size = len(jax.tree.leaves(flat)[0])
     if size == 0:
-        one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((chunks[0], *leaf.shape[1:]), leaf.dtype), flat)
-        return jax.tree.map(
-            lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), jax.eval_shape(compiled, 0, *one)
-        )
-    if not is_accelerator():
-        if is_traced(flat):
-            return run_traced(compiled, flat, size, chunks[-1])
-        return run_cpu_chunks(compiled, flat, size, chunks, order)
-    most = _most_at_once(flat, chunks, bytes_each)
-    if is_traced(flat):
-        # Any width compiles here, so the chunks are made even.
-        return run_traced(compiled, flat, size, math.ceil(size / math.ceil(size / most)))
+        shapes = jax.eval_shape(compiled, 0, *_chunk_like(flat, chunks[0]))
+        return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), shapes)
+    if is_staged(flat):
+        return run_traced(compiled, flat, size, _traced_chunk(flat, size, chunks, bytes_each))
+    if isinstance(compiled, Kernel) and (size < LARGE_BATCH or fixed_backend() == "numpy"):
+        like = np.int64(size), *_chunk_like(flat, _concrete_chunk(flat, size, chunks, bytes_each))
+        charged = derivatives.pull_back_of(compiled) if is_recorded(flat) else None
+        if (results := compiled.on_numpy((np.int64(size), *flat), like, charged)) is not None:
+            return results
+
+    def run(compiled: Any, flat: tuple[Any, ...]) -> Any:
+        chunk = _concrete_chunk(flat, size, chunks, bytes_each)
+        if is_accelerator():
+            return run_wide_chunks(compiled, flat, size, chunk)
+        return run_cpu_chunks(compiled, flat, size, chunk, order)
+
+    return derivatives.recorded(compiled, flat, run) if is_recorded(flat) else run(compiled, flat)
+
+
+def _chunk_like(flat: tuple[Any, ...], chunk: int) -> tuple[Any, ...]:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((chunk, *leaf.shape[1:]), leaf.dtype), flat)
+
+
+def _concrete_chunk(flat: tuple[Any, ...], size: int, chunks: Sequence[int], bytes_each: float | None) -> int:
+    """The first size serves a lone element; a batch takes the largest that it fills, or else the second."""
     least = chunks[0] if size == 1 else max(chunks[:2])
-    return run_wide_chunks(compiled, flat, size, chunk_width(size, least, most))
+    if is_accelerator():
+        return chunk_width(size, least, _most_at_once(flat, chunks, bytes_each))
+    return max([least, *(chunk for chunk in chunks if chunk <= size)])
+
+
+def _traced_chunk(flat: tuple[Any, ...], size: int, chunks: Sequence[int], bytes_each: float | None) -> int:
+    if not is_accelerator():
+        return chunks[-1]
+    # Any width compiles here, so the chunks are made even.
+    return math.ceil(size / math.ceil(size / _most_at_once(flat, chunks, bytes_each)))
 
 
 def _most_at_once(flat: tuple[Any, ...], chunks: Sequence[int], bytes_each: float | None) -> int:
@@ -140,5 +169,5 @@ def run_traced(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int) -> A
     if size <= chunk:
         return compiled(size, *flat)
     rows = np.arange(-(-size // chunk) * chunk).reshape(-1, chunk) % size
-    parts = jax.lax.map(lambda part: compiled(chunk, *part), take_rows(flat, rows))
+    parts = lax.map(lambda part: compiled(chunk, *part), take_rows(flat, rows))
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:size], parts)

@@ -2,7 +2,6 @@
 
 import functools
 import threading
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,11 +14,7 @@ from jaxpur._runtime.settings import with_these_settings
 from jaxpur._runtime.threads import on_all_cores
 
 
-def run_cpu_chunks(
-    compiled: Any, flat: tuple[Any, ...], size: int, chunks: Sequence[int], order: Array
-) -> Any:
-    chunk = _chunk_size(size, chunks)
-
+def run_cpu_chunks(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int, order: Array) -> Any:
     @with_these_settings
     def run(start: int) -> Any:
         count = min(chunk, size - start)
@@ -55,10 +50,3 @@ def _allocate(results: Any, size: int) -> tuple[Any, list[np.ndarray]]:
     leaves, structure = jax.tree.flatten(results)
     check_fits("a result", (size,), sum(leaf[:1].nbytes for leaf in leaves))
     return structure, [np.empty((size, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-
-
-def _chunk_size(size: int, chunks: Sequence[int]) -> int:
-    """The first size serves a lone element; a batch takes the largest that it fills, or else the second."""
-    if size == 1:
-        return chunks[0]
-    return max([*chunks[:2], *(chunk for chunk in chunks if chunk <= size)])

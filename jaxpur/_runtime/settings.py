@@ -7,13 +7,15 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from jaxpur._runtime.backends.choice import fixed_backend, fixing
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Tracing makes millions of objects that stay alive, and searching them takes a third of its time."""
+    """Tracing and tapes make many objects that stay alive, and searching them takes a third of the time."""
     if not gc.isenabled():
         yield
         return
@@ -32,9 +34,9 @@ def standard_promotion() -> Iterator[None]:
 
 
 def with_these_settings(function: Callable[P, R]) -> Callable[P, R]:
-    """JAX's settings belong to a thread. This gives `function` the caller's, on whichever thread it runs."""
+    """Settings belong to a thread. This gives `function` the caller's, on whichever thread it runs."""
     x64, device = jax.enable_x64.value, jax.default_device.value
-    streams = jax.threefry_partitionable.value
+    streams, backend = jax.threefry_partitionable.value, fixed_backend()
 
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         with (
@@ -42,6 +44,7 @@ def with_these_settings(function: Callable[P, R]) -> Callable[P, R]:
             jax.default_device(device),
             jax.threefry_partitionable(streams),
             standard_promotion(),
+            fixing(backend),
             jax.core.eval_context(),
         ):
             return function(*args, **kwargs)

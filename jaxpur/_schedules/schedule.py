@@ -1,6 +1,5 @@
 """`schedule`: how often to run each protocol."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
@@ -10,6 +9,7 @@ from jaxpur._menus.menu import Menu, check_menu, protocol_count, protocols, run_
 from jaxpur._plans.plan import Plan, on_fixed_protocols
 from jaxpur._pool.arguments import pool_or_deadline
 from jaxpur._runtime.arrays import Array, ArrayLike, namespace, without_derivatives
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import flatten, map_batch, run_flat, unflatten
 from jaxpur._runtime.kernels.kernel import kernel
 from jaxpur._schedules.result import Schedule
@@ -52,9 +52,7 @@ def schedule(
         arguments | {"failure": INFIDELITY.check("failure", failure), "inverse": np.asarray(inverse)}
     )
     fixed = without_derivatives(flat)
-    screen = kernel(
-        shortlist, opt_level=int(len(flat[1]) > 1), counting=Counting(attempts=given == "deadline")
-    )
+    screen = kernel(shortlist, compile_seconds=3.0, counting=Counting(attempts=given == "deadline"))
     short = unflatten(run_flat(screen, fixed, _CHUNKS, bytes_each=shortlist_bytes(menu)), shape)
     (menu, target, *_), (fixed_menu, _, count, failure, flag) = (
         unflatten(flat, shape),
@@ -108,10 +106,10 @@ def _on(menu: Menu, places: Array, used: Array) -> Plan:
 def _totals(menu: Menu, places: Rows, short_runs: Rows) -> tuple[Array, Array, Array]:
     """The runs of every protocol, their outputs, and the mean fidelity of those."""
     error = protocols(menu).error
-    runs = jnp.where(places.values[:, None] == np.arange(len(error)), short_runs.values[:, None], 0.0).sum(
+    runs = xp.where(places.values[:, None] == np.arange(len(error)), short_runs.values[:, None], 0.0).sum(
         axis=0
     )
     each = runs * run_outputs(menu)
     made = each.sum()
-    mean = 1 - jnp.where(each > 0, each * error, 0.0).sum() / jnp.maximum(made, 1)
-    return runs.astype(int), made.astype(int), jnp.where(made > 0, mean, 0.0)
+    mean = 1 - xp.where(each > 0, each * error, 0.0).sum() / xp.maximum(made, 1)
+    return runs.astype(int), made.astype(int), xp.where(made > 0, mean, 0.0)

@@ -5,15 +5,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._core.pytree import choose
 from jaxpur._numerics.lanes import pick
 from jaxpur._numerics.logs import LOG_UNDERFLOW, log_add, log_subtract
 from jaxpur._pool.estimates import normal_score
 from jaxpur._pool.failure import Probability
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._schedules.offers import HOPELESS, Offers, candidates
 from jaxpur._schedules.shortlist import ROUNDING, TILTS
 from jaxpur._solver.bracket import MOST_TRIALS, Bracket, narrowed
@@ -34,7 +32,7 @@ from jaxpur._tails.question import ROWS, Question, Tails
 
 def _mixtures(law: Law, protocols: Array) -> Array:
     """One for each protocol of the shortlist, to draw its runs from."""
-    return jnp.where(law.owners == protocols[:, None], law.shares, 0.0)
+    return xp.where(law.owners == protocols[:, None], law.shares, 0.0)
 
 
 class _Search(NamedTuple):
@@ -77,11 +75,11 @@ class _Trial(NamedTuple):
 
 
 def _with_candidates(search: _Search) -> _Trial:
-    tried, pools = jax.vmap(functools.partial(candidates, count=ROWS), in_axes=-1, out_axes=-1)(
+    tried, pools = lax.vmap(functools.partial(candidates, count=ROWS), in_axes=-1, out_axes=-1)(
         search.offers, search.wanted, search.page
     )
-    hopeful = (pools <= jnp.maximum(pools.min(axis=0), search.pool) + search.margin) & (pools < HOPELESS)
-    return _Trial(search, jnp.where(hopeful[:, None], tried, 0.0))
+    hopeful = (pools <= xp.maximum(pools.min(axis=0), search.pool) + search.margin) & (pools < HOPELESS)
+    return _Trial(search, xp.where(hopeful[:, None], tried, 0.0))
 
 
 class BestRuns(Task[_Trial]):
@@ -121,7 +119,7 @@ class BestRuns(Task[_Trial]):
 
     def ask(self, law: Law, trial: _Trial, differentiating: bool) -> Question:
         search, asked = trial.search, (trial.tried > 0).any(axis=1)
-        floors = jnp.log(search.failure), jnp.log1p(-search.failure)
+        floors = xp.log(search.failure), xp.log1p(-search.failure)
         mixtures, runs = _mixtures(law, search.protocols), trial.tried.swapaxes(0, 1)
         return question(mixtures, runs, search.pool, asked, asked, floors, search.log_accuracy)
 
@@ -131,25 +129,27 @@ class BestRuns(Task[_Trial]):
         outputs = (tried * offers.outputs).sum(axis=1)
         # Rounding may have put a candidate just off target.
         valid = (outputs >= search.wanted) & ((tried * offers.surplus).sum(axis=1) >= -ROUNDING * outputs)
-        log_limit = jnp.where(tails.is_failure, jnp.log(search.failure), jnp.log1p(-search.failure))
-        passes = valid & jnp.where(tails.is_failure, tails.log_tail <= log_limit, tails.log_tail >= log_limit)
+        log_limit = xp.where(tails.is_failure, xp.log(search.failure), xp.log1p(-search.failure))
+        passes = valid & xp.where(tails.is_failure, tails.log_tail <= log_limit, tails.log_tail >= log_limit)
         clear = (log_add(tails.log_tail, tails.log_error) < log_limit) | (
             log_subtract(tails.log_tail, tails.log_error) > log_limit
         )
         # A tie is settled at the accuracy of the result itself.
-        clear |= (tails.log_error <= math.log(PROMISED) + log_limit) & (search.log_accuracy <= LOG_STANDARD)
-        passes &= clear
+        clear = clear | (tails.log_error <= math.log(PROMISED) + log_limit) & (
+            search.log_accuracy <= LOG_STANDARD
+        )
+        passes = passes & clear
         any_passes = passes.any(axis=0)
         sure = any_passes | (clear | ~valid).all(axis=0)
         turns_page = sure & ~any_passes & valid.any(axis=0) & (search.page + 1 < search.pages)
         settled = sure & ~turns_page
 
         # The most outputs, and among those the least risk. If the outputs are given, the least risk.
-        most = jnp.where(passes, outputs, 0.0).max(axis=0)
-        best = jnp.where(passes & (inverse | (outputs == most)), tails.log_failure, jnp.inf).argmin(axis=0)
-        least_hazard = jnp.where(valid, -tails.log_success, jnp.inf).min(axis=0)
-        scores = normal_score(jnp.stack([least_hazard, -jnp.log1p(-search.failure)]))
-        numbers = jnp.stack([old.aim, jnp.where(any_passes & ~inverse, most, old.aim)])
+        most = xp.where(passes, outputs, 0.0).max(axis=0)
+        best = xp.where(passes & (inverse | (outputs == most)), tails.log_failure, xp.inf).argmin(axis=0)
+        least_hazard = xp.where(valid, -tails.log_success, xp.inf).min(axis=0)
+        scores = normal_score(xp.stack([least_hazard, -xp.log1p(-search.failure)]))
+        numbers = xp.stack([old.aim, xp.where(any_passes & ~inverse, most, old.aim)])
         new = narrowed(old, search.given.verdicts(numbers, any_passes, settled, scores[0] - scores[1]))
         log_accuracy, exhausted = tightened(search.log_accuracy)
         return _with_candidates(
@@ -157,9 +157,9 @@ class BestRuns(Task[_Trial]):
                 value=search.given.answer(new),
                 done=new.closed | (~sure & exhausted) | (new.trials >= MOST_TRIALS),
                 trusted=new.closed,
-                runs=jnp.where(any_passes, pick(tried, best), search.runs),
-                page=jnp.where(settled, 0.0, search.page + turns_page),
-                log_accuracy=jnp.where(sure, search.log_accuracy, log_accuracy),
+                runs=xp.where(any_passes, pick(tried, best), search.runs),
+                page=xp.where(settled, 0.0, search.page + turns_page),
+                log_accuracy=xp.where(sure, search.log_accuracy, log_accuracy),
                 bracket=choose(settled, new, old),
             )
         )
@@ -185,7 +185,7 @@ class Risk(SmoothTask[_Risk]):
     def begin(self, law: Law, variant: Array, numbers: Sequence[Array]) -> _Risk:
         pool, protocols, runs = numbers
         done = ~(law.feasible & (runs > 0).any(axis=0))
-        zero = jnp.zeros_like(pool)
+        zero = xp.zeros_like(pool)
         return _Risk(
             zero,
             done,

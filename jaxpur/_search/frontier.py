@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_ROUNDS
@@ -18,6 +17,7 @@ from jaxpur._menus.steps import bell_error, purify
 from jaxpur._numerics.loops import chunk_max
 from jaxpur._numerics.nodes import NO_NODE
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._search.trees import PERMUTATIONS, Steps
 
 LADDER = MAX_ROUNDS + 1
@@ -73,7 +73,7 @@ def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
 
 
 def padded(trees: Trees, places: int) -> Trees:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), trees, _empty(places))
+    return jax.tree.map(lambda *parts: xp.concatenate(parts, axis=-1), trees, _empty(places))
 
 
 def walk_hulls(
@@ -94,18 +94,18 @@ def walk_hulls(
     error = bell_error(ladder.state)
     # The round that reaches the target, or else the one that comes within 0.1% of the least error.
     reaches = error <= limit + FIDELITY_TOLERANCE
-    needed = jnp.where(reaches.any(), reaches, error <= 1.001 * error.min()).argmax()
-    start = jnp.maximum(needed - _SEARCHED_ROUNDS, 0).astype(jnp.int32)
-    cost_limit = jnp.where(reaches.any(), _COSTLIEST_PART * ladder.cost[needed], jnp.inf)
+    needed = xp.where(reaches.any(), reaches, error <= 1.001 * error.min()).argmax()
+    start = xp.maximum(needed - _SEARCHED_ROUNDS, 0).astype(xp.int32)
+    cost_limit = xp.where(reaches.any(), _COSTLIEST_PART * ladder.cost[needed], xp.inf)
     walk = _Walk(
-        turn=jnp.int32(0),
+        turn=xp.int32(0),
         found=found,
         cache=cache,
         latest=start,
-        partners=jnp.full(_PARTNERS, start),
+        partners=xp.full(_PARTNERS, start),
         candidates=_empty(_WINDOW, each_partner * _PARTNERS),
-        vertices=jnp.full(len(_PRICES), start),
-        cost_limits=jnp.full(len(_PRICES), cost_limit).at[0].set(jnp.inf),
+        vertices=xp.full(len(_PRICES), start),
+        cost_limits=at(xp.full(len(_PRICES), cost_limit))[0].set(xp.inf),
         running=wanted & (ladder.state[0, 0] > 0.5) & ~reaches[0],
     )
 
@@ -123,14 +123,14 @@ def walk_hulls(
     def going(walk: _Walk) -> Array:
         return chunk_max(walk.running) & (walk.turn < TREES)
 
-    walk = jax.lax.while_loop(going, advance, walk)
+    walk = lax.while_loop(going, advance, walk)
     return walk.found, walk.cache
 
 
 def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) -> Array:
     """(from_error - error) / (cost - from_cost), or 0 for no gain. A hull's next vertex has the most."""
     gain = from_error * (1 - _SAME) - error
-    return jnp.where(gain > 0, gain / jnp.maximum(cost - from_cost, _SAME * from_cost), 0.0)
+    return xp.where(gain > 0, gain / xp.maximum(cost - from_cost, _SAME * from_cost), 0.0)
 
 
 def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
@@ -140,8 +140,8 @@ def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     # Poor pairs let many errors through, so no error is cheap until the fidelity is high.
     least_price = (2 * bell_error(states[:, 0])) ** 2
     prices = least_price + (1 - least_price) * _PRICES
-    least_gain = jnp.where(hulls > 0, _LEAST_GAIN * walk.turn.astype(float) / TREES, 0.0)
-    error = jnp.diagonal(_priced(states, prices)) * (1 - least_gain)
+    least_gain = xp.where(hulls > 0, _LEAST_GAIN * walk.turn.astype(float) / TREES, 0.0)
+    error = xp.diagonal(_priced(states, prices)) * (1 - least_gain)
 
     slopes = hull_slopes(
         candidates.cost[None], _priced(candidates.state, prices), cost[:, None, None], error[:, None, None]
@@ -153,7 +153,7 @@ def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     rows = (in_rows >= tied).argmax(axis=1)
     columns = (slopes[hulls, rows] >= tied).argmax(axis=1)
     wanted = (steepest > 0) & (candidates.cost[rows, columns] < walk.cost_limits)
-    costs = jnp.where(wanted, candidates.cost[rows, columns], jnp.inf)
+    costs = xp.where(wanted, candidates.cost[rows, columns], xp.inf)
     leader = (costs <= costs.min() * (1 + _TIED)).argmax()
     tree = jax.tree.map(lambda leaf: leaf[..., rows[leader], columns[leader]], candidates)
     found, index = _record(walk.found, tree, first_place + walk.turn, wanted.any())
@@ -163,13 +163,13 @@ def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     reached = (hulls == leader) | (wanted & as_steep)
     arrived = reached[0] & (priced[0] <= limit + FIDELITY_TOLERANCE)
     # The paper's cut-off: past it even a perfect pair would not lower the hull.
-    cutoff = jnp.maximum(tree.cost + priced[0] / steepest[0], _MARGIN * tree.cost)
+    cutoff = xp.maximum(tree.cost + priced[0] / steepest[0], _MARGIN * tree.cost)
     return walk._replace(
         turn=walk.turn + 1,
         found=found,
         latest=index,
-        vertices=jnp.where(reached, index, walk.vertices),
-        cost_limits=jnp.minimum(walk.cost_limits, jnp.where(arrived, cutoff, jnp.inf)),
+        vertices=xp.where(reached, index, walk.vertices),
+        cost_limits=xp.minimum(walk.cost_limits, xp.where(arrived, cutoff, xp.inf)),
         running=wanted.any(),
     )
 
@@ -179,67 +179,65 @@ def _record(found: Trees, tree: Trees, place: Array, wanted: Array) -> tuple[Tre
     numbers = zip(
         (found.cost, *ranked_errors(found.state)), (tree.cost, *ranked_errors(tree.state)), strict=True
     )
-    known = jnp.stack([jnp.abs(old - new) <= _TIED * new for old, new in numbers]).all(axis=0)
-    tree = tree._replace(cost=jnp.where(wanted & ~known.any(), tree.cost, jnp.inf))
-    return _put(found, tree, place), jnp.where(known.any(), known.argmax().astype(jnp.int32), place)
+    known = xp.stack([xp.abs(old - new) <= _TIED * new for old, new in numbers]).all(axis=0)
+    tree = tree._replace(cost=xp.where(wanted & ~known.any(), tree.cost, xp.inf))
+    return _put(found, tree, place), xp.where(known.any(), known.argmax().astype(xp.int32), place)
 
 
 def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Trees:
     """The steps on one tree and each partner, for each choice of the error that either input hides."""
     kept_turn, turn = (np.repeat(turns.ravel(), _PARTNERS) for turns in np.indices((3, 3), np.int32))
-    others = jnp.tile(partners, 9)
+    others = xp.tile(partners, 9)
     kept = found.state[:, latest][PERMUTATIONS[kept_turn].T]
-    sacrificed = jnp.concatenate([found.state[:, partners][order] for order in PERMUTATIONS[:3]] * 3, axis=1)
+    sacrificed = xp.concatenate([found.state[:, partners][order] for order in PERMUTATIONS[:3]] * 3, axis=1)
     # Of the errors that the step sees, larger meets larger: the other way gives a more mixed output.
     crossed = bias(kept) * bias(sacrificed) < 0
-    state, odds = purify(kept, jnp.where(crossed[None], sacrificed[PERMUTATIONS[3]], sacrificed), *noise)
+    state, odds = purify(kept, xp.where(crossed[None], sacrificed[PERMUTATIONS[3]], sacrificed), *noise)
     return Trees(
         state=state,
         cost=(found.cost[latest] + found.cost[others]) * (1 + odds),
-        inputs=jnp.stack([jnp.full_like(others, latest), others]),
-        rotations=jnp.stack([kept_turn, jnp.where(crossed, turn + 3, turn)]),
+        inputs=xp.stack([xp.full_like(others, latest), others]),
+        rotations=xp.stack([kept_turn, xp.where(crossed, turn + 3, turn)]),
     )
 
 
 def bias(state: Array) -> Array:
     """Which of the two errors that a step sees is the larger, as a sign. It is 0 for a tie."""
     excess = state[2] - state[3]
-    return jnp.where(jnp.abs(excess) > _TIED * state[2], jnp.sign(excess), 0.0)
+    return xp.where(xp.abs(excess) > _TIED * state[2], xp.sign(excess), 0.0)
 
 
 def _ladder(raw: Array, *noise: Array) -> Trees:
-    turn = raw[1:].argmin().astype(jnp.int32)
+    turn = raw[1:].argmin().astype(xp.int32)
 
     def climb(rung: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         state, odds = purify(rung[0][order], rung[0][order], *noise)
         return (state, 2 * rung[1] * (1 + odds)), rung
 
-    turns = jnp.zeros(LADDER + 1, jnp.int32).at[1].set(turn)
-    _, (states, cost) = jax.lax.scan(
-        climb, (raw, jnp.ones_like(raw[0])), jnp.asarray(PERMUTATIONS)[turns[1:]]
-    )
-    inputs = jnp.arange(NO_NODE, MAX_ROUNDS, dtype=jnp.int32)
-    return Trees(states.T, cost, jnp.stack([inputs] * 2), jnp.stack([turns[:-1]] * 2))
+    turns = at(xp.zeros(LADDER + 1, xp.int32))[1].set(turn)
+    _, (states, cost) = lax.scan(climb, (raw, xp.ones_like(raw[0])), xp.asarray(PERMUTATIONS)[turns[1:]])
+    inputs = xp.arange(NO_NODE, MAX_ROUNDS, dtype=xp.int32)
+    return Trees(states.T, cost, xp.stack([inputs] * 2), xp.stack([turns[:-1]] * 2))
 
 
 def ranked_errors(state: Array) -> tuple[Array, Array, Array]:
     """The largest, middle and smallest error."""
-    low, high = jnp.minimum(state[1], state[2]), jnp.maximum(state[1], state[2])
-    return jnp.maximum(high, state[3]), jnp.clip(state[3], low, high), jnp.minimum(low, state[3])
+    low, high = xp.minimum(state[1], state[2]), xp.maximum(state[1], state[2])
+    return xp.maximum(high, state[3]), xp.clip(state[3], low, high), xp.minimum(low, state[3])
 
 
 def _priced(state: Array, prices: Array) -> Array:
     """The errors of (4, ...) states as each hull counts them, with shape (hulls, ...)."""
-    columns = jnp.expand_dims(prices.T, range(2, state.ndim + 1))
+    columns = xp.expand_dims(prices.T, range(2, state.ndim + 1))
     return sum(price * error[None] for price, error in zip(columns, ranked_errors(state), strict=True))
 
 
 def _empty(*shape: int) -> Trees:
-    nowhere = jnp.zeros((2, *shape), jnp.int32)
-    return Trees(jnp.full((4, *shape), 0.25), jnp.full(shape, jnp.inf), nowhere, nowhere)
+    nowhere = xp.zeros((2, *shape), xp.int32)
+    return Trees(xp.full((4, *shape), 0.25), xp.full(shape, xp.inf), nowhere, nowhere)
 
 
 def _put(table: Array, row: Array, index: Array, axis: int = -1) -> Array:
     return jax.tree.map(
-        lambda rows, one: jax.lax.dynamic_update_index_in_dim(rows, one, index, rows.ndim + axis), table, row
+        lambda rows, one: lax.dynamic_update_index_in_dim(rows, one, index, rows.ndim + axis), table, row
     )

@@ -2,8 +2,6 @@
 
 import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
@@ -21,6 +19,7 @@ from jaxpur._menus.steps import bell_error, check_noise, relabel, validated
 from jaxpur._menus.timed import StepMaps, Stepped, with_timing
 from jaxpur._numerics.nodes import fold, renumbered
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._runtime.batching import broadcast_to
 from jaxpur._search.frontier import LADDER, Trees, grow, hull_slopes
 from jaxpur._search.searching import map_search, recipes_of_each
@@ -68,12 +67,12 @@ class Searched(Stepped):
         return self.steps().inputs
 
     def step_terms(self) -> Array:
-        return jax.vmap(rotated_terms)(self.steps().rotations[1:])
+        return lax.vmap(rotated_terms)(self.steps().rotations[1:])
 
     def step_maps(self) -> StepMaps:
         valid, raw, *noise, _ = validated(self.link, self.gate_error, self.readout_error, self.target)
         rotations = self.steps().rotations
-        stored = flipped(raw, self.pauli.astype(np.int32))[jnp.asarray(PERMUTATIONS)[rotations[0, 0]]]
+        stored = flipped(raw, self.pauli.astype(np.int32))[xp.asarray(PERMUTATIONS)[rotations[0, 0]]]
         return StepMaps(valid, stored, rotated_outcomes(rotations[1:], *noise))
 
     def deepest(self, target: float, noise: tuple[Array, Array], clock: Timing) -> Menu:
@@ -167,15 +166,15 @@ def _best_timed_trees(clock: Timing, *arguments: Array) -> tuple[Array, Array, A
     trees, time = grow_timed(raw, 1 - target, *in_attempts(clock)[2:], *noise)
     inputs, rotations = _menu_steps(trees, 1 - target, [trees.cost, time])
     relabelling = (flipped(weights, pauli)[PERMUTATIONS] == raw[None]).all(axis=1).argmax()
-    return inputs, rotations.at[0].set(relabelling.astype(float)), pauli.astype(float)
+    return inputs, at(rotations)[0].set(relabelling.astype(float)), pauli.astype(float)
 
 
 def _menu_steps(trees: Trees, limit: Array, costs: list[Array]) -> tuple[Array, Array]:
     chosen = _menu_mask(trees, limit, costs)
     # A step costs more than its inputs, so the order of cost puts inputs first.
-    order = jnp.argsort(jnp.where(chosen, trees.cost, jnp.inf))
+    order = xp.argsort(xp.where(chosen, trees.cost, xp.inf))
     inputs, rotations = (part[order[:_PROTOCOLS]] for part in trees.steps)
-    inputs = renumbered(inputs, jnp.argsort(order))
+    inputs = renumbered(inputs, xp.argsort(order))
     return inputs.astype(float), rotations.astype(float)
 
 
@@ -184,44 +183,44 @@ def _menu_mask(trees: Trees, limit: Array, costs: list[Array]) -> Array:
 
     A plan may minimise any of the `costs`.
     """
-    index = jnp.arange(len(trees.cost))
+    index = xp.arange(len(trees.cost))
     error, is_round = bell_error(trees.state), index < LADDER
     reaches, passes = error <= limit + FIDELITY_TOLERANCE, error < limit - FIDELITY_TOLERANCE
     parts = fold(trees.steps.inputs, lambda k, inputs: inputs[0] | inputs[1] | (index == k), index < 0)
 
     def first(mask: Array, cost: Array) -> Array:
-        return mask & (index == jnp.where(mask, cost, jnp.inf).argmin())
+        return mask & (index == xp.where(mask, cost, xp.inf).argmin())
 
     def last_round(cost: Array) -> Array:
         """The deepest DEJMPS round that the best plan without a search may need."""
-        hull = _hull(jnp.where(is_round, cost, jnp.inf), error)
+        hull = _hull(xp.where(is_round, cost, xp.inf), error)
         needed = first(hull & passes, cost) | first(hull & reaches, cost) | first(is_round & reaches, cost)
-        return jnp.where(needed, index, 0).max()
+        return xp.where(needed, index, 0).max()
 
-    chosen = index <= functools.reduce(jnp.maximum, map(last_round, costs))
-    fits = jnp.isfinite(trees.cost) & ((parts | chosen[None]).sum(axis=1) <= _PROTOCOLS)
+    chosen = index <= functools.reduce(xp.maximum, map(last_round, costs))
+    fits = xp.isfinite(trees.cost) & ((parts | chosen[None]).sum(axis=1) <= _PROTOCOLS)
 
     def priority_for(cost: Array) -> Array:
-        hull = _hull(jnp.where(fits, cost, jnp.inf), error)
+        hull = _hull(xp.where(fits, cost, xp.inf), error)
         # Out of reach, the menu gathers round the best fidelity instead.
         best = first(
-            hull & (error <= jnp.maximum(limit + FIDELITY_TOLERANCE, jnp.where(hull, error, 1.0).min())), cost
+            hull & (error <= xp.maximum(limit + FIDELITY_TOLERANCE, xp.where(hull, error, 1.0).min())), cost
         )
-        best_cost = jnp.where(best, cost, 0.0).sum()
-        below = hull & (cost == jnp.where(hull & (cost < best_cost), cost, 0.0).max())
-        return jnp.select(
+        best_cost = xp.where(best, cost, 0.0).sum()
+        below = hull & (cost == xp.where(hull & (cost < best_cost), cost, 0.0).max())
+        return xp.select(
             [best, below, first(fits & reaches, cost), hull | is_round],
-            [-3.0, -2.0, -1.0, jnp.abs(jnp.log(cost / best_cost))],
-            jnp.inf,
+            [-3.0, -2.0, -1.0, xp.abs(xp.log(cost / best_cost))],
+            xp.inf,
         )
 
-    priority = functools.reduce(jnp.minimum, map(priority_for, costs))
+    priority = functools.reduce(xp.minimum, map(priority_for, costs))
 
     def add(chosen: Array, tree: Array) -> tuple[Array, None]:
         more = chosen | parts[tree]
-        return jnp.where(jnp.isfinite(priority[tree]) & (more.sum() <= _PROTOCOLS), more, chosen), None
+        return xp.where(xp.isfinite(priority[tree]) & (more.sum() <= _PROTOCOLS), more, chosen), None
 
-    return jax.lax.scan(add, chosen, jnp.argsort(priority))[0]
+    return lax.scan(add, chosen, xp.argsort(priority))[0]
 
 
 def _hull(cost: Array, error: Array) -> Array:
@@ -230,7 +229,7 @@ def _hull(cost: Array, error: Array) -> Array:
     def advance(walk: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         vertices, vertex, _ = walk
         slopes = hull_slopes(cost, error, cost[vertex], error[vertex])
-        return vertices.at[vertex].set(True), slopes.argmax(), slopes.max() > 0
+        return at(vertices)[vertex].set(True), slopes.argmax(), slopes.max() > 0
 
-    start = jnp.zeros(len(cost), bool), jnp.zeros((), int), jnp.ones((), bool)
-    return jax.lax.while_loop(lambda walk: walk[2], advance, start)[0]
+    start = xp.zeros(len(cost), bool), xp.zeros((), int), xp.ones((), bool)
+    return lax.while_loop(lambda walk: walk[2], advance, start)[0]

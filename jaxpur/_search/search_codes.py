@@ -1,9 +1,6 @@
 """A menu of the best trees of DEJMPS steps and sequences of codes for a target fidelity."""
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._codes.block import Block, gate_noise
@@ -19,6 +16,7 @@ from jaxpur._menus.graph import addition_chain, chain_length, with_steps
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error, validated
 from jaxpur._runtime.arrays import Array, ArrayLike, namespace
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._runtime.batching import flatten, map_batch, run_flat, unflatten
 from jaxpur._runtime.kernels.kernel import kernel
 from jaxpur._search.search import Searched, search
@@ -28,8 +26,6 @@ from jaxpur._search.trees import PERMUTATIONS, ROTATIONS, recipe, tree_actions
 
 # One link is work enough for a launch, so a batch shares the kernels of a lone link.
 _CHUNKS = (1, 1)
-# Full optimisation would double the first call, and save a later one a few milliseconds.
-_TUNING: dict[str, Any] = {"opt_level": 1, "serial": True}
 # The working memory of one search, most of it for its offers, and of a replay with its gradient.
 _BYTES_EACH = 2**24
 # Most steps have no more comparisons than this, and so need a small part of the library's padded tables.
@@ -81,20 +77,20 @@ class SearchedCodes(Family):
         return _after_trees(0.0, self.after_block) > 0
 
     def states(self) -> Array:
-        return jnp.concatenate([self.trees.states(), self.state])
+        return xp.concatenate([self.trees.states(), self.state])
 
     def protocols(self) -> Protocols:
         trees, sizes = self.trees.protocols(), [pair_count(code) for code in self.codes]
         length, source = max(map(chain_length, sizes)), self.source.astype(np.int32)
-        rows = jnp.asarray(np.stack([addition_chain(pairs, length) for pairs in sizes]))[
+        rows = xp.asarray(np.stack([addition_chain(pairs, length) for pairs in sizes]))[
             self.code.astype(np.int32)
         ]
-        nodes = jnp.where(source < TREES, source, TREES - 1 + (source - TREES + 1) * length)
+        nodes = xp.where(source < TREES, source, TREES - 1 + (source - TREES + 1) * length)
         return Protocols(
-            error=jnp.concatenate([trees.error, bell_error(self.state.T)]),
-            success=jnp.concatenate([trees.success, 1 / (1 + self.odds)]),
-            cost=jnp.concatenate([trees.cost, self.cost]),
-            variance=jnp.concatenate([trees.variance, self.variance]),
+            error=xp.concatenate([trees.error, bell_error(self.state.T)]),
+            success=xp.concatenate([trees.success, 1 / (1 + self.odds)]),
+            cost=xp.concatenate([trees.cost, self.cost]),
+            variance=xp.concatenate([trees.variance, self.variance]),
             valid=trees.valid,
             graph=with_steps(trees.graph, nodes, rows, self.odds, keep_protocols=True),
         )
@@ -159,9 +155,13 @@ def search_codes(
     (trees,) = search(link, fidelity, gate_error, readout_error)._families
     assert isinstance(trees, Searched)
     start = map_batch(_start, {"link": trees})
-    steps = map_search(_best_sequences, {"link": start}, _CHUNKS, _BYTES_EACH, **_TUNING, max_pairs=max_pairs)
+    steps = map_search(
+        _best_sequences, {"link": start}, _CHUNKS, _BYTES_EACH, serial=True, max_pairs=max_pairs
+    )
     shape, flat = flatten({"link": start, **{name: Rows(column) for name, column in steps._asdict().items()}})
-    results = run_flat(kernel(_replay, **_TUNING, max_pairs=max_pairs), flat, _CHUNKS, bytes_each=_BYTES_EACH)
+    results = run_flat(
+        kernel(_replay, serial=True, max_pairs=max_pairs), flat, _CHUNKS, bytes_each=_BYTES_EACH
+    )
     return Menu((SearchedCodes(trees, max_pairs=max_pairs, **steps._asdict(), **unflatten(results, shape)),))
 
 
@@ -184,21 +184,21 @@ def _replay(start: _Start, *steps: Rows, max_pairs: int) -> dict[str, Array]:
     def run(table: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple[Array, ...], dict[str, Array]]:
         place, source, rotation, code = step
         state, cost, variance, from_block = (column[source] for column in table)
-        block, pairs = jax.tree.map(lambda leaf: jnp.asarray(leaf)[code], (codes.blocks, codes.pairs))
-        rotated = state[jnp.asarray(PERMUTATIONS)[rotation]]
+        block, pairs = jax.tree.map(lambda leaf: xp.asarray(leaf)[code], (codes.blocks, codes.pairs))
+        rotated = state[xp.asarray(PERMUTATIONS)[rotation]]
         state, odds = _purify_padded(block, rotated, start.gate_error, start.readout_error)
         cost, variance = cost_per_output(
             cost, variance, odds, pairs.astype(float), block.outputs.astype(float)
         )
         made = state, cost, variance, from_block | (block.outputs > 1)
-        table = tuple(column.at[place].set(value) for column, value in zip(table, made, strict=True))
+        table = tuple(at(column)[place].set(value) for column, value in zip(table, made, strict=True))
         results = {"state": state, "odds": odds, "cost": cost, "variance": variance}
         return table, results | {"after_block": from_block.astype(float)}
 
-    known = start.trees.state.T, start.trees.cost, start.trees.variance, jnp.zeros(TREES, bool)
-    table = tuple(jnp.concatenate([column, column[:SEQUENCES]]) for column in known)
+    known = start.trees.state.T, start.trees.cost, start.trees.variance, xp.zeros(TREES, bool)
+    table = tuple(xp.concatenate([column, column[:SEQUENCES]]) for column in known)
     numbers = (TREES + np.arange(SEQUENCES), *(column.values.astype(np.int32) for column in steps))
-    return jax.lax.scan(jax.checkpoint(run, prevent_cse=False), table, numbers)[1]
+    return lax.scan(lax.checkpoint(run, prevent_cse=False), table, numbers)[1]
 
 
 def _purify_padded(
@@ -208,6 +208,6 @@ def _purify_padded(
         part = block._replace(gate_counts=block.gate_counts[:, :signatures])
         return purify_block(part, state, gate_noise(part, gate_error), readout_error)
 
-    return jax.lax.cond(
+    return lax.cond(
         block.comparisons <= _FEW_COMPARISONS, lambda: on(4 * 2**_FEW_COMPARISONS), lambda: on(None)
     )

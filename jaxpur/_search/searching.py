@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._menus.family import Family
-from jaxpur._runtime.arrays import is_traced
+from jaxpur._runtime.arrays import is_traced, without_derivatives
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import flatten, run_flat, run_traced, unflatten
-from jaxpur._runtime.kernels.kernel import kernel
+from jaxpur._runtime.kernels.kernel import ALWAYS_COMPILED, kernel
 from jaxpur._runtime.layout import is_accelerator, widest_chunk
 
 
@@ -25,14 +25,12 @@ def map_search(
 ) -> Any:
     """As `map_batch`, for a `core` that makes choices and needs `bytes_each` of working memory.
 
-    The options are those of `kernel`.
+    Rounding may break a tie, so it runs on JAX in every call. The options are those of `kernel`.
     """
-    frozen = {
-        name: jax.lax.stop_gradient(value) if is_traced(value) else value for name, value in arguments.items()
-    }
+    frozen = {name: without_derivatives(value) for name, value in arguments.items()}
     width = widest_chunk(bytes_each) if is_accelerator() else 1
     shape, flat = flatten(frozen)
-    compiled = kernel(_search, search=core, width=width, **options)
+    compiled = kernel(_search, search=core, width=width, compile_seconds=ALWAYS_COMPILED, **options)
     return unflatten(run_flat(compiled, flat, chunks, bytes_each=bytes_each), shape)
 
 
@@ -58,7 +56,7 @@ def _search(*arguments: Any, search: Callable[..., Any], width: int, **options: 
     @one.def_vmap
     def many(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         spread = jax.tree.map(
-            lambda leaf, has_axis: leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+            lambda leaf, has_axis: leaf if has_axis else xp.broadcast_to(leaf, (size, *leaf.shape)),
             list(arguments),
             batched,
         )

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._codes.library import Library, accepted_weights, enumerators
@@ -20,6 +19,7 @@ from jaxpur._menus.families.coded import cost_per_output
 from jaxpur._menus.steps import bell_error
 from jaxpur._numerics.loops import chunk_max
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._search.frontier import LADDER, ranked_errors
 from jaxpur._search.trees import PERMUTATIONS
 
@@ -97,26 +97,24 @@ def best_sequences(codes: Library, trees: Pairs, limit: Array, *noise: Array) ->
     offers_shape = _BANDS, len(codes.codes), _SLOTS, _ROTATIONS
 
     def unpack(number: Array) -> Sequences:
-        band, code, slot, rotation = jnp.unravel_index(jnp.maximum(number - TREES, 0), offers_shape)
-        return Sequences(jnp.where(number < TREES, 0, parents[band, slot]), rotation, code)
+        band, code, slot, rotation = xp.unravel_index(xp.maximum(number - TREES, 0), offers_shape)
+        return Sequences(xp.where(number < TREES, 0, parents[band, slot]), rotation, code)
 
     wanted = candidates.number[_best_for_each_purpose(codes, candidates, limit)]
-    _, lineages = jax.lax.scan(
-        lambda number, _: (unpack(number).source, number), wanted, length=SEQUENCES + 1
-    )
+    _, lineages = lax.scan(lambda number, _: (unpack(number).source, number), wanted, length=SEQUENCES + 1)
 
     def add(chosen: Array, lineage: Array) -> tuple[Array, None]:
         new = (lineage >= TREES) & (lineage[:, None] != chosen[None]).all(axis=1)
-        places = (chosen < _NOTHING).sum() + jnp.cumsum(new) - 1
+        places = (chosen < _NOTHING).sum() + xp.cumsum(new) - 1
         fits = places[-1] < SEQUENCES
-        return chosen.at[jnp.where(new & fits, places, SEQUENCES)].set(lineage, mode="drop"), None
+        return at(chosen)[xp.where(new & fits, places, SEQUENCES)].set(lineage, mode="drop"), None
 
     # An offer has a higher number than the pairs that it takes.
-    chosen = jnp.sort(jax.lax.scan(add, jnp.full(SEQUENCES, _NOTHING), lineages.T)[0])
-    source, rotation, code = unpack(jnp.where(chosen < _NOTHING, chosen, 0))
-    source = jnp.where(source < TREES, source, TREES + (chosen[None] < source[:, None]).sum(axis=1))
+    chosen = xp.sort(lax.scan(add, xp.full(SEQUENCES, _NOTHING), lineages.T)[0])
+    source, rotation, code = unpack(xp.where(chosen < _NOTHING, chosen, 0))
+    source = xp.where(source < TREES, source, TREES + (chosen[None] < source[:, None]).sum(axis=1))
     # Spare places show the smallest codes on the cheapest trees.
-    spare_source, spare_code = jnp.divmod(jnp.cumsum(chosen == _NOTHING), len(codes.codes))
+    spare_source, spare_code = xp.divmod(xp.cumsum(chosen == _NOTHING), len(codes.codes))
     return choose(
         chosen < _NOTHING, Sequences(source, rotation, code), Sequences(spare_source, 0, spare_code)
     )
@@ -131,70 +129,66 @@ def _descend(codes: Library, trees: Pairs, limit: Array, *noise: Array) -> tuple
 
     def visit(descent: tuple[Array, _Beam, _Candidates]) -> tuple[Array, _Beam, _Candidates]:
         band, beam, candidates = descent
-        state, *cost = (jax.lax.dynamic_slice_in_dim(part, band * _SLOTS, _SLOTS, -1) for part in beam.pairs)
+        state, *cost = (lax.dynamic_slice_in_dim(part, band * _SLOTS, _SLOTS, -1) for part in beam.pairs)
         rotated = state[PERMUTATIONS.T].swapaxes(1, 2).reshape(4, -1)
-        weights = jnp.maximum(accepted_weights(codes, polynomials, rotated), _ROUNDING / 4)
+        weights = xp.maximum(accepted_weights(codes, polynomials, rotated), _ROUNDING / 4)
         success = weights[0] + bell_error(weights)
-        mean, variance = (jnp.repeat(part, _ROTATIONS)[None] for part in cost)
-        mean, variance = cost_per_output(mean, variance, jnp.maximum(1 / success - 1, 0.0), pairs, outputs)
+        mean, variance = (xp.repeat(part, _ROTATIONS)[None] for part in cost)
+        mean, variance = cost_per_output(mean, variance, xp.maximum(1 / success - 1, 0.0), pairs, outputs)
         offers = Pairs((weights / success[None]).reshape(4, -1), mean.ravel() * _TIE_BREAK, variance.ravel())
         first, error = TREES + band * len(from_block), bell_error(offers.state) + _ROUNDING
 
         # As a last step, a code is best on the rotation that leaves the least error.
         purest = _number(_keys(error, np.arange(len(error))).reshape(-1, _ROTATIONS).min(axis=1))
         found = _Candidates(first + purest, error[purest], offers.cost[purest], offers.variance[purest])
-        candidates = jax.tree.map(lambda rows, row: rows.at[band].set(row), candidates, found)
+        candidates = jax.tree.map(lambda rows, row: at(rows)[band].set(row), candidates, found)
 
         beam = compete(beam, offers, first, from_block, band + 1)
         bands = np.arange(len(beam.keys)) // _SLOTS
-        left = jnp.where((beam.keys < _NOTHING) & (bands > band), _BANDS - bands, 0).max()
+        left = xp.where((beam.keys < _NOTHING) & (bands > band), _BANDS - bands, 0).max()
         # Empty bands are skipped, by all the searches that run side by side.
         return _BANDS - chunk_max(left), beam, candidates
 
     cells, shape = _BANDS * _SLOTS, (_BANDS, len(from_block) // _ROTATIONS)
-    empty = Pairs(jnp.full((4, cells), 0.25), jnp.full(cells, jnp.inf), jnp.zeros(cells))
-    beam = compete(_Beam(jnp.full(cells, _NOTHING), empty), trees, 0, np.False_, 0)
-    candidates = _Candidates(
-        jnp.zeros(shape, int), jnp.ones(shape), jnp.full(shape, jnp.inf), jnp.zeros(shape)
+    empty = Pairs(xp.full((4, cells), 0.25), xp.full(cells, xp.inf), xp.zeros(cells))
+    beam = compete(_Beam(xp.full(cells, _NOTHING), empty), trees, 0, np.False_, 0)
+    candidates = _Candidates(xp.zeros(shape, int), xp.ones(shape), xp.full(shape, xp.inf), xp.zeros(shape))
+    _, beam, candidates = lax.while_loop(
+        lambda descent: descent[0] < _BANDS, visit, (xp.zeros((), int), beam, candidates)
     )
-    _, beam, candidates = jax.lax.while_loop(
-        lambda descent: descent[0] < _BANDS, visit, (jnp.zeros((), int), beam, candidates)
-    )
-    of_trees = _Candidates(jnp.arange(TREES), bell_error(trees.state), trees.cost, trees.variance)
-    candidates = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first, rest.ravel()]), of_trees, candidates
-    )
+    of_trees = _Candidates(xp.arange(TREES), bell_error(trees.state), trees.cost, trees.variance)
+    candidates = jax.tree.map(lambda first, rest: xp.concatenate([first, rest.ravel()]), of_trees, candidates)
     return _number(beam.keys).reshape(_BANDS, _SLOTS), candidates
 
 
 def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[..., _Beam]:
     """A function that lets offers, numbered from `first`, compete for the bands from `first_band` on."""
     # A mix may gain from pairs that pass the target, but a noisy gate leaves an error in any case.
-    least = jnp.maximum(jnp.maximum(limit, FIDELITY_TOLERANCE) / 4, gate_error / 16)
+    least = xp.maximum(xp.maximum(limit, FIDELITY_TOLERANCE) / 4, gate_error / 16)
     start, end = _progress(
-        _entropy(jnp.stack([trees.state[:, 0], jnp.stack([1 - least, least, 0, 0])], axis=1))
+        _entropy(xp.stack([trees.state[:, 0], xp.stack([1 - least, least, 0, 0])], axis=1))
     )
-    width = jnp.maximum((end - start) / _BANDS, _LEAST_WIDTH)
+    width = xp.maximum((end - start) / _BANDS, _LEAST_WIDTH)
     cost_limit = (
         _COSTLIEST_PART
-        * jnp.where(bell_error(trees.state) <= limit + FIDELITY_TOLERANCE, trees.cost, jnp.inf).min()
+        * xp.where(bell_error(trees.state) <= limit + FIDELITY_TOLERANCE, trees.cost, xp.inf).min()
     )
 
     def compete(beam: _Beam, offers: Pairs, first: Array, from_block: Array, first_band: Array) -> _Beam:
         entropy, numbers = _entropy(offers.state), first + np.arange(len(offers.cost))
         progress, (largest, _, smallest) = _progress(entropy), ranked_errors(offers.state)
-        band = jnp.clip(jnp.floor((progress - start) / width), 0, _BANDS).astype(int)
+        band = xp.clip(xp.floor((progress - start) / width), 0, _BANDS).astype(int)
         shape = sum((largest > skew * bell_error(offers.state)).astype(int) for skew in _SKEWS)
         useful = (band >= first_band) & (progress < end) & (offers.cost < cost_limit)
-        cell = jnp.where(useful, band * _SLOTS + shape + jnp.where(from_block, _SHAPES, 0), len(beam.keys))
+        cell = xp.where(useful, band * _SLOTS + shape + xp.where(from_block, _SHAPES, 0), len(beam.keys))
         estimate = offers.cost * _cost_ahead(entropy, smallest)
-        keys = beam.keys.at[cell].min(_keys(estimate, numbers), mode="drop")
+        keys = at(beam.keys)[cell].min(_keys(estimate, numbers), mode="drop")
         is_new = keys != beam.keys
-        winners = jnp.where(is_new, _number(keys) - first, 0)
+        winners = xp.where(is_new, _number(keys) - first, 0)
         return _Beam(
             keys,
             jax.tree.map(
-                lambda old, new: jnp.where(jnp.broadcast_to(is_new, old.shape), new[..., winners], old),
+                lambda old, new: xp.where(xp.broadcast_to(is_new, old.shape), new[..., winners], old),
                 beam.pairs,
                 offers,
             ),
@@ -212,38 +206,36 @@ def _best_for_each_purpose(codes: Library, candidates: _Candidates, limit: Array
         np.concatenate([np.full(TREES, of_trees), np.tile(of_offers.ravel(), _BANDS)]).astype(float)
         for of_trees, of_offers in ((1, outputs), (_MIX, use))
     )
-    places, deviation = jnp.arange(len(cost)), jnp.sqrt(variance)
+    places, deviation = xp.arange(len(cost)), xp.sqrt(variance)
 
     def least(values: Array) -> Array:
         return _number(_keys(values, places).min())
 
     def best(purpose: Array) -> Array:
         widest_use, wanted, factor = purpose
-        allowed = (use <= widest_use) & jnp.isfinite(cost + variance)
+        allowed = (use <= widest_use) & xp.isfinite(cost + variance)
         # The pool for each wanted output: with a margin for chance, and for half a block too many.
-        price = cost * (1 + (outputs - 1) / (2 * wanted)) + _DEVIATIONS * deviation / jnp.sqrt(wanted)
-        price = jnp.where(allowed, price, jnp.inf)
+        price = cost * (1 + (outputs - 1) / (2 * wanted)) + _DEVIATIONS * deviation / xp.sqrt(wanted)
+        price = xp.where(allowed, price, xp.inf)
         # Out of reach, the menu gathers round the best fidelity instead.
-        level = jnp.maximum(factor * limit + FIDELITY_TOLERANCE, jnp.where(allowed, error, 1.0).min())
+        level = xp.maximum(factor * limit + FIDELITY_TOLERANCE, xp.where(allowed, error, 1.0).min())
         excess = error - level
 
         def partner(end: Array, _: None) -> tuple[Array, Array]:
             """The other end of the cheapest mix with this one: a step of the simplex method."""
             across = (excess > 0) != (excess[end] > 0)
-            mixed = (price * jnp.abs(excess[end]) + price[end] * jnp.abs(excess)) / jnp.abs(
-                excess - excess[end]
-            )
-            mixed = jnp.where(across & allowed, mixed, jnp.inf)
-            other = least(jnp.where((places == end) & (excess <= 0), price, mixed))
+            mixed = (price * xp.abs(excess[end]) + price[end] * xp.abs(excess)) / xp.abs(excess - excess[end])
+            mixed = xp.where(across & allowed, mixed, xp.inf)
+            other = least(xp.where((places == end) & (excess <= 0), price, mixed))
             return other, other
 
-        single = least(jnp.where(excess <= 0, price, jnp.inf))
-        _, ends = jax.lax.scan(partner, single, length=2 * _SIMPLEX_STEPS)
-        return jnp.stack([ends[-1], ends[-2], single])
+        single = least(xp.where(excess <= 0, price, xp.inf))
+        _, ends = lax.scan(partner, single, length=2 * _SIMPLEX_STEPS)
+        return xp.stack([ends[-1], ends[-2], single])
 
-    found = jax.lax.map(best, jnp.asarray(_PURPOSES))
+    found = lax.map(best, xp.asarray(_PURPOSES))
     at_target = _PURPOSES[:, 2] == 1
-    return jnp.concatenate([found[at_target, :2].ravel(), found[at_target, 2], found[~at_target, :2].ravel()])
+    return xp.concatenate([found[at_target, :2].ravel(), found[at_target, 2], found[~at_target, :2].ravel()])
 
 
 def _keys(values: Array, numbers: Array) -> Array:
@@ -252,7 +244,7 @@ def _keys(values: Array, numbers: Array) -> Array:
     A minimum of these is an argmin that XLA can vectorise and scatter. The values lose their last digits, so
     that ties go to the lowest number and not by a device's rounding.
     """
-    return jax.lax.bitcast_convert_type(values, np.int64) & ~_NUMBER_BITS | numbers
+    return lax.bitcast_convert_type(values, np.int64) & ~_NUMBER_BITS | numbers
 
 
 def _number(keys: Array) -> Array:
@@ -261,17 +253,17 @@ def _number(keys: Array) -> Array:
 
 def _log(x: Array) -> Array:
     """ln x to five digits, which will do to steer the search. XLA does not vectorise its own in float64."""
-    bits = jax.lax.bitcast_convert_type(x, np.int64)
+    bits = lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
     s = (mantissa - 1) / (mantissa + 1)
     return exponent.astype(float) * math.log(2) + s * (2 + s**2 * (2 / 3 + s**2 * 2 / 5))
 
 
 def _entropy(state: Array) -> Array:
     """In bits."""
-    errors = [jnp.maximum(error, 1e-30) for error in ranked_errors(state)]
-    total = jnp.minimum(sum(errors), 0.999)
+    errors = [xp.maximum(error, 1e-30) for error in ranked_errors(state)]
+    total = xp.minimum(sum(errors), 0.999)
     return -(sum(error * _log(error) for error in errors) + (1 - total) * _log(1 - total)) / math.log(2)
 
 
@@ -285,4 +277,4 @@ def _cost_ahead(entropy: Array, smallest_error: Array) -> Array:
 
     The smallest error counts beyond its entropy, since it is the one that a single check lets through.
     """
-    return jnp.exp(1.6 * entropy + 0.85 * entropy**3 - 0.2 * _progress(entropy) + 12 * smallest_error)
+    return xp.exp(1.6 * entropy + 0.85 * entropy**3 - 0.2 * _progress(entropy) + 12 * smallest_error)

@@ -9,7 +9,6 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.checks import MAX_ROUNDS
@@ -17,6 +16,7 @@ from jaxpur._decay.closed_form import after_delay, correlations, flip_weights, f
 from jaxpur._decay.means import Output, as_step, one_minus_powers, raw_output, step_output
 from jaxpur._numerics.nodes import NO_NODE, fold
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._search.frontier import LADDER, TREES, Trees, bias, padded, walk_hulls
 from jaxpur._search.trees import PERMUTATIONS, rotated_outcomes, rotated_terms
 
@@ -41,14 +41,14 @@ def grow_timed(
     )
 
     def climb(rung: tuple[Output, Array], _: None) -> tuple[tuple[Output, Array], tuple[Output, Array]]:
-        output, odds = _step(link, rung[0], rung[0], jnp.zeros(2, jnp.int32))
+        output, odds = _step(link, rung[0], rung[0], xp.zeros(2, xp.int32))
         return (output, 2 * rung[1] * (1 + odds)), rung
 
     first = raw_output(raw[:, None], success[None], one_minus_powers(decay[:, None], 1.0, MAX_ROUNDS))
-    rounds, cost = jax.lax.scan(climb, (first, jnp.ones(())), length=LADDER)[1]
-    inputs = jnp.stack([jnp.arange(NO_NODE, MAX_ROUNDS, dtype=jnp.int32)] * 2)
-    found = padded(Trees(rounds.state[..., 0].T, cost, inputs, jnp.zeros_like(inputs)), 2 * TREES)
-    deficits = jnp.pad(rounds.deficit[..., 0], ((0, 2 * TREES), (0, 0), (0, 0)))
+    rounds, cost = lax.scan(climb, (first, xp.ones(())), length=LADDER)[1]
+    inputs = xp.stack([xp.arange(NO_NODE, MAX_ROUNDS, dtype=xp.int32)] * 2)
+    found = padded(Trees(rounds.state[..., 0].T, cost, inputs, xp.zeros_like(inputs)), 2 * TREES)
+    deficits = xp.pad(rounds.deficit[..., 0], ((0, 2 * TREES), (0, 0), (0, 0)))
 
     def walk(known: tuple[Trees, Array], turn: tuple[Array, ...]) -> tuple[tuple[Trees, Array], None]:
         (found, deficits), (place, overhead, wanted) = known, turn
@@ -60,11 +60,11 @@ def grow_timed(
     # A delay takes as long as this many raw pairs.
     overhead = delay * success
     turns = (
-        LADDER + TREES * jnp.arange(2, dtype=jnp.int32),
+        LADDER + TREES * xp.arange(2, dtype=xp.int32),
         np.arange(2.0) * overhead,
-        jnp.stack([True, delay > 0]),
+        xp.stack([True, delay > 0]),
     )
-    found = jax.lax.scan(walk, (found, deficits), turns)[0][0]
+    found = lax.scan(walk, (found, deficits), turns)[0][0]
     return found, _with_overhead(found, overhead)
 
 
@@ -73,18 +73,18 @@ def _with_overhead(trees: Trees, overhead: Array | float, before: Array | float 
     tries = trees.cost / (trees.cost[trees.inputs].sum(axis=0) + before)
 
     def cost(k: Array, inputs: list[Array]) -> Array:
-        return jnp.where(k == 0, 1.0, (sum(inputs) + overhead) * tries[k])
+        return xp.where(k == 0, 1.0, (sum(inputs) + overhead) * tries[k])
 
-    return jnp.where(jnp.isfinite(trees.cost), fold(trees.steps.inputs, cost, jnp.zeros(())), jnp.inf)
+    return xp.where(xp.isfinite(trees.cost), fold(trees.steps.inputs, cost, xp.zeros(())), xp.inf)
 
 
 def _step(link: _Link, kept: Output, sacrificed: Output, rotations: Array) -> tuple[Output, Array]:
     """A step's output and the odds against it. Each wait within a wait leaves one ring of shifts unknown."""
     step = as_step(link.outcomes[rotations[0], rotations[1], ..., None], rotated_terms(rotations))
     output, accepted, rejected = step_output([kept, sacrificed], step, link.delay_deficit, MAX_ROUNDS - 1)
-    deficit = jax.lax.dynamic_update_slice(kept.deficit, output.deficit, (0, 0, 0))
+    deficit = lax.dynamic_update_slice(kept.deficit, output.deficit, (0, 0, 0))
     # A deficit lies between 0 and 1 in size, and this keeps the unknown ones there.
-    return Output(output.state, jnp.clip(jnp.nan_to_num(deficit), -1, 1)), (rejected / accepted)[0]
+    return Output(output.state, xp.clip(xp.nan_to_num(deficit), -1, 1)), (rejected / accepted)[0]
 
 
 def _pairings(
@@ -93,29 +93,29 @@ def _pairings(
     """The deficits, with the `latest` tree's; and the steps on it and each partner, in either order."""
     first, second = (Output(found.state[:, k, None], deficits[k, ..., None]) for k in found.inputs[:, latest])
     deficit = _step(link, first, second, found.rotations[:, latest])[0].deficit[..., 0]
-    deficits = deficits.at[latest].set(jnp.where(latest == 0, deficits[0], deficit))
+    deficits = at(deficits)[latest].set(xp.where(latest == 0, deficits[0], deficit))
 
-    both = jnp.stack([jnp.full_like(partners, latest), partners])
+    both = xp.stack([xp.full_like(partners, latest), partners])
     kept, sacrificed = both.ravel(), both[::-1].ravel()
     lost = correlations(deficits[sacrificed, :, 1:3].transpose(1, 2, 0)) / 4
     flips = flip_weights(found.state[:, sacrificed], lost[:, 0], lost[:, 1])
     joint = flipped_by(found.state[:, None, kept], flips)
     # Each input hides each of its errors in turn. Of the two that the step sees, larger meets larger by an H.
     kept_bias, other_bias = (bias(joint.sum(axis=axis)[PERMUTATIONS[:3].T]) for axis in (1, 0))
-    kept_bias, other_bias = jnp.broadcast_arrays(kept_bias[:, None], other_bias[None])
+    kept_bias, other_bias = xp.broadcast_arrays(kept_bias[:, None], other_bias[None])
     # A misread lets the sacrificed pair's error through, and only on Ψ+ does it leave the kept pair whole.
     kept_turned = link.misreads & (kept_bias < 0)
-    turned = jnp.where(link.misreads, other_bias < 0, kept_bias * other_bias < 0)
+    turned = xp.where(link.misreads, other_bias < 0, kept_bias * other_bias < 0)
     every = (link.outcomes @ joint.reshape(16, -1)).reshape(2, 3, 2, 3, 5, -1).transpose(0, 2, 4, 1, 3, 5)
-    outcomes = jnp.where(kept_turned[None, None], every[1], every[0])
-    outcomes = jnp.where(turned[None], outcomes[1], outcomes[0])
+    outcomes = xp.where(kept_turned[None, None], every[1], every[0])
+    outcomes = xp.where(turned[None], outcomes[1], outcomes[0])
     accepted = outcomes[:4].sum(axis=0)
     candidates = Trees(
         state=outcomes[:4] / accepted[None],
         cost=(found.cost[kept] + found.cost[sacrificed] + overhead)[None, None]
         * (1 + outcomes[4] / accepted),
-        inputs=jnp.broadcast_to(jnp.stack([kept, sacrificed])[:, None, None], (2, *turned.shape)),
-        rotations=jnp.indices(turned.shape, np.int32)[:2]
-        + 3 * jnp.stack([kept_turned, turned]).astype(np.int32),
+        inputs=xp.broadcast_to(xp.stack([kept, sacrificed])[:, None, None], (2, *turned.shape)),
+        rotations=xp.indices(turned.shape, np.int32)[:2]
+        + 3 * xp.stack([kept_turned, turned]).astype(np.int32),
     )
     return deficits, jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-3], -1), candidates)

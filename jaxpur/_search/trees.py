@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._codes.stabilizers import PAULIS
@@ -11,6 +10,7 @@ from jaxpur._menus.families.ladders import rounds_name
 from jaxpur._menus.steps import purify, purify_outcomes, step_map
 from jaxpur._numerics.nodes import NO_NODE, fold
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 
 # Alice applies a gate and Bob its complex conjugate, which keeps Φ+ and permutes the other Bell weights.
 # The first three bring each error in turn to Ψ-, the one that a step cannot see. The last three add H, which
@@ -38,24 +38,24 @@ class Steps(NamedTuple):
 
 def flipped(state: Array, pauli: Array) -> Array:
     """The state after the Pauli gate that moves the weight at index `pauli` to Φ+."""
-    return jnp.asarray(state)[jnp.arange(4, dtype=pauli.dtype) ^ pauli]
+    return xp.asarray(state)[xp.arange(4, dtype=pauli.dtype) ^ pauli]
 
 
 def replay(raw: Array, steps: Steps, *noise: Array) -> tuple[Array, Array]:
     """The state of each node, and the odds against its last step."""
-    permutations = jnp.asarray(PERMUTATIONS)[steps.rotations]
+    permutations = xp.asarray(PERMUTATIONS)[steps.rotations]
 
     def node(k: Array, inputs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         kept, sacrificed = (state[permutations[k, slot]] for slot, (state, _) in enumerate(inputs))
         state, odds = purify(kept, sacrificed, *noise)
-        return jnp.where(k == 0, raw, state), jnp.where(k == 0, 0.0, odds)
+        return xp.where(k == 0, raw, state), xp.where(k == 0, 0.0, odds)
 
-    return fold(steps.inputs, node, (jnp.full(4, 0.25), jnp.zeros(())))
+    return fold(steps.inputs, node, (xp.full(4, 0.25), xp.zeros(())))
 
 
 def rotated_outcomes(rotations: Array, *noise: Array) -> Array:
     """(steps, 5, 16): each step's `step_map`, on its inputs as they are before the (steps, 2) rotations."""
-    kept, sacrificed = jnp.asarray(np.argsort(PERMUTATIONS))[rotations.T]
+    kept, sacrificed = xp.asarray(np.argsort(PERMUTATIONS))[rotations.T]
     combinations = (4 * kept[:, :, None] + sacrificed[:, None]).reshape(-1, 16)
     return step_map(purify_outcomes, 2, *noise)[:, combinations].swapaxes(0, 1)
 
@@ -63,7 +63,7 @@ def rotated_outcomes(rotations: Array, *noise: Array) -> Array:
 def rotated_terms(rotations: Array) -> Array:
     """The `terms` of `means.Step` for one step, likewise."""
     terms = terms_of(step_map(purify_outcomes, 2, 0.0, 0.0), 2)
-    return jnp.asarray(permuted_correlations(PERMUTATIONS))[rotations[:, None, None], terms]
+    return xp.asarray(permuted_correlations(PERMUTATIONS))[rotations[:, None, None], terms]
 
 
 def recipes(steps: Steps, pauli: int) -> list[str]:
@@ -77,7 +77,7 @@ def recipes(steps: Steps, pauli: int) -> list[str]:
 def recipe(actions: list[str], rotated: bool, pauli: int, *notes: str) -> str:
     """Action i makes the pairs that later ones call p(i + 1), and the last makes the output."""
     parts = [f"p{number} = {action}" for number, action in enumerate(actions[:-1], 1)]
-    parts += [actions[-1] if actions else "raw pairs", *notes]
+    parts = [*parts, actions[-1] if actions else "raw pairs", *notes]
     if pauli:
         parts.insert(0, f"Bob first applies {PAULIS[pauli]} to each raw pair")
     if rotated:

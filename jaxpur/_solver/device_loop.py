@@ -1,19 +1,18 @@
-"""The loop over a task's steps as one compiled program: for accelerators, `jit`, `vmap` and `grad`."""
+"""The loop over a task's steps as one compiled program: for accelerators, `jit` and `vmap`."""
 
 import functools
 import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._menus.menu import is_timed
 from jaxpur._numerics.lanes import Packed, lanes_last, pack, running_total, take_lanes
-from jaxpur._numerics.logs import LOG_UNDERFLOW
 from jaxpur._plans.plan import Plan
 from jaxpur._runtime import layout
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, custom_jvp, is_numpy, lax, xp
 from jaxpur._runtime.batching import run_flat, unflatten
 from jaxpur._runtime.kernels.kernel import compiled
 from jaxpur._runtime.settings import standard_promotion
@@ -24,6 +23,7 @@ from jaxpur._solver.task import Task
 _FEWEST_LANES, _MOST_LANES = 64, 2**13
 # Working memory for each node: of a lane, and of an element that waits for one.
 _LANE_BYTES, _ELEMENT_BYTES = 4000, 600
+_COMPILE_SECONDS = 10.0
 
 
 def most_lanes(plan: Plan) -> int:
@@ -48,16 +48,32 @@ def element_bytes(plan: Plan, states: int) -> int:
 
 def run(task: Task, counting: Counting, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     """A concrete batch, with one launch for each chunk."""
-    chunk = compiled(_run_chunk, task=task, counting=counting, most_lanes=most_lanes(flat[0]))
+    options: dict[str, Any] = {"task": task, "counting": counting, "most_lanes": most_lanes(flat[0])}
+    chunk = compiled(_run_chunk, compile_seconds=_COMPILE_SECONDS, **options)
     return run_flat(chunk, flat, (_FEWEST_LANES,), bytes_each=element_bytes(flat[0], task.variants))
 
 
 def _run_chunk(
     count: Array, plan: Plan, *numbers: Array, task: Task, counting: Counting, most_lanes: int
 ) -> tuple[Any, Array]:
-    law, _ = jax.vmap(functools.partial(law_of, counting=counting))(plan)
-    law = law._replace(feasible=law.feasible & (jnp.arange(len(law.feasible)) < count))
-    return steps.results(task, _final_states(task, most_lanes, False, law, numbers))
+    law, _ = lax.vmap(functools.partial(law_of, counting=counting))(plan)
+    return _of_laws(count, law, numbers, task=task, most_lanes=most_lanes, differentiating=False)[:2]
+
+
+def with_gradient(task: Task, law: Law, numbers: tuple[Array, ...], plan: Plan) -> steps.Found:
+    """The same for the concrete laws of a `plan`."""
+    options: dict[str, Any] = {"task": task, "most_lanes": most_lanes(plan), "differentiating": True}
+    chunk = compiled(_of_laws, compile_seconds=2 * _COMPILE_SECONDS, **options)
+    return run_flat(
+        chunk, (law, numbers), (_FEWEST_LANES,), bytes_each=element_bytes(plan, 4 * task.variants)
+    )
+
+
+def _of_laws(
+    count: Array, law: Law, numbers: tuple[Array, ...], *, task: Task, most_lanes: int, differentiating: bool
+) -> steps.Found:
+    law = law._replace(feasible=law.feasible & (xp.arange(len(law.feasible)) < count))
+    return steps.found(task, _final_states(task, most_lanes, differentiating, law, numbers))
 
 
 def _final_states(
@@ -71,10 +87,12 @@ def _final_states(
     total = size * task.variants
     # Finished elements make way for others, so fewer lanes than elements lose less time to the hardest.
     lanes = min(max(_FEWEST_LANES, 2 ** max(total // 8, 1).bit_length()), most_lanes)
+    # On NumPy an idle lane is no cheaper than a busy one.
+    lanes = min(lanes, max(2 * total, 8)) if is_numpy() else lanes
     repeated = jax.tree.map(
-        lambda leaf: jnp.tile(leaf, task.variants), (law, [number.T * 1.0 for number in numbers])
+        lambda leaf: xp.tile(leaf, task.variants), (law, [number.T * 1.0 for number in numbers])
     )
-    variant = jnp.repeat(jnp.arange(task.variants), size)
+    variant = xp.repeat(xp.arange(task.variants), size)
     start = steps.begin(repeated[0], variant, *repeated[1], task=task, differentiating=differentiating)
     if size == 0:
         return start
@@ -82,47 +100,39 @@ def _final_states(
 
     def advance(loop: tuple[Packed, Array]) -> tuple[Packed, Array]:
         states, done = loop
-        places = jnp.where(done, lanes, running_total(~done).astype(int) - 1)
-        rows = jnp.full(lanes, total).at[places].set(jnp.arange(total), mode="drop")
+        places = xp.where(done, lanes, running_total(~done).astype(int) - 1)
+        rows = at(xp.full(lanes, total))[places].set(xp.arange(total), mode="drop")
         chosen = take_lanes(laws, rows % size), take_lanes(states, rows), rows < total
         state, finished = steps.step(*chosen, task=task, differentiating=differentiating)
-        states = states.holding(states.numbers.at[:, rows].set(state.numbers, mode="drop"))
-        return states, done.at[rows].set(finished, mode="drop")
+        states = states.holding(at(states.numbers)[:, rows].set(state.numbers, mode="drop"))
+        return states, at(done)[rows].set(finished, mode="drop")
 
-    return jax.lax.while_loop(lambda loop: ~loop[1].all(), advance, (pack(start), start.done))[0].unpack()
+    return lax.while_loop(lambda loop: ~loop[1].all(), advance, (pack(start), start.done))[0].unpack()
 
 
-def _run_batch(
+def run_traced_laws(
     task: Task, most_lanes: int, differentiating: bool, law: Law, numbers: tuple[Array, ...]
-) -> Any:
-    """The result, whether it is trusted, and any gradient. Under `vmap` the new axis joins the batch."""
+) -> steps.Found:
+    """For traced laws along a first axis. Under `vmap` the new axis joins the batch."""
     # The second derivative of a custom batching rule cannot take a tree that holds None.
     leaves, structure = jax.tree.flatten((law, numbers))
     return _batched(task, most_lanes, differentiating, structure)(*leaves)
 
 
-@functools.cache
+@functools.lru_cache(64)
 def _batched(task: Task, most_lanes: int, differentiating: bool, structure: Any) -> Any:
     # JAX traces this, and the derivative below, after the public call has returned.
     @standard_promotion()
     def plain(*leaves: Array) -> Any:
         law, numbers = structure.unflatten(leaves)
-        end = _final_states(task, most_lanes, differentiating, law, numbers)
-        if not differentiating:
-            return *steps.results(task, end), None
-        shape = task.variants, len(law.feasible)
-        gradient = jax.tree.map(
-            lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], *shape), (-1, -2), (0, 1)),
-            end.gradients[0],
-        )
-        return *steps.results(task, end.state), gradient
+        return steps.found(task, _final_states(task, most_lanes, differentiating, law, numbers))
 
     run = jax.custom_batching.custom_vmap(plain)
 
     @run.def_vmap
     def flattened(outer: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
         def merged(leaf: Array, has_axis: bool) -> Array:
-            leaf = leaf if has_axis else jnp.broadcast_to(leaf, (outer, *leaf.shape))
+            leaf = leaf if has_axis else xp.broadcast_to(leaf, (outer, *leaf.shape))
             return leaf.reshape(outer * leaf.shape[1], *leaf.shape[2:])
 
         if not any(batched):
@@ -142,45 +152,26 @@ def evaluate(task: Task, law: Law, numbers: tuple[Array, ...], most_lanes: int) 
     The result's first array has derivatives in the laws in either mode.
     """
 
-    @jax.custom_jvp
+    @custom_jvp
     def answer(parameters: steps.Parameters, law: Law, numbers: tuple[Array, ...]) -> tuple[Any, Array]:
-        return _run_batch(task, most_lanes, False, steps.with_parameters(law, parameters), numbers)[:2]
+        return run_traced_laws(task, most_lanes, False, steps.with_parameters(law, parameters), numbers)[:2]
 
     @answer.defjvp
     @standard_promotion()
     def answer_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         parameters, law, numbers = primals
-        result, trusted, gradient = _run_batch(
-            task, most_lanes, True, steps.with_parameters(law, parameters), numbers
-        )
-        (value, *others), structure = jax.tree.flatten((result, trusted))
-        # One gradient serves both modes, since JAX can transpose this product.
-        tangent = sum(
-            (_marked(part, trusted) * change[:, None]).sum(axis=range(2, part.ndim))
-            for part, change in zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
-        )
-        # For its gradient's sake, a tail of 0 was held at the edge of underflow.
-        value -= jax.lax.stop_gradient(jnp.where(value < math.exp(LOG_UNDERFLOW + 1), value, 0.0))
+        found = run_traced_laws(task, most_lanes, True, steps.with_parameters(law, parameters), numbers)
+        (_, *others), structure = jax.tree.flatten(found[:2])
         zeros = [np.zeros(leaf.shape, float if leaf.dtype == float else jax.dtypes.float0) for leaf in others]
-        tangent = jnp.reshape(tangent, value.shape)
-        return jax.tree.unflatten(structure, [value, *others]), jax.tree.unflatten(
-            structure, [tangent, *zeros]
-        )
+        return found[:2], jax.tree.unflatten(structure, [steps.change_of(found, tangents[0]), *zeros])
 
-    return answer(steps.parameters_of(law), *jax.lax.stop_gradient((law, numbers)))
+    return answer(steps.parameters_of(law), *lax.stop_gradient((law, numbers)))
 
 
 @functools.partial(jax.jit, static_argnames=("task", "counting", "every_weight", "most_lanes"))
 def traced(
     plan: Plan, *numbers: Array, task: Task, counting: Counting, every_weight: bool, most_lanes: int
 ) -> Any:
-    law, _ = jax.vmap(functools.partial(law_of, every_weight=every_weight, counting=counting))(plan)
+    law, _ = lax.vmap(functools.partial(law_of, every_weight=every_weight, counting=counting))(plan)
     result, trusted = evaluate(task, law, numbers, most_lanes)
-    return jax.tree.map(lambda leaf: _marked(leaf, trusted), result)
-
-
-def _marked(values: Array, trusted: Array) -> Array:
-    """A traced call cannot raise an error, so a result in doubt is NaN or -1."""
-    return jnp.where(
-        trusted.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan if values.dtype == float else -1
-    )
+    return jax.tree.map(lambda leaf: steps.marked(leaf, trusted), result)

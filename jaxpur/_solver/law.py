@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -21,6 +20,7 @@ from jaxpur._numerics.moments import Moments, mixed, retried
 from jaxpur._numerics.nodes import NO_NODE, fold, renumbered, with_inputs
 from jaxpur._plans.plan import Plan
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._tails.question import Nodes
 from jaxpur._tails.timed.laws import moments as timed_moments
 
@@ -67,49 +67,47 @@ class Law(NamedTuple):
         """The most that an output's error can be, whatever it cost. With decay, costly outputs are worse."""
         used, errors = self._protocols
         if self.nodes.timed:
-            errors = jnp.where(self.nodes.timed.correlated, 1.0, errors)
-        return jnp.where(used, errors, 0.0).max(axis=0)
+            errors = xp.where(self.nodes.timed.correlated, 1.0, errors)
+        return xp.where(used, errors, 0.0).max(axis=0)
 
     @property
     def outputs_alike(self) -> Array:
-        return jnp.where(*self._protocols, 1.0).min(axis=0) == self.worst_error
+        return xp.where(*self._protocols, 1.0).min(axis=0) == self.worst_error
 
     @property
     def gains_by_failing(self) -> Array:
         """Whether some outputs are worse than the separable pairs that a failure leaves."""
-        return self.feasible & (jnp.where(*self._protocols, 0.0).max(axis=0) > 0.5 + FIDELITY_TOLERANCE)
+        return self.feasible & (xp.where(*self._protocols, 0.0).max(axis=0) > 0.5 + FIDELITY_TOLERANCE)
 
     @property
     def moments(self) -> Moments:
         """Of one output's cost."""
         each = Moments(self.nodes.mean, self.nodes.variance, self.third)
-        return mixed(
-            each, lambda part: jnp.sum(self.weights * jnp.where(self.weights > 0, part, 0.0), axis=0)
-        )
+        return mixed(each, lambda part: xp.sum(self.weights * xp.where(self.weights > 0, part, 0.0), axis=0))
 
     def given(self, likelihood: Array) -> Array:
         """The weights, given an event that has this `likelihood` for each node."""
         joint = self.weights * likelihood
         total = joint.sum(axis=0)
-        return jnp.where(total > 0, joint / jnp.where(total > 0, total, 1.0), self.weights)
+        return xp.where(total > 0, joint / xp.where(total > 0, total, 1.0), self.weights)
 
 
 def makes_outputs(plan: Plan, allowed: Array | None = None) -> Array:
     """Whether one instance of a plan can make outputs from a finite pool, with the `allowed` protocols."""
     allowed = mixable(plan.menu) if allowed is None else allowed
-    return (plan.rate > 0) & ~jnp.any((plan.weights > 0) & ~allowed)
+    return (plan.rate > 0) & ~xp.any((plan.weights > 0) & ~allowed)
 
 
 def delivered(mean: Array, errors: Array, target_error: Array) -> tuple[Array, Array]:
     """The errors after depolarising their `mean` to the target's, and any shortfall beyond that."""
     spare, below = mean < target_error, mean > target_error + FIDELITY_TOLERANCE
-    depolarised = jnp.where(spare, target_error - mean, 0.0) / jnp.where(
+    depolarised = xp.where(spare, target_error - mean, 0.0) / xp.where(
         spare & (mean < 0.7), _FULLY_MIXED_ERROR - mean, 1.0
     )
     # A mean within FIDELITY_TOLERANCE below the target counts as on it.
     near = ~spare & ~below & (mean > 0)
-    scale = jnp.where(near, target_error / jnp.maximum(mean, _LEAST_DIVISOR), 1.0)
-    return scale * errors + depolarised * (_FULLY_MIXED_ERROR - errors), jnp.where(
+    scale = xp.where(near, target_error / xp.maximum(mean, _LEAST_DIVISOR), 1.0)
+    return scale * errors + depolarised * (_FULLY_MIXED_ERROR - errors), xp.where(
         below, mean - target_error, 0.0
     )
 
@@ -148,7 +146,7 @@ def cost_graph(table: Protocols, counting: Counting) -> Graph:
         table.timed.inputs[:, 0] == NO_NODE,
         (table.timed.rejected, table.timed.accepted.sum(axis=1)),
     )
-    odds = jnp.where(is_raw, chances[0][:, 0] / jnp.where(is_raw, chances[1][:, 0], 1.0), table.graph.odds)
+    odds = xp.where(is_raw, chances[0][:, 0] / xp.where(is_raw, chances[1][:, 0], 1.0), table.graph.odds)
     return table.graph._replace(raw=table.timed.waits, odds=odds, certain=np.zeros(len(odds), bool))
 
 
@@ -169,30 +167,30 @@ def law_of(
     table, allowed = protocols(plan.menu), (schedulable if counting.runs else mixable)(plan.menu)
     graph, works = cost_graph(table, counting), makes_outputs(plan, allowed)
     # An infeasible plan gets harmless stand-ins, so that it can share a kernel with the others.
-    weights = jnp.where(works, plan.weights, 0.0)
-    target_error = 1 - jnp.where(works, plan.target, 0.75)
-    errors, shortfall = delivered(jnp.sum(weights * table.error), _node_errors(table), target_error)
-    least, moments = _costs(jax.lax.stop_gradient(graph))
-    offered = to_nodes(graph, jnp.where(allowed, 1.0, 0.0)) > 0
-    weights = to_nodes(graph, weights / jnp.where(works, weights.sum(), 1.0)) * graph.share
-    weights_vary = (weights > 0) | (every_weight & works & offered & jnp.isfinite(moments.variance))
+    weights = xp.where(works, plan.weights, 0.0)
+    target_error = 1 - xp.where(works, plan.target, 0.75)
+    errors, shortfall = delivered(xp.sum(weights * table.error), _node_errors(table), target_error)
+    least, moments = _costs(lax.stop_gradient(graph))
+    offered = to_nodes(graph, xp.where(allowed, 1.0, 0.0)) > 0
+    weights = to_nodes(graph, weights / xp.where(works, weights.sum(), 1.0)) * graph.share
+    weights_vary = (weights > 0) | (every_weight & works & offered & xp.isfinite(moments.variance))
     needed = _with_inputs(graph, weights_vary)
 
     order: Array = np.arange(len(needed))
-    inputs = jnp.pad(graph.inputs, ((0, 0), (0, max(0, 2 - graph.inputs.shape[1]))), constant_values=NO_NODE)
+    inputs = xp.pad(graph.inputs, ((0, 0), (0, max(0, 2 - graph.inputs.shape[1]))), constant_values=NO_NODE)
     if not _is_ladder(graph):
-        order = jnp.argsort(jnp.where(needed, moments.mean, jnp.inf), stable=True)
-        inputs = renumbered(inputs, jnp.zeros_like(order).at[order].set(jnp.arange(len(order))))
+        order = xp.argsort(xp.where(needed, moments.mean, xp.inf), stable=True)
+        inputs = renumbered(inputs, at(xp.zeros_like(order))[order].set(xp.arange(len(order))))
     room = size and size // (node_count(table) // len(order))
 
     def arranged(values: Array, idle: float = 0) -> Array:
-        values = jnp.where(needed.reshape(-1, *[1] * (np.ndim(values) - 1)), values, idle)
+        values = xp.where(needed.reshape(-1, *[1] * (np.ndim(values) - 1)), values, idle)
         values = values if _is_ladder(graph) else values[order]
         padding = [(0, max(0, (room or 0) - len(order))), *[(0, 0)] * (values.ndim - 1)]
-        return jnp.pad(values, padding, constant_values=idle)[:room]
+        return xp.pad(values, padding, constant_values=idle)[:room]
 
-    odds = jnp.where((graph.odds > 0) & (graph.odds < _LEAST_ODDS), 0.0, graph.odds)
-    inputs = arranged(inputs, NO_NODE).astype(jnp.int32)
+    odds = xp.where((graph.odds > 0) & (graph.odds < _LEAST_ODDS), 0.0, graph.odds)
+    inputs = arranged(inputs, NO_NODE).astype(xp.int32)
     nodes = Nodes(
         inputs=graph.inputs[:0] if _is_ladder(graph) and not shared else inputs,
         least=arranged(least, 1),
@@ -229,33 +227,33 @@ def _timed_nodes(
     )
     is_raw, error = inputs[:, 0] == NO_NODE, arranged(table.error)
     needed = law.owners != NO_NODE
-    delay = jnp.where(is_raw, 0.0, waits).max()
+    delay = xp.where(is_raw, 0.0, waits).max()
     has_one_delay = counting.attempts & (is_raw | (waits == delay)).all()
-    quickest = jnp.where(is_raw & needed, accepted[:, :, 0].sum(axis=1), 0.0).max()
+    quickest = xp.where(is_raw & needed, accepted[:, :, 0].sum(axis=1), 0.0).max()
     return TimedNodes(
         inputs=inputs,
         waits=waits,
-        retries=jnp.where(is_raw, counting.attempts, law.nodes.least),
+        retries=xp.where(is_raw, counting.attempts, law.nodes.least),
         correlated=~is_raw & (decay > 0).any(axis=1) & (error > _LEAST_RESOLVED_ERROR),
         parameters=TimedParameters(
-            accepted, arranged(table.timed.rejected), decay, jnp.stack([1 - error, error], 1)
+            accepted, arranged(table.timed.rejected), decay, xp.stack([1 - error, error], 1)
         ),
-        quickest=jnp.where(has_one_delay, quickest, 1.0),
-        delay=jnp.where(has_one_delay, delay, 0.0),
+        quickest=xp.where(has_one_delay, quickest, 1.0),
+        delay=xp.where(has_one_delay, delay, 0.0),
     )
 
 
 def _by_outcome(law: Law, timed: TimedNodes) -> Law:
     """Make two nodes of each: its outputs that are Φ+, and the rest."""
     nodes, third, weights, owners = jax.tree.map(
-        lambda leaf: jnp.repeat(leaf, 2, axis=0), (law.nodes, law.third, law.weights, law.owners)
+        lambda leaf: xp.repeat(leaf, 2, axis=0), (law.nodes, law.third, law.weights, law.owners)
     )
     shares = timed.parameters.masses.ravel()
     return law._replace(
         nodes=nodes._replace(inputs=nodes.inputs[:0], timed=timed),
         third=third,
         weights=weights * shares,
-        errors=jnp.tile(law.errors[:2], len(timed.waits)),
+        errors=xp.tile(law.errors[:2], len(timed.waits)),
         owners=owners,
         shares=shares,
     )
@@ -263,12 +261,12 @@ def _by_outcome(law: Law, timed: TimedNodes) -> Law:
 
 def with_true_moments(law: Law) -> Law:
     """For lanes. A timed output's mean cost depends on whether it is Φ+, which its graph does not say."""
-    nodes = jax.lax.stop_gradient(law.nodes)
+    nodes = lax.stop_gradient(law.nodes)
     if nodes.timed is None:
         return law
     excess, variance = timed_moments(nodes.timed, nodes.weights_vary)
     mean, variance = (
-        jnp.where(nodes.weights_vary, new, old)
+        xp.where(nodes.weights_vary, new, old)
         for new, old in ((nodes.least + excess, nodes.mean), (variance, nodes.variance))
     )
     return law._replace(nodes=law.nodes._replace(mean=mean, variance=variance))
@@ -276,14 +274,14 @@ def with_true_moments(law: Law) -> Law:
 
 def _costs(graph: Graph) -> tuple[Array, Moments]:
     """Each node's least cost, and the moments of its cost."""
-    raw, odds = jnp.asarray(graph.raw), jnp.asarray(graph.odds)
+    raw, odds = xp.asarray(graph.raw), xp.asarray(graph.odds)
 
     def node(k: Array, inputs: list[Array]) -> Array:
-        least, mean, variance, third = functools.reduce(jnp.add, inputs)
+        least, mean, variance, third = functools.reduce(xp.add, inputs)
         attempt = Moments(mean + raw[k], variance, third)
-        return jnp.stack([jnp.minimum(least + raw[k], _COST_CAP), *retried(attempt, odds[k])])
+        return xp.stack([xp.minimum(least + raw[k], _COST_CAP), *retried(attempt, odds[k])])
 
-    least, *moments = fold(graph.inputs, node, jnp.zeros(4)).T
+    least, *moments = fold(graph.inputs, node, xp.zeros(4)).T
     return least, Moments(*moments)
 
 
@@ -300,5 +298,5 @@ def _with_inputs(graph: Graph, chosen: Array) -> Array:
     """A mask of the `chosen` nodes and of all that feed them."""
     if not _is_ladder(graph):
         return with_inputs(graph.inputs, chosen)
-    index = jnp.arange(len(chosen))
-    return index <= jnp.max(jnp.where(chosen, index, -1))
+    index = xp.arange(len(chosen))
+    return index <= xp.max(xp.where(chosen, index, -1))

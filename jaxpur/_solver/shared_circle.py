@@ -12,8 +12,6 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.pytree import choose
@@ -23,6 +21,7 @@ from jaxpur._numerics.loops import chunk_max
 from jaxpur._numerics.nodes import NO_NODE, fold
 from jaxpur._numerics.phases import Complex
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._solver.law import Law
 
 # Each circle serves the pools below its size.
@@ -43,7 +42,7 @@ class Circle(NamedTuple):
     def tail(self, terms: Complex, mass: Array | float = 1.0) -> tuple[Array, Array]:
         """From `kernel` × H and H(1): the tail, and a bound on its rounding error."""
         # A power's rounding error grows with its exponent.
-        largest = jnp.abs(terms.real[..., 0]) + jnp.abs(terms.imag[..., 0])
+        largest = xp.abs(terms.real[..., 0]) + xp.abs(terms.imag[..., 0])
         # XLA fuses a short sum with the product that it adds up.
         total = terms.real.reshape(*largest.shape, -1, 32).sum(axis=-2) @ np.ones(32)
         return mass / (1 + _DAMPING) - total, self.rounding + 4 * _ROUNDING * self.pool * largest
@@ -61,22 +60,22 @@ def _points(size: int) -> np.ndarray:
 
 def _monomial(exponent: Array, size: int) -> Complex:
     turns = exponent * np.arange(0.5, size) / (2 * size)
-    return phases.exp(Complex(math.log(_DAMPING) / (2 * size) * exponent, turns - jnp.round(turns)))
+    return phases.exp(Complex(math.log(_DAMPING) / (2 * size) * exponent, turns - xp.round(turns)))
 
 
 def generating_functions(law: Law, depth: Array, size: int) -> tuple[Complex, Complex]:
     """That of an output's cost, split into its Φ+ part and the rest. Only the first `depth` nodes count."""
-    nodes, one = law.nodes, Complex(jnp.ones(size), jnp.zeros(size))
-    weights = law.weights * jnp.stack([1 - law.errors, law.errors])
+    nodes, one = law.nodes, Complex(xp.ones(size), xp.zeros(size))
+    weights = law.weights * xp.stack([1 - law.errors, law.errors])
 
     def retried(k: Array, factors: list[Complex]) -> Complex:
         attempt, odds = functools.reduce(Complex.times, factors), nodes.odds[k]
         return attempt.over(Complex(1 + odds * (1 - attempt.real), -odds * attempt.imag))
 
     def node(k: Array, inputs: list[Complex]) -> Complex:
-        raw = nodes.least[k] - jnp.where(nodes.inputs[k] == NO_NODE, 0.0, nodes.least[nodes.inputs[k]]).sum()
+        raw = nodes.least[k] - xp.where(nodes.inputs[k] == NO_NODE, 0.0, nodes.least[nodes.inputs[k]]).sum()
         # A least cost may have been capped, but then the node is negligible on this circle anyway.
-        return retried(k, [_monomial(jnp.abs(raw), size), *inputs])
+        return retried(k, [_monomial(xp.abs(raw), size), *inputs])
 
     def rung(k: Array, state: tuple[Complex, Complex]) -> tuple[Complex, Complex]:
         """A ladder needs no table, and takes at most one raw pair at a node."""
@@ -88,5 +87,5 @@ def generating_functions(law: Law, depth: Array, size: int) -> tuple[Complex, Co
     if len(nodes.inputs):
         parts = Complex(*(weights @ rows for rows in fold(nodes.inputs, node, one, chunk_max(depth))))
     else:
-        parts = jax.lax.fori_loop(0, chunk_max(depth), rung, (one, Complex(*jnp.zeros((2, 2, size)))))[1]
+        parts = lax.fori_loop(0, chunk_max(depth), rung, (one, Complex(*xp.zeros((2, 2, size)))))[1]
     return Complex(parts.real[0], parts.imag[0]), Complex(parts.real[1], parts.imag[1])

@@ -6,12 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
-import jax.numpy as jnp
 from jaxtyping import Bool
 
 from jaxpur._numerics.lanes import column
 from jaxpur._plans.plan import Plan
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 from jaxpur._solver.law import Law
 from jaxpur._tails.question import ROWS, Question, Tails
 
@@ -96,15 +96,15 @@ def question(
     """Spread each argument over the rows, so that all tasks share the engine's kernel."""
 
     def rows(values: Array) -> Array:
-        return jnp.broadcast_to(values, (ROWS, len(pool)))
+        return xp.broadcast_to(values, (ROWS, len(pool)))
 
     return Question(
-        mixtures=jnp.stack(mixtures),
-        powers=jnp.stack([rows(part).astype(float) for part in powers], axis=1),
+        mixtures=xp.stack(mixtures),
+        powers=xp.stack([rows(part).astype(float) for part in powers], axis=1),
         pool=pool,
         asked=rows(asked),
         required=rows(required),
-        log_floors=jnp.stack([rows(part).astype(float) for part in log_floors]),
+        log_floors=xp.stack([rows(part).astype(float) for part in log_floors]),
         log_accuracy=log_accuracy.astype(float),
     )
 
@@ -115,11 +115,11 @@ def first_row() -> Array:
 
 def search_accuracy(deviation: Array) -> Array:
     """The log-accuracy that nearly always tells neighbours apart, if one deviation spans this many."""
-    return jnp.log(jnp.clip(0.03 / jnp.fmax(deviation, 1), 1e-7, 1e-2))
+    return xp.log(xp.clip(0.03 / xp.fmax(deviation, 1), 1e-7, 1e-2))
 
 
 def tightened(log_accuracy: Array) -> tuple[Array, Array]:
     """The accuracy to ask for when the last was not enough, and whether there is none left to try."""
     coarse = log_accuracy > LOG_STANDARD + 0.1
-    tighter = jnp.where(coarse, jnp.maximum(log_accuracy - 7, LOG_STANDARD), log_accuracy - 3)
+    tighter = xp.where(coarse, xp.maximum(log_accuracy - 7, LOG_STANDARD), log_accuracy - 3)
     return tighter, tighter < _LOG_FINEST

@@ -17,6 +17,7 @@ from jaxpur._plans.plan import Plan
 from jaxpur._pool.bounds import output_bounds
 from jaxpur._pool.exact import max_outputs
 from jaxpur._pool.failure import failure_probability
+from jaxpur._runtime.backends.choice import LARGE_BATCH, fixing
 from jaxpur._runtime.layout import is_accelerator, widest_chunk
 from jaxpur._runtime.memory import explain_out_of_memory
 from jaxpur._schedules.schedule import schedule
@@ -30,6 +31,8 @@ from jaxpur._sweep.strategies import asymptotic_results, best_mix, best_single, 
 _BYTES_A_POINT = 4096
 # A chunk with a point that fails is cut into this many. That point is slow, and each cut tries it again.
 _PARTS = 8
+# A point with an optimiser, a schedule or a deadline takes as long as this many others.
+_SLOW_POINT = 16
 
 
 def local_devices() -> list[Any]:
@@ -45,9 +48,15 @@ def most_points() -> int:
     return widest_chunk(_BYTES_A_POINT) if is_accelerator() else 1
 
 
+def _backend(grid: Grid) -> str:
+    """The two round differently, so the inputs alone choose, and a resumed sweep gives the same data."""
+    slow = "deadline" in grid.axes or bool({"optimized", "scheduled"} & set(grid.axes["strategy"].flat))
+    return "numpy" if grid.points * (_SLOW_POINT if slow else 1) < LARGE_BATCH else "jax"
+
+
 def evaluate_on(devices: list[Any], grid: Grid, chunks: list[Chunk]) -> list[dict[str, Any]]:
     def run(device: Any, chunk: Chunk) -> dict[str, Any]:
-        with jax.default_device(device), explain_out_of_memory("sweep"):
+        with jax.default_device(device), explain_out_of_memory("sweep"), fixing(_backend(grid)):
             return _evaluate_or_mark(grid, chunk)
 
     if len(chunks) <= 1:

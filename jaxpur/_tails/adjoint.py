@@ -1,12 +1,12 @@
 """The derivatives of `spectrum.py` in all the odds and weights, from one pass down the nodes."""
 
 import jax
-import jax.numpy as jnp
 
 from jaxpur._numerics import phases
 from jaxpur._numerics.lanes import once
 from jaxpur._numerics.phases import Complex, compound
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._tails.fold import inputs_of
 from jaxpur._tails.question import Gradient
 from jaxpur._tails.spectrum import Spectrum, Turns, node_rotations, one_attempt, rotations
@@ -42,23 +42,23 @@ def pull_back(
 
         _, attempt = one_attempt(inputs_of(law.inputs, k, table, table.row(k)), by_least)
         odds, log_attempt = sensitivity.odds[k], sensitivity.log_attempts[k]
-        grown = attempt.scaled(jnp.exp(log_attempt))
+        grown = attempt.scaled(xp.exp(log_attempt))
         grown = once(Complex(grown.real + once(phases.expm1(log_attempt)), grown.imag))
         quotient = once(cotangent.over(Complex(1 - odds * grown.real, -odds * grown.imag)))
         if is_ladder:
             cotangents = quotient.scaled(slots * (1 + odds))
         else:
-            places = law.inputs[k] + 1, slice(None), jnp.arange(lanes)
+            places = law.inputs[k] + 1, slice(None), xp.arange(lanes)
             cotangents = jax.tree.map(
-                lambda rows, part: rows.at[places].add(part.T), cotangents, quotient.scaled(1 + odds)
+                lambda rows, part: at(rows)[places].add(part.T), cotangents, quotient.scaled(1 + odds)
             )
         return cotangents, Gradient(
-            gradient.mixtures.at[:, k].set(sensitivity.ratios[k] * chosen.real.sum(axis=1)),
-            gradient.odds.at[k].set(quotient.times(grown).real.sum(axis=0)),
+            at(gradient.mixtures)[:, k].set(sensitivity.ratios[k] * chosen.real.sum(axis=1)),
+            at(gradient.odds)[k].set(quotient.times(grown).real.sum(axis=0)),
         )
 
-    gradient = Gradient(jnp.zeros((law.weights.shape[1], nodes, lanes)), jnp.zeros((nodes, lanes)))
-    return jax.lax.fori_loop(0, depth, node, (Complex.zeros(table.real.shape[is_ladder:]), gradient))[1]
+    gradient = Gradient(xp.zeros((law.weights.shape[1], nodes, lanes)), xp.zeros((nodes, lanes)))
+    return lax.fori_loop(0, depth, node, (Complex.zeros(table.real.shape[is_ladder:]), gradient))[1]
 
 
 def _pull_back_timed(
@@ -79,4 +79,4 @@ def _pull_back_timed(
     inverse = phases.exp(phases.log_one_plus(changes).scaled(-1.0))
     cotangents = cotangents.plus(draws.times(inverse).scaled(law.draws[:, None]))
     gradient = laws.pull_back(timed_law, turns, changes, cotangents)
-    return Gradient((ratios * chosen).swapaxes(0, 1), jnp.zeros_like(law.odds), gradient)
+    return Gradient((ratios * chosen).swapaxes(0, 1), xp.zeros_like(law.odds), gradient)

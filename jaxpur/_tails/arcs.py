@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxpur._numerics.lanes import add_to_lanes, column, once, running_total, take_lanes
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 
 _ARCS = 32
 # The work of cutting an arc, in blocks. A shorter arc than this is simply summed.
@@ -48,62 +48,60 @@ def integrate(
     room = (_ARCS + 1) * lanes + _RESERVE
 
     def advance(search: _Search) -> _Search:
-        count = jnp.minimum(jnp.clip((room - _RESERVE - search.size) // _ARCS, 1, lanes), search.size)
+        count = xp.minimum(xp.clip((room - _RESERVE - search.size) // _ARCS, 1, lanes), search.size)
         size = search.size - count
-        lane, start, width, alike = jax.lax.dynamic_slice_in_dim(search.stack, size, lanes, axis=1)
+        lane, start, width, alike = lax.dynamic_slice_in_dim(search.stack, size, lanes, axis=1)
         lane = lane.astype(int)
         probed, left = take_lanes(
-            (operands[1], jnp.where(search.spent[1] > 0, -1.0, budget - search.spent[0])), lane
+            (operands[1], xp.where(search.spent[1] > 0, -1.0, budget - search.spent[0])), lane
         )
-        ends = once(
-            start + _cuts(jnp.where((jnp.arange(lanes) < count) & (left >= 0), width, 0.0), start == 0)
-        )
-        starts, widths = ends[:-1], jnp.diff(ends, axis=0)
+        ends = once(start + _cuts(xp.where((xp.arange(lanes) < count) & (left >= 0), width, 0.0), start == 0))
+        starts, widths = ends[:-1], xp.diff(ends, axis=0)
         negligible, quiet = probe(probed, starts, widths)
         # A wide arc that is quiet in the middle may hide a narrow peak.
         doubtful = ~negligible & quiet & (widths > _CUT)
-        lengths = jnp.where(negligible | doubtful, 0.0, widths)
+        lengths = xp.where(negligible | doubtful, 0.0, widths)
         cuts = doubtful.sum(axis=0)
         work = lengths.sum(axis=0) + _CUT * cuts
         # Knuth's estimate of a tree's size tells a hopeless circle early.
-        affordable = work * jnp.maximum(alike / 8, 1) <= jnp.maximum(left, 0)
+        affordable = work * xp.maximum(alike / 8, 1) <= xp.maximum(left, 0)
 
         def push() -> Array:
             kept = doubtful & affordable
             places = size + (running_total(kept) + running_total(cuts * affordable) - cuts).astype(int) - 1
-            arcs = jnp.stack(jnp.broadcast_arrays(lane * 1.0, starts, widths, alike * cuts))
-            return search.stack.at[:, jnp.where(kept, places, room)].set(arcs, mode="drop")
+            arcs = xp.stack(xp.broadcast_arrays(lane * 1.0, starts, widths, alike * cuts))
+            return at(search.stack)[:, xp.where(kept, places, room)].set(arcs, mode="drop")
 
         pushed = (cuts * affordable).sum()
         return _Search(
-            stack=jax.lax.cond(pushed > 0, push, lambda: search.stack),
+            stack=lax.cond(pushed > 0, push, lambda: search.stack),
             size=size + pushed,
-            spent=add_to_lanes(search.spent, lane, work * jnp.stack([affordable, ~affordable])),
+            spent=add_to_lanes(search.spent, lane, work * xp.stack([affordable, ~affordable])),
             sums=_add_stretches(integrand, operands[0], search.sums, lane, starts, lengths * affordable),
         )
 
-    circles = jnp.stack([jnp.arange(lanes), 0 * blocks, blocks, 0 * blocks + 1])
+    circles = xp.stack([xp.arange(lanes), 0 * blocks, blocks, 0 * blocks + 1])
     start = _Search(
-        jnp.pad(circles, ((0, 0), (0, room - lanes))),
+        xp.pad(circles, ((0, 0), (0, room - lanes))),
         lanes * (blocks > 0).any(),
-        jnp.zeros((2, lanes)),
+        xp.zeros((2, lanes)),
         zeros,
     )
-    end = jax.lax.while_loop(lambda search: search.size > 0, advance, start)
+    end = lax.while_loop(lambda search: search.size > 0, advance, start)
     return end.sums, (end.spent[1] == 0) & (end.spent[0] <= budget), end.spent[0]
 
 
 def _cuts(width: Array, from_peak: Array) -> Array:
     """The ends of equal arcs; from the peak at angle 0, the first half widen from one block instead."""
     half, index = _ARCS // 2, column(_ARCS + 1)
-    spare = jnp.maximum(width - _ARCS, 0)
+    spare = xp.maximum(width - _ARCS, 0)
     widest = spare / (half + 1)
-    widening = jnp.where(
-        index < half, jnp.exp(jnp.log(1 + widest) * (index / half) ** 2) - 1, widest * (index - half + 1)
+    widening = xp.where(
+        index < half, xp.exp(xp.log(1 + widest) * (index / half) ** 2) - 1, widest * (index - half + 1)
     )
     # A step at a round number could round differently in two copies that XLA makes of this.
-    return jnp.minimum(
-        index + jnp.floor(jnp.where(from_peak, widening, spare * (index / _ARCS)) + 0.4321), width
+    return xp.minimum(
+        index + xp.floor(xp.where(from_peak, widening, spare * (index / _ARCS)) + 0.4321), width
     )
 
 
@@ -119,17 +117,17 @@ def _add_stretches(
     lanes = len(owners)
     stretch_ends = running_total(lengths)
     arc_ends = running_total(stretch_ends[-1])
-    stretch_ends += arc_ends - stretch_ends[-1]
+    stretch_ends = stretch_ends + (arc_ends - stretch_ends[-1])
     shifts = starts + lengths - stretch_ends
     method = "compare_all" if lanes <= _FEW_LANES else "scan"
 
     def add_tile(tile: Array, sums: Any) -> Any:
-        place = (tile * lanes + jnp.arange(lanes)).astype(float)
-        arc = jnp.searchsorted(arc_ends, place, side="right", method=method)
+        place = (tile * lanes + xp.arange(lanes)).astype(float)
+        arc = xp.searchsorted(arc_ends, place, side="right", method=method)
         ends, lane = take_lanes((stretch_ends, owners), arc)
-        block = place + shifts.at[(ends <= place).sum(axis=0), arc].get(mode="clip")
+        block = place + at(shifts)[(ends <= place).sum(axis=0), arc].get(mode="clip")
         terms = integrand(take_lanes(operands, lane), block)
-        lane = jnp.where(arc < lanes, lane, lanes)
+        lane = xp.where(arc < lanes, lane, lanes)
         return jax.tree.map(lambda old, new: add_to_lanes(old, lane, new), sums, terms)
 
-    return jax.lax.fori_loop(0, jnp.ceil(arc_ends[-1] / lanes).astype(int), add_tile, sums)
+    return lax.fori_loop(0, xp.ceil(arc_ends[-1] / lanes).astype(int), add_tile, sums)

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from jaxpur._numerics.lanes import overwrite_row
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 
 
 def fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, carry: Any, size: int = 0) -> Any:
@@ -18,9 +19,7 @@ def fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, carr
     def store(table: Any, value: Any, row: Array) -> Any:
         if not (size or len(inputs)):
             return table
-        return jax.tree.map(
-            lambda rows, new: jax.lax.dynamic_update_index_in_dim(rows, new, row, 0), table, value
-        )
+        return jax.tree.map(lambda rows, new: overwrite_row(rows, new, row), table, value)
 
     def step(k: Array, state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
         # Each value is stored a step late, so that XLA updates the table in place.
@@ -28,8 +27,8 @@ def fold(inputs: Array, depth: Array, node: Callable[..., Any], empty: Any, carr
         return table, *node(k, inputs_of(inputs, k, table, state[1]), state[2])
 
     rows = max(size, len(inputs)) + 1
-    table = jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape)), empty) if rows > 1 else None
-    table, last, carry = jax.lax.fori_loop(0, depth, step, (table, empty, carry))
+    table = jax.tree.map(lambda leaf: xp.zeros((rows, *leaf.shape)), empty) if rows > 1 else None
+    table, last, carry = lax.fori_loop(0, depth, step, (table, empty, carry))
     return store(table, last, depth), carry
 
 
@@ -40,7 +39,7 @@ def inputs_of(inputs: Array, k: Array, table: Any, before: Any) -> list[Any]:
 
     def gathered(source: Array) -> Any:
         return jax.tree.map(
-            lambda rows: jnp.take_along_axis(rows, source[None, None] + 1, 0, mode="clip")[0], table
+            lambda rows: xp.take_along_axis(rows, source[None, None] + 1, 0, mode="clip")[0], table
         )
 
     return list(map(gathered, inputs[k]))

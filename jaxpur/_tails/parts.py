@@ -8,14 +8,13 @@ Timed nodes' failures are never fixed, since a try that fails has another law th
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._decay.shifts import Schema, schema_of
 from jaxpur._numerics.lanes import column, last_where, once
 from jaxpur._numerics.logs import LOG_INFINITESIMAL, LOG_ZERO, is_positive, safe_log
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._tails.question import Nodes, Question
 
 _BEYOND_ANY_COST = 2.0**60
@@ -59,11 +58,11 @@ def whole(question: Question) -> Part:
     """The part in which nothing is fixed."""
     mixtures, nodes, lanes = question.mixtures.shape
     return Part(
-        lane=jnp.arange(lanes),
-        log_mass=jnp.where(question.asked, 0.0, LOG_ZERO),
-        cut=jnp.full(lanes, nodes * (mixtures + 1), int),
-        counts=jnp.zeros((nodes, mixtures + 1, lanes)),
-        draws=jnp.zeros((nodes, lanes)),
+        lane=xp.arange(lanes),
+        log_mass=xp.where(question.asked, 0.0, LOG_ZERO),
+        cut=xp.full(lanes, nodes * (mixtures + 1), int),
+        counts=xp.zeros((nodes, mixtures + 1, lanes)),
+        draws=xp.zeros((nodes, lanes)),
     )
 
 
@@ -74,7 +73,7 @@ def event_numbers(part: Part) -> np.ndarray:
 
 def log_chances(nodes: Nodes, question: Question) -> Array:
     """(N, C + 1): the parameter of each event, which is odds or a weight."""
-    chances = jnp.concatenate([nodes.odds[:, None], question.mixtures.swapaxes(0, 1)], axis=1)
+    chances = xp.concatenate([nodes.odds[:, None], question.mixtures.swapaxes(0, 1)], axis=1)
     return safe_log(chances, LOG_INFINITESIMAL)
 
 
@@ -84,7 +83,7 @@ def weightless_rows(part: Part, question: Question) -> Array:
     Their derivatives are of such different sizes that they cannot share a `log_gain`.
     """
     free = (event_numbers(part) < part.cut)[:, 1:]
-    rest = jnp.where(free, question.mixtures.swapaxes(0, 1), 0.0).sum(axis=0)
+    rest = xp.where(free, question.mixtures.swapaxes(0, 1), 0.0).sum(axis=0)
     faint = ((question.powers > part.counts[:, 1:].sum(axis=0)) & (rest < _FAINT)).any(axis=1)
     served = is_positive(part.log_mass)
     return served & faint & (served & ~faint).any(axis=0)
@@ -92,46 +91,46 @@ def weightless_rows(part: Part, question: Question) -> Array:
 
 def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) -> Sum:
     free = event_numbers(part) < part.cut
-    powers = jnp.maximum(question.powers - part.counts[:, 1:].sum(axis=0), 0)
+    powers = xp.maximum(question.powers - part.counts[:, 1:].sum(axis=0), 0)
     drawn = (is_positive(part.log_mass)[:, None] & (powers > 0)).any(axis=0)
     mixtures = question.mixtures.swapaxes(0, 1)
     choices = free[:, 1:] & drawn & ((mixtures > 0) | (differentiating & nodes.weights_vary[:, None]))
-    weights = jnp.where(choices, mixtures, 0.0)
+    weights = xp.where(choices, mixtures, 0.0)
     rest, options = weights.sum(axis=0), choices.sum(axis=0)
-    weights = jnp.where(rest > 0, weights / jnp.where(rest > 0, rest, 1.0), choices / jnp.maximum(options, 1))
+    weights = xp.where(rest > 0, weights / xp.where(rest > 0, rest, 1.0), choices / xp.maximum(options, 1))
     weights = once(weights)
-    log_rest = safe_log(rest, LOG_INFINITESIMAL + jnp.log(jnp.maximum(options, 1.0)))
-    draws = part.draws if nodes.timed else jnp.where(free[:, 0], part.draws, 0.0)
+    log_rest = safe_log(rest, LOG_INFINITESIMAL + xp.log(xp.maximum(options, 1.0)))
+    draws = part.draws if nodes.timed else xp.where(free[:, 0], part.draws, 0.0)
     chosen = choices.any(axis=1)
     in_use = chosen | (draws > 0)
     depth = last_where(in_use) + 1
 
-    least = jax.lax.stop_gradient(nodes.least)
-    cheapest = jnp.min(jnp.where(choices, least[:, None], _BEYOND_ANY_COST), axis=0)
+    least = lax.stop_gradient(nodes.least)
+    cheapest = xp.min(xp.where(choices, least[:, None], _BEYOND_ANY_COST), axis=0)
     base = cheapest.min(axis=0)
-    gaps = jnp.where(chosen, least - base, 0.0)
+    gaps = xp.where(chosen, least - base, 0.0)
     may_fail = (column(len(least)) < depth) & ((nodes.odds > 0) | (differentiating & nodes.odds_vary))
-    step = _common_divisor(jnp.stack([gaps, jnp.where(may_fail, least, 0.0)]))
+    step = _common_divisor(xp.stack([gaps, xp.where(may_fail, least, 0.0)]))
     left = question.pool - (part.counts.sum(axis=1) * least).sum(axis=0)
     # XLA may divide by multiplying, which the half keeps from falling just short of a whole number.
-    slack = jnp.floor((left - powers.sum(axis=1) * base + 0.5) / step)
+    slack = xp.floor((left - powers.sum(axis=1) * base + 0.5) / step)
 
     # The mean of a nearly certain cost may round to the least.
-    excess = jnp.where(nodes.mean > least, nodes.mean - least, nodes.variance / jnp.maximum(least, 1))
+    excess = xp.where(nodes.mean > least, nodes.mean - least, nodes.variance / xp.maximum(least, 1))
     means = (weights * (gaps + excess)[:, None]).sum(axis=0)
     spreads = nodes.variance[:, None] + ((gaps + excess)[:, None] - means) ** 2
-    log_gain = jnp.zeros_like(base)
+    log_gain = xp.zeros_like(base)
     if differentiating:
-        rarest = jnp.where(part.counts > 0, log_chances(nodes, question), 0.0).min(axis=0).min(axis=0)
-        log_gain = -jnp.minimum(rarest, jnp.where(drawn, log_rest, 0.0).min(axis=0))
+        rarest = xp.where(part.counts > 0, log_chances(nodes, question), 0.0).min(axis=0).min(axis=0)
+        log_gain = -xp.minimum(rarest, xp.where(drawn, log_rest, 0.0).min(axis=0))
     timed = nodes.timed and schema_of(
-        nodes.timed._replace(retries=jnp.round(nodes.timed.retries / step)), in_use[::2] | in_use[1::2]
+        nodes.timed._replace(retries=xp.round(nodes.timed.retries / step)), in_use[::2] | in_use[1::2]
     )
     return Sum(
         inputs=nodes.inputs,
-        least=jnp.round(least / step),
+        least=xp.round(least / step),
         odds=nodes.odds,
-        offsets=jnp.round(gaps / step),
+        offsets=xp.round(gaps / step),
         weights=weights,
         log_weights=safe_log(weights),
         choices=choices,
@@ -140,14 +139,14 @@ def sum_of(part: Part, nodes: Nodes, question: Question, differentiating: bool) 
         deepest=depth.max(),
         powers=powers,
         slack=slack,
-        spare=slack - (powers * jnp.round((cheapest - base) / step)).sum(axis=1),
-        means=jnp.concatenate([(draws * excess).sum(axis=0)[None], means]) / step,
-        variances=jnp.concatenate(
+        spare=slack - (powers * xp.round((cheapest - base) / step)).sum(axis=1),
+        means=xp.concatenate([(draws * excess).sum(axis=0)[None], means]) / step,
+        variances=xp.concatenate(
             [(draws * nodes.variance).sum(axis=0)[None], (weights * spreads).sum(axis=0)]
         )
         / step**2,
         log_rest=log_rest,
-        log_gain=jax.lax.stop_gradient(log_gain),
+        log_gain=lax.stop_gradient(log_gain),
         pool=question.pool,
         timed=timed,
     )
@@ -158,10 +157,10 @@ def _common_divisor(numbers: Array) -> Array:
 
     def reduce(state: tuple[Array, Array]) -> tuple[Array, Array]:
         divisor, rest = state
-        smallest = jnp.min(jnp.where(rest > 0, rest, _BEYOND_ANY_COST), axis=0).min(axis=0)
-        rest = jnp.where(rest == smallest, divisor, rest)
-        rest = jnp.abs(rest - smallest * jnp.round(rest / smallest))
-        return jnp.where(smallest < _BEYOND_ANY_COST, smallest, divisor), rest
+        smallest = xp.min(xp.where(rest > 0, rest, _BEYOND_ANY_COST), axis=0).min(axis=0)
+        rest = xp.where(rest == smallest, divisor, rest)
+        rest = xp.abs(rest - smallest * xp.round(rest / smallest))
+        return xp.where(smallest < _BEYOND_ANY_COST, smallest, divisor), rest
 
-    start = jnp.zeros(numbers.shape[-1]), numbers
-    return jnp.maximum(jax.lax.while_loop(lambda state: (state[1] > 0).any(), reduce, start)[0], 1.0)
+    start = xp.zeros(numbers.shape[-1]), numbers
+    return xp.maximum(lax.while_loop(lambda state: (state[1] > 0).any(), reduce, start)[0], 1.0)

@@ -10,14 +10,12 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._numerics import phases
 from jaxpur._numerics.lanes import across, column, once, pick
 from jaxpur._numerics.logs import LOG_ZERO, safe_exp, safe_log
 from jaxpur._numerics.phases import Complex, compound
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._tails.adjoint import pull_back
 from jaxpur._tails.arcs import integrate
 from jaxpur._tails.contour import BLOCK, LOG_MARGIN, ROUNDING, Contour
@@ -61,39 +59,39 @@ def tail(
     log_scale = (
         cumulants.log_mgfs[0] + (total.powers * cumulants.log_mgfs[1:]).sum(axis=1) - contour.s * edges
     )
-    powers = jnp.concatenate([total.powers, total.powers.sum(axis=1, keepdims=True)], axis=1)
-    fewest = jnp.where(contour.summed[:, None], powers, 1e15).min(axis=0)
-    fewest = jnp.concatenate([fewest[:-1], (fewest[-1] - sum(fewest[:-1]))[None]])
-    length, blocks = 2 * BLOCK * contour.blocks, jnp.where(contour.summed.any(axis=0), contour.blocks, 0.0)
-    fading = total.timed and jax.lax.stop_gradient(taper(total.timed.nodes, total.pool, contour.s, length))
+    powers = xp.concatenate([total.powers, total.powers.sum(axis=1, keepdims=True)], axis=1)
+    fewest = xp.where(contour.summed[:, None], powers, 1e15).min(axis=0)
+    fewest = xp.concatenate([fewest[:-1], (fewest[-1] - sum(fewest[:-1]))[None]])
+    length, blocks = 2 * BLOCK * contour.blocks, xp.where(contour.summed.any(axis=0), contour.blocks, 0.0)
+    fading = total.timed and lax.stop_gradient(taper(total.timed.nodes, total.pool, contour.s, length))
     if fading:
-        blocks = jnp.minimum(blocks, jnp.ceil(contour.blocks * fading.end / math.pi))
+        blocks = xp.minimum(blocks, xp.ceil(contour.blocks * fading.end / math.pi))
     integrand = Integrand(law, contour.s, length, total.powers, edges, fewest, fading)
 
     adjoint: Any = None
-    zeros: Any = (jnp.zeros_like(edges), jnp.zeros_like(length)), None
+    zeros: Any = (xp.zeros_like(edges), xp.zeros_like(length)), None
     if seed:
-        weights = jnp.where(seed.same_side, seed.cotangents, -seed.cotangents) * safe_exp(
+        weights = xp.where(seed.same_side, seed.cotangents, -seed.cotangents) * safe_exp(
             seed.log_factors + log_scale
         )
-        adjoint = sensitivity, jnp.where(contour.summed, weights, 0.0), seed.wanted
+        adjoint = sensitivity, xp.where(contour.summed, weights, 0.0), seed.wanted
         zeros = zeros[0], _no_gradient(law)
-    probed = jax.lax.stop_gradient((integrand, cumulants, contour.log_cutoff))
+    probed = lax.stop_gradient((integrand, cumulants, contour.log_cutoff))
     probe = functools.partial(_probe, differentiating=seed is not None)
     ((sums, rounding), gradient), finished, work = integrate(
         _block, probe, ((integrand, adjoint), probed), zeros, blocks, budget
     )
 
     summed = contour.summed & finished
-    log_tail = once(jnp.where(summed, jnp.clip(log_scale + safe_log(sums), LOG_ZERO, 0.0), LOG_ZERO))
+    log_tail = once(xp.where(summed, xp.clip(log_scale + safe_log(sums), LOG_ZERO, 0.0), LOG_ZERO))
     log_rounding = log_scale + safe_log(rounding) + contour.log_spread
     # A draw far from the pivot has a huge exponent, which cancels only to within its rounding.
-    exponent = (jnp.sign(total.powers) * jnp.abs(cumulants.log_mgfs[1:])).sum(axis=1)
-    log_rounding = math.log(ROUNDING) + jnp.maximum(log_rounding, log_tail + safe_log(4 * exponent))
+    exponent = (xp.sign(total.powers) * xp.abs(cumulants.log_mgfs[1:])).sum(axis=1)
+    log_rounding = math.log(ROUNDING) + xp.maximum(log_rounding, log_tail + safe_log(4 * exponent))
     # Two aliases, the arcs that are left out, and rounding.
-    log_error = jnp.maximum(contour.log_error + math.log(4), log_rounding + math.log(2))
-    log_error = once(jnp.fmin(jnp.where(summed, log_error, contour.log_bound), 0.0))
-    return log_tail, jax.lax.stop_gradient(log_error), work, gradient
+    log_error = xp.maximum(contour.log_error + math.log(4), log_rounding + math.log(2))
+    log_error = once(xp.fmin(xp.where(summed, log_error, contour.log_bound), 0.0))
+    return log_tail, lax.stop_gradient(log_error), work, gradient
 
 
 def _no_gradient(law: Tilted) -> Gradient:
@@ -115,21 +113,21 @@ def _probe(
 def _log_product(fewest: Array, logs: Array, differentiating: bool = False) -> Array:
     """The most that log |Π φ| is in any row. A derivative in a weight lacks one draw's damping."""
     drawn, *mixtures = logs
-    log_product = drawn + sum(map(jnp.multiply, fewest, [*mixtures, functools.reduce(jnp.maximum, mixtures)]))
+    log_product = drawn + sum(map(xp.multiply, fewest, [*mixtures, functools.reduce(xp.maximum, mixtures)]))
     if differentiating:
         lacking = (
-            jnp.where(power + fewest[-1] > 0, log, 0.0) for power, log in zip(fewest, mixtures, strict=False)
+            xp.where(power + fewest[-1] > 0, log, 0.0) for power, log in zip(fewest, mixtures, strict=False)
         )
-        log_product -= functools.reduce(jnp.minimum, lacking)
+        log_product = log_product - functools.reduce(xp.minimum, lacking)
     return log_product
 
 
 def _turns(numerators: Array, length: Array, count: Array) -> Array:
     """count × numerators / 2L, less the nearest whole number. Integer overflow reduces it exactly."""
     count, unit = count[..., None, :], 0.5 / length
-    whole = jnp.round(count * numerators * unit).astype(int)
+    whole = xp.round(count * numerators * unit).astype(int)
     turns = (count.astype(int) * numerators.astype(int) - whole * (2 * length).astype(int)) * unit
-    return turns - jnp.round(turns)
+    return turns - xp.round(turns)
 
 
 class _Terms(NamedTuple):
@@ -148,10 +146,10 @@ def _terms(integrand: Integrand, turns: Turns, every_node: bool) -> _Terms:
     log_mixtures = once(phases.log_one_plus(values.mixtures))
     logs = Complex(*([drawn, *mixed] for drawn, mixed in zip(values.log_draws, log_mixtures, strict=True)))
     s = integrand.s
-    pole = compound(Complex(jnp.expm1(-jnp.abs(s)), 0.0), rotations(turns(-jnp.sign(s))))
-    size = 2 / integrand.length / jnp.sqrt(pole.real**2 + pole.imag**2)
+    pole = compound(Complex(xp.expm1(-xp.abs(s)), 0.0), rotations(turns(-xp.sign(s))))
+    size = 2 / integrand.length / xp.sqrt(pole.real**2 + pole.imag**2)
     if integrand.taper:
-        size *= integrand.taper.weights(2 * math.pi * jnp.abs(turns(jnp.ones_like(s))))
+        size = size * integrand.taper.weights(2 * math.pi * xp.abs(turns(xp.ones_like(s))))
 
     def powered(part: Array) -> Array:
         return sum((integrand.powers[:, c, None] * part[c + 1] for c in range(len(part) - 1)), part[0])
@@ -169,16 +167,16 @@ def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Any, Gradient
     turns = functools.partial(_turns, 2 * (BLOCK * block + column(BLOCK)) + 1, integrand.length)
     terms = _terms(integrand, turns, adjoint is not None)
     sums = across(
-        jnp.add, (terms.size * jnp.exp(terms.log_moduli) * phases.cos_turns(terms.turns)).swapaxes(0, 1)
+        xp.add, (terms.size * xp.exp(terms.log_moduli) * phases.cos_turns(terms.turns)).swapaxes(0, 1)
     )
-    phase = _log_product(integrand.fewest, list(map(jnp.abs, terms.logs.imag)))
-    rounding = terms.size * jnp.exp(_log_product(integrand.fewest, terms.logs.real)) * (8 + 2 * phase)
-    sums = sums, across(jnp.add, rounding)
+    phase = _log_product(integrand.fewest, list(map(xp.abs, terms.logs.imag)))
+    rounding = terms.size * xp.exp(_log_product(integrand.fewest, terms.logs.real)) * (8 + 2 * phase)
+    sums = sums, across(xp.add, rounding)
     if adjoint is None:
         return sums, None
     sensitivity, weights, wanted = adjoint
     zeros = _no_gradient(integrand.law)
-    return sums, jax.lax.cond(
+    return sums, lax.cond(
         wanted, lambda: _gradient(integrand, sensitivity, weights, turns, terms), lambda: zeros
     )
 
@@ -186,10 +184,10 @@ def _block(operands: tuple[Integrand, Any], block: Array) -> tuple[Any, Gradient
 def _gradient(
     integrand: Integrand, sensitivity: Sensitivity, weights: Array, turns: Turns, terms: _Terms
 ) -> Gradient:
-    rows = phases.exp(Complex(jnp.where(weights[:, None] != 0, terms.log_moduli, 0.0), terms.turns))
+    rows = phases.exp(Complex(xp.where(weights[:, None] != 0, terms.log_moduli, 0.0), terms.turns))
     rows = once(rows.scaled(weights[:, None] * terms.size))
-    powers = jnp.concatenate([jnp.ones_like(integrand.powers[:, :1]), integrand.powers], axis=1)
-    by_factor = once(Complex(*(sum(map(jnp.multiply, powers[:, :, None], part[:, None])) for part in rows)))
+    powers = xp.concatenate([xp.ones_like(integrand.powers[:, :1]), integrand.powers], axis=1)
+    by_factor = once(Complex(*(sum(map(xp.multiply, powers[:, :, None], part[:, None])) for part in rows)))
     # Dividing by the same φ that the terms were made from is right even where it vanishes.
     inverse = once(phases.exp(terms.log_mixtures.scaled(-1.0)))
     mixtures = Complex(by_factor.real[1:], by_factor.imag[1:]).times(inverse)

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jaxpur._decay.shifts import TimedNodes, TimedParameters
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 
 ROWS = 16
 
@@ -54,15 +54,15 @@ class Tails(NamedTuple):
 
     @property
     def log_failure(self) -> Array:
-        return jnp.where(self.is_failure, self.log_tail, self._log_other)
+        return xp.where(self.is_failure, self.log_tail, self._log_other)
 
     @property
     def log_success(self) -> Array:
-        return jnp.where(self.is_failure, self._log_other, self.log_tail)
+        return xp.where(self.is_failure, self._log_other, self.log_tail)
 
     @property
     def _log_other(self) -> Array:
-        return jnp.log1p(-jnp.exp(jnp.minimum(self.log_tail, -0.5)))
+        return xp.log1p(-xp.exp(xp.minimum(self.log_tail, -0.5)))
 
 
 class Gradient(NamedTuple):
@@ -78,4 +78,4 @@ class Gradient(NamedTuple):
 
 def no_gradient(mixtures: Array, timed: TimedNodes | None) -> Gradient:
     """Zeros for (C, N) `mixtures`."""
-    return jax.tree.map(jnp.zeros_like, Gradient(mixtures, mixtures[0], timed and timed.parameters))
+    return jax.tree.map(xp.zeros_like, Gradient(mixtures, mixtures[0], timed and timed.parameters))

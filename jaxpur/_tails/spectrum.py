@@ -8,14 +8,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._numerics import phases
 from jaxpur._numerics.lanes import column, once
 from jaxpur._numerics.phases import Complex, compound
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._tails.fold import fold
 from jaxpur._tails.tilting import Tilted
 from jaxpur._tails.timed import laws
@@ -38,7 +37,7 @@ def spectrum(law: Tilted, turns: Turns, angles: int, every_node: bool) -> Spectr
     def node(k: Array, inputs: list[Complex], sums: tuple[Complex, Complex]) -> tuple[Complex, Any]:
         (mixed, drawn), (by_least, by_offset) = sums, node_rotations(law, turns, k)
         value = known.row(k) if known else retried(*one_attempt(inputs, by_least), law.odds[k])
-        drawn = jax.lax.cond(
+        drawn = lax.cond(
             k >= law.first_drawn,
             lambda: drawn.plus(phases.log_one_plus(value).scaled(law.draws[k])),
             lambda: drawn,
@@ -54,13 +53,13 @@ def spectrum(law: Tilted, turns: Turns, angles: int, every_node: bool) -> Spectr
 def rotations(turns: Array) -> Complex:
     """exp(2πi turns) - 1, with both sines from one operation that XLA does not repeat."""
     first = np.arange(2).reshape(-1, *[1] * turns.ndim) == 0
-    sine, cosine = once(phases.sin_half_turns(jnp.where(first, turns, 0.5 - jnp.abs(turns))))
+    sine, cosine = once(phases.sin_half_turns(xp.where(first, turns, 0.5 - xp.abs(turns))))
     return Complex(-2 * sine**2, 2 * sine * cosine)
 
 
 def node_rotations(law: Tilted, turns: Turns, k: Array) -> tuple[Complex, Complex]:
     """By the node's least cost, and by its offset."""
-    both = rotations(turns(jnp.where(column(2) == 0, law.least[k], law.offsets[k])))
+    both = rotations(turns(xp.where(column(2) == 0, law.least[k], law.offsets[k])))
     return both.row(0), both.row(1)
 
 

@@ -7,10 +7,11 @@ does, or it is split into parts that later turns of the loop take.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxpur._numerics.lanes import add_to_lanes, column, first_where, once, pick, take_lanes
 from jaxpur._numerics.logs import (
@@ -22,6 +23,7 @@ from jaxpur._numerics.logs import (
     safe_exp,
 )
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._tails import splitting
 from jaxpur._tails.contour import Contour, Tolerance, place
 from jaxpur._tails.parts import Part, Sum, event_numbers, log_chances, sum_of, weightless_rows, whole
@@ -29,6 +31,7 @@ from jaxpur._tails.quadrature import Seed, tail
 from jaxpur._tails.question import Gradient, Nodes, Question, Tails, no_gradient
 from jaxpur._tails.timed.deadlines import with_shorter_delay
 
+T = TypeVar("T")
 # A sum may have many parts, so each gets this share of what is negligible in the whole.
 _LOG_SHARE = math.log(1e-2)
 # Work is counted in blocks of angles. A sum that takes more than this is given up.
@@ -50,55 +53,57 @@ class _Loop(NamedTuple):
     gradient: Gradient | None
 
 
-class _Adjoint(NamedTuple):
+class Adjoint(NamedTuple):
     """What a gradient is taken of: Σ cotangents × `log_tail`, once that is known."""
 
     found: Tails
-    cotangents: Array  # (Q,)
-    known: Array
+    cotangents: Float[Array, "Q lanes"]
+    known: Bool[Array, ""]
+
+
+def no_adjoint(question: Question) -> Adjoint:
+    zeros = np.zeros(question.asked.shape)
+    return Adjoint(Tails(zeros, zeros > 0, zeros), zeros, np.zeros((), bool))
+
+
+def off_underflow(found: Tails, log_floors: Array) -> Tails:
+    """A tail of 0 may have a derivative, which its logarithm could not carry."""
+    floors = xp.where(found.is_failure, log_floors[0], log_floors[1])
+    lifted = (found.log_tail < LOG_UNDERFLOW) & (floors >= LOG_UNDERFLOW)
+    return found._replace(log_tail=xp.where(lifted, LOG_UNDERFLOW, found.log_tail))
 
 
 def tails(nodes: Nodes, question: Question, *, lanes: int = 0) -> Tails:
-    """With more `lanes` than there are questions, the spare ones help with the parts of the hard ones."""
+    return walk(nodes, question, None, lanes=lanes)[0]
+
+
+def walk(nodes: Nodes, question: Question, adjoint: Adjoint | None, *, lanes: int = 0) -> tuple[Tails, Any]:
+    """The tails, and any gradient. The cotangents are known only after one walk, so a gradient takes two.
+
+    With more `lanes` than there are questions, the spare ones help with the parts of the hard ones.
+    """
     count = len(question.pool)
     if lanes > count:
-        nodes, question = take_lanes((nodes, question), jnp.arange(lanes))
-        question = question._replace(asked=question.asked & (jnp.arange(lanes) < count))
-    return Tails(*(rows[:, :count] for rows in _walk(nodes, question, None)[0]))
+        nodes, question, adjoint = take_lanes((nodes, question, adjoint), xp.arange(lanes))
+        question = question._replace(asked=question.asked & (xp.arange(lanes) < count))
+    return jax.tree.map(lambda rows: rows[..., :count], _walk(nodes, question, adjoint))
 
 
-def tails_and_gradient(
-    nodes: Nodes, question: Question, use: Callable[[Tails], tuple[Array, Any]]
-) -> tuple[Any, Gradient]:
-    """`cotangents, result = use(tails)`: the result, and the gradient of Σ cotangents × `log_tail`.
+def walk_twice(
+    nodes: Nodes, question: Question, learn: Callable[[Tails], tuple[Adjoint, T]], blank: T
+) -> tuple[T, Gradient]:
+    """What `learn` makes of the tails, and the gradient. As turns of one loop, both walks compile once."""
 
-    The cotangents are known only after one walk through the parts, so the gradient takes a second. Both are
-    turns of one loop, so that the walk is compiled once.
-    """
-    use = jax.jit(use)
-
-    def learn(found: Tails) -> tuple[_Adjoint, Any]:
-        # A tail of 0 may have a derivative, which its logarithm could not carry.
-        lifted = (found.log_tail < LOG_UNDERFLOW) & (
-            jnp.where(found.is_failure, question.log_floors[0], question.log_floors[1]) >= LOG_UNDERFLOW
-        )
-        found = found._replace(log_tail=jnp.where(lifted, LOG_UNDERFLOW, found.log_tail))
-        cotangents, result = use(found)
-        return _Adjoint(found, cotangents, jnp.ones((), bool)), result
-
-    def walk(_: Array, state: tuple[_Adjoint, Any, Gradient]) -> tuple[_Adjoint, Any, Gradient]:
+    def turn(_: Array, state: tuple[Adjoint, T, Gradient]) -> tuple[Adjoint, T, Gradient]:
         adjoint, result, _ = state
         found, gradient = _walk(nodes, question, adjoint)
-        adjoint, result = jax.lax.cond(adjoint.known, lambda: (adjoint, result), lambda: learn(found))
-        return adjoint, result, gradient
+        return *lax.cond(adjoint.known, lambda: (adjoint, result), lambda: learn(found)), gradient
 
-    zeros = jnp.zeros(question.asked.shape)
-    unknown = _Adjoint(Tails(zeros, zeros > 0, zeros), zeros, jnp.zeros((), bool))
-    blank = jax.tree.map(jnp.zeros_like, use.eval_shape(unknown.found)[1])
-    return jax.lax.fori_loop(0, 2, walk, (unknown, blank, no_gradient(question.mixtures, nodes.timed)))[1:]
+    start = no_adjoint(question), blank, no_gradient(question.mixtures, nodes.timed)
+    return lax.fori_loop(0, 2, turn, start)[1:]
 
 
-def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[Tails, Any]:
+def _walk(nodes: Nodes, question: Question, adjoint: Adjoint | None) -> tuple[Tails, Any]:
     log_error: Array = LOG_ZERO
     if nodes.timed:
         nodes, question, log_error = with_shorter_delay(nodes, question)
@@ -106,27 +111,25 @@ def _walk(nodes: Nodes, question: Question, adjoint: _Adjoint | None) -> tuple[T
     start = _Loop(
         parts=parts,
         stack=splitting.empty_stack(parts, nodes.inputs.shape[1]),
-        logs=jnp.full((3, *question.asked.shape), LOG_ZERO),
-        spent=jnp.zeros_like(question.pool),
-        is_first=jnp.ones((), bool),
-        going=jnp.ones((), bool),
+        logs=xp.full((3, *question.asked.shape), LOG_ZERO),
+        spent=xp.zeros_like(question.pool),
+        is_first=xp.ones((), bool),
+        going=xp.ones((), bool),
         gradient=adjoint and no_gradient(question.mixtures, nodes.timed),
     )
-    end = jax.lax.while_loop(
-        lambda loop: loop.going, functools.partial(_turn, nodes, question, adjoint), start
-    )
+    end = lax.while_loop(lambda loop: loop.going, functools.partial(_turn, nodes, question, adjoint), start)
     found = _smaller(end.logs)
-    log_error = jnp.where(end.spent < _MOST_WORK, jnp.maximum(found.log_error, log_error), 0.0)
+    log_error = xp.where(end.spent < _MOST_WORK, xp.maximum(found.log_error, log_error), 0.0)
     return found._replace(log_error=log_error), end.gradient
 
 
 def _smaller(logs: Array) -> Tails:
-    return Tails(jnp.minimum(logs[0], logs[1]), logs[0] < logs[1], logs[2])
+    return Tails(xp.minimum(logs[0], logs[1]), logs[0] < logs[1], logs[2])
 
 
 def _negligible(question: Question, logs: Array) -> Array:
     """(2, Q): the error that the failure and the success found so far can bear."""
-    return jax.lax.stop_gradient(question.log_accuracy + jnp.maximum(question.log_floors, logs[:2]))
+    return lax.stop_gradient(question.log_accuracy + xp.maximum(question.log_floors, logs[:2]))
 
 
 class _Job(NamedTuple):
@@ -168,7 +171,7 @@ class _Verdict(NamedTuple):
     inaccurate_row: Array  # The first that calls for a split.
 
 
-def _turn(nodes: Nodes, questions: Question, adjoint: _Adjoint | None, loop: _Loop) -> _Loop:
+def _turn(nodes: Nodes, questions: Question, adjoint: Adjoint | None, loop: _Loop) -> _Loop:
     differentiating, lane = adjoint is not None, loop.parts.lane
     job = _job(nodes, questions, loop, differentiating)
     contour = place(job.total, job.lead_row, job.on_contour, job.tolerance, differentiating)
@@ -178,26 +181,24 @@ def _turn(nodes: Nodes, questions: Question, adjoint: _Adjoint | None, loop: _Lo
     seed = adjoint and _seed(take_lanes(adjoint, lane), job.part, job.total, is_failure)
     log_tail, log_error, work, inner = tail(job.total, contour, job.lead_row, options.budget, seed)
     log_other = once(log_subtract(0.0, log_tail))
-    both = jnp.where(is_failure, jnp.stack([log_tail, log_other]), jnp.stack([log_other, log_tail]))
+    both = xp.where(is_failure, xp.stack([log_tail, log_other]), xp.stack([log_other, log_tail]))
     verdict = _verdict(job, contour, options, both, log_error)
 
-    logs = jax.lax.cond(
-        loop.is_first, lambda: verdict.logs, lambda: _add_by_lane(loop.logs, lane, verdict.logs)
-    )
+    logs = lax.cond(loop.is_first, lambda: verdict.logs, lambda: _add_by_lane(loop.logs, lane, verdict.logs))
     no_room = (job.deferred & ~options.may_wait).any(axis=0)
     work = work + job.served.any(axis=0) * _BLOCKS_AN_OUTCOME + no_room * _MOST_WORK
     going = (verdict.waits | job.deferred).any() | (loop.stack.size > 0)
-    stack, parts = jax.lax.cond(
+    stack, parts = lax.cond(
         going,
         lambda: _next_parts(loop, job, options, verdict, _negligible(questions, logs)),
         lambda: (loop.stack, job.part),
     )
     gradient = loop.gradient
     if seed and inner:
-        terms = _gradient(job, verdict, seed, jnp.where(seed.same_side, log_tail, log_other), inner)
+        terms = _gradient(job, verdict, seed, xp.where(seed.same_side, log_tail, log_other), inner)
         gradient = jax.tree.map(lambda old, new: add_to_lanes(old, lane, new), gradient, terms)
     return _Loop(
-        parts, stack, logs, add_to_lanes(loop.spent, lane, work), jnp.zeros((), bool), going, gradient
+        parts, stack, logs, add_to_lanes(loop.spent, lane, work), xp.zeros((), bool), going, gradient
     )
 
 
@@ -206,16 +207,16 @@ def _job(every_node: Nodes, questions: Question, loop: _Loop, differentiating: b
     nodes, question, log_negligible, spent = take_lanes(
         (every_node, questions, _negligible(questions, loop.logs), loop.spent), part.lane
     )
-    deferred = weightless_rows(part, question) if differentiating else jnp.zeros_like(question.asked)
-    part = part._replace(log_mass=jnp.where(deferred, LOG_ZERO, part.log_mass))
+    deferred = weightless_rows(part, question) if differentiating else xp.zeros_like(question.asked)
+    part = part._replace(log_mass=xp.where(deferred, LOG_ZERO, part.log_mass))
     total = sum_of(part, nodes, question, differentiating)
-    log_weight = jax.lax.stop_gradient(part.log_mass) + total.log_gain
+    log_weight = lax.stop_gradient(part.log_mass) + total.log_gain
     tolerance = Tolerance(
-        log_negligible + jnp.where(_is_whole(part), 0.0, _LOG_SHARE) - log_weight, question.log_accuracy
+        log_negligible + xp.where(_is_whole(part), 0.0, _LOG_SHARE) - log_weight, question.log_accuracy
     )
     need = -tolerance.log_absolute.min(axis=0)
     wanted = is_positive(part.log_mass) & ~(total.spare < 0) & (need > 0)
-    lead_row = jnp.where(wanted & question.required, need, -1.0).argmax(axis=0)
+    lead_row = xp.where(wanted & question.required, need, -1.0).argmax(axis=0)
     return _Job(part, nodes, question, total, tolerance, spent, deferred, wanted, lead_row)
 
 
@@ -225,15 +226,15 @@ def _is_whole(part: Part) -> Array:
 
 def _options(job: _Job, contour: Contour, stack: splitting.Stack, differentiating: bool) -> _Options:
     event = splitting.costliest_event(job.part, job.total, differentiating)
-    outcomes = jax.lax.stop_gradient(
+    outcomes = lax.stop_gradient(
         splitting.outcomes(event, job.total, job.lead_row, pick(contour.log_bound, job.lead_row))
     )
     may_wait = stack.has_room & (job.spent < _MOST_WORK)
     may_split = may_wait & (event.number >= 0) & (outcomes < _MOST_OUTCOMES)
-    overhead = jnp.where(_is_whole(job.part), _BLOCKS_A_SUM, _BLOCKS_A_PART) + 16 * job.total.depth
-    budget = jnp.minimum(
-        jnp.where(may_split, overhead + _BLOCKS_AN_OUTCOME * outcomes, _MOST_BLOCKS),
-        jnp.clip(_MOST_WORK - job.spent, _BLOCKS_A_PART, _MOST_BLOCKS),
+    overhead = xp.where(_is_whole(job.part), _BLOCKS_A_SUM, _BLOCKS_A_PART) + 16 * job.total.depth
+    budget = xp.minimum(
+        xp.where(may_split, overhead + _BLOCKS_AN_OUTCOME * outcomes, _MOST_BLOCKS),
+        xp.clip(_MOST_WORK - job.spent, _BLOCKS_A_PART, _MOST_BLOCKS),
     )
     return _Options(event, may_wait, may_split, budget)
 
@@ -241,17 +242,17 @@ def _options(job: _Job, contour: Contour, stack: splitting.Stack, differentiatin
 def _verdict(job: _Job, contour: Contour, options: _Options, both: Array, log_error: Array) -> _Verdict:
     """Which rows are settled, from the (2, Q) logarithms of failure and of success, and their error."""
     required, rows = job.question.required, len(job.wanted)
-    log_error = jnp.where(job.total.spare < 0, LOG_ZERO, jnp.where(job.on_contour, log_error, 0.0))
+    log_error = xp.where(job.total.spare < 0, LOG_ZERO, xp.where(job.on_contour, log_error, 0.0))
     # The rows that share a sum stand or fall together, since they share its gradient too.
     accurate = ~job.wanted | (log_error <= job.tolerance.given(*both))
     tried = contour.summed | (column(rows) == job.lead_row)
     inaccurate_row = first_where(tried & ~accurate & required)
     splits = options.may_split & (inaccurate_row < rows)
-    waits = job.served & required & jnp.where(tried, splits, ~accurate & options.may_wait)
+    waits = job.served & required & xp.where(tried, splits, ~accurate & options.may_wait)
     # What falls short of its tolerance leaves the gradient in doubt too.
-    log_error = jnp.where(tried & splits, 0.0, log_error) + jnp.where(accurate, 0.0, job.total.log_gain)
-    log_mass = jnp.where(waits, LOG_ZERO, job.part.log_mass)
-    logs = jnp.maximum(log_mass + jnp.concatenate([both, log_error[None]]), LOG_ZERO)
+    log_error = xp.where(tried & splits, 0.0, log_error) + xp.where(accurate, 0.0, job.total.log_gain)
+    log_mass = xp.where(waits, LOG_ZERO, job.part.log_mass)
+    logs = xp.maximum(log_mass + xp.concatenate([both, log_error[None]]), LOG_ZERO)
     return _Verdict(logs, waits, splits, inaccurate_row)
 
 
@@ -260,45 +261,45 @@ def _next_parts(
 ) -> tuple[splitting.Stack, Part]:
     """Push the rows that are not settled, and pop a part for each lane."""
     waits = verdict.waits | (job.deferred & options.may_wait)
-    waiting = job.part._replace(log_mass=jnp.where(waits, loop.parts.log_mass, LOG_ZERO))
+    waiting = job.part._replace(log_mass=xp.where(waits, loop.parts.log_mass, LOG_ZERO))
     splits = verdict.splits & ~job.deferred
     stack = splitting.push(
         loop.stack, waiting, options.event, job.total.spare, verdict.inaccurate_row, splits
     )
-    return splitting.pop(stack, jnp.where(loop.spent < _MOST_WORK, log_negligible + _LOG_SHARE, jnp.inf))
+    return splitting.pop(stack, xp.where(loop.spent < _MOST_WORK, log_negligible + _LOG_SHARE, xp.inf))
 
 
 def _add_by_lane(logs: Array, lanes: Array, terms: Array) -> Array:
     """Add probabilities that are given as logarithms, each to one of the lanes."""
-    highest = jax.lax.stop_gradient(logs).at[..., lanes].max(jax.lax.stop_gradient(terms))
-    sums = add_to_lanes(jnp.exp(logs - highest), lanes, jnp.exp(terms - take_lanes(highest, lanes)))
-    return highest + jnp.log(sums)
+    highest = at(lax.stop_gradient(logs))[..., lanes].max(lax.stop_gradient(terms))
+    sums = add_to_lanes(xp.exp(logs - highest), lanes, xp.exp(terms - take_lanes(highest, lanes)))
+    return highest + xp.log(sums)
 
 
-def _seed(adjoint: _Adjoint, part: Part, total: Sum, is_failure: Array) -> Seed:
+def _seed(adjoint: Adjoint, part: Part, total: Sum, is_failure: Array) -> Seed:
     # Everything is scaled up by the gain, since the part's probability alone may underflow.
     log_factors = part.log_mass + total.log_gain - adjoint.found.log_tail
-    cotangents = jnp.where(is_positive(part.log_mass), adjoint.cotangents, 0.0)
+    cotangents = xp.where(is_positive(part.log_mass), adjoint.cotangents, 0.0)
     return Seed(cotangents, log_factors, is_failure == adjoint.found.is_failure, adjoint.known)
 
 
 def _gradient(job: _Job, verdict: _Verdict, seed: Seed, log_tail: Array, inner: Gradient) -> Gradient:
     """A part's share of the gradient: `inner`, through its own tail, and the rest through its probability."""
     part, nodes, question, total = job[:4]
-    inner = jax.tree.map(lambda terms: jnp.where(verdict.splits, 0.0, terms), inner)
-    seed = seed._replace(cotangents=jnp.where(verdict.waits, 0.0, seed.cotangents))
+    inner = jax.tree.map(lambda terms: xp.where(verdict.splits, 0.0, terms), inner)
+    seed = seed._replace(cotangents=xp.where(verdict.waits, 0.0, seed.cotangents))
     own = (seed.cotangents * safe_exp(seed.log_factors + log_tail)).sum(axis=0)
     fixed = own * part.counts * safe_exp(-log_chances(nodes, question) - total.log_gain)
-    masses = jnp.where(seed.same_side, 0.0, seed.cotangents * safe_exp(seed.log_factors))
+    masses = xp.where(seed.same_side, 0.0, seed.cotangents * safe_exp(seed.log_factors))
     free = inner.mixtures + (masses[:, None] * total.powers).sum(axis=0)[:, None]
-    free *= safe_exp(-total.log_rest - total.log_gain)[:, None]
-    attempts = jnp.where(event_numbers(part)[:, 0] >= part.cut, part.draws + part.counts[:, 0], 0.0)
-    odds = (inner.odds - own * attempts / (1 + nodes.odds)) * jnp.exp(-total.log_gain)
-    mixtures = jnp.where(total.choices.swapaxes(0, 1), free, 0.0) + fixed[:, 1:].swapaxes(0, 1)
+    free = free * safe_exp(-total.log_rest - total.log_gain)[:, None]
+    attempts = xp.where(event_numbers(part)[:, 0] >= part.cut, part.draws + part.counts[:, 0], 0.0)
+    odds = (inner.odds - own * attempts / (1 + nodes.odds)) * xp.exp(-total.log_gain)
+    mixtures = xp.where(total.choices.swapaxes(0, 1), free, 0.0) + fixed[:, 1:].swapaxes(0, 1)
     is_real = total.log_gain < -LOG_INFINITESIMAL / 2
     if nodes.timed:
         timed = jax.tree.map(
-            lambda terms: jnp.where(is_real, terms * jnp.exp(-total.log_gain), 0.0), inner.timed
+            lambda terms: xp.where(is_real, terms * xp.exp(-total.log_gain), 0.0), inner.timed
         )
-        return Gradient(mixtures, jnp.zeros_like(odds), timed)
-    return Gradient(mixtures, jnp.where(is_real, odds, 0.0) + fixed[:, 0])
+        return Gradient(mixtures, xp.zeros_like(odds), timed)
+    return Gradient(mixtures, xp.where(is_real, odds, 0.0) + fixed[:, 0])

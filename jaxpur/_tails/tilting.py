@@ -8,13 +8,11 @@ nodes take their own laws from `timed/laws.py`, and are mixed and drawn in the s
 import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._numerics import phases
 from jaxpur._numerics.lanes import first_where, once
 from jaxpur._numerics.logs import LARGEST_EXPONENT, LOG_ZERO, PAST_POLE, safe_exp, safe_log
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._tails.fold import fold
 from jaxpur._tails.parts import Sum
 from jaxpur._tails.timed import laws
@@ -64,66 +62,66 @@ def log_mgfs(total: Sum, s: Array) -> tuple[Array, Array]:
             _retried_logs(sum(inputs), total.least[k] * s, total.odds[k])[0] if known is None else known[k]
         )
         choice = log_weights[k][:, None] + log_mgf + total.offsets[k] * s
-        lesser = jnp.exp(-jnp.abs(mixed - choice))
+        lesser = xp.exp(-xp.abs(mixed - choice))
         in_use = total.choices[k].any(axis=0) | (total.draws[k] > 0)
         return log_mgf, (
             drawn + total.draws[k] * log_mgf,
-            jnp.maximum(mixed, choice) + phases.log1p(lesser, 1 + lesser),
-            jnp.where(in_use, jnp.maximum(largest, log_mgf + total.least[k] * s), largest),
+            xp.maximum(mixed, choice) + phases.log1p(lesser, 1 + lesser),
+            xp.where(in_use, xp.maximum(largest, log_mgf + total.least[k] * s), largest),
         )
 
-    zero = jnp.zeros_like(s)
-    nothing = jnp.full((total.weights.shape[1], *s.shape), LOG_ZERO)
+    zero = xp.zeros_like(s)
+    nothing = xp.full((total.weights.shape[1], *s.shape), LOG_ZERO)
     drawn, mixed, largest = fold(total.inputs, total.deepest, node, zero, (zero, nothing, zero))[1]
-    return jnp.concatenate([drawn[None], jnp.where(total.choices.any(axis=0)[:, None], mixed, 0.0)]), largest
+    return xp.concatenate([drawn[None], xp.where(total.choices.any(axis=0)[:, None], mixed, 0.0)]), largest
 
 
 def _retried_logs(log_inputs: Array, log_least: Array, odds: Array) -> tuple[Array, Array]:
     """log G less the least cost's share, and log P."""
-    log_attempt = jnp.minimum(log_inputs + log_least, LARGEST_EXPONENT)
+    log_attempt = xp.minimum(log_inputs + log_least, LARGEST_EXPONENT)
     growth = odds * phases.expm1(log_attempt)
-    return once(jnp.where(growth < 1, log_inputs - phases.log1p(-growth, 1 - growth), PAST_POLE)), log_attempt
+    return once(xp.where(growth < 1, log_inputs - phases.log1p(-growth, 1 - growth), PAST_POLE)), log_attempt
 
 
 def _tilted_odds(odds: Array, log_attempt: Array) -> Array:
     growth = odds * phases.expm1(log_attempt)
-    return jnp.where(growth < 1, odds * jnp.exp(log_attempt) / (1 - growth), 0.0)
+    return xp.where(growth < 1, odds * xp.exp(log_attempt) / (1 - growth), 0.0)
 
 
 def _tilted_nodes(total: Sum, s: Array) -> tuple[Any, ...]:
     """Any timed law; then (N,) log G, the mean above the least cost, the variance and log P."""
     if total.timed:
-        return *laws.tilt(total.timed, s), jnp.zeros_like(total.odds)
+        return *laws.tilt(total.timed, s), xp.zeros_like(total.odds)
 
     def node(k: Array, inputs: list[Array], _: None) -> tuple[Array, None]:
-        log_inputs, excess, variance, _ = functools.reduce(jnp.add, inputs)
+        log_inputs, excess, variance, _ = functools.reduce(xp.add, inputs)
         log_mgf, log_attempt = _retried_logs(log_inputs, total.least[k] * s, total.odds[k])
         odds, attempt = _tilted_odds(total.odds[k], log_attempt), total.least[k] + excess
         variance = (1 + odds) * (variance + odds * attempt**2)
-        return jnp.stack([log_mgf, excess + odds * attempt, variance, log_attempt]), None
+        return xp.stack([log_mgf, excess + odds * attempt, variance, log_attempt]), None
 
-    table, _ = fold(total.inputs, total.deepest, node, jnp.zeros((4, len(s))), None, len(total.odds))
+    table, _ = fold(total.inputs, total.deepest, node, xp.zeros((4, len(s))), None, len(total.odds))
     # No contour is placed beyond the pole of a node that it uses.
-    return None, *jnp.where(table[1:, :1] < PAST_POLE, table[1:], 0.0).swapaxes(0, 1)
+    return None, *xp.where(table[1:, :1] < PAST_POLE, table[1:], 0.0).swapaxes(0, 1)
 
 
 def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensitivity]:
     """The pivot is that of the mixture with the largest of the `powers`."""
     timed_law, logs, excesses, variances, log_attempts = _tilted_nodes(total, s)
-    likelihood = jax.lax.stop_gradient(total.log_weights + (logs + total.offsets * s)[:, None])
+    likelihood = lax.stop_gradient(total.log_weights + (logs + total.offsets * s)[:, None])
     highest = likelihood.max(axis=0)
-    likeliest = (likelihood >= highest - 1e-6 - 1e-12 * jnp.abs(highest)) & total.choices
-    leading = powers == functools.reduce(jnp.maximum, powers)
-    pivot = jnp.where(likeliest & leading, total.offsets[:, None], 0.0).max(axis=0).max(axis=0)
+    likeliest = (likelihood >= highest - 1e-6 - 1e-12 * xp.abs(highest)) & total.choices
+    leading = powers == functools.reduce(xp.maximum, powers)
+    pivot = xp.where(likeliest & leading, total.offsets[:, None], 0.0).max(axis=0).max(axis=0)
     exponents = (logs + (total.offsets - pivot) * s)[:, None]
-    shift = jnp.max(jnp.where(likeliest, jax.lax.stop_gradient(exponents), LOG_ZERO), axis=0)
-    shift = jnp.where(total.choices.any(axis=0), shift, 0.0)
-    relative = jnp.minimum(exponents - shift, LARGEST_EXPONENT)
-    mass = (total.weights * jnp.exp(relative)).sum(axis=0)
+    shift = xp.max(xp.where(likeliest, lax.stop_gradient(exponents), LOG_ZERO), axis=0)
+    shift = xp.where(total.choices.any(axis=0), shift, 0.0)
+    relative = xp.minimum(exponents - shift, LARGEST_EXPONENT)
+    mass = (total.weights * xp.exp(relative)).sum(axis=0)
     # Powers up to 1e12 need the logarithm to relative accuracy where it is near 0.
     growth = (total.weights * phases.expm1(relative)).sum(axis=0)
-    log_mass = once(jnp.where(mass > 0.01, phases.log1p(growth, 1 + growth), safe_log(mass, 0.0)))
-    ratios = once(jnp.where(total.choices, safe_exp(relative - log_mass), 0.0))
+    log_mass = once(xp.where(mass > 0.01, phases.log1p(growth, 1 + growth), safe_log(mass, 0.0)))
+    ratios = once(xp.where(total.choices, safe_exp(relative - log_mass), 0.0))
 
     weights, costs = total.weights * ratios, (total.offsets + excesses)[:, None]
     spreads = (weights * (variances[:, None] + (costs - (weights * costs).sum(axis=0)) ** 2)).sum(axis=0)
@@ -143,8 +141,8 @@ def tilt(total: Sum, s: Array, powers: Array) -> tuple[Tilted, Cumulants, Sensit
         ),
         Cumulants(
             pivot,
-            jnp.concatenate([(total.draws * logs).sum(axis=0)[None], shift + log_mass]),
-            jnp.concatenate([(total.draws * variances).sum(axis=0)[None], spreads]),
+            xp.concatenate([(total.draws * logs).sum(axis=0)[None], shift + log_mass]),
+            xp.concatenate([(total.draws * variances).sum(axis=0)[None], spreads]),
             variances,
             (total.least + excesses) / (1 + odds),
         ),

@@ -133,7 +133,7 @@ def test_a_problem_gets_one_line(options, reason, capsys):
 def test_later_runs_use_stored_kernels_and_survive_damaged_ones(tmp_path):
     def run(fidelity):
         command = [sys.executable, *f"-m jaxpur plan --link-fidelity {fidelity} --target 0.9 --json".split()]
-        settings = {"JAXPUR_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        settings = {"JAXPUR_CACHE": str(tmp_path), "JAXPUR_BACKEND": "jax", "JAX_LOG_COMPILES": "1"}
         done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=True)
         return json.loads(done.stdout)["interpolated"]["rate"], done.stderr.count("Compiling ")
 

@@ -66,7 +66,7 @@ def test_deep_rare_and_infeasible_under_jit(x64):
     menu = jp.dejmps(jp.werner(0.8), rounds=40, gate_error=0.02)
     rounds = np.eye(41)
     weights = np.array([rounds[30], (1 - 1e-9) * rounds[0] + 1e-9 * rounds[40], 0 * rounds[0]])
-    run = jit(lambda weights, seed: jp.simulate(jp.mix(menu, weights), 1e12, 2000, seed), opt_level=1)
+    run = jit(lambda weights, seed: jp.simulate(jp.mix(menu, weights), 1e12, 2000, seed), optimised=True)
     deep, rare, infeasible = np.asarray(run(weights, 1))
     mean, variance = float(menu.cost[30]), float(menu.variance[30])
     # The renewal function, to terms that vanish for many outputs.
@@ -87,7 +87,7 @@ def test_variates_are_exact_at_any_count(x64):
         return binomial(key, trials * ones, chance), gamma(key, shape * ones)
 
     keys = jax.random.split(jax.random.key(0), len(trials))
-    counts, times = np.asarray(jit(jax.vmap(draw), opt_level=1)(keys, trials, chance, shapes))
+    counts, times = np.asarray(jit(jax.vmap(draw), optimised=True)(keys, trials, chance, shapes))
     for sample, n, p in zip(counts, trials, chance, strict=True):
         law = scipy.stats.poisson(n * p) if n > 2**53 else scipy.stats.binom(int(n), p)
         assert fit_large(sample, law) > LEAST_P_VALUE, (n, p)

@@ -2,10 +2,10 @@
 
 import os
 
-from jaxpur._runtime.kernels.xla_options import cpu_options
+from tests.compiling import quick_options
 
 
 def quick_xla_flags() -> str:
     """Their own jits spend their time compiling. jaxpur's kernels keep the options that they set."""
-    quick = (f"--{name}={str(value).lower()}" for name, value in cpu_options(opt_level=0).items())
+    quick = (f"--{name}={str(value).lower()}" for name, value in quick_options().items())
     return " ".join([*quick, os.environ.get("XLA_FLAGS", "")])

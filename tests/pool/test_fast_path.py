@@ -145,14 +145,14 @@ def test_a_sum_that_does_not_finish_is_an_error():
         jp.failure_probability(plan, [0, 1], 3e9)
 
 
-def test_new_values_new_menus_and_other_answers_reuse_the_engine(caplog):
+def test_new_values_new_menus_and_other_answers_reuse_the_engine(caplog, on_jax):
     jp.output_bounds(werner_plan(), 1e4)
     other = jp.max_rate(jp.pumping(jp.dephasing([0.2, 0.3, 0.25]), rounds=7), 0.95)
     with jax.log_compiles():
         jp.output_bounds(werner_plan(0.71, 0.93), 123_457, 1e-9, per_pair=True)
         assert "Compiling" not in caplog.text
         jp.output_bounds(other, 1e6), jp.failure_probability(other, 10, 100)
-    assert host_loop._laws.__name__ in caplog.text
+    assert host_loop.law_of.__name__ in caplog.text
     assert host_loop.tails.__name__ not in caplog.text
 
 

@@ -165,7 +165,7 @@ def test_gradients_in_the_hardware_and_the_weights(x64):
         )
 
     # The comb has so many angles that optimised code repays its compiling.
-    with_gradient = jit(jax.value_and_grad(loss), opt_level=1)
+    with_gradient = jit(jax.value_and_grad(loss), optimised=True)
     # The second delay is so long that the engine shortens it, and its deadline lies on a tooth of the comb.
     for coherence, *times in ((0.2, 2e-4, 0.15), (1e4, 100.0, 8000.055)):
         numbers = np.array([0.2, coherence, coherence / 4, 0.85, 0.0, 0.0])

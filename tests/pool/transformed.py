@@ -68,7 +68,7 @@ def moved(plan, direction, step):
     return jp.mix(jax.tree.map_with_path(move, plan.menu), weights / weights.sum(axis=-1, keepdims=True))
 
 
-def gradient_faults(seed, kind, size, name, opt_level=0):
+def gradient_faults(seed, kind, size, name, optimised=False):
     """Of the answer's logarithm along `moved`; for the failure also towards every protocol, used or not."""
     plans, *numbers = cases(seed, kind, size, 300)
     direction, zero = np.random.default_rng(seed).normal(size=plans.weights.shape), np.zeros(size)
@@ -80,7 +80,7 @@ def gradient_faults(seed, kind, size, name, opt_level=0):
         return values.sum(), values
 
     with jax.enable_x64(True):
-        found = jit(jax.grad(answer, (0, 1), has_aux=True), opt_level)(zero, 0 * direction)
+        found = jit(jax.grad(answer, (0, 1), has_aux=True), optimised)(zero, 0 * direction)
         (along, towards), values = jax.tree.map(np.asarray, found)
         step = 3e-6
         logs = [np.log(answer(zero + k * step, 0.0)[1] + 1e-300) for k in (-2, -1, 1, 2)]
@@ -124,7 +124,7 @@ def main(size, kinds=stress.KINDS):
         found = [
             fault
             for name in ("failure", "infidelity")
-            for fault in gradient_faults(seed, kind, size, name, opt_level=1)
+            for fault in gradient_faults(seed, kind, size, name, optimised=True)
         ]
         for name in ANSWERS:
             found += value_faults(seed, kind, size, name, True, "cpu")

@@ -97,13 +97,14 @@ def test_kernels_export_for_cuda(name, monkeypatch):
     def export(called, *arguments):
         """Stands in for a kernel, since running it would only add a compilation for the CPU."""
         if is_traced(arguments):
-            return called._inner(*arguments)
+            return kernel.traceable(called)(*arguments)
         if called not in modules:
-            modules[called] = jax.export.export(called._inner, platforms=["cuda"])(*arguments)
+            modules[called] = jax.export.export(kernel.traceable(called), platforms=["cuda"])(*arguments)
         results = modules[called].out_tree.unflatten(modules[called].out_avals)
         return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), results)
 
     monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")
+    monkeypatch.setenv("JAXPUR_BACKEND", "jax")
     monkeypatch.setattr(kernel.Kernel, "__call__", export)
     WORK[name](plan)
     assert modules

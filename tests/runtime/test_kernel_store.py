@@ -1,5 +1,6 @@
 """Kernels kept between processes: they are used when they are right, and never otherwise."""
 
+import collections
 import hashlib
 import itertools
 import os
@@ -15,7 +16,7 @@ import pytest
 
 import jaxpur as jp
 from jaxpur._pool import exact, failure
-from jaxpur._runtime.kernels import fingerprint, kernel, store
+from jaxpur._runtime.kernels import executables, fingerprint, kernel, store
 
 DAY = 24 * 3600
 SCRIPT = """
@@ -34,14 +35,14 @@ def root(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def compilations(monkeypatch):
+def compilations(monkeypatch, on_jax):
     """Asks a small question as a new process would, and counts the kernels that it had to make."""
-    made, lower = [], kernel.Kernel.lower
-    monkeypatch.setattr(kernel.Kernel, "lower", lambda *arguments: made.append(1) or lower(*arguments))
+    made, lower = [], executables.lower
+    monkeypatch.setattr(executables, "lower", lambda *arguments: made.append(1) or lower(*arguments))
 
     def ask(links=0.8):
         made.clear()
-        monkeypatch.setattr(kernel, "_kernel", kernel.Kernel)
+        monkeypatch.setattr(executables, "_held", collections.OrderedDict())
         _, success = jp.dejmps_step(jp.werner(links), jp.werner(0.7))
         np.testing.assert_allclose(success, 0.72, rtol=1e-14)
         return len(made)
@@ -98,7 +99,7 @@ def test_it_compiles_without_the_names_that_store_kernels(root, monkeypatch, com
 
 def test_it_compiles_without_options_that_xla_refuses(root, monkeypatch, compilations):
     refused = {"xla_no_such_option": 1, "xla_cpu_prefer_vector_width": "wide"}
-    monkeypatch.setattr(kernel, "cpu_options", lambda *_: refused)
+    monkeypatch.setattr(executables, "cpu_options", lambda *_: refused)
     assert compilations() == 1
 
 
@@ -191,6 +192,7 @@ def test_processes_share_it_at_once_and_beside_the_cache_of_jax(root, tmp_path):
     def run(folder):
         settings = {
             "JAXPUR_CACHE": str(folder),
+            "JAXPUR_BACKEND": "jax",
             "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
             "JAX_LOG_COMPILES": "1",

@@ -14,7 +14,7 @@ from tests.runtime.test_batches import FIDELITIES, INDICES, plan_for
 
 
 @pytest.fixture
-def accelerator(monkeypatch):
+def accelerator(monkeypatch, on_jax):
     monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")
 
 

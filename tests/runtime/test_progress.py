@@ -1,5 +1,6 @@
 """The sign of life. A test waits for the line that it expects, so none of them is timed."""
 
+import collections
 import io
 import sys
 import threading
@@ -12,7 +13,7 @@ import pytest
 import jaxpur as jp
 from jaxpur._runtime import progress
 from jaxpur._runtime.batching import run_flat
-from jaxpur._runtime.kernels import kernel
+from jaxpur._runtime.kernels import executables
 
 
 class Terminal(io.StringIO):
@@ -45,9 +46,10 @@ def watch(monkeypatch, stream, patience=0.0):
 
 
 def compile_something(monkeypatch, meanwhile=lambda: None):
-    make = kernel.Kernel._read_or_compile
-    monkeypatch.setattr(kernel, "_kernel", kernel.Kernel)
-    monkeypatch.setattr(kernel.Kernel, "_read_or_compile", lambda *given: (meanwhile(), make(*given))[1])
+    make = executables._read_or_compile
+    monkeypatch.setenv("JAXPUR_BACKEND", "jax")
+    monkeypatch.setattr(executables, "_held", collections.OrderedDict())
+    monkeypatch.setattr(executables, "_read_or_compile", lambda *given: (meanwhile(), make(*given))[1])
     return jp.dejmps_step(jp.werner(0.8), jp.werner(0.7))
 
 

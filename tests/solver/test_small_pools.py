@@ -31,9 +31,7 @@ def test_a_large_batch_of_small_pools_agrees_with_the_engine(answer, kind, sizes
     monkeypatch.setattr(
         solver,
         "_by_engine",
-        lambda task, counting, flat, batch: (
-            left.append(len(flat[1])) or by_engine(task, counting, flat, batch)
-        ),
+        lambda task, counting, flat: left.append(len(flat[1])) or by_engine(task, counting, flat),
     )
     np.testing.assert_array_equal(answer(plans, pools, epsilons), expected)
     assert 0 < sum(left) < count / 2

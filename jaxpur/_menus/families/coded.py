@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._codes.block import Block, block_of, compare, gate_noise
@@ -17,7 +15,9 @@ from jaxpur._menus.menu import Menu, best_fidelity, check_menu, check_untimed
 from jaxpur._menus.steps import bell_error, check_noise, misread_probability, postselect
 from jaxpur._numerics.moments import Moments, retried
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._runtime.batching import broadcast_to, map_batch
+from jaxpur._runtime.names import Names
 from jaxpur._runtime.shapes import broadcast_shape
 
 # Entries of signature laws to work on at once, which fit a core's cache.
@@ -38,7 +38,9 @@ class Coded(Derived):
     readout_error: Array
     state: Array  # (..., K, 4) the mean over a block's outputs.
     odds: Array  # (..., K)
-    stabilizers: Stabilizers = static()
+    stabilizers: Names
+    pairs: int = static()
+    kept: int = static()  # Outputs of a block.
 
     @property
     def asymptotic_only(self) -> bool:
@@ -50,7 +52,7 @@ class Coded(Derived):
 
     @property
     def outputs(self) -> Array:
-        return np.full(self.count, float(output_count(self.stabilizers)))
+        return np.full(self.count, float(self.kept))
 
     @property
     def fed_by_block(self) -> Array:
@@ -60,18 +62,18 @@ class Coded(Derived):
         return self.state
 
     def protocols(self) -> Protocols:
-        source, pairs = self.source.protocols(), pair_count(self.stabilizers)
-        yields = jnp.isfinite(source.cost) & jnp.isfinite(self.odds)
-        cost, variance, odds = (jnp.where(yields, x, 1.0) for x in (source.cost, source.variance, self.odds))
-        cost, variance = cost_per_output(cost, variance, odds, pairs, output_count(self.stabilizers))
+        source, pairs = self.source.protocols(), self.pairs
+        yields = xp.isfinite(source.cost) & xp.isfinite(self.odds)
+        cost, variance, odds = (xp.where(yields, x, 1.0) for x in (source.cost, source.variance, self.odds))
+        cost, variance = cost_per_output(cost, variance, odds, pairs, self.kept)
         nodes = np.argmax(source.graph.owner == np.arange(self.count)[:, None], axis=1)
         rows = np.tile(addition_chain(pairs, chain_length(pairs)), (self.count, 1, 1))
         return Protocols(
             error=bell_error(self.state.T),
-            success=jnp.where(yields, 1 / (1 + self.odds), 0.0),
-            cost=jnp.where(yields, cost, jnp.inf),
-            variance=jnp.where(yields, variance, jnp.inf),
-            valid=source.valid & ~jnp.isnan(self.gate_error + self.readout_error),
+            success=xp.where(yields, 1 / (1 + self.odds), 0.0),
+            cost=xp.where(yields, cost, xp.inf),
+            variance=xp.where(yields, variance, xp.inf),
+            valid=source.valid & ~xp.isnan(self.gate_error + self.readout_error),
             graph=with_steps(source.graph, nodes, rows, self.odds, keep_protocols=False),
         )
 
@@ -126,7 +128,7 @@ def code(
 def _coded(source: Family, stabilizers: Stabilizers, noise: dict[str, Array]) -> Coded:
     entries = block_of(stabilizers).gate_counts.size
     together = source.count * entries <= _ENTRIES
-    entries *= source.count if together else 1
+    entries = entries * (source.count if together else 1)
     state, odds = map_batch(
         _after_each,
         {"menu": source, **noise},
@@ -135,17 +137,18 @@ def _coded(source: Family, stabilizers: Stabilizers, noise: dict[str, Array]) ->
         stabilizers=stabilizers,
         together=together,
     )
-    return Coded(source, **noise, state=state, odds=odds, stabilizers=stabilizers)
+    sizes = pair_count(stabilizers), output_count(stabilizers)
+    return Coded(source, noise["gate_error"], noise["readout_error"], state, odds, Names(stabilizers), *sizes)
 
 
 def _after_each(
     source: Family, *noise: Array, stabilizers: Stabilizers, together: bool
 ) -> tuple[Array, Array]:
-    gate_error, readout_error = (jnp.where(jnp.isnan(value), 0.0, value) for value in noise)
+    gate_error, readout_error = (xp.where(xp.isnan(value), 0.0, value) for value in noise)
     block = block_of(stabilizers)
     failed_gates = gate_noise(block, gate_error)
 
     def step(state: Array) -> tuple[Array, Array]:
         return purify_block(block, state, failed_gates, readout_error)
 
-    return jax.vmap(step)(source.states()) if together else jax.lax.map(jax.checkpoint(step), source.states())
+    return lax.vmap(step)(source.states()) if together else lax.map(lax.checkpoint(step), source.states())

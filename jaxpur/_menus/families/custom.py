@@ -3,18 +3,20 @@
 from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import MAX_POOL, PROBABILITY, Range, at_index, first_index, normalised
-from jaxpur._core.pytree import pytree, static
+from jaxpur._core.checks import MAX_POOL, PROBABILITY, Range, at_index, first_index, normalised, refuse
+from jaxpur._core.pytree import pytree
 from jaxpur._menus.family import Family, Protocols, from_graph
 from jaxpur._menus.graph import Graph, simple_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._numerics.nodes import NO_NODE
-from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace
+from jaxpur._runtime.arrays import Array, ArrayLike, is_staged, namespace
+from jaxpur._runtime.backends import xp
+from jaxpur._runtime.backends.tape import values_of
 from jaxpur._runtime.memory import check_fits
+from jaxpur._runtime.names import Names
 from jaxpur._runtime.shapes import broadcast_shape
 
 _INPUTS = Range(1, MAX_POOL, whole=True)
@@ -32,7 +34,7 @@ class Custom(Family):
     inputs: Array | None
     success: Array | None
     costs: Array | None  # (..., K, L): entry n is the probability of the cost n + 1.
-    labels: tuple[str, ...] = static()
+    labels: Names
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,30 +42,30 @@ class Custom(Family):
 
     @property
     def count(self) -> int:
-        return len(self.labels)
+        return self.fidelity.shape[-1]
 
     @property
     def has_cost_tables(self) -> bool:
         return self.costs is not None
 
     def _error(self) -> Array:
-        return jnp.where(jnp.isnan(self.fidelity), 0.5, 1 - self.fidelity)
+        return xp.where(xp.isnan(self.fidelity), 0.5, 1 - self.fidelity)
 
     def states(self) -> Array:
         error = self._error()
-        return jnp.stack([1 - error, *[error / 3] * 3], axis=-1)
+        return xp.stack([1 - error, *[error / 3] * 3], axis=-1)
 
     def protocols(self) -> Protocols:
         valid, graph = _retries(self.inputs, self.success) if self.costs is None else _mixtures(self.costs)
-        return from_graph(self._error(), graph, valid & ~jnp.isnan(self.fidelity).any())
+        return from_graph(self._error(), graph, valid & ~xp.isnan(self.fidelity).any())
 
     def names(self) -> tuple[str, ...]:
-        return self.labels
+        return tuple(self.labels)
 
 
 def _retries(inputs: Array, success: Array) -> tuple[Array, Graph]:
-    valid = ~jnp.isnan(inputs + success).any()
-    inputs, success = jnp.where(valid, inputs, 1.0), jnp.where(valid, success, 1.0)
+    valid = ~xp.isnan(inputs + success).any()
+    inputs, success = xp.where(valid, inputs, 1.0), xp.where(valid, success, 1.0)
     no_inputs = np.full((len(inputs), 1), NO_NODE, np.int32)
     return valid, simple_graph(no_inputs, inputs, (1 - success) / success, starts_raw=False)
 
@@ -77,7 +79,7 @@ def _mixtures(costs: Array) -> tuple[Array, Graph]:
         raw=np.tile(np.arange(1.0, length + 1), count),
         odds=np.zeros(costs.size),
         owner=np.repeat(np.arange(count), length),
-        share=jnp.where(valid, costs, 1 / length).ravel(),
+        share=xp.where(valid, costs, 1 / length).ravel(),
         certain=np.ones(costs.size, bool),
     )
 
@@ -112,7 +114,10 @@ def custom(
         raise ValueError("give either both inputs and success, or cost_distribution")
     columns = {"fidelity": PROBABILITY.check("fidelity", fidelity)}
     if cost_distribution is None:
-        columns |= {"inputs": _INPUTS.check("inputs", inputs), "success": _SUCCESS.check("success", success)}
+        columns = columns | {
+            "inputs": _INPUTS.check("inputs", inputs),
+            "success": _SUCCESS.check("success", success),
+        }
         shape = _common_shape({name: column.shape for name, column in columns.items()})
         spread = {name: namespace(column).broadcast_to(column, shape) for name, column in columns.items()}
         return Menu((Custom(**spread, costs=None, labels=_check_names(names, shape[-1])),))
@@ -138,11 +143,11 @@ def _check_costs(cost_distribution: ArrayLike) -> Array:
             f"cost_distribution must list the probabilities of the costs 0, 1, ...; got shape {table.shape}"
         )
     free = ~(table[..., 0] <= _ROUNDING)
-    if not is_traced(table) and free.any():
+    if not is_staged(table) and free.any():
         index = first_index(free)
-        raise ValueError(
-            "cost_distribution starts at cost 0, which must have probability 0; "
-            f"got {table[index][0]:.9g}{at_index((*index, 0))}"
+        found = f"got {values_of(table)[index][0]:.9g}{at_index((*index, 0))}"
+        refuse(
+            ValueError(f"cost_distribution starts at cost 0, which must have probability 0; {found}"), table
         )
     costs = namespace(table).where(free[..., None], 0.0, table[..., 1:])
     return normalised("each row of cost_distribution", costs)
@@ -163,11 +168,11 @@ def _is_row(row: Any) -> bool:
     return np.ndim(row) == 1
 
 
-def _check_names(names: Any, count: int) -> tuple[str, ...]:
+def _check_names(names: Any, count: int) -> Names:
     if names is None:
-        return tuple(f"custom protocol {k}" for k in range(count))
+        return Names(f"custom protocol {k}" for k in range(count))
     ordered = isinstance(names, Iterable) and not isinstance(names, str | Set | Mapping)
     listed = list(names) if ordered else [names]
     if len(listed) != count or not all(isinstance(name, str) for name in listed):
         raise ValueError(f"names must be a list of {count} strings, one for each protocol; got {names!r:.60}")
-    return tuple(str(name) for name in listed)
+    return Names(str(name) for name in listed)

@@ -1,6 +1,5 @@
 """Hashing, which turns many pairs of entropy H into 1 - H perfect pairs each."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
@@ -10,6 +9,7 @@ from jaxpur._menus.graph import simple_graph
 from jaxpur._menus.menu import Menu, check_menu, check_untimed
 from jaxpur._numerics.nodes import NO_NODE
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 
 # Rounding must not give a yield to a state whose entropy is exactly one bit.
 _LEAST_YIELD = 1e-14
@@ -26,22 +26,20 @@ class Hashed(Derived):
         return True
 
     def states(self) -> Array:
-        return jnp.tile(jnp.array([1.0, 0.0, 0.0, 0.0]), (self.count, 1))
+        return xp.tile(xp.array([1.0, 0.0, 0.0, 0.0]), (self.count, 1))
 
     def protocols(self) -> Protocols:
         source = self.source.protocols()
         survivors = 1 - _entropy(self.source.states())
-        yields = (survivors > _LEAST_YIELD) & jnp.isfinite(source.cost)
+        yields = (survivors > _LEAST_YIELD) & xp.isfinite(source.cost)
 
         def per_survivor(value: Array) -> Array:
-            return jnp.where(
-                yields, jnp.where(yields, value, 0.0) / jnp.where(yields, survivors, 1.0), jnp.inf
-            )
+            return xp.where(yields, xp.where(yields, value, 0.0) / xp.where(yields, survivors, 1.0), xp.inf)
 
         zeros = np.zeros(self.count)
         return Protocols(
-            error=jnp.asarray(zeros),
-            success=jnp.where(yields, 1.0, 0.0),
+            error=xp.asarray(zeros),
+            success=xp.where(yields, 1.0, 0.0),
             cost=per_survivor(source.cost),
             variance=per_survivor(source.variance),
             valid=source.valid,
@@ -60,7 +58,7 @@ class Hashed(Derived):
 def _entropy(states: Array) -> Array:
     """H = -Σ w log₂ w over the Bell weights."""
     # An empty weight adds nothing, and gets the derivative 0 in place of an infinite one.
-    return -jnp.sum(states * jnp.log2(jnp.where(states > 1e-150, states, 1.0)), axis=-1)
+    return -xp.sum(states * xp.log2(xp.where(states > 1e-150, states, 1.0)), axis=-1)
 
 
 @public

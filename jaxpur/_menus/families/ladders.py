@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.boundary import public
@@ -36,6 +34,7 @@ from jaxpur._menus.timed import StepMaps, Stepped, with_timing
 from jaxpur._numerics.moments import Moments, retried
 from jaxpur._numerics.nodes import NO_NODE
 from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._runtime.batching import broadcast_to
 from jaxpur._runtime.shapes import broadcast_shape
 
@@ -72,7 +71,7 @@ ROUNDS = {
         "double-selection",
         3,
         0,
-        lambda state, raw, *noise: select_twice(jnp.stack(state), *noise),
+        lambda state, raw, *noise: select_twice(xp.stack(state), *noise),
         select_twice_outcomes,
     ),
 }
@@ -129,25 +128,25 @@ class Ladder(Stepped):
     def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array, Moments]:
         """Whether the instance is valid, and each round's state as `seen`, its odds and its cost."""
         valid, raw, *noise = validated(self.link, self.gate_error, self.readout_error)
-        raw, each = jnp.unstack(relabel(raw)), ROUNDS[self.kind]
+        raw, each = xp.unstack(relabel(raw)), ROUNDS[self.kind]
 
         def climb(rung: tuple[Any, Array, Moments], _: None) -> tuple[Any, Any]:
             state, odds, attempt = rung
             cost = retried(attempt, odds)
             inputs = Moments(*(each.copies * moment for moment in cost))
             new_state, new_odds = each.step(state, raw, *noise)
-            following = jnp.unstack(new_state), new_odds, inputs._replace(mean=inputs.mean + each.raw)
+            following = xp.unstack(new_state), new_odds, inputs._replace(mean=inputs.mean + each.raw)
             return following, (seen(state), odds, cost)
 
-        zero = jnp.zeros_like(raw[0])
-        return valid, *jax.lax.scan(
-            jax.checkpoint(climb, prevent_cse=False),
+        zero = xp.zeros_like(raw[0])
+        return valid, *lax.scan(
+            lax.checkpoint(climb, prevent_cse=False),
             (raw, zero, Moments(zero + 1, zero, zero)),
             length=self.count,
         )[1]
 
     def states(self) -> Array:
-        return self._climb(jnp.stack)[1]
+        return self._climb(xp.stack)[1]
 
     def protocols(self) -> Protocols:
         # The graph would give the same costs, but on the way up they come almost free.

@@ -3,9 +3,6 @@
 The convolutions are direct sums of positive terms, so small probabilities keep their relative accuracy.
 """
 
-import jax
-import jax.numpy as jnp
-
 from jaxpur._menus.graph import Graph
 from jaxpur._menus.menu import protocols
 from jaxpur._plans.plan import Plan
@@ -19,6 +16,7 @@ from jaxpur._pool.paper.markov import (
     step,
 )
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._runtime.batching import map_batch
 
 _LARGEST_POOL = 30_000
@@ -43,10 +41,10 @@ def _iterate(plan: Plan, outputs: Array, pool: Array, *, size: int, stages: int,
     chain = build_chain(plan, graph, pool, stages, setbacks)
     pool = pool.astype(int)
     one = _one_output(chain, graph, pool, size)
-    earlier = _convolution_power(one.sum(axis=1), jnp.where(pool > 0, outputs - 1, 0).astype(int))
-    left = pool - jnp.arange(size)
-    joint = jnp.where(left >= 0, earlier, 0.0) @ jnp.cumsum(one, axis=0)[jnp.maximum(left, 0)]
-    return jnp.where(outputs == 0, plan.weights, joint)
+    earlier = _convolution_power(one.sum(axis=1), xp.where(pool > 0, outputs - 1, 0).astype(int))
+    left = pool - xp.arange(size)
+    joint = xp.where(left >= 0, earlier, 0.0) @ xp.cumsum(one, axis=0)[xp.maximum(left, 0)]
+    return xp.where(outputs == 0, plan.weights, joint)
 
 
 def _one_output(chain: Chain, graph: Graph, pool: Array, size: int) -> Array:
@@ -54,27 +52,27 @@ def _one_output(chain: Chain, graph: Graph, pool: Array, size: int) -> Array:
 
     def take_pair(n: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         state, finished = step(chain, carry[0])
-        return state, carry[1].at[n].set(by_protocol(graph, finished[:, 0]))
+        return state, at(carry[1])[n].set(by_protocol(graph, finished[:, 0]))
 
-    empty = jnp.zeros((size, len(by_protocol(graph, chain.exit))))
-    return jax.lax.fori_loop(1, pool + 1, take_pair, (chain.entry[:, None], empty))[1]
+    empty = xp.zeros((size, len(by_protocol(graph, chain.exit))))
+    return lax.fori_loop(1, pool + 1, take_pair, (chain.entry[:, None], empty))[1]
 
 
 def _convolution_power(law: Array, count: Array) -> Array:
     """The law of the sum of `count` costs. It is complete as far as `law` is."""
     rows = len(law) // _WIDTH
-    column = jnp.arange(_WIDTH)
-    lag = _WIDTH * jnp.arange(rows)[:, None, None] + column - column[:, None]
+    column = xp.arange(_WIDTH)
+    lag = _WIDTH * xp.arange(rows)[:, None, None] + column - column[:, None]
     # Matrix d carries a row of the running law to the row d further on.
-    carriers = jnp.where(lag >= 0, law[lag], 0.0)
-    lags = jnp.max(jnp.where(carriers.any(axis=(1, 2)), jnp.arange(rows) + 1, 0))
+    carriers = xp.where(lag >= 0, law[lag], 0.0)
+    lags = xp.max(xp.where(carriers.any(axis=(1, 2)), xp.arange(rows) + 1, 0))
 
     def convolve(_: Array, running: Array) -> Array:
-        padded = jnp.pad(running, ((rows, 0), (0, 0)))
+        padded = xp.pad(running, ((rows, 0), (0, 0)))
 
         def add_lag(d: Array, total: Array) -> Array:
-            return total + jax.lax.dynamic_slice_in_dim(padded, rows - d, rows) @ carriers[d]
+            return total + lax.dynamic_slice_in_dim(padded, rows - d, rows) @ carriers[d]
 
-        return jax.lax.fori_loop(0, lags, add_lag, jnp.zeros_like(running))
+        return lax.fori_loop(0, lags, add_lag, xp.zeros_like(running))
 
-    return jax.lax.fori_loop(0, count, convolve, jnp.zeros((rows, _WIDTH)).at[0, 0].set(1.0)).ravel()
+    return lax.fori_loop(0, count, convolve, at(xp.zeros((rows, _WIDTH)))[0, 0].set(1.0)).ravel()

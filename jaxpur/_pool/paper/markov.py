@@ -9,8 +9,6 @@ smallest probabilities keep their relative accuracy.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._core.checks import at_index, first_index
@@ -19,6 +17,7 @@ from jaxpur._menus.menu import is_timed, protocols
 from jaxpur._numerics.nodes import NO_NODE, fold
 from jaxpur._plans.plan import Plan
 from jaxpur._runtime.arrays import Array, is_traced
+from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._runtime.batching import map_batch
 from jaxpur._solver.law import makes_outputs
 
@@ -73,93 +72,93 @@ def markov_joint_success(plan: Plan, outputs: Array, pool: Array) -> Array:
 def _run_chain(plan: Plan, outputs: Array, pool: Array, *, levels: int, stages: int, setbacks: int) -> Array:
     graph = protocols(plan.menu).graph
     chain = build_chain(plan, graph, pool, stages, setbacks)
-    made = jnp.arange(levels)
+    made = xp.arange(levels)
 
     def take_pair(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         state, absorbed = carry
         state, finished = step(chain, state)
         # Output M absorbs the chain, in one state for each way to deliver it.
-        starting = jnp.where((made > 0) & (made < outputs), jnp.roll(finished.sum(axis=0), 1), 0.0)
+        starting = xp.where((made > 0) & (made < outputs), xp.roll(finished.sum(axis=0), 1), 0.0)
         return state + chain.entry[:, None] * starting, absorbed + finished[:, outputs.astype(int) - 1]
 
-    start = chain.entry[:, None] * (made == 0), jnp.zeros_like(chain.exit)
-    _, absorbed = jax.lax.fori_loop(0, pool.astype(int), take_pair, start)
-    return jnp.where(outputs == 0, plan.weights, by_protocol(graph, absorbed))
+    start = chain.entry[:, None] * (made == 0), xp.zeros_like(chain.exit)
+    _, absorbed = lax.fori_loop(0, pool.astype(int), take_pair, start)
+    return xp.where(outputs == 0, plan.weights, by_protocol(graph, absorbed))
 
 
 def step(chain: Chain, state: Array) -> tuple[Array, Array]:
     """Take one raw pair. Each column of `state` gives a column of the new state and of each node's output."""
-    moved = jnp.roll(chain.advance[:, None] * state, 1, axis=0)
-    moved = moved.at[chain.target].add(chain.setback[:, None] * state[chain.source])
+    moved = xp.roll(chain.advance[:, None] * state, 1, axis=0)
+    moved = at(moved)[chain.target].add(chain.setback[:, None] * state[chain.source])
     return moved, chain.exit[:, None] * state[chain.exit_stage]
 
 
 def by_protocol(graph: Graph, values: Array) -> Array:
     """Sums over each protocol's nodes."""
-    return to_protocols(graph._replace(share=jnp.ones_like(graph.share)), values)
+    return to_protocols(graph._replace(share=xp.ones_like(graph.share)), values)
 
 
 def build_chain(plan: Plan, graph: Graph, pool: Array, stages: int, setbacks: int) -> Chain:
     weight, leaves, _ = _unrolled(plan, graph, pool)
-    inputs, odds = jnp.asarray(graph.inputs), jnp.asarray(graph.odds)
-    lengths = jnp.where(weight > 0, leaves, 0).astype(int)
-    ends = jnp.cumsum(lengths)
+    inputs, odds = xp.asarray(graph.inputs), xp.asarray(graph.odds)
+    lengths = xp.where(weight > 0, leaves, 0).astype(int)
+    ends = xp.cumsum(lengths)
     # NO_NODE indexes the spare last entry.
-    leaves = jnp.pad(jnp.minimum(leaves, stages).astype(int), (0, 1))
-    stage = jnp.arange(stages)
-    root = jnp.minimum(jnp.searchsorted(ends, stage, side="right"), len(ends) - 1)
+    leaves = xp.pad(xp.minimum(leaves, stages).astype(int), (0, 1))
+    stage = xp.arange(stages)
+    root = xp.minimum(xp.searchsorted(ends, stage, side="right"), len(ends) - 1)
 
     def descend(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         """List the attempts of this depth that end at each stage, and step into the input that holds it."""
         node, first, passing, listed, setback, source, target = carry
         ending = (node != NO_NODE) & (stage == first + leaves[node] - 1)
-        success = jnp.where(ending, 1 / (1 + odds[node]), 1.0)
+        success = xp.where(ending, 1 / (1 + odds[node]), 1.0)
         # An attempt is reached only if those inside it, which are met later, succeed.
-        setback *= success[source]
+        setback = setback * success[source]
         fails = ending & (odds[node] > 0)
-        place = jnp.where(fails, listed + jnp.cumsum(fails) - 1, setbacks)
-        setback = setback.at[place].set(1 / (1 + 1 / odds[node]), mode="drop")
-        source, target = source.at[place].set(stage, mode="drop"), target.at[place].set(first, mode="drop")
-        inner = jnp.full_like(node, NO_NODE)
+        place = xp.where(fails, listed + xp.cumsum(fails) - 1, setbacks)
+        setback = at(setback)[place].set(1 / (1 + 1 / odds[node]), mode="drop")
+        source, target = at(source)[place].set(stage, mode="drop"), at(target)[place].set(first, mode="drop")
+        inner = xp.full_like(node, NO_NODE)
         for slot in inputs[node].T:
             seeking = (node != NO_NODE) & (inner == NO_NODE)
             holds = stage < first + leaves[slot]
-            inner = jnp.where(seeking & holds, slot, inner)
-            first = jnp.where(seeking & ~holds, first + leaves[slot], first)
+            inner = xp.where(seeking & holds, slot, inner)
+            first = xp.where(seeking & ~holds, first + leaves[slot], first)
         return inner, first, passing * success, listed + fails.sum(), setback, source, target
 
     used = stage < ends[-1]
-    nowhere = jnp.zeros(setbacks, int)
+    nowhere = xp.zeros(setbacks, int)
     first = (ends - lengths)[root]
     start = (
-        jnp.where(used, root, NO_NODE),
+        xp.where(used, root, NO_NODE),
         first,
         used * 1.0,
-        jnp.zeros((), int),
+        xp.zeros((), int),
         nowhere * 0.0,
         nowhere,
         nowhere,
     )
-    _, _, passing, _, setback, source, target = jax.lax.while_loop(
+    _, _, passing, _, setback, source, target = lax.while_loop(
         lambda carry: (carry[0] != NO_NODE).any(), descend, start
     )
     return Chain(
-        jnp.where(used & (stage == first), weight[root], 0.0),
-        jnp.where(stage == ends[root] - 1, 0.0, passing),
+        xp.where(used & (stage == first), weight[root], 0.0),
+        xp.where(stage == ends[root] - 1, 0.0, passing),
         setback,
         source,
         target,
         exit_stage=ends - 1,
-        exit=jnp.where(weight > 0, passing[ends - 1], 0.0),
+        exit=xp.where(weight > 0, passing[ends - 1], 0.0),
     )
 
 
 def _unrolled(plan: Plan, graph: Graph, pool: Array) -> tuple[Array, Array, Array]:
     """For each node: its weight if the pool can finish it, and its tree's leaves and fallible attempts."""
-    own = jnp.stack([graph.raw, graph.odds > 0], axis=-1)
-    leaves, attempts = fold(graph.inputs, lambda k, inputs: sum(inputs, own[k]), jnp.zeros(2)).T
+    own = xp.stack([graph.raw, graph.odds > 0], axis=-1)
+    leaves, attempts = fold(graph.inputs, lambda k, inputs: sum(inputs, own[k]), xp.zeros(2)).T
     weight = node_weights(graph, plan.weights)
-    return jnp.where(makes_outputs(plan) & (leaves <= pool), weight, 0.0), leaves, attempts
+    return xp.where(makes_outputs(plan) & (leaves <= pool), weight, 0.0), leaves, attempts
 
 
 def checked_demand(method: str, plan: Plan, outputs: Array, pool: Array, most_pool: int) -> Demand:
@@ -183,10 +182,10 @@ def checked_demand(method: str, plan: Plan, outputs: Array, pool: Array, most_po
 
 
 def _demand(plan: Plan, outputs: Array, pool: Array) -> Demand:
-    pool = jnp.where(makes_outputs(plan) & (outputs > 0) & (outputs <= pool), pool, 0.0)
+    pool = xp.where(makes_outputs(plan) & (outputs > 0) & (outputs <= pool), pool, 0.0)
     weight, leaves, attempts = _unrolled(plan, protocols(plan.menu).graph, pool)
     return Demand(
-        jnp.where(pool > 0, outputs, 0.0), pool, leaves.sum(where=weight > 0), attempts.sum(where=weight > 0)
+        xp.where(pool > 0, outputs, 0.0), pool, leaves.sum(where=weight > 0), attempts.sum(where=weight > 0)
     )
 
 

@@ -51,6 +51,10 @@ def _path(folder: Path, key: str) -> Path:
     return folder / hashlib.sha256(key.encode()).hexdigest()[:32]
 
 
+def holds(folder: Path, key: str) -> bool:
+    return os.path.isfile(_path(folder, key))
+
+
 def read(folder: Path, key: str, arguments: tuple[Any, ...], device: Any, lower: Callable[[], Any]) -> Any:
     """The kernel that is stored under `key`, or None. Any fault only means compiling again."""
     with contextlib.suppress(Exception):

@@ -5,20 +5,17 @@ from typing import Any
 import jax
 
 
-def cpu_options(opt_level: int, serial: bool = False) -> dict[str, Any]:
+def cpu_options(thorough: bool, serial: bool = False) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     skipped = ["cpu-parallel-task-assigner"] if serial else []
-    if serial and jax.__version_info__ < (0, 13):
+    if serial:
         # This library shares even small sums out among threads.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
-    if opt_level < 2:
+    if not thorough:
         # Each part costs a copy of the module.
         options["xla_cpu_parallel_codegen_split_count"] = 4
         # LLVM's own level 1 does not vectorise, so this takes its level 2 without the slow passes.
-        options |= {
-            "xla_backend_optimization_level": 2 * opt_level,
-            "xla_llvm_disable_expensive_passes": True,
-        }
+        options |= {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": True}
         if jax.__version_info__ < (0, 11):
             # Here XLA still has its older code generator, and slow analyses of loops. Each saving is a half.
             options["xla_cpu_use_fusion_emitters"] = False

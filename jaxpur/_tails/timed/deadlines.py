@@ -6,14 +6,11 @@ The time is n delays, one for each step that was tried, and K attempts at raw pa
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax.scipy.special import erfc
-
 from jaxpur._decay.shifts import TimedNodes
 from jaxpur._numerics.lanes import column
 from jaxpur._numerics.logs import LOG_ZERO
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import lax, xp
 from jaxpur._tails.question import Nodes, Question
 
 # A kink leaves no trace once it is this much fainter. A taper starts where all but so many kinks are.
@@ -39,31 +36,29 @@ def with_shorter_delay(nodes: Nodes, question: Question) -> tuple[Nodes, Questio
     take more than m + (m + √(2 a m) + a) / λ attempts with a probability below e^-a.
     """
     assert nodes.timed
-    timed, asked = jax.lax.stop_gradient((nodes.timed, question))
-    miss = jnp.where(timed.inputs[:, 0] < 0, timed.parameters.rejected[:, 0], 0.0).max(axis=0)
-    delay, floors = jnp.maximum(timed.delay, 1), jnp.where(asked.asked, asked.log_floors, 0.0)
+    timed, asked = lax.stop_gradient((nodes.timed, question))
+    miss = xp.where(timed.inputs[:, 0] < 0, timed.parameters.rejected[:, 0], 0.0).max(axis=0)
+    delay, floors = xp.maximum(timed.delay, 1), xp.where(asked.asked, asked.log_floors, 0.0)
     floor = floors.min(axis=0).min(axis=0, initial=0)
-    floor = jnp.where(
-        (floor < _LOG_NO_FLOOR) & (asked.log_accuracy > _LOG_FIRST_ACCURACY), _LOG_LIKELY, floor
-    )
+    floor = xp.where((floor < _LOG_NO_FLOOR) & (asked.log_accuracy > _LOG_FIRST_ACCURACY), _LOG_LIKELY, floor)
     depth = _LOG_MARGIN - asked.log_accuracy - floor
 
     def delays_in(time: Array) -> Array:
-        return jnp.floor(jnp.maximum(time - 0.5, 0) / delay)
+        return xp.floor(xp.maximum(time - 0.5, 0) / delay)
 
     steps = delays_in(asked.pool)
     # One more serves the derivative in p.
     pairs = timed.inputs.shape[1] * steps + asked.powers.sum(axis=1).max(axis=0) + 1
-    rate = -jnp.log(miss)
-    attempts = pairs + jnp.ceil((pairs + jnp.sqrt(2 * depth * pairs) + depth) / jnp.abs(rate))
+    rate = -xp.log(miss)
+    attempts = pairs + xp.ceil((pairs + xp.sqrt(2 * depth * pairs) + depth) / xp.abs(rate))
     # What is left of each gap lets a taper begin early.
-    shorter = attempts + jnp.ceil(2 * _EDGE / jnp.abs(rate)) + 1
-    cut = jnp.where(shorter < delay, delay - shorter, 0.0)
-    pool = jnp.minimum(asked.pool - steps * cut, jnp.where(cut > 0, steps * shorter + attempts, jnp.inf))
+    shorter = attempts + xp.ceil(2 * _EDGE / xp.abs(rate)) + 1
+    cut = xp.where(shorter < delay, delay - shorter, 0.0)
+    pool = xp.minimum(asked.pool - steps * cut, xp.where(cut > 0, steps * shorter + attempts, xp.inf))
 
     # The moments only guide the search, so they are scaled as those of a try that never fails.
     taken = delays_in(nodes.least)
-    raw, wait = nodes.least - taken * delay, 1 / jnp.maximum(1 - miss, 1e-300)
+    raw, wait = nodes.least - taken * delay, 1 / xp.maximum(1 - miss, 1e-300)
     scale, steady = 1 - taken * cut / (taken * delay + raw * wait), raw * miss * wait**2
     timed = nodes.timed._replace(
         retries=timed.retries - delays_in(timed.retries) * cut, delay=timed.delay - cut
@@ -71,12 +66,12 @@ def with_shorter_delay(nodes: Nodes, question: Question) -> tuple[Nodes, Questio
     nodes = nodes._replace(
         least=nodes.least - taken * cut,
         mean=nodes.mean * scale,
-        variance=jnp.where(
-            cut > 0, jnp.maximum(nodes.variance - steady, 0) * scale**2 + steady, nodes.variance
+        variance=xp.where(
+            cut > 0, xp.maximum(nodes.variance - steady, 0) * scale**2 + steady, nodes.variance
         ),
         timed=timed,
     )
-    return nodes, question._replace(pool=pool), jnp.where(cut > 0, -depth, LOG_ZERO)
+    return nodes, question._replace(pool=pool), xp.where(cut > 0, -depth, LOG_ZERO)
 
 
 class Taper(NamedTuple):
@@ -96,18 +91,18 @@ class Taper(NamedTuple):
         return self.middle + _EDGE * self.width
 
     def weights(self, angles: Array) -> Array:
-        return erfc((angles - self.middle) / self.width) / 2
+        return lax.erfc((angles - self.middle) / self.width) / 2
 
 
 def taper(nodes: TimedNodes, deadline: Array, s: Array, length: Array) -> Taper:
     kinks = column(_KINKS)
     gaps = deadline - kinks * nodes.delay
     # The sum cannot tell a deadline from its aliases.
-    distances = jnp.abs(gaps - length * jnp.round(gaps / length)) - _KINK_WIDTH
-    widths, scale = 2 * _EDGE / jnp.maximum(distances, 1.0), nodes.quickest + jnp.abs(s)
+    distances = xp.abs(gaps - length * xp.round(gaps / length)) - _KINK_WIDTH
+    widths, scale = 2 * _EDGE / xp.maximum(distances, 1.0), nodes.quickest + xp.abs(s)
     starts = scale * _FAINT ** (1 / (kinks + 1))
     fades = starts < 2 * _EDGE * widths
-    start = jnp.maximum(jnp.where(fades, starts, 0.0).max(axis=0), starts[-1])
-    width = jnp.maximum(jnp.where(fades, 0.0, widths).max(axis=0), _NARROWEST * start)
+    start = xp.maximum(xp.where(fades, starts, 0.0).max(axis=0), starts[-1])
+    width = xp.maximum(xp.where(fades, 0.0, widths).max(axis=0), _NARROWEST * start)
     fitted = Taper(start + _EDGE * width, width)
-    return Taper(jnp.where(fitted.end < math.pi, fitted.middle, _NO_TAPER), width)
+    return Taper(xp.where(fitted.end < math.pi, fitted.middle, _NO_TAPER), width)

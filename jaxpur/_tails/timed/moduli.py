@@ -7,7 +7,6 @@ further wherever the divisor 1 - F R keeps away from its value at θ = 0.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpur._decay import on_contour
@@ -17,6 +16,7 @@ from jaxpur._numerics.lanes import once
 from jaxpur._numerics.perturbed import change_of, value_of
 from jaxpur._numerics.phases import Complex
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import at, xp
 
 # What is found by subtraction is raised by this, so that it stays a bound.
 _ROUNDING = 1e-15
@@ -40,10 +40,10 @@ def states_and_bounds(
     ) -> tuple[Any, Any]:
         tables = on_contour.filled(reused[0], schema, by_lane[0][:, None], points[0])
         bounds = _bounds(reused[1], tables, schema, by_lane[1], points[1])
-        return (tables, bounds), (tables.states[1:], bounds.at[schema.starts].get(mode="clip"))
+        return (tables, bounds), (tables.states[1:], at(bounds)[schema.starts].get(mode="clip"))
 
     def empty_tables(lanes: int, points: int) -> tuple[on_contour.Tables, Array]:
-        bounds = jnp.zeros((schema.rows, 4, lanes, points)).at[0, 0].set(1)
+        bounds = at(xp.zeros((schema.rows, 4, lanes, points)))[0, 0].set(1)
         return on_contour.empty_tables(schema, 3, lanes, points), bounds
 
     return in_groups(schema, work, empty_tables, (s, slopes), (steps, half_widths))
@@ -66,12 +66,12 @@ def _bounds(
                 return _Bounded(once(states[slot] - correlations(deficit) / 4), read(bounds, rows)[0])
 
             joint: Any = joint_inputs(bounded, len(states), _bounded_beside)
-            waited = jnp.exp(-schema.nodes.waits[k] * (shift[:, None] * parameters.decay).sum(axis=0))
+            waited = xp.exp(-schema.nodes.waits[k] * (shift[:, None] * parameters.decay).sum(axis=0))
             most = once(on_contour.applied(outcomes, joint.bound) * waited[:, None])
             divisor, change = value_of(tables.divisors[row]), change_of(tables.divisors[row])
-            least_divisor = jnp.maximum(
-                jnp.maximum(divisor, 1 - _ROUNDING - units.retry * most[4]),
-                jnp.sqrt((divisor + change.real) ** 2 + change.imag**2) - slopes[row][:, None] * half_widths,
+            least_divisor = xp.maximum(
+                xp.maximum(divisor, 1 - _ROUNDING - units.retry * most[4]),
+                xp.sqrt((divisor + change.real) ** 2 + change.imag**2) - slopes[row][:, None] * half_widths,
             )
             return most[:4] * (units.scale / least_divisor)
 
@@ -85,8 +85,8 @@ def _bounded_beside(kept: Any, later: Sequence[Any]) -> Any:
     real, (whole, x_shifted, z_shifted) = zip(*later, strict=True)
     most = (whole + 2 * x_shifted + z_shifted) / 4
     at_zero = (
-        jnp.abs(weight) + _ROUNDING for weight in flip_weights(real[0], *(real[0] - r for r in real[1:]))
+        xp.abs(weight) + _ROUNDING for weight in flip_weights(real[0], *(real[0] - r for r in real[1:]))
     )
-    none, x, z = once(list(map(jnp.minimum, at_zero, (most, (whole + z_shifted) / 4, most))))
+    none, x, z = once(list(map(xp.minimum, at_zero, (most, (whole + z_shifted) / 4, most))))
     bound = flipped_by(kept.bound[:, None], (none, x, z))
     return _Bounded(beside(kept.real, real), bound.reshape(-1, *whole.shape[1:]))
