@@ -19,6 +19,7 @@ from jaxpur._distributions.sampling import simulate
 from jaxpur._export.circuits import circuit
 from jaxpur._links.channels import amplitude_damping, dephasing, depolarizing, link, pauli, werner
 from jaxpur._links.density import from_density_matrix
+from jaxpur._links.keys import key_fraction
 from jaxpur._links.link import Link, bell_diagonal
 from jaxpur._links.reading import read_link
 from jaxpur._menus.families.coded import code
@@ -73,6 +74,7 @@ __all__ = [
     "infidelity",
     "join",
     "joint_success",
+    "key_fraction",
     "link",
     "load",
     "max_fidelity",

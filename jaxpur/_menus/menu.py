@@ -11,6 +11,7 @@ from jaxpur._core.pytree import Batched, pytree
 from jaxpur._decay.closed_form import side_by_side
 from jaxpur._decay.timing import NO_DECAY_IN_BLOCKS, attempts_within, needs_timing
 from jaxpur._links.channels import noise_hint
+from jaxpur._links.link import Link
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import concatenate
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace
@@ -32,6 +33,7 @@ class Menu(Batched):
         outputs: The pairs that its last step delivers at once. Only a code has more than 1.
         duration: The mean time in seconds that it takes for one output, if the menu has a `timing`.
         memories: The most pairs that it holds at once, in a menu of rounds or trees.
+        states: The mean output of each protocol, as a `Link` of shape `(..., K)`.
         names: What each protocol is, in words: a tuple of K strings, or an array of shape `(..., K)` where
             they differ across the batch, as searched recipes may.
         shape: The batch shape. Indexing a menu picks batch elements, not protocols.
@@ -78,6 +80,11 @@ class Menu(Batched):
     @public
     def memories(self) -> Array:
         return map_batch(_memories, {"menu": self})
+
+    @property
+    @public
+    def states(self) -> Link:
+        return Link(map_batch(_valid_states, {"menu": self}))
 
     @property
     def names(self) -> Any:
@@ -226,6 +233,10 @@ def _column(menu: Menu, *, name: str) -> Array:
     table = protocols(menu)
     derived = {"fidelity": 1 - table.error, "rate": 1 / table.cost}
     return xp.where(table.valid, derived[name] if name in derived else getattr(table, name), 0.0)
+
+
+def _valid_states(menu: Menu) -> Array:
+    return xp.where(protocols(menu).valid, states(menu), 0.0)
 
 
 def _memories(menu: Menu) -> Array:
