@@ -6,13 +6,17 @@ import numpy as np
 
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import PROBABILITY
+from jaxpur._core.pytree import choose
 from jaxpur._links.link import Link, check_link
+from jaxpur._numerics.ties import clearly_below
 from jaxpur._runtime.arrays import Array, ArrayLike, namespace
 from jaxpur._runtime.backends import checkpoint, xp
 from jaxpur._runtime.batching import map_batch
 
 # The kept pair's Bell weights where the step is accepted, and where it is rejected. Together they sum to 1.
 Outcomes = tuple[Array, Array]
+# Where the weights go, from the largest to the smallest. It is its own inverse.
+_BY_RANK = (0, 3, 2, 1)
 
 
 @checkpoint
@@ -20,17 +24,24 @@ def relabel(state: Array) -> Array:
     """The paper's relabelling before round one: the largest weight on Φ+ and the smallest on Ψ-.
 
     The second largest goes on Φ-. Without readout errors that is nothing to DEJMPS, but pumping needs it.
+    Weights that tie keep their order.
     """
-    a, b, c, d = xp.unstack(xp.asarray(state))
-    # A sorting network: it fuses, and ties keep one consistent gradient.
-    (a, b), (c, d) = _descending(a, b), _descending(c, d)
-    (a, c), (b, d) = _descending(a, c), _descending(b, d)
-    b, c = _descending(b, c)
-    return xp.stack([a, d, c, b])
+    return _in_order_of(state, state)
 
 
-def _descending(x: Array, y: Array) -> tuple[Array, Array]:
-    return xp.where(x >= y, x, y), xp.where(x >= y, y, x)
+def relabelling(state: Array) -> Array:
+    """The permutation for which `relabel(state)` is `state[permutation]`."""
+    return _in_order_of(state, xp.arange(4))
+
+
+def _in_order_of(state: Array, items: Array) -> Array:
+    """A bubble sort, which is stable and fuses."""
+    pairs = list(zip(xp.unstack(xp.asarray(state)), xp.unstack(xp.asarray(items)), strict=True))
+    ranked = [pairs[place] for place in _BY_RANK]
+    for rank in (0, 1, 2, 0, 1, 0):
+        first, second = ranked[rank : rank + 2]
+        ranked[rank : rank + 2] = choose(clearly_below(first[0], second[0]), [second, first], [first, second])
+    return xp.stack([ranked[rank][1] for rank in _BY_RANK])
 
 
 def purify(kept: Array, sacrificed: Array, gate_error: Array, readout_error: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from jaxpur._core.checks import FIDELITY_TOLERANCE, RATE, TARGET
 from jaxpur._core.pytree import choose
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import Menu, check_menu, check_timed, protocols
+from jaxpur._numerics.ties import first_least
 from jaxpur._plans.hull import Pair, best_pair
 from jaxpur._plans.plan import Plan, Summary, assemble, on_fixed_protocols, summarise, summary_of
 from jaxpur._runtime.arrays import Array, ArrayLike
@@ -102,4 +103,4 @@ def _summarise_pair(table: Protocols, pair: Pair, target: Array | None) -> Summa
 
 def fastest_single(table: Protocols, target: Array) -> Array:
     cost = xp.where(table.error <= 1 - target + FIDELITY_TOLERANCE, table.cost, xp.inf)
-    return xp.where(xp.isfinite(cost.min()), lax.one_hot(cost.argmin(), len(cost)), 0.0)
+    return xp.where(xp.isfinite(cost.min()), lax.one_hot(first_least(cost), len(cost)), 0.0)

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxpur._numerics.lanes import once, pick
 from jaxpur._numerics.loops import chunk_max
+from jaxpur._numerics.ties import clearly_below, first_least
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import custom_jvp, lax, with_stand_in, xp
 
@@ -82,11 +83,12 @@ def _least(score: Callable[[Array, Array], Array], objective: Array, gaps: Array
     """The index of the protocol with the least score below infinity, or -1."""
     if len(gaps) > _MOST_UNROLLED:
         scores = score(objective, gaps)
-        return xp.where((scores < xp.inf).any(), xp.nanargmin(scores), -1)
+        return xp.where((scores < xp.inf).any(), first_least(xp.where(xp.isnan(scores), xp.inf, scores)), -1)
     lowest: Array = xp.inf
     place: Array = xp.full((), -1, int)
     for k, value in enumerate(map(score, objective, gaps)):
-        lowest, place = xp.where(value < lowest, value, lowest), xp.where(value < lowest, k, place)
+        better = clearly_below(value, lowest)
+        lowest, place = xp.where(better, value, lowest), xp.where(better, k, place)
     return once(place)
 
 

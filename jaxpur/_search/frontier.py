@@ -16,6 +16,7 @@ from jaxpur._core.pytree import choose
 from jaxpur._menus.steps import bell_error, purify
 from jaxpur._numerics.loops import chunk_max
 from jaxpur._numerics.nodes import NO_NODE
+from jaxpur._numerics.ties import first_least
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._search.trees import PERMUTATIONS, Steps
@@ -208,7 +209,7 @@ def bias(state: Array) -> Array:
 
 
 def _ladder(raw: Array, *noise: Array) -> Trees:
-    turn = raw[1:].argmin().astype(xp.int32)
+    turn = first_least(raw[1:]).astype(xp.int32)
 
     def climb(rung: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         state, odds = purify(rung[0][order], rung[0][order], *noise)

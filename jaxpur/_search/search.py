@@ -15,7 +15,7 @@ from jaxpur._menus.family import Protocols, from_graph
 from jaxpur._menus.graph import simple_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.obstacles import what_caps
-from jaxpur._menus.steps import bell_error, check_noise, relabel, validated
+from jaxpur._menus.steps import bell_error, check_noise, relabel, relabelling, validated
 from jaxpur._menus.timed import StepMaps, Stepped, with_timing
 from jaxpur._numerics.nodes import fold, renumbered
 from jaxpur._runtime.arrays import Array, ArrayLike
@@ -155,18 +155,18 @@ def search(
 
 def _best_trees(*arguments: Array) -> tuple[Array, Array, Array]:
     _, weights, *noise, target = validated(*arguments)
-    pauli = weights.argmax()
+    pauli = relabelling(weights)[0]
     trees = grow(flipped(weights, pauli), 1 - target, *noise)
     return *_menu_steps(trees, 1 - target, [trees.cost]), pauli.astype(float)
 
 
 def _best_timed_trees(clock: Timing, *arguments: Array) -> tuple[Array, Array, Array]:
     _, weights, *noise, target = validated(*arguments)
-    pauli, raw = weights.argmax(), relabel(weights)
+    pauli, raw = relabelling(weights)[0], relabel(weights)
     trees, time = grow_timed(raw, 1 - target, *in_attempts(clock)[2:], *noise)
     inputs, rotations = _menu_steps(trees, 1 - target, [trees.cost, time])
-    relabelling = (flipped(weights, pauli)[PERMUTATIONS] == raw[None]).all(axis=1).argmax()
-    return inputs, at(rotations)[0].set(relabelling.astype(float)), pauli.astype(float)
+    rotation = (flipped(weights, pauli)[PERMUTATIONS] == raw[None]).all(axis=1).argmax()
+    return inputs, at(rotations)[0].set(rotation.astype(float)), pauli.astype(float)
 
 
 def _menu_steps(trees: Trees, limit: Array, costs: list[Array]) -> tuple[Array, Array]:

@@ -74,7 +74,6 @@ vars(numpy).update(
     argsort=lambda array, axis=-1, stable=True: np.argsort(array, axis, stable=True),
     clip=lambda array, low, high: np.minimum(np.maximum(array, low), high),
     expand_dims=lambda array, axes: np.expand_dims(array, _axes(axes)),
-    nanargmin=lambda array: np.where(np.isnan(array), np.inf, array).argmin(),
     round=lambda array, decimals=0: np.round(array, decimals) if decimals else np.rint(array),
     searchsorted=lambda array, values, side="left", method=None: np.searchsorted(array, values, side),
     split=_split,
