@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpur._core.quantities import in_unit
 from jaxpur._runtime.arrays import (
     Array,
     ArrayLike,
@@ -35,7 +36,7 @@ FIDELITY_TOLERANCE = 1e-12
 SUM_TOLERANCE = 1e-6
 # NumPy would make floats of these.
 _NOT_REAL = (type(None), str, bytes, bool, np.bool_, np.complexfloating, np.datetime64, np.timedelta64)
-_TIME_WITH_UNIT = re.compile(r"[\d.eE+-]+ ?[munµμ]?s")
+_TIME_WITH_UNIT = re.compile(r"[\d.eE+-]+ ?([munpµμ]?s|min|h)")
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ INFIDELITY = Range(1e-30, 1, open_high=True)
 
 def as_real(name: str, value: ArrayLike) -> Array:
     """Convert to float64, refusing what NumPy would convert by dropping or inventing something."""
+    value = in_unit(name, value, "")
     as_it_is = is_traced(value) or (isinstance(value, jax.Array) and on_device(value))
     try:
         values: Array = namespace(value).asarray(value) if as_it_is else np.asarray(value)

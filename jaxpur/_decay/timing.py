@@ -9,6 +9,7 @@ from jaxpur._core.boundary import public
 from jaxpur._core.checks import MAX_POOL, Range, UnavailableError, at_index, check_type, first_index, refuse
 from jaxpur._core.display import batch_table, span
 from jaxpur._core.pytree import Batched, pytree
+from jaxpur._decay.units import FINITE_TIME, TIME, TimeRange
 from jaxpur._runtime.arrays import (
     Array,
     ArrayLike,
@@ -24,8 +25,7 @@ from jaxpur._runtime.batching import broadcast_to
 from jaxpur._runtime.shapes import broadcast_shape
 
 # These ends keep every duration, and its derivatives, finite.
-_ATTEMPT_TIME, _ATTEMPT_SUCCESS = Range(1e-30, 1e30), Range(1e-30, 1)
-_COHERENCE_TIME, _WAIT = Range(0, np.inf), Range(0, np.inf, open_high=True)
+_ATTEMPT_TIME, _ATTEMPT_SUCCESS = TimeRange(1e-30, 1e30), Range(1e-30, 1)
 # Two times that differ by this share are one time, written in two ways.
 _SAME = 1e-12
 # exp(-_TOTAL_DECAY) is 0 in float64.
@@ -66,7 +66,9 @@ def timing(
     t2: ArrayLike | None = None,
     delay: ArrayLike = 0.0,
 ) -> Timing:
-    """The timing of a link, for the `timing=` of a menu. All times are in seconds.
+    """The timing of a link, for the `timing=` of a menu.
+
+    A time is a number of seconds, a `timedelta`, or a quantity of pint or astropy.
 
     Attempts to make a raw pair follow one another. Each takes `attempt_time`, and succeeds with probability
     `attempt_success`. After each step both sides wait for `delay`, rounded up to whole attempts. In time t,
@@ -80,11 +82,11 @@ def timing(
     given = {
         "attempt_time": _ATTEMPT_TIME.check("attempt_time", attempt_time),
         "attempt_success": _ATTEMPT_SUCCESS.check("attempt_success", attempt_success),
-        "t1": _COHERENCE_TIME.check("t1", t1),
-        "delay": _WAIT.check("delay", delay),
+        "t1": TIME.check("t1", t1),
+        "delay": FINITE_TIME.check("delay", delay),
     }
     if t2 is not None:
-        given["t2"] = _COHERENCE_TIME.check("t2", t2)
+        given["t2"] = TIME.check("t2", t2)
     shape = broadcast_shape(**{name: value.shape for name, value in given.items()})
     if t2 is not None:
         with np.errstate(over="ignore"):
@@ -137,7 +139,7 @@ def in_attempts(clock: Timing) -> tuple[Array, Array, Array, Array, Array]:
 
 def attempts_within(clocks: Sequence[Timing], deadline: ArrayLike) -> Array:
     """The whole attempts that end by a `deadline`, for the timings of joined menus."""
-    deadline = _WAIT.check("deadline", deadline)
+    deadline = FINITE_TIME.check("deadline", deadline)
     broadcast_shape(menu=clocks[0].shape, deadline=deadline.shape)
     times = (without_derivatives(time) for time in (deadline, *(clock.attempt_time for clock in clocks)))
     deadline, attempt_time, *others = (time if is_traced(time) else settled(time) for time in times)

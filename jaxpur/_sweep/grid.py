@@ -21,6 +21,7 @@ from jaxpur._core.checks import (
     check_size,
     exactly_one,
 )
+from jaxpur._decay.units import FINITE_TIME, TIME, TimeRange
 from jaxpur._links.channels import CHANNELS, link
 from jaxpur._links.link import Link
 from jaxpur._runtime.arrays import is_traced
@@ -30,7 +31,6 @@ from jaxpur._sweep.strategies import TIMING, timing_of
 STRATEGIES = ("uninterpolated", "interpolated", "optimized", "scheduled")
 POOL_VARIABLES = ("lower", "upper", "exact", "failure_probability")
 VARIABLES = ("rate", "throughput", "weights", "feasible", *POOL_VARIABLES)
-_TIME, _FINITE_TIME = Range(0, np.inf), Range(0, np.inf, open_high=True)
 # What each axis may hold, in the order of a result's dimensions.
 AXES: dict[str, Any] = {
     "channel": CHANNELS,
@@ -38,16 +38,16 @@ AXES: dict[str, Any] = {
     "noise": PROBABILITY,
     "target": TARGET,
     "pool": COUNT,
-    "deadline": _FINITE_TIME,
+    "deadline": FINITE_TIME,
     "infidelity": INFIDELITY,
     "failure": INFIDELITY,
     "gate_error": PROBABILITY,
     "readout_error": PROBABILITY,
-    "attempt_time": Range(0, np.inf, open_low=True, open_high=True),
+    "attempt_time": TimeRange(0, np.inf, open_low=True, open_high=True),
     "attempt_success": Range(0, 1, open_low=True),
-    "t1": _TIME,
-    "t2": _TIME,
-    "delay": _FINITE_TIME,
+    "t1": TIME,
+    "t2": TIME,
+    "delay": FINITE_TIME,
     "strategy": STRATEGIES,
 }
 POOL_AXES = ("pool", "deadline", "infidelity", "failure")
