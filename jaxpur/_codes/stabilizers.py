@@ -1,51 +1,34 @@
-"""A code as its user writes it: a few commuting Pauli strings."""
+"""A code as a few independent, commuting Pauli strings, and the words for running it."""
 
 import itertools
-import re
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Iterator, Set
 from typing import Any
 
-import numpy as np
+from jaxpur._codes.notation import MAX_STABILIZERS, read_stabilizers
 
-MAX_PAIRS, MAX_STABILIZERS = 32, 12
 # Paulis are numbered as the Bell states that they make of Φ+. A product is then an exclusive or.
 PAULIS = "IYXZ"
+# The pairs of one stream share no ancestor, so they are independent. Those of different blocks need not be.
+RULE_OF_STREAMS = (
+    "a step runs on each stream apart and never mixes streams, "
+    "and deals each block's k outputs in random order, one to each of k new streams"
+)
 
 # Checked strings of capital letters, one for each comparison, with a letter for each pair.
 Stabilizers = tuple[str, ...]
 
 
 def check_stabilizers(stabilizers: Any) -> Stabilizers:
-    """Signs are dropped: Alice and Bob compare their results, so a sign cancels."""
-    import stim
-
-    if isinstance(stabilizers, np.ndarray):
-        stabilizers = stabilizers.tolist()
-    if isinstance(stabilizers, str):
-        stabilizers = stabilizers.replace(",", " ").split()
-    elif isinstance(stabilizers, stim.PauliString):
-        stabilizers = [stabilizers]
-    if not isinstance(stabilizers, Iterable):
-        raise TypeError(
-            f'stabilizers must be Pauli strings, such as ["XXXX", "ZZZZ"]; got {type(stabilizers).__name__}'
-        )
-    # One too many is enough to refuse, even if an iterator has no end.
-    given = itertools.islice(stabilizers, MAX_STABILIZERS + 1)
-    words = tuple(_letters(str(s) if isinstance(s, stim.PauliString) else s) for s in given)
-    if isinstance(stabilizers, Set):
-        # Their order can change the circuit, and a set's changes from run to run.
-        words = tuple(sorted(words))
-    _check_sizes(words)
-    paulis = [stim.PauliString(word) for word in words]
-    for (first, a), (second, b) in itertools.combinations(zip(words, paulis, strict=True), 2):
-        if not a.commutes(b):
+    """The generators that the user gave, without those that are products of earlier ones."""
+    given = read_stabilizers(stabilizers)
+    # Their order can change the circuit, and a set's changes from run to run.
+    words = tuple(_independent(sorted(given) if isinstance(stabilizers, Set) else given))
+    for first, second in itertools.combinations(words, 2):
+        if sum("I" != a != b != "I" for a, b in zip(first, second, strict=True)) % 2:
             raise ValueError(f"stabilizers must commute, but {first} and {second} anticommute")
-    for count, word in enumerate(words, 1):
-        try:
-            stim.Tableau.from_stabilizers(paulis[:count], allow_underconstrained=True)
-        except ValueError:
-            fault = "is the identity" if set(word) == {"I"} else "repeats an earlier one or a product of them"
-            raise ValueError(f"stabilizers must be independent, but {word} {fault}") from None
+    if not 1 <= len(words) <= MAX_STABILIZERS:
+        found = f"{len(words)} independent ones" if words else "only the identity" if given else "none"
+        raise ValueError(f"a code takes 1 to {MAX_STABILIZERS} stabilizers, got {found}")
     if len(words) == len(words[0]):
         raise ValueError(
             f"stabilizers must be fewer than the pairs, or no output is left; got {len(words)} of each"
@@ -53,35 +36,21 @@ def check_stabilizers(stabilizers: Any) -> Stabilizers:
     return words
 
 
-def _letters(stabilizer: Any) -> str:
-    if not isinstance(stabilizer, str):
-        raise TypeError(f'stabilizers must be Pauli strings, such as "XXXX"; got {stabilizer!r:.60}')
-    # Stim writes an imaginary sign so, and it must not be read as a further pair.
-    if re.fullmatch(r"[+-]?i_*[IXYZ][IXYZ_]*", stabilizer.strip()):
-        raise ValueError(
-            f"stabilizers must be Hermitian, but {stabilizer:.60} has an imaginary sign; "
-            "for a pair that is left out, write I or _"
-        )
-    if not (match := re.fullmatch(r"[+-]?([IXYZixyz_]+)", stabilizer.strip())):
-        raise ValueError(
-            f"stabilizers must be made of the letters I (or _), X, Y and Z; got {stabilizer!r:.60}"
-        )
-    return match[1].upper().replace("_", "I")
+def packed(word: str) -> int:
+    """Two bits for each pair."""
+    return sum(PAULIS.index(letter) << 2 * pair for pair, letter in enumerate(word))
 
 
-def _check_sizes(words: Stabilizers) -> None:
-    if not 1 <= len(words) <= MAX_STABILIZERS:
-        raise ValueError(
-            f"a code takes 1 to {MAX_STABILIZERS} stabilizers, got {'more' if words else 'none'}"
-        )
+def _independent(words: Iterable[str]) -> Iterator[str]:
+    """By Gaussian elimination over the bits."""
+    basis: list[int] = []
     for word in words:
-        if len(word) != len(words[0]):
-            raise ValueError(
-                "stabilizers must have the same length, a letter for each pair; "
-                f"{words[0]:.40} has {len(words[0])} and {word:.40} has {len(word)}"
-            )
-    if len(words[0]) > MAX_PAIRS:
-        raise ValueError(f"a code takes at most {MAX_PAIRS} pairs, got stabilizers of length {len(words[0])}")
+        rest = packed(word)
+        for earlier in basis:
+            rest = min(rest, rest ^ earlier)
+        if rest:
+            basis.append(rest)
+            yield word
 
 
 def pair_count(stabilizers: Stabilizers) -> int:

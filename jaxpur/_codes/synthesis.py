@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpur._codes.circuit import Circuit, Gate
-from jaxpur._codes.stabilizers import PAULIS, Stabilizers, output_count, pair_count
+from jaxpur._codes.stabilizers import PAULIS, Stabilizers, output_count, packed, pair_count
 
 _Y, _X, _Z = (PAULIS.index(letter) for letter in "YXZ")
 # The gate that exchanges two axes.
@@ -53,8 +53,7 @@ def synthesise(stabilizers: Stabilizers) -> Circuit:
 def stabilizer_group(stabilizers: Stabilizers) -> np.ndarray:
     group = np.zeros(1, np.uint64)
     for word in stabilizers:
-        packed = sum(PAULIS.index(letter) << 2 * pair for pair, letter in enumerate(word))
-        group = np.concatenate([group, group ^ np.uint64(packed)])
+        group = np.concatenate([group, group ^ np.uint64(packed(word))])
     return group
 
 

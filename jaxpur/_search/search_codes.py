@@ -5,7 +5,8 @@ import numpy as np
 
 from jaxpur._codes.block import Block, gate_noise
 from jaxpur._codes.library import codes_up_to, library
-from jaxpur._codes.stabilizers import MAX_PAIRS, Stabilizers, code_name, output_count, pair_count
+from jaxpur._codes.notation import MAX_PAIRS
+from jaxpur._codes.stabilizers import RULE_OF_STREAMS, Stabilizers, code_name, output_count, pair_count
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import check_size
 from jaxpur._core.pytree import Batched, Rows, pytree, static
@@ -107,7 +108,7 @@ class SearchedCodes(Family):
             action = f"{code_name(self.codes[code])} on {'raw pairs' if operand == 'raw' else operand}"
             made.append(([*actions, action], rotated or rotation > 0))
         return [
-            recipe(*each, int(self.trees.pauli), *["a code takes each input from a different block"] * fed)
+            recipe(*each, int(self.trees.pauli), *[RULE_OF_STREAMS] * fed)
             for each, fed in zip(made, self.fed_by_block.tolist(), strict=True)
         ]
 

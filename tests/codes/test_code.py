@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import numpy as np
 import pytest
@@ -7,7 +5,7 @@ import stim
 
 import jaxpur as jp
 from jaxpur._codes.circuit import stim_text
-from jaxpur._codes.stabilizers import check_stabilizers
+from jaxpur._codes.stabilizers import RULE_OF_STREAMS, check_stabilizers
 from jaxpur._codes.synthesis import synthesise
 from jaxpur._menus.menu import protocols
 from tests.codes import oracles, stress
@@ -102,9 +100,7 @@ def test_one_check_on_two_pairs_is_a_dejmps_round_whatever_the_noise(x64):
 def test_a_code_after_a_block_takes_the_mean_output():
     first = jp.code(raw(jp.werner(0.9)), "ZZZ")
     both = jp.code(first, "XX")
-    assert both.names == (
-        "raw pairs then the 3-to-2 code ZZZ then the 2-to-1 code XX on pairs from different blocks",
-    )
+    assert both.names == (f"raw pairs then the 3-to-2 code ZZZ then the 2-to-1 code XX ({RULE_OF_STREAMS})",)
     assert (first.outputs.tolist(), both.outputs.tolist()) == ([2], [1])
     # An output has a phase flip if just one of its own pair and the measured pair has.
     chances = {(0, 0): 0.9, (0, 1): 0.1 / 3, (1, 0): 0.1 / 3, (1, 1): 0.1 / 3}
@@ -142,44 +138,35 @@ def test_gradients_match_finite_differences(x64):
     np.testing.assert_allclose(gradients, [*(4 * near - far - 3 * here) / 2e-6, [0, 0, 0]], rtol=1e-6)
 
 
-def test_stabilizers_may_be_written_in_several_ways():
-    for given in ("xzz_ , _xxZ", ["+XZZI", "-IXXZ"], np.array(["XZZI", "IXXZ"]), iter(["xzzi", "ixxz"])):
-        assert check_stabilizers(given) == ("XZZI", "IXXZ")
-    assert check_stabilizers([stim.PauliString("ZZ_")]) == check_stabilizers(np.array("zz_")) == ("ZZI",)
-    assert check_stabilizers({"ZZZZ", "XXXX"}) == ("XXXX", "ZZZZ")
+def test_a_bare_link_is_taken_as_it_is(x64):
+    flips = np.array([0.1, 0.3, 0.9])
+    menu = jp.code(jp.pauli(flips, 0, 0), ["ZZI", "IZZ"])
+    success = flips**3 + (1 - flips) ** 3
+    assert menu.names == ("raw pairs then the 3-to-1 code ZZI IZZ",)
+    np.testing.assert_allclose(menu.success[:, 0], success, rtol=1e-13)
+    np.testing.assert_allclose(menu.fidelity[:, 0], (1 - flips) ** 3 / success, rtol=1e-12)
+    noisy = jp.code(circuits.random_links(3, 1)[0], "XYZ", 0.02, 0.05)
+    expected = oracles.simulated(jp.circuit(noisy, 0))
+    np.testing.assert_allclose([noisy.success[0], noisy.fidelity[0]], expected, rtol=1e-12)
+    slope = jax.grad(lambda flip: jp.code(jp.pauli(flip, 0, 0), "ZZI IZZ").success[0])(0.1)
+    assert slope == pytest.approx(3 * 0.1**2 - 3 * 0.9**2, rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("stabilizers", "message"),
-    [
-        (["XXX", "ZZZ"], "XXX and ZZZ anticommute"),
-        (["XXXX", "xxxx"], "XXXX repeats"),
-        (["XXXX", "ZZZZ", "YYYY"], "YYYY repeats an earlier one or a product"),
-        (["XXI", "ZZI", "YYI"], "YYI repeats"),
-        (["ZZZ", "III"], "III is the identity"),
-        (["XXXX", "ZZ"], "same length"),
-        (["XX", "ZZ"], "no output is left"),
-        (["Z" * 33], "at most 32 pairs"),
-        (["I" * i + "Z" + "I" * (13 - i) for i in range(13)], "1 to 12 stabilizers"),
-        ([], "1 to 12 stabilizers"),
-        (["X1*X2"], "letters I"),
-        ([""], "letters I"),
-        ([stim.PauliString("iXX")], "imaginary sign"),
-        ("iXX", "imaginary sign"),
-        ("-iXXI", "imaginary sign"),
-        (itertools.repeat("ZZ"), "1 to 12 stabilizers, got more"),
-    ],
-)
-def test_bad_stabilizers_are_refused(stabilizers, message):
-    with pytest.raises(ValueError, match=message):
-        jp.code(raw(jp.werner(0.8)), stabilizers)
+def test_a_name_says_where_a_menu_has_relabelled():
+    def names(link):
+        return jp.code(jp.pumping(link, 1), "ZZI IZZ").names
+
+    assert names(jp.pauli([0.1, 0.2], 0, 0)) == (
+        "raw pairs relabelled (X errors as Z) then the 3-to-1 code ZZI IZZ",
+        "one pumping round on raw pairs relabelled (X errors as Z) then the 3-to-1 code ZZI IZZ",
+    )
+    assert "(Y errors as Z, X errors as Y, Z errors as X)" in names(jp.pauli(0.01, 0.03, 0.02))[0]
+    assert "(I errors as Z, Z errors as I)" in names(jp.dephasing(0.9))[0]
+    assert names(jp.pauli([0.1, 0], [0, 0.1], 0))[0].startswith("raw pairs relabelled then")
+    for link in (jp.werner(0.8), jp.dephasing(0.1), jp.link("pauli", 0.9)):
+        assert "relabelled" not in " ".join(names(link))
 
 
-def test_the_wrong_kind_of_argument_is_refused():
-    for menu, stabilizers in (
-        (jp.werner(0.8), "ZZ"),
-        (raw(jp.werner(0.8)), 5),
-        (raw(jp.werner(0.8)), [[1, 1]]),
-    ):
-        with pytest.raises(TypeError, match="must be"):
-            jp.code(menu, stabilizers)
+def test_the_wrong_kind_of_menu_is_refused():
+    with pytest.raises(TypeError, match="menu must be"):
+        jp.code(0.8, "ZZ")

@@ -72,11 +72,11 @@ def test_each_step_is_what_its_name_and_circuit_say():
     link, noise = jp.bell_diagonal(psi_plus=0.88, phi_plus=0.07, phi_minus=0.04, psi_minus=0.01), (3e-4, 0.01)
     menu = jp.search_codes(link, 0.997, 16, *noise)
     names, success, fidelity, cost, outputs = menu.names, menu.success, menu.fidelity, menu.cost, menu.outputs
-    assert all(word in " ".join(names) for word in ("Bob first", "different block", "H(", "DEJMPS(keep"))
+    assert all(word in " ".join(names) for word in ("Bob first", "each stream", "H(", "DEJMPS(keep"))
 
     def actions(name):
         parts = [part.rpartition(" = ")[2] for part in name.strip("[]").split("; ")]
-        return [part for part in parts if not part.startswith(("Bob", "Alice", "a code", "raw pairs"))]
+        return [part for part in parts if not part.startswith(("Bob", "Alice", "a step", "raw pairs"))]
 
     for k, name in enumerate(names):
         circuit = jp.circuit(menu, k)
@@ -90,7 +90,7 @@ def test_each_step_is_what_its_name_and_circuit_say():
             pairs, kept = map(int, re.match(r"the (\d+)-to-(\d+) code", last).groups())
             assert (circuit.num_qubits, circuit.num_observables, outputs[k]) == (2 * pairs, 2 * kept, kept)
             assert cost[k] == pytest.approx(pairs * cost[source] / success[k] / kept, rel=1e-12)
-            assert schedulable(menu)[k] == mixable(menu)[source] == ("different block" not in name)
+            assert schedulable(menu)[k] == mixable(menu)[source] == ("each stream" not in name)
             errors = next(line for line in circuit if line.name == "PAULI_CHANNEL_1").gate_args_copy()
             assert sum(errors) == pytest.approx(1 - fidelity[source], rel=1e-10)
 

@@ -1,20 +1,31 @@
-"""A stabilizer code as a further step after each protocol of a menu."""
+"""A stabilizer code as a further step after each protocol of a menu, or on raw pairs."""
 
-from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from jaxpur._codes.block import Block, block_of, compare, gate_noise
-from jaxpur._codes.stabilizers import Stabilizers, check_stabilizers, code_name, output_count, pair_count
+from jaxpur._codes.stabilizers import (
+    PAULIS,
+    RULE_OF_STREAMS,
+    Stabilizers,
+    check_stabilizers,
+    code_name,
+    output_count,
+    pair_count,
+)
 from jaxpur._core.boundary import public
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree, static
-from jaxpur._menus.family import Derived, Family, Protocols
-from jaxpur._menus.graph import addition_chain, chain_length, with_steps
+from jaxpur._links.link import Link
+from jaxpur._menus.families.ladders import Ladder
+from jaxpur._menus.family import Derived, Family, Protocols, from_graph
+from jaxpur._menus.graph import addition_chain, chain_length, simple_graph, with_steps
 from jaxpur._menus.menu import Menu, best_fidelity, check_menu, check_untimed
-from jaxpur._menus.steps import bell_error, check_noise, misread_probability, postselect
+from jaxpur._menus.steps import bell_error, check_noise, misread_probability, postselect, validated
 from jaxpur._numerics.moments import Moments, retried
-from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._numerics.nodes import NO_NODE
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced
 from jaxpur._runtime.backends import lax, xp
 from jaxpur._runtime.batching import broadcast_to, map_batch
 from jaxpur._runtime.names import Names
@@ -24,6 +35,38 @@ from jaxpur._runtime.shapes import broadcast_shape
 _ENTRIES = 2**16
 # A gradient keeps a law for each input pair, and this many more are in use.
 _SPARE_LAWS = 8
+
+
+@pytree
+class Bare(Family):
+    """Raw pairs as they are, with no relabelling."""
+
+    link: Link
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.link.shape
+
+    @property
+    def raw_link(self) -> Link:
+        return self.link
+
+    @property
+    def count(self) -> int:
+        return 1
+
+    def memories(self) -> Array:
+        return xp.ones(1, int)
+
+    def states(self) -> Array:
+        return validated(self.link)[1][None]
+
+    def protocols(self) -> Protocols:
+        graph = simple_graph(np.full((1, 1), NO_NODE, np.int32), np.ones(1), np.zeros(1))
+        return from_graph(bell_error(self.states().T), graph, validated(self.link)[0])
+
+    def names(self) -> tuple[str, ...]:
+        return ("raw pairs",)
 
 
 @pytree
@@ -78,15 +121,52 @@ class Coded(Derived):
         )
 
     def names(self) -> tuple[str, ...] | np.ndarray:
-        names, step = self.source.names(), f" then {code_name(self.stabilizers)}"
-        steps = np.where(np.asarray(self.source.outputs) > 1, f"{step} on pairs from different blocks", step)
-        joined = np.asarray(names, dtype=object) + steps.astype(object)
-        return tuple(joined) if isinstance(names, tuple) else joined
+        names = self.source.names()
+        if isinstance(self.source, Ladder) and (relabelled := _relabelling(self.source)):
+            names = (f"raw pairs {relabelled}", *(f"{name} on raw pairs {relabelled}" for name in names[1:]))
+        return followed_by(names, code_name(self.stabilizers), self.fed_by_block)
 
     def obstacle(self, target: float) -> str | None:
         best = number(best_fidelity(Menu((self,))))
         noisy = "with this noise, " if self.gate_error > 0 or self.readout_error > 0 else ""
         return f"{noisy}{code_name(self.stabilizers)} reaches only {best} on the protocols before it"
+
+
+def followed_by(
+    names: tuple[str, ...] | np.ndarray, step: str, fed_by_block: Array
+) -> tuple[str, ...] | np.ndarray:
+    """The `names` with one more step. Where a block feeds a step, they give the rule of streams once."""
+    note = f" ({RULE_OF_STREAMS})"
+
+    def extended(name: str, fed: bool) -> str:
+        longer = f"{name.removesuffix(note)} then {step}"
+        return longer + note * ((fed or name.endswith(note)) and RULE_OF_STREAMS not in longer)
+
+    joined = np.frompyfunc(extended, 2, 1)(np.asarray(names, dtype=object), np.asarray(fed_by_block))
+    return tuple(joined) if isinstance(names, tuple) else joined
+
+
+def _relabelling(ladder: Ladder) -> str:
+    """What a ladder does to its raw pairs' errors, if anything. That decides whether a code sees them."""
+    if is_traced(ladder):
+        return "relabelled"
+    given = np.asarray(ladder.link._weights).reshape(-1, 4)
+    stored = np.asarray(map_batch(_raw_state, {"menu": ladder})).reshape(-1, 4)
+    moved = (given != stored) & given.any(axis=1, keepdims=True)
+    if not moved.any():
+        return ""
+    # Weights that moved are matched by their rank.
+    before, after = (np.argsort(np.where(moved, -weights, 1), kind="stable") for weights in (given, stored))
+    becomes = np.take_along_axis(after, np.argsort(before), axis=1)
+    pairings = np.unique([np.nonzero(given > 0)[1], becomes[given > 0]], axis=1).T.tolist()
+    if any(len(set(side)) < len(side) for side in zip(*pairings, strict=True)):
+        return "relabelled"  # In different ways across the batch.
+    changes = [(error, to) for error, to in pairings if error != to]
+    return f"relabelled ({', '.join(f'{PAULIS[error]} errors as {PAULIS[to]}' for error, to in changes)})"
+
+
+def _raw_state(ladder: Ladder) -> Array:
+    return ladder.states()[0]
 
 
 def cost_per_output(
@@ -104,19 +184,31 @@ def purify_block(block: Block, state: Array, noise: Array, readout_error: Array)
 
 @public
 def code(
-    menu: Menu, stabilizers: str | Iterable[str], gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0
+    menu: Menu | Link, stabilizers: Any, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0
 ) -> Menu:
     """Each protocol of `menu`, followed by the code with these `stabilizers`, such as `["XXXX", "ZZZZ"]`.
 
-    The step takes n independent outputs of the protocol, compares the r stabilizers, and keeps k = n - r
-    pairs if all agree. `fidelity` is their mean, and `cost` is n / (k × success) times that of an input.
-    A code has up to 32 pairs and 12 stabilizers, in either case, with I or _ for a pair that is left out.
-    The noise is that of `dejmps`, on each CNOT and measurement of the code's `circuit`.
+    The step takes n pairs of one stream, compares the r stabilizers, and keeps k = n - r pairs if all agree.
+    It deals those in random order, one to each of k new streams, and a later code runs on each stream apart.
+    `fidelity` is their mean, and `cost` is n / (k × success) times that of an input.
+
+    Args:
+        menu: A menu, or a link of any batch shape. A link's pairs are taken as they are, while a menu of
+            rounds has relabelled them; the code's name then says so.
+        stabilizers: Up to 12 independent ones on up to 32 pairs, as a list or as text. Each is written as
+            `"XXII"`, `"X X _ _"`, `"X0*X1"`, a `stim.PauliString`, or a row of bits [X | Z]. Signs and
+            redundant generators are dropped.
+        gate_error, readout_error: The noise of `dejmps`, on each CNOT and measurement of the code's
+            `circuit`. They broadcast with the batch.
 
     >>> menu = jp.code(jp.dejmps(jp.werner(0.8), rounds=1), ["XXXX", "ZZZZ"])
     >>> print(menu.outputs, menu.success.round(4), menu.fidelity.round(4))
     [2 2] [0.4669 0.5765] [0.904 0.904]
+    >>> print(jp.code(jp.pauli(0.1, 0, 0), "ZZI IZZ").fidelity.round(5))
+    [0.99863]
     """
+    if isinstance(menu, Link):
+        menu = Menu((Bare(Link(menu._weights)),))
     check_menu("menu", menu)
     check_untimed("a code", menu)
     stabilizers, noise = check_stabilizers(stabilizers), check_noise(gate_error, readout_error)

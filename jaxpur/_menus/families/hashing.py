@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxpur._core.boundary import public
 from jaxpur._core.pytree import pytree
+from jaxpur._menus.families.coded import followed_by
 from jaxpur._menus.family import Derived, Family, Protocols
 from jaxpur._menus.graph import simple_graph
 from jaxpur._menus.menu import Menu, check_menu, check_untimed
@@ -48,8 +49,9 @@ class Hashed(Derived):
         )
 
     def names(self) -> tuple[str, ...] | np.ndarray:
-        names, suffix = self.source.names(), " then hashing"
-        return tuple(name + suffix for name in names) if isinstance(names, tuple) else names + suffix
+        return followed_by(
+            self.source.names(), "hashing", self.source.fed_by_block | (self.source.outputs > 1)
+        )
 
     def obstacle(self, target: float) -> str:
         return "hashing yields nothing, as every pair given to it has an entropy of 1 bit or more"
