@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_ROUNDS
+from jaxpur._core.checks import (
+    MAX_ROUNDS,
+    reaches_target,
+)
 from jaxpur._decay.timing import Timing
 from jaxpur._export.circuits import circuit_text
 from jaxpur._links.link import BELL_NAMES, Link
@@ -127,7 +130,7 @@ def _plans(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[s
         menu = named_menu(protocols, link, max(aim, 0.51), MAX_ROUNDS, *noise, clock=clock)
         best = max_fidelity(menu, args.rate)
         # Codes can go far beyond DEJMPS, so their search aims again at what it has reached.
-        while "codes" in protocols and best.target > max(aim, 0.51) + FIDELITY_TOLERANCE:
+        while "codes" in protocols and not reaches_target(max(aim, 0.51), best.target):
             aim = best.target
             again = max_fidelity(named_menu(protocols, link, aim, MAX_ROUNDS, *noise, clock=clock), args.rate)
             best = again if again.target > aim else best
@@ -136,7 +139,9 @@ def _plans(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[s
             raise ValueError(too_mixed(np.asarray(menu.fidelity)[0]) + _noise_hint(args))
     if not best.feasible:
         raise ValueError(instruction(best, hint=False) + _noise_hint(args))
-    return {"interpolated": best, "uninterpolated": best_single(menu, best.target)}
+    # A best fidelity that rounds to 1 is stricter than a target of 1.
+    target = best.target if args.rate is None else min(best.target, np.nextafter(1, 0))
+    return {"interpolated": best, "uninterpolated": best_single(menu, target)}
 
 
 def _noise_hint(args: argparse.Namespace) -> str:
@@ -169,7 +174,7 @@ def _main_protocol(plan: Plan, scheduled: result.Schedule | None) -> int:
     if scheduled is not None:
         made = np.asarray(scheduled.runs) * np.asarray(plan.menu.outputs)
         if made.any():
-            pure = fidelity >= min(float(scheduled.target) - FIDELITY_TOLERANCE, fidelity[made > 0].max())
+            pure = reaches_target(fidelity, float(scheduled.target)) | (fidelity >= fidelity[made > 0].max())
             return int((made * pure).argmax())
         warnings.warn("the schedule has no runs, so the circuit is that of the best mix", stacklevel=2)
     return int(np.where(np.asarray(plan.weights) > 0, fidelity, -1).argmax())

@@ -30,8 +30,10 @@ from jaxpur._runtime.memory import check_fits
 MAX_POOL = 1e12
 MAX_ROUNDS = 40
 MAX_ENTRIES = 2**27
-# A fidelity this close to its target reaches it.
+# The most by which a fidelity may fall short of its target and still reach it. See `target_tolerance`.
 FIDELITY_TOLERANCE = 1e-12
+# Half the gap between 1 and the float64 below it, rounded up.
+_ROUNDING_NEAR_ONE = 5.6e-17
 # Wide enough for probabilities that were stored in float32.
 SUM_TOLERANCE = 1e-6
 # NumPy would make floats of these.
@@ -76,6 +78,26 @@ class Range:
             hint = " (numpy.round makes a grid whole)"
         shown = int(bad) if bad.is_integer() and abs(bad) < 1e15 else bad
         return f"{name} must be {self}, got {shown}{at_index(index)}{hint}"
+
+
+def error_tolerance(error: Array) -> Array:
+    """How near another error must be to count as this one: within 0.05% of it, but 1e-12 at most."""
+    xp = namespace(error)
+    return xp.minimum(xp.maximum(5e-4 * error, _ROUNDING_NEAR_ONE), FIDELITY_TOLERANCE)
+
+
+def target_tolerance(allowed_error: Array) -> Array:
+    """How far an error may exceed 1 - target. A target of exactly 1 asks for an error of 1e-12 or less."""
+    xp = namespace(allowed_error)
+    return xp.where(allowed_error == 0, FIDELITY_TOLERANCE, error_tolerance(allowed_error))
+
+
+def within_target(error: Array, allowed_error: Array) -> Array:
+    return error - allowed_error <= target_tolerance(allowed_error)
+
+
+def reaches_target(fidelity: Array, target: Array) -> Array:
+    return within_target(1 - fidelity, 1 - target)
 
 
 def refuse(

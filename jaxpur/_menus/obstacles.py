@@ -4,7 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxpur._core.checks import FIDELITY_TOLERANCE
+from jaxpur._core.checks import (
+    reaches_target,
+)
 from jaxpur._core.display import number, time_text
 from jaxpur._decay.timing import Timing
 from jaxpur._menus.timed import Stepped
@@ -27,7 +29,7 @@ def what_caps(family: Stepped, clock: Timing, target: float, best: float, where:
 
     def reaches(errors: tuple[float, float], memory: Timing) -> bool:
         fidelity = np.asarray(family.deepest(target, errors, memory).fidelity)
-        return fidelity.max() >= target - FIDELITY_TOLERANCE or (
+        return reaches_target(fidelity.max(), target) or (
             family.from_raw is not None and still_rising(fidelity)
         )
 

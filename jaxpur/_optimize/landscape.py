@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpur._core.checks import FIDELITY_TOLERANCE
+from jaxpur._core.checks import (
+    target_tolerance,
+)
 from jaxpur._numerics.nodes import NO_NODE
 from jaxpur._optimize.goal import Goal
 from jaxpur._optimize.screening import finite_protocols
@@ -41,7 +43,7 @@ class Landscape(NamedTuple):
 
     @property
     def cheap(self) -> Array:
-        return self.errors > self.law.mean_error + FIDELITY_TOLERANCE
+        return self.errors > self.law.mean_error + target_tolerance(self.law.target_error)
 
     def weights(self, point: Array, goal: Goal, outputs: Array) -> Array:
         shares, slack = point[:-1], point[-1]

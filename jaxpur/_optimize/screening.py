@@ -1,6 +1,6 @@
 """Starting points. Each pair of protocols has its own basin, so a cheap estimate ranks all the pairs."""
 
-from jaxpur._core.checks import FIDELITY_TOLERANCE
+from jaxpur._core.checks import target_tolerance
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.graph import protocol_moments
 from jaxpur._menus.menu import Menu, mixable, protocol_count, protocols
@@ -34,20 +34,20 @@ def candidates(menu: Menu, target: Array, *goal_fields: Array) -> Array:
     outputs = xp.where(goal.inverse, goal.count, goal.count * rate).clip(min=1)
     most_shortfall = goal.most_shortfall(target_error, outputs)
     moments, usable = protocol_moments(table.graph), xp.isfinite(table.cost)
-    count = len(usable)
+    count, tolerance = len(usable), target_tolerance(target_error)
     # Rows are the better protocol of each pair, and columns the cheaper.
     both = Moments(*(xp.stack(xp.broadcast_arrays(part[:, None], part[None, :])) for part in moments))
 
     def try_shortfall(best: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
         shortfall = share * most_shortfall
         level = target_error + shortfall
-        weight = mixing_weight(table.error[None, :], table.error[:, None], level, FIDELITY_TOLERANCE)
+        weight = mixing_weight(table.error[None, :], table.error[:, None], level, tolerance)
         cost = mixed(both, lambda part: weight * part[0] + (1 - weight) * part[1])
         likely, _ = goal.likely_yield(cost, target_error, shortfall, outputs)
         distinct = ((weight < 1) & (table.cost[None, :] < 2 * table.cost[:, None])) | xp.eye(
             count, dtype=bool
         )
-        allowed = (usable & (table.error <= level + FIDELITY_TOLERANCE))[:, None] & usable[None, :] & distinct
+        allowed = (usable & (table.error <= level + tolerance))[:, None] & usable[None, :] & distinct
         better = allowed & (likely > best[0])
         return (xp.where(better, likely, best[0]), xp.where(better, weight, best[1])), None
 

@@ -1,7 +1,14 @@
 """The best plans for an infinite pool: on the convex hull of (fidelity, cost), two protocols suffice."""
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import FIDELITY_TOLERANCE, RATE, TARGET
+from jaxpur._core.checks import (
+    FIDELITY_TOLERANCE,
+    RATE,
+    TARGET,
+    error_tolerance,
+    target_tolerance,
+    within_target,
+)
 from jaxpur._core.pytree import choose
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import Menu, check_menu, check_timed, protocols
@@ -85,14 +92,15 @@ def _uninterpolated(menu: Menu, target: Array) -> Summary:
 def fastest_mix(table: Protocols, target: Array, in_time: bool = False) -> Summary:
     limit = xp.where(table.valid, 1 - target, xp.nan)
     objective = table.duration if in_time else table.cost
-    return _summarise_pair(table, best_pair(objective, table.error, limit, FIDELITY_TOLERANCE), target)
+    return _summarise_pair(table, best_pair(objective, table.error, limit, target_tolerance(limit)), target)
 
 
 def purest_mix(table: Protocols, rate: Array) -> Summary:
     budget = 1 / xp.where(table.valid & ~xp.isnan(rate), rate, 2.0)
     purest = best_pair(table.error, table.cost, budget, FIDELITY_TOLERANCE * budget)
-    # Where the fidelity has levelled off, a cheaper plan is as good to within FIDELITY_TOLERANCE.
-    fastest = best_pair(table.cost, table.error, purest.mean(table.error), FIDELITY_TOLERANCE)
+    # Where the fidelity has levelled off, a cheaper plan is as good to within rounding.
+    least = purest.mean(table.error)
+    fastest = best_pair(table.cost, table.error, least, error_tolerance(least))
     cheaper = (fastest.within >= 0) & (fastest.mean(table.cost) < 0.999 * purest.mean(table.cost))
     return _summarise_pair(table, choose(cheaper, fastest, purest), None)
 
@@ -102,5 +110,5 @@ def _summarise_pair(table: Protocols, pair: Pair, target: Array | None) -> Summa
 
 
 def fastest_single(table: Protocols, target: Array) -> Array:
-    cost = xp.where(table.error <= 1 - target + FIDELITY_TOLERANCE, table.cost, xp.inf)
+    cost = xp.where(within_target(table.error, 1 - target), table.cost, xp.inf)
     return xp.where(xp.isfinite(cost.min()), lax.one_hot(first_least(cost), len(cost)), 0.0)

@@ -1,7 +1,14 @@
 """The paper's cut-off Ω: how many rounds a menu needs so that no deeper round can do better."""
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_ROUNDS, RATE, TARGET, exactly_one
+from jaxpur._core.checks import (
+    MAX_ROUNDS,
+    RATE,
+    TARGET,
+    error_tolerance,
+    exactly_one,
+    target_tolerance,
+)
 from jaxpur._decay.timing import Timing
 from jaxpur._links.link import Link
 from jaxpur._menus.families.ladders import dejmps
@@ -46,13 +53,14 @@ def _cutoff(menu: Menu, goal: Array, *, by_rate: bool) -> Array:
     table = protocols(menu)
     best = purest_mix(table, goal) if by_rate else fastest_mix(table, goal)
     cost, error = 1 / best.rate, 1 - best.target
-    cheap = (table.error > error + FIDELITY_TOLERANCE) & (table.cost < cost)
+    tolerance = error_tolerance(error) if by_rate else target_tolerance(error)
+    cheap = (table.error > error + tolerance) & (table.cost < cost)
     break_even = table.cost + (cost - table.cost) * table.error / (table.error - error)
     useful = (table.cost < xp.max(xp.where(cheap, break_even, 0.0))) | (best.weights > 0)
     useful = useful & (best.rate > 0)
     if by_rate:
         # At a fixed point, such as fidelity 1/2, deeper rounds differ only by rounding.
-        useful = useful & (error < table.error[0] - FIDELITY_TOLERANCE)
+        useful = useful & (error < table.error[0] - tolerance)
     if table.timed is not None:
         # Past the peak, a round costs more than the peak and delivers less.
         useful = useful & ((xp.arange(len(useful)) <= table.error.argmin()) | ~xp.any(table.timed.decay > 0))

@@ -6,7 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import FIDELITY_TOLERANCE, PROBABILITY, TARGET, check_type, normalised
+from jaxpur._core.checks import (
+    PROBABILITY,
+    TARGET,
+    check_type,
+    normalised,
+    reaches_target,
+    within_target,
+)
 from jaxpur._core.display import batch_table, number, percentage, span
 from jaxpur._core.labels import last_axis_labels
 from jaxpur._core.pytree import Batched, Rows, pytree
@@ -157,7 +164,7 @@ def instruction(plan: Plan, hint: bool = True) -> str:
         return "infeasible: an argument was invalid, or the weights are on protocols that yield no pairs"
     if plan.target == 0:
         return f"out of reach: the highest rate on the menu is {number(highest)}"
-    reaches = np.asarray((plan.menu.fidelity >= plan.target - FIDELITY_TOLERANCE) & (plan.menu.rate > 0))
+    reaches = np.asarray(reaches_target(plan.menu.fidelity, plan.target) & (plan.menu.rate > 0))
     if reaches.any() and np.asarray(uses_blocks(plan.menu))[reaches].all():
         return (
             f"infeasible: only blocks of several outputs reach fidelity {number(plan.target)}, and it has "
@@ -188,7 +195,7 @@ def summary_of(weights: Array, cost: Array, error: Array, target: Array | None) 
     return Summary(
         weights=weights,
         rate=xp.where(feasible, 1 / xp.where(feasible, cost, 1.0), 0.0),
-        fidelity=xp.where(feasible, xp.where(mean >= target - FIDELITY_TOLERANCE, target, mean), 0.0),
+        fidelity=xp.where(feasible, xp.where(within_target(error, 1 - target), target, mean), 0.0),
         target=target,
     )
 

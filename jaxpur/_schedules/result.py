@@ -3,7 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpur._core.checks import FIDELITY_TOLERANCE
+from jaxpur._core.checks import (
+    reaches_target,
+)
 from jaxpur._core.display import batch_table, number, span
 from jaxpur._core.pytree import Batched, pytree, static
 from jaxpur._menus.menu import Menu, obstacle, schedulable
@@ -81,7 +83,7 @@ def instruction(schedule: Schedule) -> str:
         return ", ".join(steps) or "nothing to do"
     if schedule.outputs < 0:
         return "no answer: the failure probability could not be computed accurately"
-    reaches = (np.asarray(menu.fidelity) >= target - FIDELITY_TOLERANCE) & (np.asarray(menu.rate) > 0)
+    reaches = reaches_target(np.asarray(menu.fidelity), target) & (np.asarray(menu.rate) > 0)
     if target == 0 or not np.any(menu.fidelity):
         return "infeasible: an argument was invalid"
     if not reaches.any():

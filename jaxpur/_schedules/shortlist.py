@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_POOL
+from jaxpur._core.checks import (
+    MAX_POOL,
+    target_tolerance,
+)
 from jaxpur._menus.graph import Graph, log_mgfs, protocol_moments, to_protocols, when_nothing_fails
 from jaxpur._menus.menu import Menu, protocol_count, protocols, run_outputs, schedulable
 from jaxpur._numerics.logs import PAST_POLE
@@ -17,8 +20,8 @@ from jaxpur._solver.law import Counting, cost_graph
 
 LENGTH, TILTS = 8, 16
 _STEPS = 7
-# Lets a mean that is exactly on target reach it, in spite of rounding.
-ROUNDING = 2e-16
+# This share of the target's tolerance lets a mean that is exactly on target reach it, in spite of rounding.
+_ROUNDING = 2e-4
 
 
 class Shortlist(NamedTuple):
@@ -44,7 +47,8 @@ def shortlist(
     mean, variance, _ = protocol_moments(graph)
     usable = schedulable(menu) & xp.isfinite(table.cost + variance) & table.valid & ~xp.isnan(count + failure)
     mean, variance = xp.where(usable, mean, xp.inf), xp.where(usable, variance, 0.0)
-    pair = best_pair(mean / outputs, table.error, 1 - target, FIDELITY_TOLERANCE)
+    tolerance = target_tolerance(1 - target)
+    pair = best_pair(mean / outputs, table.error, 1 - target, tolerance)
     reachable = (pair.within >= 0) & usable.any() & ~xp.isnan(target)
 
     # The best mix for an endless supply sets the scales.
@@ -65,14 +69,15 @@ def shortlist(
     prices = xp.minimum(_log_mgfs(graph, sign * tilts) / tilts[:, None], PAST_POLE)
 
     gap = 1 - target - table.error
-    surplus = outputs * xp.where(gap < -FIDELITY_TOLERANCE, gap, xp.maximum(gap, 0.0)) + outputs * ROUNDING
+    rounding = _ROUNDING * tolerance
+    surplus = outputs * xp.where(gap < -tolerance, gap, xp.maximum(gap, 0.0)) + outputs * rounding
     prices, least, hazards, setbacks = (
         xp.where(usable, part, 0.0) for part in (prices, *_when_nothing_fails(graph))
     )
     offers = Offers(
         outputs, surplus, prices, score**2 / (2 * tilts), sign, usable, least, hazards, setbacks, failure
     )
-    offers = offers._replace(usable=usable & reachable & ~_is_dominated(offers))
+    offers = offers._replace(usable=usable & reachable & ~_is_dominated(offers, rounding))
     offers = offers._replace(usable=offers.usable & (inverse | (least <= count)))
 
     yields, guess = _yields(offers, count, inverse, each, xp.floor((count + 8 * spread * (sign < 0)) / each))
@@ -127,12 +132,12 @@ def _when_nothing_fails(graph: Graph) -> tuple[Array, Array, Array]:
     )
 
 
-def _is_dominated(offers: Offers) -> Array:
+def _is_dominated(offers: Offers, rounding: Array) -> Array:
     """Whether another protocol with as many outputs is as pure, and as cheap at every tilt."""
     prices, surplus, index = offers.sign * offers.prices, offers.surplus, np.arange(len(offers.surplus))
     as_good = (prices[:, :, None] <= prices[:, None, :] * (1 + 1e-13)).all(axis=0)
     as_good = as_good & (
-        (offers.outputs[:, None] == offers.outputs[None]) & (surplus[:, None] >= surplus[None] - ROUNDING)
+        (offers.outputs[:, None] == offers.outputs[None]) & (surplus[:, None] >= surplus[None] - rounding)
     )
     as_good = as_good & offers.usable[:, None]
     return (as_good & (~as_good.T | (index[:, None] < index[None]))).any(axis=0)

@@ -13,7 +13,7 @@ from jaxpur._pool.failure import Probability
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import lax, xp
 from jaxpur._schedules.offers import HOPELESS, Offers, candidates
-from jaxpur._schedules.shortlist import ROUNDING, TILTS
+from jaxpur._schedules.shortlist import TILTS
 from jaxpur._solver.bracket import MOST_TRIALS, Bracket, narrowed
 from jaxpur._solver.counts import Given
 from jaxpur._solver.law import Law
@@ -128,7 +128,8 @@ class BestRuns(Task[_Trial]):
         old, inverse, offers = search.bracket, search.given.inverse, search.offers
         outputs = (tried * offers.outputs).sum(axis=1)
         # Rounding may have put a candidate just off target.
-        valid = (outputs >= search.wanted) & ((tried * offers.surplus).sum(axis=1) >= -ROUNDING * outputs)
+        surplus = tried * offers.surplus
+        valid = (outputs >= search.wanted) & (surplus.sum(axis=1) >= -1e-15 * xp.abs(surplus).sum(axis=1))
         log_limit = xp.where(tails.is_failure, xp.log(search.failure), xp.log1p(-search.failure))
         passes = valid & xp.where(tails.is_failure, tails.log_tail <= log_limit, tails.log_tail >= log_limit)
         clear = (log_add(tails.log_tail, tails.log_error) < log_limit) | (

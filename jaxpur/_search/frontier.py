@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_ROUNDS
+from jaxpur._core.checks import (
+    MAX_ROUNDS,
+    within_target,
+)
 from jaxpur._core.pytree import choose
 from jaxpur._menus.steps import bell_error, purify
 from jaxpur._numerics.loops import chunk_max
@@ -94,7 +97,7 @@ def walk_hulls(
     ladder = jax.tree.map(lambda leaf: leaf[..., :LADDER], found)
     error = bell_error(ladder.state)
     # The round that reaches the target, or else the one that comes within 0.1% of the least error.
-    reaches = error <= limit + FIDELITY_TOLERANCE
+    reaches = within_target(error, limit)
     needed = xp.where(reaches.any(), reaches, error <= 1.001 * error.min()).argmax()
     start = xp.maximum(needed - _SEARCHED_ROUNDS, 0).astype(xp.int32)
     cost_limit = xp.where(reaches.any(), _COSTLIEST_PART * ladder.cost[needed], xp.inf)
@@ -162,7 +165,7 @@ def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     priced = _priced(tree.state, prices)
     as_steep = hull_slopes(tree.cost, priced, cost, error) >= steepest * (1 - _SAME)
     reached = (hulls == leader) | (wanted & as_steep)
-    arrived = reached[0] & (priced[0] <= limit + FIDELITY_TOLERANCE)
+    arrived = reached[0] & within_target(priced[0], limit)
     # The paper's cut-off: past it even a perfect pair would not lower the hull.
     cutoff = xp.maximum(tree.cost + priced[0] / steepest[0], _MARGIN * tree.cost)
     return walk._replace(

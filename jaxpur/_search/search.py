@@ -5,7 +5,11 @@ import functools
 import numpy as np
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import FIDELITY_TOLERANCE, TARGET
+from jaxpur._core.checks import (
+    TARGET,
+    reaches_target,
+    target_tolerance,
+)
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree
 from jaxpur._decay.timing import Timing, check_timing, in_attempts
@@ -98,7 +102,7 @@ class Searched(Stepped):
 
     def timed_obstacle(self, target: float, clock: Timing) -> str:
         fidelity, found = np.asarray(Menu((with_timing(self, clock),)).fidelity), "the searched trees"
-        if fidelity[0] <= 0.5 or fidelity.max() >= self.target - FIDELITY_TOLERANCE:
+        if fidelity[0] <= 0.5 or reaches_target(fidelity.max(), self.target):
             return self.shortfall(fidelity, found)
         capped = what_caps(self, clock, target, fidelity.max(), found)
         return capped or f"{found} reach only {number(fidelity.max())}"
@@ -108,7 +112,7 @@ class Searched(Stepped):
         best, sought = number(fidelity.max()), float(self.target)
         if fidelity[0] <= 0.5:
             return too_mixed(fidelity[0])
-        if fidelity.max() >= sought - FIDELITY_TOLERANCE:
+        if reaches_target(fidelity.max(), sought):
             return f"the search was for fidelity {number(sought)}, and its menu reaches only {best}"
         if self.gate_error > 0 or self.readout_error > 0:
             return f"noise caps the fidelity at {best} with {found}"
@@ -185,7 +189,8 @@ def _menu_mask(trees: Trees, limit: Array, costs: list[Array]) -> Array:
     """
     index = xp.arange(len(trees.cost))
     error, is_round = bell_error(trees.state), index < LADDER
-    reaches, passes = error <= limit + FIDELITY_TOLERANCE, error < limit - FIDELITY_TOLERANCE
+    tolerance = target_tolerance(limit)
+    reaches, passes = error <= limit + tolerance, error < limit - tolerance
     parts = fold(trees.steps.inputs, lambda k, inputs: inputs[0] | inputs[1] | (index == k), index < 0)
 
     def first(mask: Array, cost: Array) -> Array:
@@ -203,9 +208,7 @@ def _menu_mask(trees: Trees, limit: Array, costs: list[Array]) -> Array:
     def priority_for(cost: Array) -> Array:
         hull = _hull(xp.where(fits, cost, xp.inf), error)
         # Out of reach, the menu gathers round the best fidelity instead.
-        best = first(
-            hull & (error <= xp.maximum(limit + FIDELITY_TOLERANCE, xp.where(hull, error, 1.0).min())), cost
-        )
+        best = first(hull & (error <= xp.maximum(limit + tolerance, xp.where(hull, error, 1.0).min())), cost)
         best_cost = xp.where(best, cost, 0.0).sum()
         below = hull & (cost == xp.where(hull & (cost < best_cost), cost, 0.0).max())
         return xp.select(

@@ -13,7 +13,10 @@ import jax
 import numpy as np
 
 from jaxpur._codes.library import Library, accepted_weights, enumerators
-from jaxpur._core.checks import FIDELITY_TOLERANCE
+from jaxpur._core.checks import (
+    target_tolerance,
+    within_target,
+)
 from jaxpur._core.pytree import choose
 from jaxpur._menus.families.coded import cost_per_output
 from jaxpur._menus.steps import bell_error
@@ -164,14 +167,13 @@ def _descend(codes: Library, trees: Pairs, limit: Array, *noise: Array) -> tuple
 def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[..., _Beam]:
     """A function that lets offers, numbered from `first`, compete for the bands from `first_band` on."""
     # A mix may gain from pairs that pass the target, but a noisy gate leaves an error in any case.
-    least = xp.maximum(xp.maximum(limit, FIDELITY_TOLERANCE) / 4, gate_error / 16)
+    least = xp.maximum(xp.maximum(limit, target_tolerance(limit)) / 4, gate_error / 16)
     start, end = _progress(
         _entropy(xp.stack([trees.state[:, 0], xp.stack([1 - least, least, 0, 0])], axis=1))
     )
     width = xp.maximum((end - start) / _BANDS, _LEAST_WIDTH)
     cost_limit = (
-        _COSTLIEST_PART
-        * xp.where(bell_error(trees.state) <= limit + FIDELITY_TOLERANCE, trees.cost, xp.inf).min()
+        _COSTLIEST_PART * xp.where(within_target(bell_error(trees.state), limit), trees.cost, xp.inf).min()
     )
 
     def compete(beam: _Beam, offers: Pairs, first: Array, from_block: Array, first_band: Array) -> _Beam:
@@ -218,7 +220,7 @@ def _best_for_each_purpose(codes: Library, candidates: _Candidates, limit: Array
         price = cost * (1 + (outputs - 1) / (2 * wanted)) + _DEVIATIONS * deviation / xp.sqrt(wanted)
         price = xp.where(allowed, price, xp.inf)
         # Out of reach, the menu gathers round the best fidelity instead.
-        level = xp.maximum(factor * limit + FIDELITY_TOLERANCE, xp.where(allowed, error, 1.0).min())
+        level = xp.maximum(factor * limit + target_tolerance(limit), xp.where(allowed, error, 1.0).min())
         excess = error - level
 
         def partner(end: Array, _: None) -> tuple[Array, Array]:

@@ -11,7 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpur._core.checks import FIDELITY_TOLERANCE
+from jaxpur._core.checks import (
+    FIDELITY_TOLERANCE,
+    target_tolerance,
+)
 from jaxpur._decay.shifts import TimedNodes, TimedParameters
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.graph import Graph, to_nodes
@@ -100,11 +103,11 @@ def makes_outputs(plan: Plan, allowed: Array | None = None) -> Array:
 
 def delivered(mean: Array, errors: Array, target_error: Array) -> tuple[Array, Array]:
     """The errors after depolarising their `mean` to the target's, and any shortfall beyond that."""
-    spare, below = mean < target_error, mean > target_error + FIDELITY_TOLERANCE
+    spare, below = mean < target_error, mean - target_error > target_tolerance(target_error)
     depolarised = xp.where(spare, target_error - mean, 0.0) / xp.where(
         spare & (mean < 0.7), _FULLY_MIXED_ERROR - mean, 1.0
     )
-    # A mean within FIDELITY_TOLERANCE below the target counts as on it.
+    # A mean within the tolerance below the target counts as on it.
     near = ~spare & ~below & (mean > 0)
     scale = xp.where(near, target_error / xp.maximum(mean, _LEAST_DIVISOR), 1.0)
     return scale * errors + depolarised * (_FULLY_MIXED_ERROR - errors), xp.where(

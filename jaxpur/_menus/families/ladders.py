@@ -7,7 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_ROUNDS, check_size
+from jaxpur._core.checks import (
+    MAX_ROUNDS,
+    check_size,
+    reaches_target,
+)
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree, static
 from jaxpur._decay.means import terms_of
@@ -167,7 +171,7 @@ class Ladder(Stepped):
             return reason
         noiseless = dataclasses.replace(deepest, gate_error=np.zeros(()), readout_error=np.zeros(()))
         ideal = np.asarray(Menu((noiseless,)).fidelity)
-        if ideal.max() >= target - FIDELITY_TOLERANCE or still_rising(ideal):
+        if reaches_target(ideal.max(), target) or still_rising(ideal):
             return f"noise caps the fidelity at {best} with {label} rounds"
         return f"{label} rounds level off at fidelity {best}"
 
@@ -176,7 +180,7 @@ def _depth_obstacle(fidelity: np.ndarray, target: float, rounds: int, label: str
     """What the `fidelity` of all allowed rounds shows by itself, for a menu with fewer `rounds`."""
     if fidelity[0] <= 0.5:
         return too_mixed(fidelity[0])
-    if (reached := fidelity >= target - FIDELITY_TOLERANCE).any():
+    if (reached := reaches_target(fidelity, target)).any():
         return f"the menu needs more rounds (it has {rounds}, and {reached.argmax()} would reach it)"
     if still_rising(fidelity):
         return f"{MAX_ROUNDS} {label} rounds, the most allowed, reach only {number(fidelity.max())}"
