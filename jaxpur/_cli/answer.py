@@ -11,7 +11,7 @@ from jaxpur._core.checks import (
     MAX_ROUNDS,
     reaches_target,
 )
-from jaxpur._decay.timing import Timing
+from jaxpur._decay.timing import Timing, delay_used
 from jaxpur._export.circuits import circuit_text
 from jaxpur._links.link import BELL_NAMES, Link
 from jaxpur._menus.families.ladders import too_mixed
@@ -89,6 +89,7 @@ def _times(menu: Menu, clock: Timing, deadline: float | None) -> dict[str, Any]:
     return {
         # JSON has no infinity.
         "timing": {name: float(value) if np.isfinite(value) else None for name, value in numbers.items()},
+        "delay_used": float(f"{delay_used(clock.delay, clock.attempt_time):.15g}"),
         "deadline": deadline,
         "attempts": None if deadline is None else int(attempts_by(menu, deadline)),
     }

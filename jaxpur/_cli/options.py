@@ -8,11 +8,11 @@ DEFAULT_CHANNEL = "depolarizing"
 TIMING_HELP = {
     "attempt_time": "the time of one attempt at a raw pair; it turns the timing on",
     "attempt_success": "the probability that an attempt gives a pair (default: 1)",
-    "t1": "the relaxation time of a stored qubit (default: inf)",
+    "t1": "the relaxation time of a stored qubit (default: inf, for none)",
     "t2": "the coherence time of a stored qubit (default: twice t1)",
-    "delay": "the wait for the other side's bits after each step (default: 0)",
+    "delay": "the wait for the other side's bits after each step, rounded up to whole attempts (default: 0)",
 }
-TIME_UNITS = "A time is in seconds, or carries one of the units s, ms, us and ns."
+TIME_UNITS = "A time is in seconds, or carries one of the units ps, ns, us, ms, s, min and h."
 
 
 def flag(name: str) -> str:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import re
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,10 +16,10 @@ from jaxpur._cli.options import (
     check_timing_options,
     flag,
 )
-from jaxpur._cli.ranges import parse_times
+from jaxpur._cli.ranges import parse_times, target_with_error
 from jaxpur._cli.report import as_text
 from jaxpur._core.checks import COUNT, FIDELITY_TOLERANCE, RATE, Range
-from jaxpur._decay.timing import Timing
+from jaxpur._decay.timing import Timing, warn_of_likely_slips
 from jaxpur._links import channels
 from jaxpur._links.link import Link
 from jaxpur._links.reading import read_link
@@ -73,6 +74,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--imag", metavar="FILE", help="with --state: a second file with the imaginary part")
     goal = parser.add_mutually_exclusive_group(required=True)
     goal.add_argument("--target", type=_fraction, metavar="F", help="reach this fidelity at the highest rate")
+    goal.add_argument("--target-error", type=_fraction, metavar="E", help="the same as --target 1-E")
     goal.add_argument("--rate", type=_fraction, metavar="R", help="reach the highest fidelity at this rate")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--pool", type=float, metavar="N", help="how many outputs do N raw pairs give?")
@@ -117,12 +119,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.target_error is not None:
+        args.target = target_with_error(args.target_error)
     _check(args)
     clock, link, finite = _timing(args), _link(args), is_finite(args)
     # No one call may be long enough to show a sign of life, so they wait as one.
     with progress.waiting():
         answer = answer_to(args, link, clock)
-    print(json.dumps(answer, indent=2) if args.json else as_text(answer, finite, args.outputs is not None))
+    text = json.dumps(answer, indent=2) if args.json else as_text(answer, finite, args.outputs is not None)
+    # Older encodings, such as that of a pipe on Windows, have no minus sign.
+    print(text if "utf" in (sys.stdout.encoding or "utf").lower() else text.replace("−", "-"))
     if not args.json and _codes_would_help(args, answer):
         print("On a link this good, --protocol codes usually gives a much higher rate.")
 
@@ -162,7 +168,9 @@ def _timing(args: argparse.Namespace) -> Timing | None:
         check_can_be_timed(args.protocol or ())
         if args.circuit is not None:
             raise ValueError("--circuit cannot show pairs that decay while they wait; leave out the timing")
-    return timing_of(vars(args))
+    if (clock := timing_of(vars(args))) is not None:
+        warn_of_likely_slips(**vars(clock))
+    return clock
 
 
 def _link(args: argparse.Namespace) -> Link:

@@ -8,15 +8,17 @@ from decimal import Decimal
 
 import numpy as np
 
+from jaxpur._core.checks import Range
+from jaxpur._core.quantities import SECONDS_IN
 from jaxpur._sweep.grid import TIMES
 
 MOST_VALUES = 10**6
 # Stricter than float(), which also takes "nan", "1_0" and the digits of other scripts.
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[0-9],0[0-9]")
-# The power of ten of each unit of time. The micro sign and the Greek mu look alike.
-_UNITS = {"s": 0, "ms": -3, "us": -6, "\u00b5s": -6, "\u03bcs": -6, "ns": -9}
-_UNIT = "|".join(_UNITS)
+_UNIT = "ps|ns|us|\u00b5s|\u03bcs|ms|s|min|h"
+# A smaller error would round the target to 1, which allows 1e-12.
+_TARGET_ERROR = Range(1e-16, 0.5, open_high=True)
 _TIME = re.compile(rf"(?P<number>{_NUMBER.pattern})\s*(?P<unit>{_UNIT})?")
 _FORM = "a range is START:STOP:COUNT or START:STOP:COUNT:log"
 _Reader = Callable[[str, str], float]
@@ -29,7 +31,10 @@ def parse_names(option: str, words: Sequence[str]) -> str | list[str]:
 
 
 def parse_values(option: str, axis: str, words: Sequence[str]) -> float | list[float]:
-    """The numbers for this axis of a sweep."""
+    """The numbers for this axis of a sweep. For "target_error" they are the targets."""
+    if axis == "target_error":
+        errors = parse_numbers(option, words)
+        return list(map(target_with_error, errors)) if isinstance(errors, list) else target_with_error(errors)
     return parse_times(option, words) if axis in TIMES else parse_numbers(option, words, whole=axis == "pool")
 
 
@@ -63,7 +68,7 @@ def parse_times(option: str, words: Sequence[str]) -> float | list[float]:
     values = _values(option, joined, _seconds, whole=False)
     bare = [time for time in times if _NUMBER.fullmatch(time) and float(time)]
     # In 1,2,5ms the unit may have been meant for all.
-    if times[0] in bare and (last := _TIME.fullmatch(times[-1])) and _UNITS.get(last["unit"]):
+    if times[0] in bare and (last := _TIME.fullmatch(times[-1])) and last["unit"] not in (None, "s"):
         warnings.warn(f"{option} takes {bare[0]} as seconds; give each time its own unit", stacklevel=2)
     return values
 
@@ -72,9 +77,20 @@ def _seconds(option: str, text: str) -> float:
     if text.lower() in ("inf", "infinity"):
         return math.inf
     if not (time := _TIME.fullmatch(text)):
-        raise ValueError(f"{option} needs a time, such as 0.5, 2s, 10ms, 100us or 50ns, got {text!r:.60}")
+        raise ValueError(
+            f"{option} needs a time, in seconds or in ps, ns, us, ms, s, min or h; got {text!r:.60}"
+        )
     # In decimal, so that 100us is the very float that 1e-4 is.
-    return float(Decimal(repr(_number(option, time["number"]))).scaleb(_UNITS.get(time["unit"], 0)))
+    return float(
+        Decimal(repr(_number(option, time["number"]))) * Decimal(repr(SECONDS_IN[time["unit"] or "s"]))
+    )
+
+
+def target_with_error(error: float) -> float:
+    """In decimal, so that an error of 0.07 gives the very float that 0.93 is."""
+    if not _TARGET_ERROR.holds(error):
+        raise ValueError(f"--target-error must be {_TARGET_ERROR}, got {error:g}")
+    return float(1 - Decimal(repr(error)))
 
 
 def _is_single(words: Sequence[str]) -> bool:

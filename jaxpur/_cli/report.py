@@ -22,7 +22,7 @@ def as_text(answer: dict[str, Any], finite: bool, inverse: bool) -> str:
     for party, matrix in (answer["rotations"] or {}).items():
         lines.append(f"         {party.capitalize()} first applies {_unitary(matrix)}")
     if timed := "timing" in answer:
-        lines.append(f"Timing:  {_timing(answer['timing'])}")
+        lines.append(f"Timing:  {_timing(answer['timing'], answer['delay_used'])}")
     lines.append(f"Target:  fidelity {number(answer['target'])}")
     if finite:
         lines[-1] += f", {'per-pair' if answer['per_pair'] else 'global'} infidelity {answer['infidelity']:g}"
@@ -62,8 +62,10 @@ def _table(rows: list[tuple[str, str]], timed: bool) -> list[str]:
     return [f"  {label:<{12 if timed else 9}}{text}" for label, text in rows]
 
 
-def _timing(clock: dict[str, Any]) -> str:
+def _timing(clock: dict[str, Any], delay_used: float) -> str:
     times = {name: time_text(np.inf if seconds is None else seconds) for name, seconds in clock.items()}
+    if (used := time_text(delay_used)) != times["delay"]:
+        times["delay"] = f"{used} ({times['delay']} rounded up to whole attempts)"
     others = ", ".join(f"{name} {times[name]}" for name in ("t1", "t2", "delay"))
     return f"attempts of {times['attempt_time']} with success {number(clock['attempt_success'])}, {others}"
 
@@ -93,7 +95,7 @@ def _schedule_details(answer: dict[str, Any], inverse: bool) -> list[tuple[str, 
         ("runs", "repeat each protocol until it has succeeded that many times"),
         _count(answer, best, inverse),
         ("failure", f"{_failure(answer, best)}, where {answer['failure']:g} is allowed"),
-        ("delivers", f"mean fidelity {best['fidelity']:.9g}"),
+        ("delivers", f"mean fidelity {number(best['fidelity'], 9)}"),
     ]
     if "timing" in answer:
         rows += [("duration", f"{time_text(best['duration'])} in all, on average"), _memories(best)]
@@ -131,7 +133,7 @@ def _details(answer: dict[str, Any], name: str, inverse: bool) -> list[tuple[str
             gain += " by rate"
         rows.append(("gain", gain + ("" if plan["converged"] else "; the descent did not converge")))
         rows.append(
-            ("delivers", f"mean fidelity {plan['fidelity']:.9g}, infidelity {plan['infidelity']:.3g}")
+            ("delivers", f"mean fidelity {number(plan['fidelity'], 9)}, infidelity {plan['infidelity']:.3g}")
         )
     return rows
 

@@ -28,6 +28,7 @@ _NUMBERS = {
     "link_fidelity": "the Bell fidelity of a raw pair",
     "noise": "the channel's own parameter, in place of --link-fidelity",
     "target": "the fidelity to reach (default: 0.9)",
+    "target_error": "1 - the fidelity to reach, in place of --target",
     "pool": "the number of raw pairs; without it or a deadline the sweep is asymptotic",
     "deadline": "the time allowed, in place of --pool; it needs --attempt-time",
     "infidelity": "the infidelity allowed with a pool (default: 1e-7)",
@@ -45,9 +46,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     listed: dict[str, Any] = {"nargs": "+", "action": "extend"}
     quality = parser.add_mutually_exclusive_group(required=True)
+    goal = parser.add_mutually_exclusive_group()
+    groups = {"link_fidelity": quality, "noise": quality, "target": goal, "target_error": goal}
     for name, summary in _NUMBERS.items():
-        group = quality if name in ("link_fidelity", "noise") else parser
-        group.add_argument(flag(name), metavar="VALUES", help=summary, **listed)
+        groups.get(name, parser).add_argument(flag(name), metavar="VALUES", help=summary, **listed)
     for name, summary in _NAMES.items():
         parser.add_argument(flag(name), metavar="NAMES", help=summary, **listed)
     add_protocol_options(parser)
@@ -61,7 +63,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     check_timing_options(args)
     given = {name: value for name, value in vars(args).items() if name != "command" and value is not None}
-    arguments = {name: _parsed(name, value) for name, value in given.items()}
+    arguments = {
+        name.replace("target_error", "target"): _parsed(name, value) for name, value in given.items()
+    }
     arguments.setdefault("channel", DEFAULT_CHANNEL)
     data = sweep(**arguments)
     if "feasible" in data and not data["feasible"].any():

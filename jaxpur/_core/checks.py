@@ -109,11 +109,14 @@ def refuse(
     # Later checks would only find the marks of the first fault.
     if not this_call.warned:
         this_call.warned = True
-        frames = (
-            frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_stack(sys._getframe())
-        )
-        ours = itertools.takewhile(lambda package: package.partition(".")[0] in ("jaxpur", "jax"), frames)
-        warnings.warn(f"{error}; under grad, {outcome}", stacklevel=1 + len(list(ours)))
+        warn(f"{error}; under grad, {outcome}")
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    frames = (frame.f_globals.get("__package__") or "" for frame, _ in traceback.walk_stack(sys._getframe()))
+    ours = itertools.takewhile(lambda package: package.partition(".")[0] in ("jaxpur", "jax"), frames)
+    warnings.warn(message, stacklevel=1 + len(list(ours)))
 
 
 @one_launch

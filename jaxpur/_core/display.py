@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 _MOST_ELEMENTS = 8
-_TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+# Just below 1e-6, so that 0.999999 prints as it was typed.
+SMALL_ERROR = 9.95e-7
 
 
 def html_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -37,10 +39,13 @@ def batch_table(batch: Any, header: Sequence[str], row: Callable[[Any], Sequence
     return html_table(f"{kind} of shape {batch.shape}{shown}", ["index", *header], rows)
 
 
-def number(value: Any) -> str:
-    """Six digits, or as many more as it takes to tell a fidelity from 1."""
+def number(value: Any, digits: int = 6) -> str:
+    """With more `digits` where a fidelity is near 1, and as 1 − 1.0e-12 where its nines are hard to count."""
     value = float(value)
-    digits = 6 if not 0.9999 < value < 1 else min(16, 3 - math.floor(math.log10(1 - value)))
+    if 0 < 1 - value < SMALL_ERROR:
+        return f"1 − {1 - value:.1e}"
+    if 0.9999 < value < 1:
+        digits = max(digits, 3 - math.floor(math.log10(1 - value)))
     return f"{value:.{digits}g}"
 
 
@@ -69,5 +74,5 @@ def _escape(value: Any) -> str:
 def time_text(seconds: float) -> str:
     if math.isinf(seconds):
         return "inf"
-    unit = next((unit for unit, size in _TIME_UNITS.items() if seconds >= size), "ns" if seconds else "s")
+    unit = next((unit for unit, size in _TIME_UNITS.items() if seconds >= size), "ps" if seconds else "s")
     return f"{seconds / _TIME_UNITS[unit]:.6g} {unit}"

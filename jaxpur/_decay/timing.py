@@ -1,13 +1,23 @@
 """The timing of a link's hardware, and the conversion of its seconds to whole attempts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import MAX_POOL, Range, UnavailableError, at_index, check_type, first_index, refuse
-from jaxpur._core.display import batch_table, span
+from jaxpur._core.checks import (
+    MAX_POOL,
+    Range,
+    UnavailableError,
+    at_index,
+    check_type,
+    first_index,
+    refuse,
+    warn,
+)
+from jaxpur._core.display import batch_table, span, time_text
 from jaxpur._core.pytree import Batched, pytree
 from jaxpur._decay.units import FINITE_TIME, TIME, TimeRange
 from jaxpur._runtime.arrays import (
@@ -51,11 +61,17 @@ class Timing(Batched):
         if is_traced(self):
             return f"Timing(shape={self.shape}, traced)"
         fields = [f"{name}={span(value)}" for name, value in vars(self).items() if value is not None]
+        if not np.allclose(used := delay_used(self.delay, self.attempt_time), self.delay, rtol=1e-9, atol=0):
+            fields[-1] += f" rounded up to {span(used)}"
         return f"Timing({', '.join([f'shape={self.shape}'] * bool(self.shape) + fields)})"
 
     def _repr_html_(self) -> str:
         header = [name for name, value in vars(self).items() if value is not None]
-        return batch_table(self, header, lambda one: [getattr(one, name) for name in header])
+        return batch_table(
+            self,
+            [*header, "delay in whole attempts"],
+            lambda one: [*(getattr(one, name) for name in header), delay_used(one.delay, one.attempt_time)],
+        )
 
 
 @public
@@ -73,12 +89,26 @@ def timing(
     Attempts to make a raw pair follow one another. Each takes `attempt_time`, and succeeds with probability
     `attempt_success`. After each step both sides wait for `delay`, rounded up to whole attempts. In time t,
     each stored qubit's X and Y correlations shrink by exp(-t / t2), and its Z by exp(-t / t1). `t2` is at
-    most 2 × `t1`, which is what None means.
+    most 2 × `t1`, which is what None means. No decay is `inf`, and 0 is instant decay.
 
     >>> clock = jp.timing(1e-4, attempt_success=0.01, t1=1.0, t2=1.0)
     >>> jp.dejmps(jp.werner(0.8), rounds=5, timing=clock).fidelity.round(3)
     array([0.8  , 0.833, 0.922, 0.938, 0.893, 0.757])
     """
+    clock = checked_timing(attempt_time, attempt_success, t1, t2, delay)
+    if not is_staged(clock):
+        warn_of_likely_slips(**values_of(vars(clock)))
+    return clock
+
+
+def checked_timing(
+    attempt_time: ArrayLike,
+    attempt_success: ArrayLike = 1.0,
+    t1: ArrayLike = np.inf,
+    t2: ArrayLike | None = None,
+    delay: ArrayLike = 0.0,
+) -> Timing:
+    """As `timing`, but with no warnings."""
     given = {
         "attempt_time": _ATTEMPT_TIME.check("attempt_time", attempt_time),
         "attempt_success": _ATTEMPT_SUCCESS.check("attempt_success", attempt_success),
@@ -93,6 +123,27 @@ def timing(
             given["t2"] = _at_most("t2", given["t2"], 2 * given["t1"], "2 × t1")
     given["delay"] = _at_most("delay", given["delay"], MAX_POOL * given["attempt_time"], "1e12 attempts")
     return Timing(**{"t2": None} | {name: broadcast_to(value, shape) for name, value in given.items()})
+
+
+def warn_of_likely_slips(attempt_time: Array, t1: Array, delay: Array, t2: Array = None, **_: Any) -> None:
+    """Of times that are allowed, but seldom mean what their user thinks."""
+    for name, seconds in (("t1", t1), ("t2", t2)):
+        if seconds is not None and (instant := np.asarray(seconds) == 0).any():
+            warn(f"{name}=0{at_index(first_index(instant))} means instant decay; for no decay, give inf")
+            break
+    delay, attempt_time = np.broadcast_arrays(delay, attempt_time)
+    if (doubled := (delay > 0) & (2 * delay * (1 + _SAME) < attempt_time)).any():
+        index = first_index(doubled)
+        warn(
+            f"a delay of {time_text(delay[index])}{at_index(index)} is rounded up to one whole attempt, "
+            f"which is {time_text(attempt_time[index])}; to leave the delay out, give 0"
+        )
+
+
+def delay_used(delay: ArrayLike, attempt_time: ArrayLike) -> np.ndarray:
+    """The seconds of the whole attempts that a concrete delay is rounded up to."""
+    delay, attempt_time = np.asarray(delay), np.asarray(attempt_time)
+    return np.ceil(_attempts(delay, attempt_time)) * attempt_time
 
 
 def _at_most(name: str, seconds: Array, limit: Array, meaning: str, slack: float = _SAME) -> Array:

@@ -21,6 +21,7 @@ from jaxpur._core.checks import (
     check_size,
     exactly_one,
 )
+from jaxpur._decay.timing import warn_of_likely_slips
 from jaxpur._decay.units import FINITE_TIME, TIME, TimeRange
 from jaxpur._links.channels import CHANNELS, link
 from jaxpur._links.link import Link
@@ -207,6 +208,9 @@ def _check_timing(axes: dict[str, np.ndarray], protocols: tuple[str, ...]) -> No
         raise ValueError(
             f"deadline must be at most 1e12 attempts, which is {most:.15g} s; got {longest:.15g}"
         )
+    shortest = {name: axes[name].min() for name in ("t1", "t2") if name in axes}
+    delay = axes["delay"].min(where=axes["delay"] > 0, initial=np.inf)
+    warn_of_likely_slips(axes["attempt_time"].max(), delay=delay, **shortest)
 
 
 def _check_strategies(axes: dict[str, np.ndarray]) -> None:

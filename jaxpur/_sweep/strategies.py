@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import TARGET
-from jaxpur._decay.timing import Timing, timing
+from jaxpur._decay.timing import Timing, checked_timing
 from jaxpur._menus.menu import Menu, is_timed, protocols, uses_blocks
 from jaxpur._plans.asymptotic import fastest_single, max_rate, max_throughput, uninterpolated
 from jaxpur._plans.plan import Plan, Summary, assemble, summarise
@@ -18,10 +18,11 @@ from jaxpur._schedules.result import Schedule
 TIMING = ("attempt_time", "attempt_success", "t1", "t2", "delay")
 
 
+@public
 def timing_of(given: dict[str, Any]) -> Timing | None:
-    """The timing among some named values, if they have one."""
+    """The timing among some named values, if they have one. Its caller warns of likely slips, once."""
     numbers = {name: given[name] for name in TIMING if given.get(name) is not None}
-    return timing(**numbers) if numbers else None
+    return checked_timing(**numbers) if numbers else None
 
 
 def best_mix(menu: Menu, target: ArrayLike) -> Plan:

@@ -93,7 +93,7 @@ def test_a_deadline(plan, monkeypatch):
         (f"{TIMED} --t2 3", "t2 must be at most 2 × t1"),
         (f"{TIMED} --t1 -1ms", "--t1 must be in"),
         (f"{TIMED} --attempt-success 0", "--attempt-success must be in"),
-        (f"{TIMED} --delay 2min", "--delay needs a time"),
+        (f"{TIMED} --delay 2km", "--delay needs a time"),
         (f"{TIMED} --delay 1 2", "takes one time"),
         (f"{TIMED} --target 0.99", "decay caps the fidelity at 0.938"),
     ],

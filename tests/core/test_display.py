@@ -52,5 +52,15 @@ def test_traced_objects_print(x64):
 
 @pytest.mark.parametrize("gap", 10.0 ** -np.arange(1, 16) * 1.2)
 def test_rounding_never_makes_a_value_look_perfect(gap):
-    assert float(number(1 - gap)) < 1
+    text = number(1 - gap)
+    assert (float(text.removeprefix("1 − ")) if gap < 1e-6 else 1 - float(text)) == pytest.approx(
+        gap, 0.05, 0
+    )
     assert float(percentage(gap)[:-1]) > 0 and float(percentage(1 - gap)[:-1]) < 100
+
+
+def test_a_fidelity_near_one_prints_as_its_error():
+    menu = jp.dejmps(jp.werner(0.981), 6)
+    assert "fidelity 1 − 1.0e-12" in repr(jp.max_rate(menu, 1 - 1e-12))
+    assert "1 − 9.7e-13" in menu._repr_html_()
+    assert [number(value) for value in (0.999999, 1, 1 + 1e-12)] == ["0.999999", "1", "1"]

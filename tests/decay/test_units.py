@@ -113,3 +113,22 @@ class UnknownQuantity(np.ndarray):
 def test_a_unit_that_does_not_fit_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_likely_slips_warn_at_the_users_line():
+    with pytest.warns(
+        UserWarning, match="t1=0 at index 1 means instant decay; for no decay, give inf"
+    ) as seen:
+        jp.timing(1e-4, t1=[1, 0])
+    assert [warning.filename for warning in seen] == [__file__]
+    with pytest.warns(UserWarning, match="49 us is rounded up to one whole attempt, which is 100 us"):
+        assert "delay=4.9e-05 rounded up to 0.0001" in repr(jp.timing(1e-4, delay=49e-6))
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_printed_delay_is_the_one_that_a_step_takes():
+    clock = jp.timing(0.1, delay=[0.0, 0.05, 0.11, 0.3])
+    # A round on perfect pairs takes two attempts and one delay.
+    np.testing.assert_allclose(jp.dejmps(jp.werner(1), 1, timing=clock).duration[:, 1], [0.2, 0.3, 0.4, 0.5])
+    printed = [repr(clock[index]).partition("delay=")[2] for index in range(4)]
+    assert printed == ["0)", "0.05 rounded up to 0.1)", "0.11 rounded up to 0.2)", "0.3)"]
