@@ -5,12 +5,17 @@ import difflib
 import gc
 import os
 import re
+import signal
+import socket
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxpur._cli import plan, plot, sweep
+from jaxpur._runtime import progress
 from jaxpur._version import __version__
 
 _COMMANDS = {
@@ -19,6 +24,8 @@ _COMMANDS = {
     "plot": (plot, "draw a saved sweep"),
 }
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
+# After Ctrl-C, the command has this long to end by itself.
+_GRACE_SECONDS = 0.5
 
 
 class _Parser(argparse.ArgumentParser):
@@ -74,10 +81,36 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The installed script."""
-    status = main()
+    _watch_for_interrupts()
+    if (status := main()) == _INTERRUPTED:
+        # Python would wait for the threads that are still compiling.
+        os._exit(status)
     # Python would search all of JAX's objects for garbage on its way out.
     gc.freeze()
     sys.exit(status)
+
+
+def _watch_for_interrupts() -> None:
+    """Python cannot raise KeyboardInterrupt while XLA compiles, but it tells another thread at once.
+
+    Ending the process there loses nothing: chunks and kernels are stored whole or not at all.
+    """
+    listener, notifier = socket.socketpair()
+    notifier.setblocking(False)
+    signal.set_wakeup_fd(notifier.detach())
+
+    def watch() -> None:
+        while signal.SIGINT not in listener.recv(64):
+            pass
+        time.sleep(_GRACE_SECONDS)
+        try:
+            # A line of progress may be on the screen.
+            print("\n" * progress.is_watched(), end="", file=sys.stderr)
+            _say("error", "interrupted")
+        finally:
+            os._exit(_INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _say(kind: str, message: object) -> None:
