@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 from xarray import Dataset
 
 from jaxpur._core.display import number, time_text
+from jaxpur._decay.timing import delay_used
 from jaxpur._links.channels import link
 from jaxpur._plans.plan import Plan, instruction, mix
 from jaxpur._plot.plans import consumption, hull, production
 from jaxpur._plot.selection import ALONG, along, limit_of, varying
-from jaxpur._plot.style import PLAIN
+from jaxpur._plot.style import MOST_COLOURS, PLAIN
 from jaxpur._plot.sweeps import gain, rates, yields
 from jaxpur._plot.throughput import throughput, throughput_axes
 from jaxpur._sweep.failed_points import is_marked
@@ -37,9 +38,11 @@ def usual_kind(data: Dataset) -> str:
     return "throughput" if "throughput" in data else "rates"
 
 
-def panels(data: Dataset, kind: str) -> Figure:
-    """`kind` is the name of a function of `jaxpur.plot`."""
+def panels(data: Dataset, kind: str, apart: bool = False) -> Figure:
+    """`kind` is the name of a function of `jaxpur.plot`. A few targets share a panel, unless set `apart`."""
     draw, drawn = _picture(data, kind)
+    if not apart and _targets_fit(data, kind, drawn):
+        drawn = [*drawn, "target"]
     extra = varying(data, drawn)
     shape = [data.sizes[name] for name in extra]
     count = math.prod(shape)
@@ -59,11 +62,35 @@ def panels(data: Dataset, kind: str) -> Figure:
         ax = figure.add_subplot(rows, columns, place)
         draw(one, ax)
         ax.set_title(_wrapped(_describe(one, extra), 50), fontsize="medium", **PLAIN)
+    _share_legend(figure)
     title = _describe(data, [name for name in AXES if name in data.coords and data[name].size == 1])
     title += f", {data.attrs.get('protocols', '').replace(' ', ' + ')}".rstrip(", ")
     title += ", infidelity per pair" if data.attrs.get("per_pair") else ""
     figure.suptitle(_wrapped(title, int(11 * size[0])), fontsize="medium", **PLAIN)
     return figure
+
+
+def _targets_fit(data: Dataset, kind: str, drawn: list[str]) -> bool:
+    """Whether the picture is one of curves, with colours enough for all the targets."""
+    colours = data.sizes.get("target", 1) * (data.sizes.get("strategy", 1) if kind == "yields" else 1)
+    return kind != "gain" and "strategy" in drawn and colours <= MOST_COLOURS
+
+
+def _share_legend(figure: Figure) -> None:
+    """One legend below the panels, if theirs all say the same."""
+    legends = [legend for ax in figure.axes if (legend := ax.get_legend())]
+    labels = {tuple(text.get_text() for text in legend.get_texts()) for legend in legends}
+    if len(legends) < 2 or len(labels) > 1:
+        return
+    (names,), handles = labels, [handle for handle in legends[0].legend_handles if handle]
+    columns = int(figure.get_figwidth() / (0.7 + 0.065 * max(map(len, names))))
+    shared = figure.legend(
+        handles, names, loc="outside lower center", ncols=max(columns, 1), fontsize="small"
+    )
+    for text in shared.get_texts():
+        text.set(**PLAIN)
+    for legend in legends:
+        legend.remove()
 
 
 def _picture(data: Dataset, kind: str) -> tuple[Callable[[Dataset, Axes], object], list[str]]:
@@ -133,5 +160,14 @@ def _describe(data: Dataset, names: list[str]) -> str:
             words.append(value)
         elif value != _IDEAL.get(name) or len(names) == 1:
             shown = f"{value:,}" if name == "pool" else time_text(value) if name in TIMES else number(value)
-            words.append(f"{name} {shown}")
+            words.append(f"{name} {shown}{_rounding(data) if name == 'delay' else ''}")
     return ", ".join(words).replace("_", " ")
+
+
+def _rounding(data: Dataset) -> str:
+    """What the one delay of `data` was rounded up to."""
+    delay = data["delay"].item()
+    used = {time_text(seconds) for seconds in delay_used(delay, data["attempt_time"].values).flat}
+    if used == {time_text(delay)}:
+        return ""
+    return f" rounded up to {used.pop() if len(used) == 1 else 'whole attempts'}"

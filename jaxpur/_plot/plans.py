@@ -1,20 +1,21 @@
 """Pictures of one plan: where it lies on its menu's hull, and its distributions."""
 
+import itertools
 import math
 import textwrap
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from scipy.spatial import ConvexHull, QhullError
 
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import MAX_ENTRIES, MAX_POOL, check_size
-from jaxpur._core.display import percentage
+from jaxpur._core.display import SMALL_ERROR, number, percentage
 from jaxpur._distributions.consumption import consumption as consumption_law
 from jaxpur._distributions.normal import normal_consumption
 from jaxpur._distributions.production import production as production_law
 from jaxpur._plans.plan import Plan, check_plan, instruction
+from jaxpur._plot.scales import label_as_fidelities
 from jaxpur._plot.style import BLUE, GREY, ORANGE, axes_or_new, finish
 
 # Costs grow geometrically, so costlier protocols would squeeze the ones that matter into a corner.
@@ -30,7 +31,8 @@ _MOST_BARS = 80
 def hull(plan: Plan, ax: Axes | None = None) -> Axes:
     """The convex hull of a menu's fidelities and costs, with the plan's mix on it.
 
-    Protocols that cost over three times the costliest one in use are left out.
+    Protocols that cost over three times the costliest one in use are left out. For a target within 1e-6 of 1,
+    the axis is logarithmic in the error, so that mixes lie on curves.
 
     >>> ax = jp.plot.hull(jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9))
     >>> ax.get_xlabel()
@@ -42,19 +44,28 @@ def hull(plan: Plan, ax: Axes | None = None) -> Axes:
     used = weights > 0
     cost = points[:, 1]
     shown = np.flatnonzero((np.asarray(menu.rate) > 0) & (cost <= _COST_SHOWN * cost[used].max()))
+    target, by_error = float(plan.target), 0 < 1 - plan.target < SMALL_ERROR
+    if by_error:
+        # An error below this has been lost in the fidelity's rounding.
+        points[:, 0] = np.maximum(1 - points[:, 0], 1e-17)
     mixed = weights[used] @ points[used]
+    path = _finely if by_error else np.asarray
 
     ax = axes_or_new(ax)
-    ax.fill(*_outline(points[shown]).T, facecolor=(BLUE, 0.12), edgecolor=BLUE, label="all mixes")
+    ax.fill(*path(_outline(points[shown])).T, facecolor=(BLUE, 0.12), edgecolor=BLUE, label="all mixes")
     ax.plot(*points[shown].T, "o", color=BLUE, label="protocols, by index in the menu")
-    ax.plot(*points[used].T, color=ORANGE, linewidth=2)
+    ax.plot(*path(points[used]).T, color=ORANGE, linewidth=2)
     for k in np.flatnonzero(used):
         name = textwrap.shorten(menu.names[k], _LONGEST_NAME, placeholder=" …")
         ax.plot(*points[k], "o", color=ORANGE, label=f"{k}: {percentage(weights[k])} {name}")
-    ax.axvline(float(plan.target), color=GREY, linestyle=":", label="target")
+    place, label = (1 - target, f"target {number(target)}") if by_error else (target, "target")
+    ax.axvline(place, color=GREY, linestyle=":", label=label)
     ax.plot(*mixed, "*", color="black", markersize=13, label=f"plan, rate {float(plan.rate):.4g}")
     _number_points(ax, points, shown if len(shown) <= _MOST_NUMBERED else np.flatnonzero(used))
     ax.margins(0.1)
+    if by_error:
+        ax.set_xscale("log")
+        label_as_fidelities(ax.xaxis)
     return finish(ax, "Fidelity", "Cost in raw pairs per output", loc="upper left")
 
 
@@ -109,17 +120,36 @@ def _check_one(plan: Plan) -> None:
 
 
 def _outline(points: np.ndarray) -> np.ndarray:
-    try:
-        return points[ConvexHull(points).vertices]
-    except QhullError:
-        return points  # They lie on one line.
+    """The closed convex hull, by Andrew's monotone chain. Qhull would merge errors that are far below 1."""
+    rising, outline = sorted(map(tuple, points)), []
+    for side in (rising, rising[::-1]):
+        chain: list[tuple[float, ...]] = []
+        for x, y in side:
+            while len(chain) > 1:
+                (x0, y0), (x1, y1) = chain[-2:]
+                if (x0 - x1) * (y - y1) < (y0 - y1) * (x - x1):
+                    break
+                chain.pop()
+            chain.append((x, y))
+        outline += chain
+    return np.array(outline)
+
+
+def _finely(corners: np.ndarray) -> np.ndarray:
+    """The straight lines between `corners`, in steps that are short on a logarithmic axis of their x."""
+    pieces = [corners[:1]]
+    for start, end in itertools.pairwise(corners):
+        x = np.geomspace(start[0], end[0], 100)
+        share = (x - start[0]) / (end[0] - start[0]) if start[0] != end[0] else np.linspace(0, 1, len(x))
+        pieces.append(np.column_stack([x, start[1] + share * (end[1] - start[1])]))
+    return np.concatenate(pieces)
 
 
 def _number_points(ax: Axes, points: np.ndarray, numbered: np.ndarray) -> None:
     # Joined menus repeat points, such as raw pairs.
     alike: dict[tuple[float, ...], list[str]] = {}
     for k in numbered:
-        alike.setdefault(tuple(points[k].round(9)), []).append(str(k))
+        alike.setdefault(tuple(float(f"{value:.9g}") for value in points[k]), []).append(str(k))
     for (x, y), numbers in alike.items():
         ax.annotate(", ".join(numbers), (x, y), (5, -4), textcoords="offset points", va="top", size="small")
 

@@ -1,18 +1,19 @@
 """What a picture takes from a sweep's dataset, and in which order."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
 from matplotlib.axes import Axes
 from xarray import Dataset
 
 from jaxpur._core.checks import check_type
-from jaxpur._plot.style import STRATEGY_COLOURS
+from jaxpur._core.display import number
+from jaxpur._plot.scales import HARDWARE, Scale
+from jaxpur._plot.style import STRATEGY_COLOURS, STRATEGY_LINES, palette
 from jaxpur._sweep.grid import POOL_VARIABLES
 
 # What a picture may run along besides the pool, in order of preference.
-_HARDWARE = ("t2", "t1", "attempt_success", "attempt_time", "delay")
-ALONG = ("link_fidelity", "noise", "gate_error", "readout_error", "target", *_HARDWARE)
+ALONG = ("link_fidelity", "noise", "gate_error", "readout_error", "target", *HARDWARE)
 _FEW_POINTS = 12
 
 
@@ -28,36 +29,6 @@ def limit_of(data: Dataset) -> str:
     """What limits a sweep's outputs."""
     _check_sweep(data)
     return "deadline" if "deadline" in data.coords else "pool"
-
-
-def is_logarithmic(name: str, values: np.ndarray) -> bool:
-    """Hardware's numbers often span decades."""
-    finite = values[np.isfinite(values)]
-    return name in _HARDWARE and finite.size > 0 and bool(0 < 10 * finite.min() <= finite.max())
-
-
-def positions(name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centres and the edges of cells for rising `values`. An infinite one comes a step after the rest."""
-    logarithmic, endless = is_logarithmic(name, values), int(np.isinf(values[-1]))
-    centres = values[: len(values) - endless]
-    centres = np.log10(centres) if logarithmic else centres
-    if endless:
-        step = np.ptp(centres) / min(len(centres) - 1, 10) if len(centres) > 1 else centres.sum() or 1.0
-        centres = np.append(centres, centres[-1:].sum() + step)
-    sides = edges(centres, (0.05 * centres[0] or 0.5) if name in _HARDWARE else 0.005)
-    return (10**centres, 10**sides) if logarithmic else (centres, sides)
-
-
-def set_scale(ax: Axes, axis: str, name: str, values: np.ndarray) -> None:
-    """Make the `axis`, "x" or "y", suit the `positions` that were drawn on it."""
-    if is_logarithmic(name, values):
-        ax.set(**{f"{axis}scale": "log"})
-    if np.isinf(values[-1]):
-        centres, sides = positions(name, values)
-        own, limits = getattr(ax, f"{axis}axis"), getattr(ax, f"get_{axis}lim")()
-        ticks = [tick for tick in own.get_majorticklocs() if max(limits[0], 0) <= tick < sides[-2]]
-        own.set_ticks([*ticks, centres[-1]], [*(f"{tick:g}" for tick in ticks), "∞"])
-        own.set_ticks([], minor=True)
 
 
 def varying(data: Dataset, drawn: Sequence[str]) -> list[str]:
@@ -101,21 +72,49 @@ def by_strategy(data: Dataset) -> Iterator[tuple[str, Dataset]]:
         yield name, data.isel(strategy=index, missing_dims="ignore")
 
 
-def draw_strategies(ax: Axes, data: Dataset, x: str, variable: str) -> None:
-    """A curve of the `variable` against `x` for each strategy."""
-    places = positions(x, data[x].values)[0]
-    for strategy, one in by_strategy(data):
-        colour = STRATEGY_COLOURS[strategy]
-        ax.plot(places, one[variable].values, color=colour, marker=marker(data, x), label=strategy)
-    set_scale(ax, "x", x, data[x].values)
+class Curve(NamedTuple):
+    """One strategy at one target."""
+
+    data: Dataset
+    strategy: str
+    target: str  # Its name, which is empty if it is the picture's only one.
+    colour: Any
+
+    @property
+    def label(self) -> str:
+        return self.strategy + self.target
+
+
+def shared_targets(data: Dataset, x: str) -> list[str]:
+    """["target"] if a picture along `x` has curves for several of them."""
+    return ["target"] * (x != "target" and data.sizes.get("target", 1) > 1)
+
+
+def curves(data: Dataset, x: str) -> list[Curve]:
+    """Colours tell the targets apart if there are several, and otherwise the strategies."""
+    if not shared_targets(data, x):
+        return [Curve(one, name, "", STRATEGY_COLOURS[name]) for name, one in by_strategy(data)]
+    return [
+        Curve(one, name, f", target {number(one['target'])}", colour)
+        for index, colour in enumerate(palette(data.sizes["target"]))
+        for name, one in by_strategy(data.isel(target=index))
+    ]
+
+
+def draw_curves(ax: Axes, data: Dataset, x: str, variable: str) -> None:
+    """A curve of the `variable` against `x` for each strategy and target."""
+    scale = Scale(x, data[x].values)
+    for curve in curves(data, x):
+        style = STRATEGY_LINES[curve.strategy] if curve.target else "-"
+        own: dict[str, Any] = {
+            "color": curve.colour,
+            "linestyle": style,
+            "marker": marker(data, x),
+            "label": curve.label,
+        }
+        ax.plot(scale.centres, curve.data[variable].values, **own)
+    scale.apply(ax, "x")
 
 
 def marker(data: Dataset, dimension: str) -> str:
     return "." if data.sizes[dimension] <= _FEW_POINTS else ""
-
-
-def edges(centres: np.ndarray, lone_half_width: float) -> np.ndarray:
-    if len(centres) == 1:
-        return centres + np.array([-lone_half_width, lone_half_width])
-    extended = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-    return (extended[:-1] + extended[1:]) / 2

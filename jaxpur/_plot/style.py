@@ -2,11 +2,21 @@
 
 from typing import Any
 
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#555555"
 STRATEGY_COLOURS = {"uninterpolated": ORANGE, "interpolated": BLUE, "optimized": GREEN, "scheduled": PURPLE}
+# Where colours tell the targets apart.
+STRATEGY_LINES = {
+    "uninterpolated": "-.",
+    "interpolated": "-",
+    "optimized": (0, (5, 1)),
+    "scheduled": (0, (1, 1)),
+}
+_PALETTE = (BLUE, ORANGE, GREEN, PURPLE, "#56B4E9", "#D55E00")
+MOST_COLOURS = len(_PALETTE)
 AXIS_LABELS = {
     "link_fidelity": "Link fidelity",
     "noise": "Channel noise",
@@ -24,6 +34,12 @@ AXIS_LABELS = {
 }
 # For names that come from a user or a file, which must not be read as mathematics or TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def palette(count: int) -> list[Any]:
+    if count <= MOST_COLOURS:
+        return list(_PALETTE[:count])
+    return [colormaps["viridis"](0.9 * index / (count - 1)) for index in range(count)]
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

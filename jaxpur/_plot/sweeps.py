@@ -12,18 +12,18 @@ from xarray import Dataset
 from jaxpur._core.boundary import public
 from jaxpur._links.channels import link
 from jaxpur._plans.entropy_bound import rate_bound
+from jaxpur._plot.scales import Scale, edges
 from jaxpur._plot.selection import (
     along,
     by_strategy,
-    draw_strategies,
-    edges,
+    curves,
+    draw_curves,
     limit_of,
     marker,
-    positions,
     ready,
-    set_scale,
+    shared_targets,
 )
-from jaxpur._plot.style import AXIS_LABELS, GREY, ORANGE, STRATEGY_COLOURS, axes_or_new, finish
+from jaxpur._plot.style import AXIS_LABELS, GREY, ORANGE, axes_or_new, finish, palette
 from jaxpur._sweep.grid import POOL_VARIABLES
 
 _YIELD_LINES: dict[str, dict[str, Any]] = {
@@ -45,21 +45,28 @@ def rates(data: Dataset, ax: Axes | None = None) -> Axes:
     """Each strategy's rate against the link's fidelity or noise, under the entropy bound of `rate_bound`.
 
     If the sweep has one link, the rate runs against its gate error, readout error, target or timing instead.
+    Several targets share the picture, each in a colour of its own.
 
     >>> data = jp.sweep("depolarizing", noise=np.linspace(0.1, 0.6, 51))
     >>> jp.plot.rates(data).get_xlabel()
     'Channel noise'
     """
     x = along(data)
-    data = ready(data, [x], needs=["rate"])
+    several = shared_targets(data, x)
+    data = ready(data, [x, *several], needs=["rate"])
     quality = (
         {"noise": data["noise"].values} if "noise" in data else {"fidelity": data["link_fidelity"].values}
     )
-    bound = rate_bound(link(data["channel"].item(), **quality), data["target"].values)
-    bound = np.broadcast_to(bound, data[x].shape)
+    targets = data["target"].values[:, None] if several else data["target"].values[None]
+    bound = rate_bound(link(data["channel"].item(), **quality), targets)
+    bound = np.broadcast_to(np.reshape(bound, (len(targets), -1)), (len(targets), data.sizes[x]))
     ax = axes_or_new(ax)
-    ax.plot(positions(x, data[x].values)[0], bound, "--", color=GREY, label="entropy bound")
-    draw_strategies(ax, data, x, "rate")
+    for index, colour in enumerate(palette(len(targets)) if several else [GREY]):
+        style: dict[str, Any] = {"color": colour, "label": "_" * (index > 0) + "entropy bound"}
+        ax.plot(
+            Scale(x, data[x].values).centres, bound[index], "--", linewidth=0.7 if several else 1.5, **style
+        )
+    draw_curves(ax, data, x, "rate")
     # No plan has a rate above 1, though the bound may.
     ax.set_ylim(0, 1.05 * (min(1, max(bound.max(), data["rate"].fillna(0).values.max())) or 1))
     return finish(ax, AXIS_LABELS[x], "Rate, in outputs per raw pair")
@@ -69,14 +76,15 @@ def rates(data: Dataset, ax: Axes | None = None) -> Axes:
 def yields(data: Dataset, ax: Axes | None = None) -> Axes:
     """Outputs per raw pair against the pool: exact M, its bounds and the asymptotic rate, where swept.
 
-    For a sweep over deadlines it is outputs a second against the deadline, under the throughput.
+    For a sweep over deadlines it is outputs a second against the deadline, under the throughput. Several
+    targets share the picture.
 
     >>> data = jp.sweep("depolarizing", 0.8, pool=[1e2, 1e3, 1e4], variables=["rate", "exact"])
     >>> jp.plot.yields(data).get_xscale()
     'log'
     """
     limit = limit_of(data)
-    data = ready(data, [limit], needs=["exact", "lower", "upper"])
+    data = ready(data, [limit, *shared_targets(data, limit)], needs=["exact", "lower", "upper"])
     asymptote, label = _YIELD_UNITS[limit]
     lines = {
         name: style
@@ -86,14 +94,17 @@ def yields(data: Dataset, ax: Axes | None = None) -> Axes:
     pool = data[limit].values
     ax = axes_or_new(ax)
     key = []
-    for strategy, one in by_strategy(data):
-        colour = STRATEGY_COLOURS[strategy]
-        key.append(Line2D([], [], color=colour, linewidth=5, label=strategy))
+    drawn = curves(data, limit)
+    # The kinds of line are taken, so with several targets each curve needs a colour.
+    colours = palette(len(drawn)) if drawn[0].target else [curve.colour for curve in drawn]
+    for curve, colour in zip(drawn, colours, strict=True):
+        one = curve.data
+        key.append(Line2D([], [], color=colour, linewidth=5, label=curve.label))
         if "lower" in data and "upper" in data:
             band = one["lower"].values / pool, one["upper"].values / pool
             ax.fill_between(pool, *band, color=colour, alpha=0.15, linewidth=0)
         for name, style in lines.items():
-            own: dict[str, Any] = {"label": f"{strategy}, {style['label']}", "color": colour}
+            own: dict[str, Any] = {"label": f"{curve.label}, {style['label']}", "color": colour}
             dots = marker(data, limit) if name != asymptote else ""
             ax.plot(pool, one[name].values / (1 if name == asymptote else pool), marker=dots, **style | own)
     key += [Line2D([], [], color=GREY, **style) for style in lines.values()]
@@ -127,14 +138,15 @@ def gain(data: Dataset, ax: Axes | None = None) -> Axes:
     percent = np.where(plain > 0, 100 * (best - plain) / np.maximum(plain, 1), _GAIN_STEPS[-1])
     colours = colormaps["viridis"].with_extremes(bad="0.85", under=ORANGE)
     ax = axes_or_new(ax)
+    up = Scale(y, data[y].values)
     cells = ax.pcolormesh(
         10 ** edges(np.log10(data[limit].values), 0.5),
-        positions(y, data[y].values)[1],
+        up.sides,
         np.ma.masked_where(~(best + plain > 0), percent),
         cmap=colours,
         norm=BoundaryNorm(_GAIN_STEPS, colours.N, extend="both" if (percent < 0).any() else "max"),
     )
     ax.figure.colorbar(cells, ax=ax, format="{x:g}", label="More outputs than interpolated (%)")
     ax.set(xscale="log", xlabel=AXIS_LABELS[limit], ylabel=AXIS_LABELS[y])
-    set_scale(ax, "y", y, data[y].values)
+    up.apply(ax, "y")
     return ax

@@ -7,14 +7,14 @@ from matplotlib.colors import LogNorm, Normalize
 from xarray import Dataset
 
 from jaxpur._core.boundary import public
+from jaxpur._plot.scales import Scale
 from jaxpur._plot.selection import (
     ALONG,
     along,
     by_strategy,
-    draw_strategies,
-    positions,
+    draw_curves,
     ready,
-    set_scale,
+    shared_targets,
     varying,
 )
 from jaxpur._plot.style import AXIS_LABELS, axes_or_new, finish
@@ -29,7 +29,7 @@ def throughput(data: Dataset, ax: Axes | None = None) -> Axes:
     """A map of the throughput over the link and the coherence time: `t2`, or else `t1`.
 
     A cell is grey where the target is out of reach, or the point could not be computed. The map shows one
-    strategy. A sweep over just one input gets a curve for each strategy instead.
+    strategy. A sweep over just one input gets a curve for each strategy and target instead.
 
     >>> data = jp.sweep("depolarizing", [0.8, 0.85], attempt_time=1e-4, t2=[0.01, 0.1, 1], rounds=3)
     >>> jp.plot.throughput(data).get_ylabel()
@@ -38,7 +38,8 @@ def throughput(data: Dataset, ax: Axes | None = None) -> Axes:
     drawn = throughput_axes(data)
     if "throughput" not in data:
         raise ValueError("this picture needs a sweep with an attempt_time and the variable throughput")
-    data = ready(data, drawn, needs=["throughput"])
+    targets = shared_targets(data, drawn[0]) if len(drawn) == 1 else []
+    data = ready(data, drawn + targets, needs=["throughput"])
     return _curves(data, drawn[0], ax) if len(drawn) == 1 else _map(data, drawn[0], drawn[1], ax)
 
 
@@ -53,7 +54,7 @@ def throughput_axes(data: Dataset) -> list[str]:
 
 def _curves(data: Dataset, x: str, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax)
-    draw_strategies(ax, data, x, "throughput")
+    draw_curves(ax, data, x, "throughput")
     ax.set_ylim(bottom=0)
     return finish(ax, AXIS_LABELS[x], _LABEL)
 
@@ -66,16 +67,17 @@ def _map(data: Dataset, x: str, y: str, ax: Axes | None) -> Axes:
     reached = values[values > 0]
     low, high = (reached.min(), reached.max()) if reached.size else (1.0, 1.0)
     ax = axes_or_new(ax)
+    across, up = Scale(x, data[x].values), Scale(y, data[y].values)
     cells = ax.pcolormesh(
-        positions(x, data[x].values)[1],
-        positions(y, data[y].values)[1],
+        across.sides,
+        up.sides,
         np.ma.masked_where(~(values > 0), values),
         cmap=colormaps["viridis"].with_extremes(bad="0.85"),
         norm=LogNorm(low, high) if high > _LINEAR_RATIO * low else Normalize(0, high),
     )
     label = _LABEL + ("" if reached.size == values.size else "; none where grey")
     ax.figure.colorbar(cells, ax=ax, label=label)
-    for axis, name in (("x", x), ("y", y)):
-        set_scale(ax, axis, name, data[name].values)
+    across.apply(ax, "x")
+    up.apply(ax, "y")
     ax.set(xlabel=AXIS_LABELS[x], ylabel=AXIS_LABELS[y])
     return ax
