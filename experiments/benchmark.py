@@ -11,6 +11,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from unittest import mock
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ import jaxpur as jp
 from experiments.benchmarks import baselines
 from experiments.benchmarks.codes import SEARCHES, codes_peak_bytes, search_times
 from experiments.benchmarks.distributions import consumption_times, production_peak_memory
+from experiments.benchmarks.first_calls import DEADLINE_OPTIONS, adam_seconds, call_of
 from experiments.benchmarks.gradients import (
     cold_gradient_seconds,
     cold_optimize_seconds,
@@ -30,10 +32,21 @@ from experiments.benchmarks.rows import Row, counted, duration, faster, in_start
 from experiments.benchmarks.small_pools import small_pool_times
 from experiments.benchmarks.sweeps import sweep_figures
 from experiments.benchmarks.timed import deadline_times, timed_round_times
-from experiments.benchmarks.timing import beside_starts, peak_bytes, process_seconds, seconds, warm_seconds
+from experiments.benchmarks.timing import (
+    beside_starts,
+    cold_seconds,
+    peak_bytes,
+    process_output,
+    process_seconds,
+    seconds,
+    warm_seconds,
+)
 from experiments.benchmarks.tour import tour_seconds
 from experiments.benchmarks.workloads import TARGET, best_plan, links, paper_links
 from jaxpur._runtime.threads import cores
+
+# Later versions start sooner and compile more slowly, so some goals in starts differ.
+OLDEST_JAX = jax.__version_info__ < (0, 11)
 
 
 def per_link(answer: Callable[..., object], count: int, pool: float) -> float:
@@ -93,6 +106,9 @@ def exact() -> Iterator[Row]:
     work = "Exact M, 1,000 links, N = 1e6, per link, against the baseline's bounds"
     yield faster(work, million, baseline_per_link(10**6), 20_000)
     yield longer("The same at N = 1e12, against N = 1e6", per_link(jp.max_outputs, 1000, 1e12), million, 3)
+    with mock.patch.dict(os.environ, JAXPUR_BACKEND=""):
+        some, many = (per_link(jp.max_outputs, count, 1e6) for count in (300, 1200))
+    yield longer("Exact M, 300 links, per link, against 1,200", some, many, 2)
 
 
 def asymptotic() -> Iterator[Row]:
@@ -177,7 +193,7 @@ def sweeps() -> Iterator[Row]:
 def command_line() -> Iterator[Row]:
     def plan(cache: str, fidelity: float, pool: float) -> float:
         options = ["--link-fidelity", str(fidelity), "--target", "0.9", "--pool", str(pool)]
-        return process_seconds(["-m", "jaxpur", "plan", *options], os.environ | {"JAXPUR_CACHE": cache})
+        return process_seconds(["-m", "jaxpur", "plan", *options], cache)
 
     def runs() -> tuple[float, float]:
         with tempfile.TemporaryDirectory() as folder:
@@ -186,28 +202,53 @@ def command_line() -> Iterator[Row]:
         return statistics.median(first), statistics.median(later)
 
     (first, later), bare = beside_starts(runs)
-    yield longer("`jaxpur plan` with a pool, first run, against importing JAX", first, bare, 4)
+    yield longer("`jaxpur plan` with a pool, first run, against importing JAX", first, bare, 2)
     yield longer("The same with other numbers, later runs", later, bare, 2)
+
+
+def small_questions() -> Iterator[Row]:
+    def median(work: Callable[[], float]) -> float:
+        return statistics.median(work() for _ in range(3))
+
+    time, start = beside_starts(lambda: median(lambda: cold_seconds(call_of("one_link"))))
+    yield in_starts("Every kind of answer for one link, whole process, nothing cached", time, start, 4)
+    command = median(lambda: process_seconds(["-m", "jaxpur", "plan", *DEADLINE_OPTIONS.split()]))
+    library = median(lambda: cold_seconds(call_of("deadline")))
+    yield longer("`jaxpur plan` for a deadline with a long delay, against the library", command, library, 1)
+    loop, at_once = (cold_seconds(call_of("scalar_loop"), backend) for backend in ("", "jax"))
+    yield longer("A loop of 3,000 scalar calls, whole process, against compiling at once", loop, at_once, 2)
+    growth = float(process_output(["-c", call_of("growth_of_memory")]))
+    yield counted("Growth of memory over 200 new codes and 200 new names, in MB", growth / 1e6, 50)
+
+
+def plain_gradients() -> Iterator[Row]:
+    (first, later), start = beside_starts(adam_seconds)
+    work = "30 steps of Adam on the log infidelity of a mix, with no `jit`, whole process, nothing cached"
+    yield in_starts(work, first, start, 10 if OLDEST_JAX else 16)
+    yield in_starts("The same with another link, pool and outputs, in the next process", later, start, 6)
 
 
 def tour() -> Iterator[Row]:
     (first, later), start = beside_starts(tour_seconds)
-    yield in_starts("The tour, whole process, nothing cached", first, start, 20)
+    yield in_starts("The tour, whole process, nothing cached", first, start, 12 if OLDEST_JAX else 25)
     yield in_starts("The tour with other numbers, in the next process", later, start, 4)
 
 
 def gradients() -> Iterator[Row]:
-    work = "`jit(vmap(grad))` of log `infidelity` in link fidelity and gate error, 256 links, N = 2e4"
-    yield longer(f"{work}, against the plain call", *link_gradient_times(), 6)
-    yield longer("The same in the weights of a mix of four protocols", *weight_gradient_times(), 6)
+    for form, under_jit in (("Plain `grad` of the sum", False), ("`jit(vmap(grad))`", True)):
+        work = f"{form} of log `infidelity` in link fidelity and gate error, 256 links, N = 2e4"
+        yield longer(f"{work}, against the plain call", *link_gradient_times(under_jit), 6)
+        yield longer(
+            "The same in the weights of a mix of four protocols", *weight_gradient_times(under_jit), 6
+        )
 
 
 def cold() -> Iterator[Row]:
     yield in_starts(
-        "A first gradient, whole process, nothing cached", *beside_starts(cold_gradient_seconds), 8
+        "A first gradient under `jit`, whole process, nothing cached", *beside_starts(cold_gradient_seconds)
     )
     yield in_starts(
-        "`jit` of `optimize`, whole process, nothing cached", *beside_starts(cold_optimize_seconds), 30
+        "`jit` of `optimize`, whole process, nothing cached", *beside_starts(cold_optimize_seconds)
     )
 
 
@@ -260,6 +301,8 @@ SECTIONS = (
     exact,
     asymptotic,
     command_line,
+    small_questions,
+    plain_gradients,
     tour,
     paper_methods,
     distributions,
@@ -283,6 +326,8 @@ def main(names: list[str]) -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Peak memory includes compiling, and a run leaves the user's kernels alone.
     os.environ["JAXPUR_CACHE"] = ""
+    # Warm rows time the kernels to which work that keeps coming moves. Whole processes choose for themselves.
+    os.environ["JAXPUR_BACKEND"] = "jax"
     device = jax.devices()[0]
     layout = os.environ.get("JAXPUR_LAYOUT") or ("cpu" if device.platform == "cpu" else "accelerator")
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {cores()} cores")

@@ -1,4 +1,6 @@
-"""A `jit` for functions that run only a few times, so that compiling is most of their cost."""
+"""Compile quickly, and count compilations."""
+
+import contextlib
 
 import jax
 
@@ -11,5 +13,22 @@ def quick_options(optimised=False):
 
 
 def jit(function, optimised=False):
+    """For a function that runs only a few times, so that compiling is most of its cost."""
     options = quick_options(optimised) if jax.default_backend() == "cpu" else None
     return collector_paused()(jax.jit(function, compiler_options=options))
+
+
+@contextlib.contextmanager
+def counted():
+    """Yields a list of the functions that XLA compiles meanwhile."""
+    names = []
+
+    def listen(event, _, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

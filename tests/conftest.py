@@ -32,6 +32,12 @@ def on_jax(monkeypatch):
 
 
 @pytest.fixture
+def on_numpy(monkeypatch):
+    """However long it takes."""
+    monkeypatch.setenv("JAXPUR_BACKEND", "numpy")
+
+
+@pytest.fixture
 def x64():
     """The flag that a user sets before using jit, vmap or grad."""
     with jax.enable_x64(True):

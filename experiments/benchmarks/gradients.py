@@ -22,14 +22,14 @@ _STEP = 1e-6
 PlanOf = Callable[[Any, Any], jp.Plan]
 
 
-def link_gradient_times(count: int = LINKS) -> tuple[float, float]:
+def link_gradient_times(under_jit: bool, count: int = LINKS) -> tuple[float, float]:
     """Warm seconds for the gradient in the link's fidelity and the gate error, then for the plain call."""
-    return _times(_best_plan, _link_parameters(count), direction=np.array([1.0, -1.0]))
+    return _times(_best_plan, _link_parameters(count), np.array([1.0, -1.0]), under_jit)
 
 
-def weight_gradient_times(count: int = LINKS) -> tuple[float, float]:
+def weight_gradient_times(under_jit: bool, count: int = LINKS) -> tuple[float, float]:
     """The same in the weights of raw pairs and three DEJMPS rounds."""
-    return _times(_mixed_plan, np.tile(WEIGHTS, (count, 1)), direction=np.array([1.0, 1.0, -1.0, -1.0]))
+    return _times(_mixed_plan, np.tile(WEIGHTS, (count, 1)), np.array([1.0, 1.0, -1.0, -1.0]), under_jit)
 
 
 def cold_gradient_seconds(count: int = LINKS) -> float:
@@ -66,19 +66,21 @@ def _mixed_plan(weights: Any, fidelity: Any) -> jp.Plan:
     return jp.mix(jp.dejmps(jp.werner(fidelity), rounds=3, gate_error=GATE_ERROR), weights)
 
 
-def _gradient(plan_of: PlanOf) -> Callable[..., Any]:
+def _gradient(plan_of: PlanOf, under_jit: bool = True) -> Callable[..., Any]:
     def loss(parameters: Any, fidelity: Any, outputs: Any) -> Any:
-        return jnp.log(jp.infidelity(plan_of(parameters, fidelity), outputs, POOL))
+        return jnp.log(jp.infidelity(plan_of(parameters, fidelity), outputs, POOL)).sum()
 
-    return jax.jit(jax.vmap(jax.grad(loss)))
+    return jax.jit(jax.vmap(jax.grad(loss))) if under_jit else jax.grad(loss)
 
 
-def _times(plan_of: PlanOf, parameters: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
+def _times(
+    plan_of: PlanOf, parameters: np.ndarray, direction: np.ndarray, under_jit: bool
+) -> tuple[float, float]:
     """The gradient is checked against a central difference along `direction`."""
     with jax.enable_x64(True):
         fidelities = links(len(parameters))
         outputs = np.asarray(jp.max_outputs(plan_of(parameters, fidelities), POOL))
-        gradient = _gradient(plan_of)
+        gradient = _gradient(plan_of, under_jit)
 
         def plain(parameters: np.ndarray) -> Any:
             return jp.infidelity(plan_of(parameters, fidelities), outputs, POOL)

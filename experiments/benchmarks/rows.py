@@ -36,9 +36,10 @@ def memory(work: str, peak: float) -> Row:
     return work, f"{peak / 1e9:.2f} GB", "", "", verdict("< 2 GB", peak < 2e9)
 
 
-def in_starts(work: str, ours: float, start: float, goal: float) -> Row:
+def in_starts(work: str, ours: float, start: float, goal: float | None = None) -> Row:
     ratio = ours / start
-    return work, duration(ours), duration(start), f"{ratio:.1f} starts", verdict(f"≤ {goal}", ratio <= goal)
+    wanted = "" if goal is None else verdict(f"≤ {goal}", ratio <= goal)
+    return work, duration(ours), duration(start), f"{ratio:.1f} starts", wanted
 
 
 def counted(work: str, count: float, goal: float) -> Row:

@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -25,16 +25,22 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def process_seconds(arguments: Sequence[str], environment: Mapping[str, str] | None = None) -> float:
-    """The time of a whole Python process."""
+def process_output(arguments: Sequence[str], cache: str = "", backend: str = "") -> str:
+    """What a whole Python process prints. It has no stored kernels but those in the folder `cache`."""
+    settings = {"JAXPUR_CACHE": cache, "JAXPUR_BACKEND": backend, "JAX_ENABLE_COMPILATION_CACHE": "false"}
     command = [sys.executable, *arguments]
-    return seconds(lambda: subprocess.run(command, check=True, capture_output=True, env=environment))
+    return subprocess.run(
+        command, check=True, capture_output=True, text=True, env=os.environ | settings
+    ).stdout
 
 
-def cold_seconds(code: str) -> float:
+def process_seconds(arguments: Sequence[str], cache: str = "", backend: str = "") -> float:
+    return seconds(lambda: process_output(arguments, cache, backend))
+
+
+def cold_seconds(code: str, backend: str = "") -> float:
     """The time of a whole process that runs `code` with no compiled kernel to read."""
-    uncached = {"JAXPUR_CACHE": "", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return process_seconds(["-c", code], os.environ | uncached)
+    return process_seconds(["-c", code], backend=backend)
 
 
 def beside_starts(work: Callable[[], T]) -> tuple[T, float]:
@@ -53,5 +59,4 @@ def beside_starts(work: Callable[[], T]) -> tuple[T, float]:
 def peak_bytes(code: str) -> float:
     """The peak resident memory of a Python process that runs `code`. Linux only."""
     report = "\nprint(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
-    done = subprocess.run([sys.executable, "-c", code + report], check=True, capture_output=True, text=True)
-    return 1024 * float(done.stdout.split()[-1])
+    return 1024 * float(process_output(["-c", code + report]).split()[-1])

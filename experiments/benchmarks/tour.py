@@ -1,6 +1,5 @@
 """A first notebook: a dozen calls in one process, with nothing cached and then with its kernels kept."""
 
-import os
 import statistics
 import tempfile
 
@@ -36,9 +35,8 @@ def tour(shift: float = 0.0) -> None:
 def tour_seconds() -> tuple[float, float]:
     """Whole processes: the first, which starts with an empty cache, and the median of three more."""
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAXPUR_CACHE": cache, "JAX_ENABLE_COMPILATION_CACHE": "false"}
         first, *later = (
-            process_seconds(["-c", f"from {__name__} import tour; tour({shift})"], environment)
+            process_seconds(["-c", f"from {__name__} import tour; tour({shift})"], cache)
             for shift in (0.0, 0.005, 0.01, 0.02)
         )
     return first, statistics.median(later)

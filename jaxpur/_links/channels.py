@@ -115,7 +115,7 @@ def _from_fidelity(channel: str, fidelity: ArrayLike) -> Link:
     checked = PROBABILITY.check("fidelity", fidelity)
     if channel == "amplitude_damping":
         try:
-            _DAMPED_FIDELITY.check("fidelity", checked)
+            checked = _DAMPED_FIDELITY.check("fidelity", checked)
         except ValueError as error:
             raise ValueError(f"{error}; for the damping itself, use noise= (--noise)") from None
     return _build(_weights_at_fidelity, channel, checked)

@@ -68,7 +68,7 @@ def moved(plan, direction, step):
     return jp.mix(jax.tree.map_with_path(move, plan.menu), weights / weights.sum(axis=-1, keepdims=True))
 
 
-def gradient_faults(seed, kind, size, name, optimised=False):
+def gradient_faults(seed, kind, size, name, under_jit=False):
     """Of the answer's logarithm along `moved`; for the failure also towards every protocol, used or not."""
     plans, *numbers = cases(seed, kind, size, 300)
     direction, zero = np.random.default_rng(seed).normal(size=plans.weights.shape), np.zeros(size)
@@ -80,13 +80,15 @@ def gradient_faults(seed, kind, size, name, optimised=False):
         return values.sum(), values
 
     with jax.enable_x64(True):
-        found = jit(jax.grad(answer, (0, 1), has_aux=True), optimised)(zero, 0 * direction)
+        gradient = jax.grad(answer, (0, 1), has_aux=True)
+        found = (jit(gradient, optimised=True) if under_jit else gradient)(zero, 0 * direction)
         (along, towards), values = jax.tree.map(np.asarray, found)
         step = 3e-6
         logs = [np.log(answer(zero + k * step, 0.0)[1] + 1e-300) for k in (-2, -1, 1, 2)]
     expected = np.dot([1, -8, 8, -1], logs) / (12 * step)
-    found = np.where(values > 1e-250, along / np.maximum(values, 1e-250), expected)
+    found = np.where(values <= 1e-250, expected, along / np.maximum(values, 1e-250))
     agree = np.abs(found - expected) <= 1e-5 * (1 + np.abs(expected))
+    agree &= np.isfinite(along) & np.isfinite(towards).all(axis=1)
     faults = differences(f"gradient of {name}", plans, found, expected, agree)
     if name == "failure":
         expected = np.array(
@@ -124,7 +126,8 @@ def main(size, kinds=stress.KINDS):
         found = [
             fault
             for name in ("failure", "infidelity")
-            for fault in gradient_faults(seed, kind, size, name, optimised=True)
+            for under_jit in (False, True)
+            for fault in gradient_faults(seed, kind, size, name, under_jit)
         ]
         for name in ANSWERS:
             found += value_faults(seed, kind, size, name, True, "cpu")

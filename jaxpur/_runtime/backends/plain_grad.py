@@ -73,7 +73,8 @@ def to_device(leaf: Any) -> Any:
 
 def _mapped_shape(changes: Sequence[Array], derivative: _Derivative, transposed: bool) -> tuple[int, ...]:
     """The leading axes that `vmap` has added, as it does for a Jacobian."""
-    return changes[0].shape[: changes[0].ndim - derivative.ends(transposed)[0][0].ndim]
+    shape = np.shape(changes[0])
+    return shape[: len(shape) - derivative.ends(transposed)[0][0].ndim]
 
 
 def _play(*changes: Array, derivative: _Derivative, transposed: bool) -> list[Array]:

@@ -231,6 +231,7 @@ def _share(value: Any, own: Any, other: Any) -> Any:
 
 
 _EXTREME = (lambda y, a, b: _share(y, a, b), lambda y, a, b: _share(y, b, a))
+_SECOND_AT_A_TIE = (lambda y, a, b: (b != y) * 1.0, lambda y, a, b: (b == y) * 1.0)
 # The derivative in each operand, from the result and the operands.
 _SLOPES: dict[Any, Sequence[Callable[..., Any]]] = {
     np.add: (lambda *_: 1.0, lambda *_: 1.0),
@@ -253,8 +254,8 @@ _SLOPES: dict[Any, Sequence[Callable[..., Any]]] = {
     np.absolute: (lambda y, x: np.where(x >= 0, 1.0, -1.0),),
     np.maximum: _EXTREME,
     np.minimum: _EXTREME,
-    np.fmax: _EXTREME,
-    np.fmin: _EXTREME,
+    np.fmax: _SECOND_AT_A_TIE,
+    np.fmin: _SECOND_AT_A_TIE,
 }
 _STEPWISE = {
     *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
