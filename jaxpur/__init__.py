@@ -24,6 +24,7 @@ from jaxpur._links.link import Link, bell_diagonal
 from jaxpur._links.reading import read_link
 from jaxpur._menus.families.coded import code
 from jaxpur._menus.families.custom import custom
+from jaxpur._menus.families.epl import epl
 from jaxpur._menus.families.hashing import hashing
 from jaxpur._menus.families.ladders import bbpssw, dejmps, double_selection, pumping
 from jaxpur._menus.menu import Menu, join
@@ -68,6 +69,7 @@ __all__ = [
     "dephasing",
     "depolarizing",
     "double_selection",
+    "epl",
     "failure_probability",
     "from_density_matrix",
     "hashing",

@@ -137,7 +137,7 @@ def _plans(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[s
             best = again if again.target > aim else best
         menu = best.menu
         if best.feasible and best.target <= 0.5:
-            raise ValueError(too_mixed(np.asarray(menu.fidelity)[0]) + _noise_hint(args))
+            raise ValueError(too_mixed(np.asarray(menu.fidelity)[0], link) + _noise_hint(args))
     if not best.feasible:
         raise ValueError(instruction(best, hint=False) + _noise_hint(args))
     # A best fidelity that rounds to 1 is stricter than a target of 1.

@@ -27,6 +27,8 @@ from jaxpur._search.search import Searched
 
 # Raw pairs in one call, which take a CPU some minutes.
 _MOST_PAIRS = 2e8
+# Where these errors stand among Bell weights.
+_I_Z_X = np.array([0, 3, 2])
 # Where S, √X and H send the errors I, Z, X and Y.
 _S, _SX, _H = np.array([[0, 1, 3, 2], [0, 3, 2, 1], [0, 2, 1, 3]], np.int32)
 _ROTATIONS = np.array([range(4), _S, _SX, _H, _H[_S], _H[_SX]], np.int32)
@@ -246,8 +248,7 @@ def _hardware(family: Family, first: np.int32) -> _Hardware:
     source, count = family.source, family.count
     assert isinstance(source, Ladder | Searched)
     _, _, success, delay, decay = in_attempts(family.clock)
-    # Relabelled, the errors fall in the order I, Z, X, Y.
-    raw = jnp.cumsum(jnp.sort(source.link._weights, descending=True))[:3]
+    raw = jnp.cumsum(source.step_maps().raw[_I_Z_X])
     twirled = isinstance(source, Ladder) and source.kind == "bbpssw"
     alike = raw, jnp.log1p(-success), delay, decay, source.gate_error, source.readout_error, twirled, first
     inputs = source.step_inputs()

@@ -11,6 +11,7 @@ from jaxpur._codes.synthesis import synthesise
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import check_size
 from jaxpur._menus.families.coded import Coded
+from jaxpur._menus.families.epl import Epl
 from jaxpur._menus.families.hashing import Hashed
 from jaxpur._menus.families.ladders import ROUNDS, Ladder
 from jaxpur._menus.family import Family
@@ -47,7 +48,7 @@ def circuit(menu: Menu, k: int) -> "stim.Circuit":
     It prepares the step's inputs with the errors that they have by then, and holds the gate and readout
     noise. Each comparison is a `DETECTOR`, and observables 2j and 2j + 1 are the XX and ZZ of output j. So a
     share `menu.success[k]` of the shots fires no detector, and in those a share `menu.fidelity[k]` of the
-    outputs flips neither observable. BBPSSW rounds, `custom` and hashing have no such circuit.
+    outputs flips neither observable. BBPSSW rounds, the EPL step, `custom` and hashing have no such circuit.
 
     >>> step = jp.circuit(jp.code(jp.dejmps(jp.werner(0.8)), ["XXXX", "ZZZZ"]), 0)
     >>> step.num_qubits, step.num_detectors, step.num_observables
@@ -87,7 +88,9 @@ def _last_step(family: Family, k: int) -> _Step:
         return _Step(code, inputs, family.gate_error, family.readout_error)
     if isinstance(family, SearchedCodes):
         return _last_step(family.trees, k) if k < TREES else _searched_code(family, k - TREES)
-    if isinstance(family, Searched | Ladder) and k == 0:
+    if isinstance(family, Epl) and k > 1:
+        return _last_step(family.ladder, k - 1)
+    if isinstance(family, Searched | Ladder | Epl) and k == 0:
         return _Step(_RAW, _states(family)[:1], 0.0, 0.0)
     if isinstance(family, Searched):
         inputs, rotations = (part[k] for part in family.steps())
@@ -99,6 +102,8 @@ def _last_step(family: Family, k: int) -> _Step:
         return _Step(_ROUND_CIRCUITS[family.kind], inputs, family.gate_error, family.readout_error)
     if isinstance(family, Ladder):
         reason = "a BBPSSW round twirls its pairs by rotations that are drawn at random"
+    elif isinstance(family, Epl):
+        reason = "the EPL step works on noise that is not made of Pauli errors, which is all that Stim has"
     elif family.timing is not None:
         reason = "the menu has a timing, and the decay of its pairs depends on waits that are random"
     elif isinstance(family, Hashed):

@@ -54,7 +54,7 @@ def dephasing(p: ArrayLike) -> Link:
 
 @public
 def amplitude_damping(gamma: ArrayLike) -> Link:
-    """One qubit decays from 1 to 0 with probability `gamma`. The fidelity is (1 + sqrt(1 - gamma))² / 4.
+    """Bob's qubit decays from 1 to 0 with probability `gamma`. The fidelity is (1 + sqrt(1 - gamma))² / 4.
 
     >>> jp.amplitude_damping(0.36)
     Link(phi_plus=0.81, psi_minus=0.09, psi_plus=0.09, phi_minus=0.01)
@@ -127,11 +127,12 @@ def _from_noise(channel: str, noise: Array) -> Link:
 
 def _build(weights: Callable[..., Array], channel: str, parameter: Array) -> Link:
     broadcast_shape(parameter=parameter.shape)  # Refuses a batch that cannot fit in memory.
-    xp = namespace(parameter)
+    xp, damped = namespace(parameter), channel == "amplitude_damping"
     if not is_traced(parameter):
-        return Link(weights(parameter, channel=channel))
+        return Link(weights(parameter, channel=channel), _damped=damped)
     bad = xp.isnan(parameter)
-    return Link(xp.where(bad[..., None], 0.0, weights(xp.where(bad, 0.5, parameter), channel=channel)))
+    harmless = weights(xp.where(bad, 0.5, parameter), channel=channel)
+    return Link(xp.where(bad[..., None], 0.0, harmless), _damped=damped)
 
 
 @one_launch

@@ -11,7 +11,8 @@ from jaxpur._core.checks import SUM_TOLERANCE, at_index, check_flag, first_index
 from jaxpur._core.pytree import Rows
 from jaxpur._links.alignment import MAGIC, aligned
 from jaxpur._links.formats.labels import basis, unknown_labels, vectors
-from jaxpur._links.link import Link
+from jaxpur._links.frames import rotated, tidied
+from jaxpur._links.link import Link, coherences_of
 from jaxpur._links.spectrum import nearest_state
 from jaxpur._runtime.arrays import Array, is_staged, is_traced, namespace
 from jaxpur._runtime.backends import lax, xp
@@ -43,6 +44,7 @@ def from_density_matrix(rho: Any, align: bool = True) -> Link:
     or a list of them. A pandas `DataFrame` whose labels name another basis or order is read by them.
     With `align`, the weights are the largest that local rotations can give, in the order that DEJMPS
     wants, and `link.rotations` holds those rotations. Without it they are the Bell diagonal as given.
+    The link keeps the whole state too, as `link.density_matrix`.
 
     A trace within 2% of 1 is scaled, an asymmetry up to 0.02 is averaged out, and eigenvalues down to
     -0.1 are projected onto the nearest state, with a warning. Anything worse is a `ValueError`.
@@ -140,9 +142,8 @@ def _measure(rows: Rows, *, align: bool) -> tuple[Link, _Faults]:
     eigenvalue = xp.where(valid, eigenvalue, -xp.inf)
     valid = valid & (eigenvalue >= _LEAST_EIGENVALUE)
     weights, rotations = aligned(state) if align else (xp.diagonal(state).real, None)
-    # Rounding leaves an empty weight near 0, of either sign. Clearing it must not change its derivative.
-    weights = weights - lax.stop_gradient(xp.where(weights < 4e-16, weights, 0.0))
-    link = Link(xp.where(valid, weights / weights.sum(), 0.0), rotations)
+    rest = coherences_of(rotated(MAGIC @ state @ MAGIC.conj().T, rotations))
+    link = Link(xp.where(valid, tidied(weights), 0.0), rotations, xp.where(valid, rest, 0.0))
     distance = xp.linalg.norm(lax.stop_gradient(state - matrix))
     return link, _Faults(asymmetry, trace, eigenvalue, distance)
 

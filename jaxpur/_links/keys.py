@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import check_choice
-from jaxpur._links.link import Link, check_link
+from jaxpur._links.link import Link, bell_part, check_link
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import map_batch
@@ -57,7 +57,7 @@ def key_fraction(link: Link, protocol: str = "bb84") -> Array:
         raise TypeError(f"link must be a Link; got {type(link).__name__} (pass its .states)")
     check_link("link", link)
     protocol = check_choice("protocol", protocol, KEY_PROTOCOLS)
-    return map_batch(_key_fraction, {"link": Link(link._weights)}, protocol=protocol)
+    return map_batch(_key_fraction, {"link": bell_part(link)}, protocol=protocol)
 
 
 def _key_fraction(link: Link, *, protocol: str) -> Array:

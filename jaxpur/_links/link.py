@@ -1,4 +1,4 @@
-"""A link: the four Bell weights of the state that a channel delivers."""
+"""A link: the state that a channel delivers, as four Bell weights and any coherences between them."""
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -6,19 +6,23 @@ from jaxtyping import Complex, Float
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import PROBABILITY, check_type, normalised
 from jaxpur._core.display import batch_table, number, span
-from jaxpur._core.pytree import Batched, pytree
+from jaxpur._core.pytree import Batched, pytree, static
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, one_launch
+from jaxpur._runtime.backends import xp
+from jaxpur._runtime.batching import map_batch
 from jaxpur._runtime.shapes import broadcast_shape
 
 # The paper's order, used throughout. These are the Pauli errors I, Y, X, Z on one half of Φ+.
 BELL_NAMES = ("phi_plus", "psi_minus", "psi_plus", "phi_minus")
 # The same states as columns, in the basis 00, 01, 10, 11.
 BELL_STATES = np.array([[1, 0, 0, 1], [0, 1, -1, 0], [0, 1, 1, 0], [1, 0, 0, -1]]).T / np.sqrt(2)
+# The coherences of Φ+ after amplitude damping of Bob's qubit, in units of its weight γ/4 on Ψ+.
+_DAMPED_COHERENCES = np.array([[0, 0, 0, 1], [0, 0, -1, 0], [0, -1, 0, 0], [1, 0, 0, 0]], float)
 
 
 @pytree
 class Link(Batched):
-    """The state that a channel delivers, as four Bell weights.
+    """The state that a channel delivers. Every family but `epl` needs only its four Bell weights.
 
     Make one with `werner`, `link`, a channel such as `dephasing`, `bell_diagonal`, `from_density_matrix`
     or `read_link`.
@@ -28,12 +32,19 @@ class Link(Batched):
         phi_plus, phi_minus, psi_plus, psi_minus: The Bell weights.
         rotations: For a link aligned from a density matrix, the unitaries that Alice and Bob must apply
             to each raw pair, with shape `(..., 2, 2, 2)`: party, row, column. Otherwise None.
+        density_matrix: The state after those rotations, with shape `(..., 4, 4)`, in the basis 00, 01, 10,
+            11. It is Bell-diagonal unless the link is a measured one or comes from amplitude damping.
         shape: The batch shape. Indexing a link picks batch elements.
     """
 
     # In the order of BELL_NAMES. All zero marks a bad value met under tracing.
     _weights: Float[Array, "*batch 4"]
     rotations: Complex[Array, "*batch 2 2 2"] | None = None
+    # The rest of the state in the Bell basis, as real part + imaginary part. The first is symmetric and the
+    # second antisymmetric, so nothing is lost.
+    _coherences: Float[Array, "*batch 4 4"] | None = None
+    # After amplitude damping the weights fix the coherences, which then take no room.
+    _damped: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,6 +70,11 @@ class Link(Batched):
     def psi_minus(self) -> Array:
         return self._weight("psi_minus")
 
+    @property
+    @public
+    def density_matrix(self) -> Array:
+        return map_batch(whole_state, {"link": self})
+
     @public
     def _weight(self, name: str) -> Array:
         weights = namespace(self).asarray(self._weights)
@@ -73,6 +89,41 @@ class Link(Batched):
 
     def _repr_html_(self) -> str:
         return batch_table(self, ["Φ+ (fidelity)", "Ψ-", "Ψ+", "Φ-"], lambda one: list(one._weights))
+
+
+def bell_part(link: Link) -> Link:
+    """The weights alone, so that a kernel which needs no more serves every kind of link."""
+    return Link(link._weights)
+
+
+def without_coherences(link: Link) -> Link:
+    """What a menu keeps of its link: the weights, and the rotations that `on` holds fixed."""
+    return Link(link._weights, link.rotations)
+
+
+def is_bell_diagonal(link: Link) -> bool:
+    """Whether that is known without looking at a value."""
+    return link._coherences is None and not link._damped
+
+
+def coherences(link: Link) -> Array:
+    """The (..., 4, 4) field of that name, for any kind of link."""
+    if link._coherences is not None:
+        return link._coherences
+    return link._weights[..., 2, None, None] * (link._damped * _DAMPED_COHERENCES)
+
+
+def coherences_of(state: Array) -> Array:
+    """The same for one density matrix."""
+    bell = BELL_STATES.T.astype(complex) @ state @ BELL_STATES.astype(complex)
+    return (bell.real + bell.imag) * (1 - np.eye(4))
+
+
+def whole_state(link: Link) -> Array:
+    """The density matrix of one instance."""
+    packed = coherences(link) + xp.diag(link._weights)
+    real, imaginary = (BELL_STATES @ (packed + sign * packed.T) @ BELL_STATES.T / 2 for sign in (1, -1))
+    return real.astype(complex) + 1j * imaginary.astype(complex)
 
 
 def check_link(name: str, link: Link) -> None:

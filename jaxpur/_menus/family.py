@@ -14,6 +14,7 @@ from jaxpur._links.link import Link
 from jaxpur._menus.graph import Graph, protocol_moments, to_protocols
 from jaxpur._numerics.moments import Moments
 from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.backends import xp
 
 
 class Protocols(NamedTuple):
@@ -31,6 +32,8 @@ class Protocols(NamedTuple):
 
 def from_graph(error: Array, graph: Graph, valid: Array, moments: Moments | None = None) -> Protocols:
     cost, variance, _ = protocol_moments(graph) if moments is None else moments
+    # After a step that never succeeds, the variance may have met 0 × ∞.
+    variance = xp.where(cost < xp.inf, variance, xp.inf)
     return Protocols(error, to_protocols(graph, 1 / (1 + graph.odds)), cost, variance, valid, graph)
 
 
@@ -90,6 +93,12 @@ class Family(Batched, ABC):
     @abstractmethod
     def states(self) -> Array:
         """The (K, 4) Bell weights of one instance's outputs. Traceable."""
+
+    def on(self, link: Link) -> "Family":
+        """The same instructions, run on the raw pairs of a `link` with the same batch shape."""
+        raise ValueError(
+            "a custom protocol is known only by its fidelity and cost, so it cannot be run on another link"
+        )
 
     @abstractmethod
     def names(self) -> tuple[str, ...] | np.ndarray:

@@ -11,7 +11,7 @@ from jaxpur._core.pytree import Batched, pytree
 from jaxpur._decay.closed_form import side_by_side
 from jaxpur._decay.timing import NO_DECAY_IN_BLOCKS, attempts_within, needs_timing
 from jaxpur._links.channels import noise_hint
-from jaxpur._links.link import Link
+from jaxpur._links.link import Link, check_link
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import concatenate
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace
@@ -95,6 +95,25 @@ class Menu(Batched):
         names = np.concatenate([np.broadcast_to(a, (*self.shape, a.shape[-1])) for a in arrays], axis=-1)
         rows = names.reshape(-1, names.shape[-1])
         return tuple(rows[0]) if len(rows) and (rows == rows[0]).all() else names
+
+    @public
+    def on(self, link: Link) -> "Menu":
+        """This menu's own instructions, run on the raw pairs of another link.
+
+        The recipes, relabelling, noise and timing stay, and so do the rotations: the pairs get the
+        `rotations` of the menu's own link, if it has any, and never those of the new one.
+
+        Args:
+            link: The new link. Its batch shape broadcasts with the menu's.
+
+        >>> menu = jp.dejmps(jp.dephasing(0.1), rounds=1)
+        >>> menu.on(jp.pauli(px=[0.1, 0.0], py=[0.0, 0.1])).fidelity[:, 1].round(4)
+        array([0.9878, 0.82  ])
+        """
+        check_link("link", link)
+        shape = broadcast_shape(menu=self.shape, link=link.shape)
+        link = broadcast_to(link, shape)
+        return Menu(tuple(family.on(link) for family in broadcast_to(self, shape)._families))
 
     @public
     def _column(self, name: str) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpur._core.boundary import public
-from jaxpur._links.link import Link, check_link
+from jaxpur._links.link import Link, bell_part, check_link
 from jaxpur._menus.steps import check_noise, validated
 from jaxpur._runtime.arrays import Array, ArrayLike
 from jaxpur._runtime.backends import xp
@@ -26,7 +26,7 @@ def swap(left: Link, right: Link, gate_error: ArrayLike = 0.0, readout_error: Ar
     """
     check_link("left", left)
     check_link("right", right)
-    links = {"left": Link(left._weights), "right": Link(right._weights)}
+    links = {"left": bell_part(left), "right": bell_part(right)}
     return Link(map_batch(_swap, {**links, **check_noise(gate_error, readout_error)}))
 
 

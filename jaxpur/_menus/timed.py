@@ -17,7 +17,7 @@ from jaxpur._menus.graph import simple_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error
 from jaxpur._numerics.nodes import fold
-from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.arrays import Array, namespace
 from jaxpur._runtime.backends import lax, xp
 from jaxpur._runtime.batching import broadcast_to, flatten, run_flat, run_traced, unflatten
 from jaxpur._runtime.kernels.kernel import compiled
@@ -72,6 +72,9 @@ class Stepped(Family):
         """Traceable."""
 
     @abstractmethod
+    def on(self, link: Link) -> "Stepped": ...
+
+    @abstractmethod
     def deepest(self, target: float, noise: tuple[Array, Array], clock: Timing) -> Menu:
         """The menu of this kind, on this link, that comes closest to `target` with other hardware."""
 
@@ -111,6 +114,14 @@ class Timed(Derived):
         graph = simple_graph(timed.inputs, np.eye(self.count)[0], odds)
         duration = attempts * timed.attempt_time
         return Protocols(bell_error(state.T), 1 / (1 + odds), cost, variance, valid, graph, timed, duration)
+
+    def on(self, link: Link) -> "Timed":
+        moved = with_timing(self.source.on(link), self.clock)
+        # On its own link every step can succeed. On another, one that cannot leaves NaN in those after it.
+        xp, (state, *costs) = namespace(moved.waited), moved.waited
+        lost = ~(moved.waited.cost < np.inf)
+        waited = Waited(xp.where(lost[..., None], 0.25, state), *(xp.where(lost, np.inf, x) for x in costs))
+        return Timed(moved.source, moved.clock, waited)
 
     def names(self) -> tuple[str, ...] | np.ndarray:
         return self.source.names()

@@ -2,7 +2,7 @@
 
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import TARGET
-from jaxpur._links.link import Link, check_link
+from jaxpur._links.link import Link, bell_part, check_link
 from jaxpur._menus.steps import relabel
 from jaxpur._runtime.arrays import Array, ArrayLike
 from jaxpur._runtime.backends import xp
@@ -14,13 +14,13 @@ def rate_bound(link: Link, fidelity: ArrayLike) -> Array:
     """The bound (1 - h(F)) / (1 - h(fidelity)) on any protocol's rate, with F the largest Bell weight.
 
     It is 0 where F is 1/2 or less, and above 1 for a link better than the target. For a state
-    that is not Bell-diagonal it bounds only protocols that use the diagonal alone, as all here do.
+    that is not Bell-diagonal it bounds only protocols that use the diagonal alone, as all but `epl` do.
 
     >>> print(jp.rate_bound(jp.werner(0.8), fidelity=0.9).round(4))
     0.5237
     """
     check_link("link", link)
-    return map_batch(_bound, {"link": link, "fidelity": TARGET.check("fidelity", fidelity)})
+    return map_batch(_bound, {"link": bell_part(link), "fidelity": TARGET.check("fidelity", fidelity)})
 
 
 def _bound(link: Link, target: Array) -> Array:

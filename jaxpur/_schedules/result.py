@@ -1,15 +1,19 @@
 """What `schedule` returns."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxpur._core.checks import (
-    reaches_target,
-)
+from jaxpur._core.boundary import public
+from jaxpur._core.checks import reaches_target
 from jaxpur._core.display import batch_table, number, span
 from jaxpur._core.pytree import Batched, pytree, static
+from jaxpur._links.link import Link
 from jaxpur._menus.menu import Menu, obstacle, schedulable
-from jaxpur._runtime.arrays import Array, is_traced
+from jaxpur._runtime.arrays import Array, is_traced, namespace
+from jaxpur._runtime.batching import broadcast_to
+from jaxpur._schedules.fixed_runs import outcome_of_runs
 
 
 @pytree
@@ -44,6 +48,37 @@ class Schedule(Batched):
     def shape(self) -> tuple[int, ...]:
         return self.target.shape
 
+    @public
+    def on(self, link: Link) -> "Schedule":
+        """This schedule, run on the raw pairs of another link, as in `Menu.on`.
+
+        The runs, outputs, pool and target stay. The fidelity and the failure probability are worked out anew,
+        and may miss what was promised. `feasible` says only that there is something to run.
+
+        Args:
+            link: The new link. Its batch shape broadcasts with the schedule's.
+
+        >>> best = jp.schedule(jp.dejmps(jp.werner(0.8)), fidelity=0.9, pool=301, failure=0.01)
+        >>> drifted = best.on(jp.werner([0.78, 0.8, 0.82]))
+        >>> print(drifted.fidelity.round(3), drifted.failure_probability.round(3))
+        [0.884 0.9   0.915] [0.039 0.009 0.001]
+        """
+        menu = self.menu.on(link)
+        spread = dataclasses.replace(broadcast_to(self, menu.shape), menu=menu)
+        limit = "deadline" if counts_attempts(self) else "pool"
+        valid, fidelity, risk = outcome_of_runs(menu, spread.runs, limit, spread.pool)
+        xp = namespace(valid, fidelity, risk, spread)
+        # A schedule with nothing to run keeps its marks.
+        idle = spread.outputs <= 0
+        return dataclasses.replace(
+            spread,
+            runs=xp.where(valid[..., None], spread.runs, 0),
+            outputs=xp.where(valid, spread.outputs, 0),
+            fidelity=xp.where(valid, xp.where(idle, spread.fidelity, fidelity), 0.0),
+            failure_probability=xp.where(valid, xp.where(idle, spread.failure_probability, risk), 0.0),
+            feasible=spread.feasible & valid,
+        )
+
     def __repr__(self) -> str:
         if is_traced(self):
             return f"Schedule(shape={self.shape}, traced)"
@@ -54,9 +89,10 @@ class Schedule(Batched):
         if not self.feasible:
             return f"Schedule({instruction(self)})"
         spent = f"in {self.pool} attempts" if counts_attempts(self) else f"from {self.pool} raw pairs"
+        missed = "" if reaches_target(self.fidelity, self.target) else f", target {number(self.target)}"
         return (
             f"Schedule({instruction(self)}: {self.outputs} output{'s' * int(self.outputs != 1)} {spent}, "
-            f"fidelity {number(self.fidelity)}, failure {self.failure_probability:.3g})"
+            f"fidelity {number(self.fidelity)}{missed}, failure {self.failure_probability:.3g})"
         )
 
     def _repr_html_(self) -> str:

@@ -1,5 +1,6 @@
 """A menu of the best trees of DEJMPS steps for a target fidelity."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -13,7 +14,8 @@ from jaxpur._core.checks import (
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree
 from jaxpur._decay.timing import Timing, check_timing, in_attempts
-from jaxpur._links.link import Link, check_link
+from jaxpur._links.frames import in_frame_of
+from jaxpur._links.link import Link, bell_part, check_link, without_coherences
 from jaxpur._menus.families.ladders import too_mixed
 from jaxpur._menus.family import Protocols, from_graph
 from jaxpur._menus.graph import simple_graph
@@ -94,6 +96,9 @@ class Searched(Stepped):
         graph = simple_graph(self.steps().inputs, np.eye(self.count)[0], odds)
         return from_graph(bell_error(states.T), graph, valid)
 
+    def on(self, link: Link) -> "Searched":
+        return dataclasses.replace(self, link=in_frame_of(self.link, link))
+
     def names(self) -> np.ndarray:
         return recipes_of_each(self, lambda one: recipes(one.steps(), int(one.pauli)))
 
@@ -111,7 +116,7 @@ class Searched(Stepped):
         """Why the protocols that were `found` for this link, raw pairs first, reach only this `fidelity`."""
         best, sought = number(fidelity.max()), float(self.target)
         if fidelity[0] <= 0.5:
-            return too_mixed(fidelity[0])
+            return too_mixed(fidelity[0], self.link)
         if reaches_target(fidelity.max(), sought):
             return f"the search was for fidelity {number(sought)}, and its menu reaches only {best}"
         if self.gate_error > 0 or self.readout_error > 0:
@@ -140,7 +145,7 @@ def search(
     """
     check_link("link", link)
     arguments = {
-        "link": Link(link._weights),
+        "link": bell_part(link),
         **check_noise(gate_error, readout_error),
         "fidelity": TARGET.check("fidelity", fidelity),
     }
@@ -150,6 +155,7 @@ def search(
         check_timing(timing)
         timed = {"timing": timing, **arguments}
         inputs, rotations, pauli = map_search(_best_timed_trees, timed, _CHUNKS, _TIMED_BYTES_EACH)
+    arguments["link"] = without_coherences(link)
     link, gate_error, readout_error, target = (
         broadcast_to(value, pauli.shape) for value in arguments.values()
     )

@@ -1,5 +1,7 @@
 """A menu of the best trees of DEJMPS steps and sequences of codes for a target fidelity."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
@@ -96,6 +98,12 @@ class SearchedCodes(Family):
             graph=with_steps(trees.graph, nodes, rows, self.odds, keep_protocols=True),
         )
 
+    def on(self, link: Link) -> "SearchedCodes":
+        trees = self.trees.on(link)
+        steps = Sequences(self.source, self.rotation, self.code)
+        results = _replayed(map_batch(_start, {"link": trees}), steps, self.max_pairs)
+        return dataclasses.replace(self, trees=trees, **results)
+
     def names(self) -> np.ndarray:
         return recipes_of_each(self, SearchedCodes._recipes)
 
@@ -159,11 +167,16 @@ def search_codes(
     steps = map_search(
         _best_sequences, {"link": start}, _CHUNKS, _BYTES_EACH, serial=True, max_pairs=max_pairs
     )
+    results = _replayed(start, steps, max_pairs)
+    return Menu((SearchedCodes(trees, max_pairs=max_pairs, **steps._asdict(), **results),))
+
+
+def _replayed(start: _Start, steps: Sequences, max_pairs: int) -> dict[str, Array]:
     shape, flat = flatten({"link": start, **{name: Rows(column) for name, column in steps._asdict().items()}})
     results = run_flat(
         kernel(_replay, serial=True, max_pairs=max_pairs), flat, _CHUNKS, bytes_each=_BYTES_EACH
     )
-    return Menu((SearchedCodes(trees, max_pairs=max_pairs, **steps._asdict(), **unflatten(results, shape)),))
+    return unflatten(results, shape)
 
 
 def _start(trees: Searched) -> _Start:

@@ -24,7 +24,7 @@ from jaxpur._core.checks import (
 from jaxpur._decay.timing import warn_of_likely_slips
 from jaxpur._decay.units import FINITE_TIME, TIME, TimeRange
 from jaxpur._links.channels import CHANNELS, link
-from jaxpur._links.link import Link
+from jaxpur._links.link import Link, bell_part
 from jaxpur._runtime.arrays import is_traced
 from jaxpur._sweep.named_menus import check_can_be_timed, protocol_names
 from jaxpur._sweep.strategies import TIMING, timing_of
@@ -175,7 +175,7 @@ def check_grid(given: dict[str, Any], protocol: Any, rounds: Any, per_pair: Any,
     links = [link(channel, **{keyword: axes[quality].ravel()}) for channel in axes["channel"].ravel()]
     return Grid(
         axes=axes,
-        links=jax.tree.map(lambda *leaves: np.stack(leaves), *links),
+        links=jax.tree.map(lambda *leaves: np.stack(leaves), *map(bell_part, links)),
         protocols=protocols,
         rounds=check_size("rounds", rounds, 0, MAX_ROUNDS),
         per_pair=check_flag("per_pair", per_pair) and finite,

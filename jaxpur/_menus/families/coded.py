@@ -17,7 +17,8 @@ from jaxpur._codes.stabilizers import (
 from jaxpur._core.boundary import public
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree, static
-from jaxpur._links.link import Link
+from jaxpur._links.frames import in_frame_of
+from jaxpur._links.link import Link, without_coherences
 from jaxpur._menus.families.ladders import Ladder
 from jaxpur._menus.family import Derived, Family, Protocols, from_graph
 from jaxpur._menus.graph import addition_chain, chain_length, simple_graph, with_steps
@@ -64,6 +65,9 @@ class Bare(Family):
     def protocols(self) -> Protocols:
         graph = simple_graph(np.full((1, 1), NO_NODE, np.int32), np.ones(1), np.zeros(1))
         return from_graph(bell_error(self.states().T), graph, validated(self.link)[0])
+
+    def on(self, link: Link) -> "Bare":
+        return Bare(in_frame_of(self.link, link))
 
     def names(self) -> tuple[str, ...]:
         return ("raw pairs",)
@@ -119,6 +123,10 @@ class Coded(Derived):
             valid=source.valid & ~xp.isnan(self.gate_error + self.readout_error),
             graph=with_steps(source.graph, nodes, rows, self.odds, keep_protocols=False),
         )
+
+    def on(self, link: Link) -> "Coded":
+        noise = {"gate_error": self.gate_error, "readout_error": self.readout_error}
+        return _coded(self.source.on(link), tuple(self.stabilizers), noise)
 
     def names(self) -> tuple[str, ...] | np.ndarray:
         names = self.source.names()
@@ -208,7 +216,7 @@ def code(
     [0.99863]
     """
     if isinstance(menu, Link):
-        menu = Menu((Bare(Link(menu._weights)),))
+        menu = Menu((Bare(without_coherences(menu)),))
     check_menu("menu", menu)
     check_untimed("a code", menu)
     stabilizers, noise = check_stabilizers(stabilizers), check_noise(gate_error, readout_error)

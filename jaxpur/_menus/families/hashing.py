@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxpur._core.boundary import public
 from jaxpur._core.pytree import pytree
+from jaxpur._links.keys import entropy
+from jaxpur._links.link import Link
 from jaxpur._menus.families.coded import followed_by
 from jaxpur._menus.family import Derived, Family, Protocols
 from jaxpur._menus.graph import simple_graph
@@ -31,7 +33,7 @@ class Hashed(Derived):
 
     def protocols(self) -> Protocols:
         source = self.source.protocols()
-        survivors = 1 - _entropy(self.source.states())
+        survivors = 1 - entropy(self.source.states())
         yields = (survivors > _LEAST_YIELD) & xp.isfinite(source.cost)
 
         def per_survivor(value: Array) -> Array:
@@ -48,6 +50,9 @@ class Hashed(Derived):
             graph=simple_graph(np.full((self.count, 1), NO_NODE, np.int32), zeros + 1, zeros),
         )
 
+    def on(self, link: Link) -> "Hashed":
+        return Hashed(self.source.on(link))
+
     def names(self) -> tuple[str, ...] | np.ndarray:
         return followed_by(
             self.source.names(), "hashing", self.source.fed_by_block | (self.source.outputs > 1)
@@ -55,12 +60,6 @@ class Hashed(Derived):
 
     def obstacle(self, target: float) -> str:
         return "hashing yields nothing, as every pair given to it has an entropy of 1 bit or more"
-
-
-def _entropy(states: Array) -> Array:
-    """H = -Σ w log₂ w over the Bell weights."""
-    # An empty weight adds nothing, and gets the derivative 0 in place of an infinite one.
-    return -xp.sum(states * xp.log2(xp.where(states > 1e-150, states, 1.0)), axis=-1)
 
 
 @public

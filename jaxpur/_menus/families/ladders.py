@@ -16,7 +16,8 @@ from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree, static
 from jaxpur._decay.means import terms_of
 from jaxpur._decay.timing import Timing, check_timing
-from jaxpur._links.link import Link, check_link
+from jaxpur._links.frames import in_frame_of
+from jaxpur._links.link import Link, bell_part, check_link, without_coherences
 from jaxpur._menus.family import Protocols, from_graph
 from jaxpur._menus.graph import simple_graph
 from jaxpur._menus.menu import Menu
@@ -28,6 +29,7 @@ from jaxpur._menus.steps import (
     purify,
     purify_outcomes,
     relabel,
+    relabelling,
     select_twice,
     select_twice_outcomes,
     step_map,
@@ -37,9 +39,9 @@ from jaxpur._menus.steps import (
 from jaxpur._menus.timed import StepMaps, Stepped, with_timing
 from jaxpur._numerics.moments import Moments, retried
 from jaxpur._numerics.nodes import NO_NODE
-from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.arrays import Array, ArrayLike, without_derivatives
 from jaxpur._runtime.backends import lax, xp
-from jaxpur._runtime.batching import broadcast_to
+from jaxpur._runtime.batching import broadcast_to, map_batch
 from jaxpur._runtime.shapes import broadcast_shape
 
 _NUMBER_WORDS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
@@ -90,6 +92,8 @@ class Ladder(Stepped):
     readout_error: Array
     kind: str = static()
     rounds: int = static()
+    # (..., 4) a relabelling to use in place of the link's own, as floats like every leaf.
+    order: Array | None = None
 
     @property
     def count(self) -> int:
@@ -109,12 +113,21 @@ class Ladder(Stepped):
 
     def step_maps(self) -> StepMaps:
         valid, raw, *noise = validated(self.link, self.gate_error, self.readout_error)
-        return StepMaps(
-            valid, relabel(raw), step_map(ROUNDS[self.kind].outcomes, len(self.from_raw), *noise)[None]
-        )
+        outcomes = step_map(ROUNDS[self.kind].outcomes, len(self.from_raw), *noise)
+        return StepMaps(valid, self._relabelled(raw), outcomes[None])
+
+    def _relabelled(self, raw: Array) -> Array:
+        return relabel(raw) if self.order is None else raw[self.order.astype(np.int32)]
+
+    def on(self, link: Link) -> "Ladder":
+        order = self.order
+        if order is None:
+            order = map_batch(_order, {"link": without_derivatives(bell_part(self.link))})
+        return dataclasses.replace(self, link=in_frame_of(self.link, link), order=order)
 
     def deepest(self, target: float, noise: tuple[Array, Array], clock: Timing) -> Menu:
-        return _ladder(self.kind, self.link, MAX_ROUNDS, *noise, clock)
+        ladder = dataclasses.replace(self, rounds=MAX_ROUNDS, **check_noise(*noise))
+        return Menu((with_timing(ladder, clock),))
 
     def timed_obstacle(self, target: float, clock: Timing) -> str:
         label, deepest = (
@@ -122,7 +135,7 @@ class Ladder(Stepped):
             self.deepest(target, (self.gate_error, self.readout_error), clock),
         )
         fidelity = np.asarray(deepest.fidelity)
-        if reason := _depth_obstacle(fidelity, target, self.rounds, label):
+        if reason := self._obstacle_in_depth(fidelity, target):
             return reason
         # Where the fidelity levels off, the first round that prints the same.
         where = deepest.names[list(map(number, fidelity)).index(number(fidelity.max()))]
@@ -132,7 +145,7 @@ class Ladder(Stepped):
     def _climb(self, seen: Callable[[Any], Array]) -> tuple[Array, Array, Array, Moments]:
         """Whether the instance is valid, and each round's state as `seen`, its odds and its cost."""
         valid, raw, *noise = validated(self.link, self.gate_error, self.readout_error)
-        raw, each = xp.unstack(relabel(raw)), ROUNDS[self.kind]
+        raw, each = xp.unstack(self._relabelled(raw)), ROUNDS[self.kind]
 
         def climb(rung: tuple[Any, Array, Moments], _: None) -> tuple[Any, Any]:
             state, odds, attempt = rung
@@ -167,7 +180,7 @@ class Ladder(Stepped):
         deepest = dataclasses.replace(self, rounds=MAX_ROUNDS)
         fidelity = np.asarray(Menu((deepest,)).fidelity)
         label, best = ROUNDS[self.kind].label, number(fidelity.max())
-        if reason := _depth_obstacle(fidelity, target, self.rounds, label):
+        if reason := self._obstacle_in_depth(fidelity, target):
             return reason
         noiseless = dataclasses.replace(deepest, gate_error=np.zeros(()), readout_error=np.zeros(()))
         ideal = np.asarray(Menu((noiseless,)).fidelity)
@@ -175,11 +188,18 @@ class Ladder(Stepped):
             return f"noise caps the fidelity at {best} with {label} rounds"
         return f"{label} rounds level off at fidelity {best}"
 
+    def _obstacle_in_depth(self, fidelity: np.ndarray, target: float) -> str | None:
+        if fidelity[0] <= 0.5:
+            return too_mixed(fidelity[0], self.link)
+        return _depth_obstacle(fidelity, target, self.rounds, ROUNDS[self.kind].label)
+
+
+def _order(link: Link) -> Array:
+    return relabelling(link._weights).astype(float)
+
 
 def _depth_obstacle(fidelity: np.ndarray, target: float, rounds: int, label: str) -> str | None:
     """What the `fidelity` of all allowed rounds shows by itself, for a menu with fewer `rounds`."""
-    if fidelity[0] <= 0.5:
-        return too_mixed(fidelity[0])
     if (reached := reaches_target(fidelity, target)).any():
         return f"the menu needs more rounds (it has {rounds}, and {reached.argmax()} would reach it)"
     if still_rising(fidelity):
@@ -187,8 +207,14 @@ def _depth_obstacle(fidelity: np.ndarray, target: float, rounds: int, label: str
     return None
 
 
-def too_mixed(largest: float) -> str:
-    return f"the link's largest Bell weight is {number(largest)}, and these protocols need one above 1/2"
+def too_mixed(fidelity: float, link: Link) -> str:
+    """For raw pairs of this `fidelity`, which is at most 1/2, from one concrete link."""
+    if np.max(link._weights) > 0.5:
+        return (
+            f"the rotations were chosen for another link, and leave these raw pairs at fidelity "
+            f"{number(fidelity)}, where the protocols need one above 1/2"
+        )
+    return f"the link's largest Bell weight is {number(fidelity)}, and these protocols need one above 1/2"
 
 
 def rounds_name(count: int, label: str) -> str:
@@ -201,7 +227,7 @@ def _ladder(
 ) -> Menu:
     check_link("link", link)
     rounds = check_size("rounds", rounds, 0, MAX_ROUNDS)
-    arguments = {"link": Link(link._weights), **check_noise(gate_error, readout_error)}
+    arguments = {"link": without_coherences(link), **check_noise(gate_error, readout_error)}
     shapes = {name: argument.shape for name, argument in arguments.items()}
     if timing is not None:
         check_timing(timing)
