@@ -1,5 +1,6 @@
 """What a family of protocols must provide to be part of a menu."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -125,3 +126,7 @@ class Derived(Family):
     @property
     def raw_link(self) -> Link | None:
         return self.source.raw_link
+
+    def on(self, link: Link) -> Family:
+        """A family that keeps its results must work them out again instead."""
+        return dataclasses.replace(self, source=self.source.on(link))  # type: ignore[type-var]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import check_type
+from jaxpur._core.checks import UnavailableError, check_type
 from jaxpur._core.display import batch_table, html_table, number, span
 from jaxpur._core.pytree import Batched, pytree
 from jaxpur._decay.closed_form import side_by_side
@@ -237,6 +237,23 @@ def states(menu: Menu) -> Array:
 def best_fidelity(menu: Menu) -> float:
     """Of the protocols of one concrete menu that yield any pairs."""
     return float(np.max(np.asarray(menu.fidelity), where=np.asarray(menu.rate) > 0, initial=0.0))
+
+
+def memories_needed(menu: Menu, amounts: Array) -> int | None:
+    """The most pairs held at once by the protocols of one concrete menu that have `amounts`, if known."""
+    ends = np.cumsum([family.count for family in menu._families[:-1]], dtype=int)
+    parts = zip(menu._families, np.split(np.asarray(amounts) > 0, ends), strict=True)
+    try:
+        needs = [np.asarray(Menu((family,)).memories)[used].max() for family, used in parts if used.any()]
+    except UnavailableError:
+        return None
+    return int(max(needs, default=0))
+
+
+def memories_clause(menu: Menu, amounts: Array) -> str:
+    """The same, to end a printed plan or schedule."""
+    count = memories_needed(menu, amounts)
+    return f", {count} {'memory' if count == 1 else 'memories'}" if count else ""
 
 
 def obstacle(menu: Menu, target: float, hint: bool = True) -> str:

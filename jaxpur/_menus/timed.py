@@ -1,5 +1,6 @@
 """Rounds or trees on a link that makes its pairs one by one, in memories that decay."""
 
+import dataclasses
 from abc import abstractmethod
 from typing import NamedTuple
 
@@ -121,7 +122,7 @@ class Timed(Derived):
         xp, (state, *costs) = namespace(moved.waited), moved.waited
         lost = ~(moved.waited.cost < np.inf)
         waited = Waited(xp.where(lost[..., None], 0.25, state), *(xp.where(lost, np.inf, x) for x in costs))
-        return Timed(moved.source, moved.clock, waited)
+        return dataclasses.replace(self, source=moved.source, waited=waited)
 
     def names(self) -> tuple[str, ...] | np.ndarray:
         return self.source.names()

@@ -25,7 +25,7 @@ def max_rate(menu: Menu, fidelity: ArrayLike) -> Plan:
     """The mix of protocols that reaches `fidelity` at the highest rate.
 
     >>> jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
-    Plan(30.4% raw pairs, 69.6% two DEJMPS rounds: rate 0.193502, fidelity 0.9)
+    Plan(30.4% raw pairs, 69.6% two DEJMPS rounds: rate 0.193502, fidelity 0.9, 3 memories)
     """
     check_menu("menu", menu)
     arguments = {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity)}
@@ -65,7 +65,7 @@ def uninterpolated(menu: Menu, fidelity: ArrayLike) -> Plan:
     """The single protocol that reaches `fidelity` at the highest rate, depolarised down to it.
 
     >>> jp.uninterpolated(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
-    Plan(100% two DEJMPS rounds: rate 0.143128, fidelity 0.9)
+    Plan(100% two DEJMPS rounds: rate 0.143128, fidelity 0.9, 3 memories)
     """
     check_menu("menu", menu)
     arguments = {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity)}

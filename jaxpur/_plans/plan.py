@@ -24,6 +24,8 @@ from jaxpur._menus.menu import (
     check_menu,
     check_timed,
     is_timed,
+    memories_clause,
+    memories_needed,
     obstacle,
     protocol_count,
     protocols,
@@ -94,15 +96,17 @@ class Plan(Batched):
         rate = number(self.rate) + (
             f", throughput {number(self.throughput)}/s" if is_timed(self.menu) else ""
         )
-        return f"Plan({instruction(self)}: rate {rate}, fidelity {number(self.fidelity)}{target})"
+        held = memories_clause(self.menu, self.weights)
+        return f"Plan({instruction(self)}: rate {rate}, fidelity {number(self.fidelity)}{target}{held})"
 
     def _repr_html_(self) -> str:
         names = ["rate", *["throughput"] * is_timed(self.menu), "fidelity", "target"]
-        return batch_table(
-            self,
-            ["what to do", *names],
-            lambda one: [instruction(one), *(getattr(one, name) for name in names)],
-        )
+
+        def row(one: Plan) -> list[object]:
+            held = str(memories_needed(one.menu, one.weights) or "")
+            return [instruction(one), *(getattr(one, name) for name in names), held]
+
+        return batch_table(self, ["what to do", *names, "memories"], row)
 
 
 def _throughput(plan: Plan) -> Array:
@@ -212,7 +216,7 @@ def mix(menu: Menu, weights: ArrayLike, target: ArrayLike | None = None) -> Plan
     depolarised down to it; a mean below it counts towards the plan's infidelity.
 
     >>> jp.mix(jp.dejmps(jp.werner(0.8), rounds=2), [0.5, 0.0, 0.5])
-    Plan(50.0% raw pairs, 50.0% two DEJMPS rounds: rate 0.250414, fidelity 0.87182)
+    Plan(50.0% raw pairs, 50.0% two DEJMPS rounds: rate 0.250414, fidelity 0.87182, 3 memories)
     """
     check_menu("menu", menu)
     _check_labels(menu, weights)

@@ -10,7 +10,7 @@ from jaxpur._core.checks import reaches_target
 from jaxpur._core.display import batch_table, number, span
 from jaxpur._core.pytree import Batched, pytree, static
 from jaxpur._links.link import Link
-from jaxpur._menus.menu import Menu, obstacle, schedulable
+from jaxpur._menus.menu import Menu, memories_clause, memories_needed, obstacle, schedulable
 from jaxpur._runtime.arrays import Array, is_traced, namespace
 from jaxpur._runtime.batching import broadcast_to
 from jaxpur._schedules.fixed_runs import outcome_of_runs
@@ -92,15 +92,17 @@ class Schedule(Batched):
         missed = "" if reaches_target(self.fidelity, self.target) else f", target {number(self.target)}"
         return (
             f"Schedule({instruction(self)}: {self.outputs} output{'s' * int(self.outputs != 1)} {spent}, "
-            f"fidelity {number(self.fidelity)}{missed}, failure {self.failure_probability:.3g})"
+            f"fidelity {number(self.fidelity)}{missed}, failure {self.failure_probability:.3g}"
+            f"{memories_clause(self.menu, self.runs)})"
         )
 
     def _repr_html_(self) -> str:
         def row(one: Schedule) -> list[object]:
-            return [instruction(one), str(one.pool), str(one.outputs), one.fidelity, one.failure_probability]
+            numbers = str(one.pool), str(one.outputs), one.fidelity, one.failure_probability
+            return [instruction(one), *numbers, str(memories_needed(one.menu, one.runs) or "")]
 
         pool = "attempts" if counts_attempts(self) else "pool"
-        return batch_table(self, ["what to do", pool, "outputs", "fidelity", "failure"], row)
+        return batch_table(self, ["what to do", pool, "outputs", "fidelity", "failure", "memories"], row)
 
 
 def counts_attempts(schedule: Schedule) -> bool:

@@ -41,7 +41,7 @@ def schedule(
 
     >>> jp.schedule(jp.dejmps(jp.werner(0.8)), fidelity=0.9, pool=301, failure=0.01)
     Schedule(1 × raw pairs, 18 × one DEJMPS round, 28 × two DEJMPS rounds: 47 outputs from 301 raw pairs,
-             fidelity 0.900183, failure 0.00933)
+             fidelity 0.900183, failure 0.00933, 3 memories)
     """
     check_menu("menu", menu)
     given = exactly_one(pool=pool, outputs=outputs, deadline=deadline)

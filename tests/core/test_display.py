@@ -29,7 +29,7 @@ def test_tables_hold_the_values():
     }
     menu = jp.dejmps(jp.werner(0.8))
     assert cells(menu._repr_html_())[1] == ["raw pairs", "0.8", "1", "1", "0", "1"]
-    expected = ["30.4% raw pairs, 69.6% two DEJMPS rounds", "0.193502", "0.9", "0.9"]
+    expected = ["30.4% raw pairs, 69.6% two DEJMPS rounds", "0.193502", "0.9", "0.9", "3"]
     assert cells(jp.max_rate(menu, 0.9)._repr_html_())[1] == expected
 
 

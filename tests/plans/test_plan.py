@@ -41,8 +41,11 @@ def test_bad_weights(weights, message):
 
 def test_a_plan_reads_as_an_instruction():
     plan = jp.max_rate(MENU, [0.9, 0.8, 0.8 + 1e-6, 0.99])
-    assert repr(plan[0]) == "Plan(30.4% raw pairs, 69.6% two DEJMPS rounds: rate 0.193502, fidelity 0.9)"
-    assert repr(plan[1]) == "Plan(100% raw pairs: rate 1, fidelity 0.8)"
+    assert (
+        repr(plan[0])
+        == "Plan(30.4% raw pairs, 69.6% two DEJMPS rounds: rate 0.193502, fidelity 0.9, 3 memories)"
+    )
+    assert repr(plan[1]) == "Plan(100% raw pairs: rate 1, fidelity 0.8, 1 memory)"
     assert "99.99930% raw pairs, 0.00070% two" in repr(plan[2])
     assert "it has 2, and 4 would reach it" in repr(plan[3])
     assert repr(plan) == "Plan(shape=(4,), 3 of 4 feasible, rate 0.193502 to 1)"
@@ -59,3 +62,12 @@ def test_derivative_in_the_weights_and_bad_traced_values(x64):
     np.testing.assert_allclose(gradients, [(cost - MENU.cost) / cost**2, *np.zeros((3, 3))], rtol=1e-13)
     np.testing.assert_array_equal(plan.feasible, [True, False, False, False])
     assert all("infeasible" in repr(one) for one in plan[1:])
+
+
+def test_a_plan_prints_its_memories_where_they_are_known():
+    rounds = jp.pumping(jp.werner(0.8), 3)
+    menu = jp.join(rounds, jp.hashing(rounds), jp.dejmps(jp.werner(0.8), 3))
+    assert repr(jp.mix(menu, np.eye(12)[3])).endswith(", 2 memories)")
+    assert repr(jp.mix(menu, np.eye(12)[[3, 11]].mean(axis=0))).endswith(", 4 memories)")
+    assert "<td>4</td>" in jp.mix(menu, np.eye(12)[11])._repr_html_()
+    assert "memor" not in repr(jp.mix(menu, np.eye(12)[[3, 7]].mean(axis=0)))

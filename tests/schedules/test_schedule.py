@@ -122,7 +122,10 @@ def test_batches_broadcast_and_say_what_is_wrong():
     np.testing.assert_array_equal(best.outputs, [[0, 0, 32], [0, 0, 0], [0, 3, 301]])
     np.testing.assert_array_equal(best.feasible, best.outputs > 0)
     assert "3 raw pairs are too few" in repr(best[0, 1]) and "out of reach" in repr(best[1, 2])
-    assert repr(best[2, 1]) == "Schedule(3 × raw pairs: 3 outputs from 3 raw pairs, fidelity 0.95, failure 0)"
+    assert (
+        repr(best[2, 1])
+        == "Schedule(3 × raw pairs: 3 outputs from 3 raw pairs, fidelity 0.95, failure 0, 1 memory)"
+    )
     assert "13 × one DEJMPS round, 19 × two DEJMPS rounds" in best._repr_html_()
     least = jp.schedule(jp.dejmps(jp.werner([0.8, 0.45])), 0.9, outputs=[[0], [5]])
     assert least.pool[0].tolist() == [0, 0] and least.pool[1, 1] == -1

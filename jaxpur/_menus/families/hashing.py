@@ -5,7 +5,6 @@ import numpy as np
 from jaxpur._core.boundary import public
 from jaxpur._core.pytree import pytree
 from jaxpur._links.keys import entropy
-from jaxpur._links.link import Link
 from jaxpur._menus.families.coded import followed_by
 from jaxpur._menus.family import Derived, Family, Protocols
 from jaxpur._menus.graph import simple_graph
@@ -49,9 +48,6 @@ class Hashed(Derived):
             # One output has no cost law, so the nodes only hold the protocols' places.
             graph=simple_graph(np.full((self.count, 1), NO_NODE, np.int32), zeros + 1, zeros),
         )
-
-    def on(self, link: Link) -> "Hashed":
-        return Hashed(self.source.on(link))
 
     def names(self) -> tuple[str, ...] | np.ndarray:
         return followed_by(
