@@ -33,12 +33,20 @@ class Graph(NamedTuple):
     owner: Int[np.ndarray, " nodes"]  # Static: the protocol that the node delivers, or NO_NODE.
     share: Float[Array, " nodes"]  # The probability that its protocol uses the node.
     certain: Bool[np.ndarray, " nodes"]  # Static: whether the node cannot fail, whatever the parameters.
+    # Static: whether each node takes only outputs of the one before, and at most one raw pair.
+    is_ladder: bool = False
 
 
 def simple_graph(inputs: Array, raw: Array, odds: Array, starts_raw: bool = True) -> Graph:
     """A graph in which node k is protocol k. With `starts_raw`, node 0 is a raw pair."""
     index = np.arange(len(odds))
     return Graph(inputs, raw, odds, index, np.ones(len(odds)), (index == 0) & starts_raw)
+
+
+def ladder_graph(copies: int, raw: np.ndarray, odds: Array) -> Graph:
+    """Rounds on a raw pair, of which each takes `copies` outputs of the one before."""
+    inputs = np.repeat(np.arange(NO_NODE, len(raw) - 1, dtype=np.int32)[:, None], copies, axis=1)
+    return simple_graph(inputs, raw, odds)._replace(is_ladder=bool(raw.max() <= 1))
 
 
 def concatenate(graphs: Sequence[Graph], renumber: bool = True) -> Graph:

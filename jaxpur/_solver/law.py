@@ -181,21 +181,21 @@ def law_of(
 
     order: Array = np.arange(len(needed))
     inputs = xp.pad(graph.inputs, ((0, 0), (0, max(0, 2 - graph.inputs.shape[1]))), constant_values=NO_NODE)
-    if not _is_ladder(graph):
+    if not graph.is_ladder:
         order = xp.argsort(xp.where(needed, moments.mean, xp.inf), stable=True)
         inputs = renumbered(inputs, at(xp.zeros_like(order))[order].set(xp.arange(len(order))))
     room = size and size // (node_count(table) // len(order))
 
     def arranged(values: Array, idle: float = 0) -> Array:
         values = xp.where(needed.reshape(-1, *[1] * (np.ndim(values) - 1)), values, idle)
-        values = values if _is_ladder(graph) else values[order]
+        values = values if graph.is_ladder else values[order]
         padding = [(0, max(0, (room or 0) - len(order))), *[(0, 0)] * (values.ndim - 1)]
         return xp.pad(values, padding, constant_values=idle)[:room]
 
     odds = xp.where((graph.odds > 0) & (graph.odds < _LEAST_ODDS), 0.0, graph.odds)
     inputs = arranged(inputs, NO_NODE).astype(xp.int32)
     nodes = Nodes(
-        inputs=graph.inputs[:0] if _is_ladder(graph) and not shared else inputs,
+        inputs=graph.inputs[:0] if graph.is_ladder and not shared else inputs,
         least=arranged(least, 1),
         odds=arranged(odds),
         mean=arranged(moments.mean, 1),
@@ -288,18 +288,9 @@ def _costs(graph: Graph) -> tuple[Array, Moments]:
     return least, Moments(*moments)
 
 
-def _is_ladder(graph: Graph) -> bool:
-    """Whether each node is known, at compile time, to take only the one before and at most one raw pair."""
-    if not isinstance(graph.inputs, np.ndarray) or not isinstance(graph.raw, np.ndarray):
-        return False
-    return bool(
-        (graph.inputs == np.arange(NO_NODE, len(graph.raw) - 1)[:, None]).all() and graph.raw.max() <= 1
-    )
-
-
 def _with_inputs(graph: Graph, chosen: Array) -> Array:
     """A mask of the `chosen` nodes and of all that feed them."""
-    if not _is_ladder(graph):
+    if not graph.is_ladder:
         return with_inputs(graph.inputs, chosen)
     index = xp.arange(len(chosen))
     return index <= xp.max(xp.where(chosen, index, -1))

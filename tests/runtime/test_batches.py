@@ -96,7 +96,7 @@ def test_objects_pass_through_transformations(x64):
     np.testing.assert_array_equal([slopes.phi_plus, slopes.psi_plus], [[1, 1], [0, 0]])
 
 
-def test_new_values_and_nearby_sizes_compile_nothing(caplog, monkeypatch):
+def test_new_values_and_nearby_sizes_compile_nothing(caplog, monkeypatch, on_jax):
     # On a device, cutting a result to a new size is itself a small kernel.
     monkeypatch.setenv("JAXPUR_LAYOUT", "cpu")
 

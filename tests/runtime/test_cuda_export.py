@@ -8,7 +8,7 @@ import pytest
 
 import jaxpur as jp
 from jaxpur._runtime.arrays import is_traced
-from jaxpur._runtime.kernels import kernel
+from jaxpur._runtime.kernels import executables, kernel
 
 WORK = {
     "menus": lambda plan: (jp.search(jp.werner(0.8), 0.9), jp.dejmps_step(jp.werner(0.8), jp.werner(0.7))),
@@ -98,9 +98,9 @@ def test_kernels_export_for_cuda(name, monkeypatch):
         """Stands in for a kernel, since running it would only add a compilation for the CPU."""
         if is_traced(arguments):
             return kernel.traceable(called)(*arguments)
-        if called not in modules:
-            modules[called] = jax.export.export(kernel.traceable(called), platforms=["cuda"])(*arguments)
-        results = modules[called].out_tree.unflatten(modules[called].out_avals)
+        if (key := (called, executables.signature(arguments))) not in modules:
+            modules[key] = jax.export.export(kernel.traceable(called), platforms=["cuda"])(*arguments)
+        results = modules[key].out_tree.unflatten(modules[key].out_avals)
         return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), results)
 
     monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")

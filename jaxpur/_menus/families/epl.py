@@ -17,10 +17,9 @@ from jaxpur._links.link import BELL_STATES, Link, check_link
 from jaxpur._links.product_noise import PAULI_MATRICES, to_product_noise
 from jaxpur._menus.families.ladders import Ladder, rounds_name
 from jaxpur._menus.family import Family, Protocols, from_graph
-from jaxpur._menus.graph import simple_graph
+from jaxpur._menus.graph import ladder_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error, check_noise, validated
-from jaxpur._numerics.nodes import NO_NODE
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, without_derivatives
 from jaxpur._runtime.backends import lax, xp
 from jaxpur._runtime.batching import broadcast_to, map_batch
@@ -84,8 +83,7 @@ class Epl(Family):
         odds = xp.concatenate(
             [np.zeros(1), xp.where(possible, self.step.odds, 0.0)[None], rounds.graph.odds[1:]]
         )
-        inputs = np.repeat(np.arange(NO_NODE, self.count - 1, dtype=np.int32)[:, None], 2, axis=1)
-        graph = simple_graph(inputs, np.eye(self.count)[0], odds)
+        graph = ladder_graph(2, np.eye(self.count)[0], odds)
         table = from_graph(error, graph, rounds.valid & (self.step.raw.sum() > 0))
         yields = possible | (np.arange(self.count) == 0)
         return table._replace(

@@ -19,7 +19,7 @@ from jaxpur._decay.timing import Timing, check_timing
 from jaxpur._links.frames import in_frame_of
 from jaxpur._links.link import Link, bell_part, check_link, without_coherences
 from jaxpur._menus.family import Protocols, from_graph
-from jaxpur._menus.graph import simple_graph
+from jaxpur._menus.graph import ladder_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.obstacles import still_rising, what_caps
 from jaxpur._menus.steps import (
@@ -169,9 +169,8 @@ class Ladder(Stepped):
         # The graph would give the same costs, but on the way up they come almost free.
         valid, errors, odds, cost = self._climb(bell_error)
         each = ROUNDS[self.kind]
-        inputs = np.repeat(np.arange(NO_NODE, self.rounds, dtype=np.int32)[:, None], each.copies, axis=1)
         raw = np.array([1.0] + [each.raw] * self.rounds)
-        return from_graph(errors, simple_graph(inputs, raw, odds), valid, cost)
+        return from_graph(errors, ladder_graph(each.copies, raw, odds), valid, cost)
 
     def names(self) -> tuple[str, ...]:
         return ("raw pairs", *(rounds_name(k, ROUNDS[self.kind].label) for k in range(1, self.count)))
