@@ -14,6 +14,7 @@ from jaxpur._menus.families.coded import Coded
 from jaxpur._menus.families.epl import Epl
 from jaxpur._menus.families.hashing import Hashed
 from jaxpur._menus.families.ladders import ROUNDS, Ladder
+from jaxpur._menus.families.limited import without_limit
 from jaxpur._menus.family import Family
 from jaxpur._menus.menu import Menu, check_menu, protocol_count
 from jaxpur._runtime.arrays import Array, is_traced
@@ -75,9 +76,11 @@ def circuit_text(menu: Menu, k: int) -> str:
         if place < family.count:
             break
         place -= family.count
-    step = _last_step(family, place)
+    step = _last_step(without_limit(family), place)
     if not yields:
-        raise ValueError(f"protocol {k} yields no pairs, or its menu was made from an invalid argument")
+        raise ValueError(
+            f"protocol {k} yields no pairs or needs too many memories, or an argument was invalid"
+        )
     return stim_text(step.circuit, step.inputs, float(step.gate_error), float(step.readout_error))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -83,9 +83,16 @@ class Family(Batched, ABC):
     def memories(self) -> Array:
         """The (K,) most pairs that one instance holds at once. Traceable."""
         raise UnavailableError(
-            "memories are counted only for menus of rounds or trees, and this one has a code, hashing or "
-            "a custom protocol"
+            "memories are not counted for hashing or a custom protocol, and this menu has one"
         )
+
+    def streams(self) -> Array:
+        """The (K,) numbers of streams in which one instance delivers its outputs, as floats. Traceable."""
+        return np.ones(self.count)
+
+    def searched_again(self, target: float, memories: float, clock: Timing | None) -> Any:
+        """If a search chose the protocols, its `Menu` for one instance with this target and limit."""
+        return None
 
     @abstractmethod
     def protocols(self) -> Protocols:

@@ -32,7 +32,7 @@ class Menu(Batched):
         rate: 1 / cost.
         outputs: The pairs that its last step delivers at once. Only a code has more than 1.
         duration: The mean time in seconds that it takes for one output, if the menu has a `timing`.
-        memories: The most pairs that it holds at once, in a menu of rounds or trees.
+        memories: The most pairs that it holds at once. Hashing and `custom` have no such count.
         states: The mean output of each protocol, as a `Link` of shape `(..., K)`.
         names: What each protocol is, in words: a tuple of K strings, or an array of shape `(..., K)` where
             they differ across the batch, as searched recipes may.

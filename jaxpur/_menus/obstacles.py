@@ -4,9 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxpur._core.checks import (
-    reaches_target,
-)
+from jaxpur._core.checks import reaches_target
 from jaxpur._core.display import number, time_text
 from jaxpur._decay.timing import Timing
 from jaxpur._menus.timed import Stepped

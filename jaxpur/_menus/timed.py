@@ -84,11 +84,16 @@ class Stepped(Family):
         """As `obstacle`, with a timing."""
 
     def memories(self) -> Array:
-        def held(_: Array, inputs: list[Array]) -> Array:
-            # While an input is made, those before it wait.
-            return xp.max(xp.stack([xp.where(n > 0, slot + n, 1) for slot, n in enumerate(inputs)]))
+        return most_held(self.step_inputs())
 
-        return fold(self.step_inputs(), held, xp.zeros((), int))
+
+def most_held(inputs: Array) -> Array:
+    """The memories of each node. While one of its `inputs` is made, those before it wait."""
+
+    def held(_: Array, parts: list[Array]) -> Array:
+        return xp.max(xp.stack([xp.where(n > 0, slot + n, 1) for slot, n in enumerate(parts)]))
+
+    return fold(inputs, held, xp.zeros((), int))
 
 
 @pytree

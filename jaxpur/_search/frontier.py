@@ -3,6 +3,10 @@
 A plan's cost is a ratio of linear functions of the cost and Bell weights of any tree inside it. So the
 trees worth building on are the vertices of a convex hull: each minimises cost + w·errors for some prices w
 of its three errors. The search walks that hull along a few ratios between the prices.
+
+A step holds its kept input while it makes the other. So a tree that fits m memories is a chain of steps that
+each measure a tree that fits m - 1, and a search with a limit walks the hulls once more for each m. No such
+*layer* depends on those above it, so more memories only add trees.
 """
 
 from collections.abc import Callable
@@ -11,12 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpur._core.checks import (
-    MAX_ROUNDS,
-    within_target,
-)
+from jaxpur._core.checks import MAX_ROUNDS, within_target
 from jaxpur._core.pytree import choose
-from jaxpur._menus.steps import bell_error, purify
+from jaxpur._menus.steps import bell_error, purify, relabel
+from jaxpur._menus.timed import most_held
 from jaxpur._numerics.loops import chunk_max
 from jaxpur._numerics.nodes import NO_NODE
 from jaxpur._numerics.ties import first_least
@@ -25,12 +27,8 @@ from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._search.trees import PERMUTATIONS, Steps
 
 LADDER = MAX_ROUNDS + 1
-# Trees to find, at most.
-TREES = 512
-# A new tree is paired with this many of the latest, and the pairings of this many trees stay candidates.
-_PARTNERS, _WINDOW = 96, 64
-# Prices of the largest, middle and smallest error, one row for each hull. Hull 0 is the fidelity's own.
-_PRICES = np.array([(x * y, y, 1) for x in (1, 0.55, 0.2, 0.02) for y in (1, 0.55, 0.15, 0.02)])
+# Trees to find, at most; and in all the layers.
+TREES, LAYERED_TREES = 512, 768
 # The other hulls only supply parts. As places run out, a part must cut its priced error by up to this share.
 _LEAST_GAIN = 0.06
 # A part may cost this share of the first DEJMPS round that reaches the target.
@@ -39,6 +37,8 @@ _COSTLIEST_PART = 0.8
 _MARGIN = 3
 # A longer climb starts with plain DEJMPS rounds, so that the result fits a menu.
 _SEARCHED_ROUNDS = 10
+# Likewise, a layer starts at most this many rounds below its own.
+_LAYER_ROUNDS = 4
 # Differences below this, relative to the value, are rounding.
 _SAME = 1e-9
 # And below this, between two ways to work out one tree.
@@ -58,77 +58,167 @@ class Trees(NamedTuple):
         return Steps(self.inputs.T, self.rotations.T)
 
 
+class _Effort(NamedTuple):
+    turns: int
+    partners: int  # A new tree is paired with this many.
+    window: int  # The pairings of this many trees stay candidates.
+    prices: (
+        np.ndarray
+    )  # Of the largest, middle and smallest error, a row for each hull. Hull 0 is the fidelity's.
+
+
+def _prices(largest: tuple[float, ...], middle: tuple[float, ...]) -> np.ndarray:
+    return np.array([(x * y, y, 1) for x in largest for y in middle])
+
+
+_FREE = _Effort(TREES, 96, 64, _prices((1, 0.55, 0.2, 0.02), (1, 0.55, 0.15, 0.02)))
+_LAYER = _Effort(192, 48, 24, _prices((1, 0.4, 0.05), (1, 0.4, 0.05)))
+
+# (cache, found, latest, partners) -> a new cache, and the steps on the latest tree and each partner.
+Pairings = Callable[[Any, Trees, Array, Array], tuple[Any, Trees]]
+
+
+class Table(NamedTuple):
+    """The DEJMPS rounds and those that were found; with a limit, then pumping and the layers."""
+
+    found: Trees
+    count: Array  # int32
+    cache: Any = None  # Whatever else the pairings need to know of them.
+
+
 class _Walk(NamedTuple):
     turn: Array
-    found: Trees  # The DEJMPS rounds, then one place for each turn.
-    cache: Any  # Whatever else the pairings need to know of those.
-    latest: Array  # An index into `found`, like `partners` and `vertices`.
-    partners: Array  # (_PARTNERS,)
-    candidates: Trees  # (..., _WINDOW, pairings)
+    table: Table
+    latest: Array  # An index into the table, like `visited` and `vertices`.
+    visited: Array  # A ring of the latest trees.
+    candidates: Trees  # (..., window, pairings)
     vertices: Array  # (hulls,) where the walk stands on each.
     cost_limits: Array  # (hulls,) no costlier tree is of use. Infinite for hull 0 until it meets the target.
     running: Array
 
 
-def grow(raw: Array, limit: Array, *noise: Array) -> Trees:
-    """The DEJMPS rounds, then the trees that lead to the error `limit` and a little beyond."""
-    found = padded(_ladder(raw, *noise), TREES)
-    return walk_hulls(found, limit, lambda _, *trees: (None, _pairings(*trees, *noise)), 9)[0]
+def grow(raw: Array, limit: Array, memories: Array | None, *noise: Array) -> Trees:
+    """The rounds, then the trees that lead to the error `limit` and a little beyond. Some may not fit."""
+
+    def pairings(_: None, found: Trees, latest: Array, partners: Array) -> tuple[None, Trees]:
+        return None, _pairings(found, latest, partners, *noise)
+
+    table = walk_hulls(new_table(_ladder(raw, *noise), TREES), limit, pairings)
+    if memories is not None:
+        rounds = joined(table.found, _pumping(raw, len(table.found.cost), *noise))
+        table = walk_layers(new_table(rounds, LAYERED_TREES), limit, pairings, memories=memories)
+    return table.found
 
 
-def padded(trees: Trees, places: int) -> Trees:
-    return jax.tree.map(lambda *parts: xp.concatenate(parts, axis=-1), trees, _empty(places))
+def without_layers(trees: Trees) -> Trees:
+    """What `grow` would have given without a limit."""
+    return jax.tree.map(lambda leaf: leaf[..., : LADDER + TREES], trees)
 
 
-def walk_hulls(
-    found: Trees,
-    limit: Array,
-    pairings: Callable[[Any, Trees, Array, Array], tuple[Any, Trees]],
-    each_partner: int,
-    cache: Any = None,
-    first_place: Array | int = LADDER,
-    wanted: Array | bool = True,
-) -> tuple[Trees, Any]:
-    """Add up to TREES trees to those `found`, which start with the DEJMPS rounds, if that is `wanted`.
+def joined(*trees: Any) -> Any:
+    return jax.tree.map(lambda *parts: xp.concatenate(parts, axis=-1), *trees)
 
-    `pairings(cache, found, latest, partners)` gives a new cache, and the candidate steps on the latest tree:
-    as many as `each_partner` with each.
+
+def new_table(known: Trees, places: int, cache: Any = None) -> Table:
+    return Table(joined(known, _empty(places)), xp.int32(len(known.cost)), cache)
+
+
+def pumping_inputs(place: int) -> np.ndarray:
+    """(2, MAX_ROUNDS) of the pumping rounds, of which the first goes in `place`."""
+    return np.array([[0, *range(place, place + MAX_ROUNDS - 1)], [0] * MAX_ROUNDS], np.int32)
+
+
+def walk_hulls(table: Table, limit: Array, pairings: Pairings, wanted: Array | bool = True) -> Table:
+    """Add up to TREES trees, if that is `wanted`. Each is paired with the latest before it."""
+    needed, reached, useful = _rounds_needed(table.found, limit)
+    cost_limit = xp.where(reached, _COSTLIEST_PART * table.found.cost[needed], xp.inf)
+    start = xp.maximum(needed - _SEARCHED_ROUNDS, 0)
+    return _walk(_FREE, table, limit, pairings, start, wanted & useful, cost_limit=cost_limit).table
+
+
+def walk_layers(
+    table: Table, limit: Array, pairings: Pairings, wanted: Array | bool = True, *, memories: Array
+) -> Table:
+    """Add up to LAYERED_TREES trees that fit 2 memories, then 3, and so on.
+
+    The layers end where the DEJMPS rounds fit, since the trees of `walk_hulls` then do.
     """
-    ladder = jax.tree.map(lambda leaf: leaf[..., :LADDER], found)
-    error = bell_error(ladder.state)
-    # The round that reaches the target, or else the one that comes within 0.1% of the least error.
+    needed, _, useful = _rounds_needed(table.found, limit)
+    top = xp.where(wanted & useful, xp.minimum(memories, needed + 1.0), 0.0).astype(xp.int32)
+    end, spread = table.count + LAYERED_TREES, np.arange(_LAYER.partners)
+    held = xp.where(xp.isfinite(table.found.cost), most_held(table.found.steps.inputs), 0)
+
+    def add_layer(below: tuple[Array, Table, Array]) -> tuple[Array, Table, Array]:
+        layer, table, measured = below
+        start, wanted = (
+            xp.maximum(layer - 1 - _LAYER_ROUNDS, 0),
+            (layer <= top) & (table.count + _LAYER.turns <= end),
+        )
+        walk = _walk(_LAYER, table, limit, pairings, start, wanted, measured=measured, fits=held <= layer)
+        # The next layer measures a sample of this one, with most of its cheap trees.
+        spare = xp.maximum(walk.turn - len(spread), 0)
+        sample = xp.minimum(spread + spare * spread**2 // spread[-1] ** 2, xp.maximum(walk.turn - 1, 0))
+        return layer + 1, walk.table, walk.visited[sample]
+
+    first = xp.maximum(top + 1 - _SEARCHED_ROUNDS, 2)
+    layers = first, table, xp.full(len(spread), first - 2)
+    return lax.while_loop(lambda below: chunk_max(below[0] <= top), add_layer, layers)[1]
+
+
+def _rounds_needed(found: Trees, limit: Array) -> tuple[Array, Array, Array]:
+    """The DEJMPS round that reaches the target, or else comes within 0.1% of the least error.
+
+    Then whether it reaches it, and whether there is anything to search for.
+    """
+    error = bell_error(found.state[:, :LADDER])
     reaches = within_target(error, limit)
     needed = xp.where(reaches.any(), reaches, error <= 1.001 * error.min()).argmax()
-    start = xp.maximum(needed - _SEARCHED_ROUNDS, 0).astype(xp.int32)
-    cost_limit = xp.where(reaches.any(), _COSTLIEST_PART * ladder.cost[needed], xp.inf)
+    return needed.astype(xp.int32), reaches.any(), (found.state[0, 0] > 0.5) & ~reaches[0]
+
+
+def _walk(
+    effort: _Effort,
+    table: Table,
+    limit: Array,
+    pairings: Pairings,
+    start: Array,
+    wanted: Array,
+    cost_limit: Array | float = np.inf,
+    measured: Array | None = None,
+    fits: Array | bool = True,
+) -> _Walk:
+    """Walk the hulls from the tree `start`. Steps take the `measured` trees, or else the latest ones.
+
+    A tree of the table stands for a new one with the same numbers only if it `fits`.
+    """
+    hulls = len(effort.prices)
+    offers = jax.eval_shape(pairings, table.cache, table.found, start, xp.full(effort.partners, start))[1]
     walk = _Walk(
         turn=xp.int32(0),
-        found=found,
-        cache=cache,
+        table=table,
         latest=start,
-        partners=xp.full(_PARTNERS, start),
-        candidates=_empty(_WINDOW, each_partner * _PARTNERS),
-        vertices=xp.full(len(_PRICES), start),
-        cost_limits=at(xp.full(len(_PRICES), cost_limit))[0].set(xp.inf),
-        running=wanted & (ladder.state[0, 0] > 0.5) & ~reaches[0],
+        visited=xp.full(effort.partners if measured is None else effort.turns, start),
+        candidates=_empty(effort.window, len(offers.cost)),
+        vertices=xp.full(hulls, start),
+        cost_limits=at(xp.full(hulls, cost_limit))[0].set(xp.inf),
+        running=wanted,
     )
 
     def advance(walk: _Walk) -> _Walk:
-        partners = _put(walk.partners, walk.latest, walk.turn % _PARTNERS)
-        cache, latest_candidates = pairings(walk.cache, walk.found, walk.latest, partners)
-        candidates = _put(walk.candidates, latest_candidates, walk.turn % _WINDOW, axis=-2)
-        new = _take_next(
-            walk._replace(cache=cache, partners=partners, candidates=candidates), limit, first_place
-        )
+        visited = _put(walk.visited, walk.latest, walk.turn % len(walk.visited))
+        found, count, cache = walk.table
+        cache, offers = pairings(cache, found, walk.latest, visited if measured is None else measured)
+        candidates = _put(walk.candidates, offers, walk.turn % effort.window, axis=-2)
+        new = _take_next(walk._replace(visited=visited, candidates=candidates), limit, effort, fits)
         # Side by side, a finished walk goes on but keeps nothing, which spares vmap a copy of its candidates.
-        found = choose(walk.running, new.found, walk.found)
-        return new._replace(found=found, running=walk.running & new.running)
+        turn, found, count = choose(
+            walk.running, (new.turn, new.table.found, new.table.count), (walk.turn, found, count)
+        )
+        running = walk.running & new.running & (turn < effort.turns)
+        visited = xp.where(walk.running, visited, walk.visited)
+        return new._replace(turn=turn, table=Table(found, count, cache), visited=visited, running=running)
 
-    def going(walk: _Walk) -> Array:
-        return chunk_max(walk.running) & (walk.turn < TREES)
-
-    walk = lax.while_loop(going, advance, walk)
-    return walk.found, walk.cache
+    return lax.while_loop(lambda walk: chunk_max(walk.running), advance, walk)
 
 
 def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) -> Array:
@@ -137,14 +227,14 @@ def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) 
     return xp.where(gain > 0, gain / xp.maximum(cost - from_cost, _SAME * from_cost), 0.0)
 
 
-def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
+def _take_next(walk: _Walk, limit: Array, effort: _Effort, fits: Array | bool) -> _Walk:
     """Find the next vertex of each hull, and keep the cheapest of them."""
-    candidates, hulls = walk.candidates, np.arange(len(_PRICES))
-    cost, states = walk.found.cost[walk.vertices], walk.found.state[:, walk.vertices]
+    found, candidates, hulls = walk.table.found, walk.candidates, np.arange(len(effort.prices))
+    cost, states = found.cost[walk.vertices], found.state[:, walk.vertices]
     # Poor pairs let many errors through, so no error is cheap until the fidelity is high.
     least_price = (2 * bell_error(states[:, 0])) ** 2
-    prices = least_price + (1 - least_price) * _PRICES
-    least_gain = xp.where(hulls > 0, _LEAST_GAIN * walk.turn.astype(float) / TREES, 0.0)
+    prices = least_price + (1 - least_price) * effort.prices
+    least_gain = xp.where(hulls > 0, _LEAST_GAIN * walk.turn.astype(float) / effort.turns, 0.0)
     error = xp.diagonal(_priced(states, prices)) * (1 - least_gain)
 
     slopes = hull_slopes(
@@ -160,7 +250,7 @@ def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     costs = xp.where(wanted, candidates.cost[rows, columns], xp.inf)
     leader = (costs <= costs.min() * (1 + _TIED)).argmax()
     tree = jax.tree.map(lambda leaf: leaf[..., rows[leader], columns[leader]], candidates)
-    found, index = _record(walk.found, tree, first_place + walk.turn, wanted.any())
+    table, index = _record(walk.table, tree, wanted.any(), fits)
 
     priced = _priced(tree.state, prices)
     as_steep = hull_slopes(tree.cost, priced, cost, error) >= steepest * (1 - _SAME)
@@ -170,7 +260,7 @@ def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     cutoff = xp.maximum(tree.cost + priced[0] / steepest[0], _MARGIN * tree.cost)
     return walk._replace(
         turn=walk.turn + 1,
-        found=found,
+        table=table,
         latest=index,
         vertices=xp.where(reached, index, walk.vertices),
         cost_limits=xp.minimum(walk.cost_limits, xp.where(arrived, cutoff, xp.inf)),
@@ -178,19 +268,22 @@ def _take_next(walk: _Walk, limit: Array, first_place: Array | int) -> _Walk:
     )
 
 
-def _record(found: Trees, tree: Trees, place: Array, wanted: Array) -> tuple[Trees, Array]:
-    """Put a tree in `place` and give its index. One that is known already keeps its first recipe."""
+def _record(table: Table, tree: Trees, wanted: Array, fits: Array | bool) -> tuple[Table, Array]:
+    """Add a tree and give its index. One that is known already keeps its first recipe."""
+    found, place, cache = table
     numbers = zip(
         (found.cost, *ranked_errors(found.state)), (tree.cost, *ranked_errors(tree.state)), strict=True
     )
-    known = xp.stack([xp.abs(old - new) <= _TIED * new for old, new in numbers]).all(axis=0)
-    tree = tree._replace(cost=xp.where(wanted & ~known.any(), tree.cost, xp.inf))
-    return _put(found, tree, place), xp.where(known.any(), known.argmax().astype(xp.int32), place)
+    known = fits & xp.stack([xp.abs(old - new) <= _TIED * new for old, new in numbers]).all(axis=0)
+    is_new = wanted & ~known.any()
+    found = _put(found, tree._replace(cost=xp.where(is_new, tree.cost, xp.inf)), place)
+    index = xp.where(known.any(), known.argmax().astype(xp.int32), place)
+    return Table(found, place + is_new.astype(xp.int32), cache), index
 
 
 def _pairings(found: Trees, latest: Array, partners: Array, *noise: Array) -> Trees:
     """The steps on one tree and each partner, for each choice of the error that either input hides."""
-    kept_turn, turn = (np.repeat(turns.ravel(), _PARTNERS) for turns in np.indices((3, 3), np.int32))
+    kept_turn, turn = (np.repeat(turns.ravel(), len(partners)) for turns in np.indices((3, 3), np.int32))
     others = xp.tile(partners, 9)
     kept = found.state[:, latest][PERMUTATIONS[kept_turn].T]
     sacrificed = xp.concatenate([found.state[:, partners][order] for order in PERMUTATIONS[:3]] * 3, axis=1)
@@ -222,6 +315,25 @@ def _ladder(raw: Array, *noise: Array) -> Trees:
     _, (states, cost) = lax.scan(climb, (raw, xp.ones_like(raw[0])), xp.asarray(PERMUTATIONS)[turns[1:]])
     inputs = xp.arange(NO_NODE, MAX_ROUNDS, dtype=xp.int32)
     return Trees(states.T, cost, xp.stack([inputs] * 2), xp.stack([turns[:-1]] * 2))
+
+
+def _pumping(raw: Array, place: int, *noise: Array) -> Trees:
+    """The rounds of `pumping`, from the first on."""
+    turn = relabelling_rotation(raw)
+    fresh = raw[xp.asarray(PERMUTATIONS)[turn]]
+
+    def pump(rung: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        state, odds = purify(rung[0], fresh, *noise)
+        return ((state, (rung[1] + 1) * (1 + odds)),) * 2
+
+    states, cost = lax.scan(pump, (fresh, xp.ones_like(raw[0])), length=MAX_ROUNDS)[1]
+    inputs = pumping_inputs(place)
+    return Trees(states.T, cost, inputs, xp.where(inputs == 0, turn, 0))
+
+
+def relabelling_rotation(raw: Array) -> Array:
+    """The rotation that finishes `relabel`, once the largest weight is on Φ+."""
+    return (raw[PERMUTATIONS] == relabel(raw)[None]).all(axis=1).argmax().astype(xp.int32)
 
 
 def ranked_errors(state: Array) -> tuple[Array, Array, Array]:

@@ -1,34 +1,31 @@
 """A menu of the best trees of DEJMPS steps for a target fidelity."""
 
 import dataclasses
-import functools
+from typing import Any
 
 import numpy as np
 
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import (
-    TARGET,
-    reaches_target,
-    target_tolerance,
-)
+from jaxpur._core.checks import TARGET, reaches_target
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree
 from jaxpur._decay.timing import Timing, check_timing, in_attempts
 from jaxpur._links.frames import in_frame_of
 from jaxpur._links.link import Link, bell_part, check_link, without_coherences
 from jaxpur._menus.families.ladders import too_mixed
+from jaxpur._menus.families.limited import MEMORIES, with_memories
 from jaxpur._menus.family import Protocols, from_graph
 from jaxpur._menus.graph import simple_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.obstacles import what_caps
-from jaxpur._menus.steps import bell_error, check_noise, relabel, relabelling, validated
+from jaxpur._menus.steps import bell_error, check_noise, relabelling, validated
 from jaxpur._menus.timed import StepMaps, Stepped, with_timing
-from jaxpur._numerics.nodes import fold, renumbered
 from jaxpur._runtime.arrays import Array, ArrayLike
 from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._runtime.batching import broadcast_to
-from jaxpur._search.frontier import LADDER, Trees, grow, hull_slopes
+from jaxpur._search.frontier import grow, relabelling_rotation
 from jaxpur._search.searching import map_search, recipes_of_each
+from jaxpur._search.selection import MENU_TREES, fitting, menu_mask, menu_steps
 from jaxpur._search.timed_frontier import grow_timed
 from jaxpur._search.trees import (
     PERMUTATIONS,
@@ -40,8 +37,6 @@ from jaxpur._search.trees import (
     rotated_terms,
 )
 
-# Room for every DEJMPS round, so that the search can always match them.
-_PROTOCOLS = LADDER
 _CHUNKS = (1, 4)
 # The working memory of one search, most of it for the slopes from each hull to each candidate.
 _BYTES_EACH = 2**24
@@ -64,7 +59,7 @@ class Searched(Stepped):
 
     @property
     def count(self) -> int:
-        return _PROTOCOLS
+        return MENU_TREES
 
     def steps(self) -> Steps:
         return Steps(self.inputs.astype(np.int32), self.rotations.astype(np.int32))
@@ -83,6 +78,9 @@ class Searched(Stepped):
 
     def deepest(self, target: float, noise: tuple[Array, Array], clock: Timing) -> Menu:
         return search(self.link, target, *noise, timing=clock)
+
+    def searched_again(self, target: float, memories: float, clock: Timing | None) -> Menu:
+        return search(self.link, target, self.gate_error, self.readout_error, clock, memories)
 
     def _replay(self) -> tuple[Array, Array, Array]:
         valid, raw, *noise, _ = validated(self.link, self.gate_error, self.readout_error, self.target)
@@ -131,6 +129,7 @@ def search(
     gate_error: ArrayLike = 0.0,
     readout_error: ArrayLike = 0.0,
     timing: Timing | None = None,
+    memories: ArrayLike | None = None,
 ) -> Menu:
     """The best trees of DEJMPS steps for a target `fidelity`, with unequal inputs and any relabelling.
 
@@ -139,106 +138,81 @@ def search(
     pruned, so a better tree may exist. Gradients hold the recipes fixed. With a `timing` it also chooses
     which input waits, and its throughput is never below that of `dejmps` either.
 
+    Args:
+        link, fidelity, gate_error, readout_error, timing: As for `dejmps` and `max_rate`. They broadcast.
+        memories: The most pairs that may be held at once, which broadcasts too. The search is then for the
+            best trees that fit, and is never worse than `pumping` or the DEJMPS rounds that fit.
+
     >>> link = jp.link("amplitude_damping", fidelity=0.75)
     >>> print(jp.max_rate(jp.search(link, fidelity=0.9), fidelity=0.9).rate.round(4))
     0.1975
+    >>> print(jp.search(link, fidelity=0.9, memories=2).memories.max())
+    2
     """
+    arguments = search_arguments(link, fidelity, gate_error, readout_error, memories)
+    if timing is None:
+        found = searched(link, arguments, map_search(_best_trees, arguments, _CHUNKS, _BYTES_EACH))
+        return with_memories(Menu((found,)), arguments.get("memories"))
+    check_timing(timing)
+    choices = map_search(_best_timed_trees, {"timing": timing, **arguments}, _CHUNKS, _TIMED_BYTES_EACH)
+    menu = Menu((with_timing(searched(link, arguments, choices), timing),))
+    return with_memories(menu, arguments.get("memories"))
+
+
+def search_arguments(
+    link: Link,
+    fidelity: ArrayLike,
+    gate_error: ArrayLike,
+    readout_error: ArrayLike,
+    memories: ArrayLike | None,
+) -> dict[str, Any]:
+    """Checked, and in the order in which a search's core takes them."""
     check_link("link", link)
-    arguments = {
+    return {
         "link": bell_part(link),
         **check_noise(gate_error, readout_error),
         "fidelity": TARGET.check("fidelity", fidelity),
+        **({} if memories is None else {"memories": MEMORIES.check("memories", memories)}),
     }
-    if timing is None:
-        inputs, rotations, pauli = map_search(_best_trees, arguments, _CHUNKS, _BYTES_EACH)
-    else:
-        check_timing(timing)
-        timed = {"timing": timing, **arguments}
-        inputs, rotations, pauli = map_search(_best_timed_trees, timed, _CHUNKS, _TIMED_BYTES_EACH)
-    arguments["link"] = without_coherences(link)
-    link, gate_error, readout_error, target = (
-        broadcast_to(value, pauli.shape) for value in arguments.values()
+
+
+def searched(link: Link, arguments: dict[str, Any], choices: tuple[Array, Array, Array]) -> Searched:
+    """The family with the inputs, rotations and Pauli gate that a search on these `arguments` chose."""
+    given = (
+        without_coherences(link),
+        *(arguments[name] for name in ("gate_error", "readout_error", "fidelity")),
     )
-    found = Searched(link, gate_error, readout_error, target, inputs, rotations, pauli)
-    return Menu((found if timing is None else with_timing(found, timing),))
+    link, gate_error, readout_error, target = (broadcast_to(value, choices[-1].shape) for value in given)
+    return Searched(link, gate_error, readout_error, target, *choices)
 
 
-def _best_trees(*arguments: Array) -> tuple[Array, Array, Array]:
-    _, weights, *noise, target = validated(*arguments)
-    pauli = relabelling(weights)[0]
-    trees = grow(flipped(weights, pauli), 1 - target, *noise)
-    return *_menu_steps(trees, 1 - target, [trees.cost]), pauli.astype(float)
+def _best_trees(
+    link: Link, gate_error: Array, readout_error: Array, target: Array, memories: Array | None = None
+) -> tuple[Array, Array, Array]:
+    _, weights, *noise, target = validated(link, gate_error, readout_error, target)
+    pauli, memories = relabelling(weights)[0], searched_memories(memories)
+    trees = fitting(grow(flipped(weights, pauli), 1 - target, memories, *noise), memories)
+    return *menu_steps(trees, menu_mask(trees, 1 - target))[:2], pauli.astype(float)
 
 
-def _best_timed_trees(clock: Timing, *arguments: Array) -> tuple[Array, Array, Array]:
-    _, weights, *noise, target = validated(*arguments)
-    pauli, raw = relabelling(weights)[0], relabel(weights)
-    trees, time = grow_timed(raw, 1 - target, *in_attempts(clock)[2:], *noise)
-    inputs, rotations = _menu_steps(trees, 1 - target, [trees.cost, time])
-    rotation = (flipped(weights, pauli)[PERMUTATIONS] == raw[None]).all(axis=1).argmax()
-    return inputs, at(rotations)[0].set(rotation.astype(float)), pauli.astype(float)
+def _best_timed_trees(
+    clock: Timing,
+    link: Link,
+    gate_error: Array,
+    readout_error: Array,
+    target: Array,
+    memories: Array | None = None,
+) -> tuple[Array, Array, Array]:
+    _, weights, *noise, target = validated(link, gate_error, readout_error, target)
+    pauli, memories = relabelling(weights)[0], searched_memories(memories)
+    turn = relabelling_rotation(flipped(weights, pauli))
+    raw = flipped(weights, pauli)[xp.asarray(PERMUTATIONS)[turn]]
+    trees, time = grow_timed(raw, 1 - target, memories, *in_attempts(clock)[2:], *noise)
+    trees = fitting(trees, memories)
+    inputs, rotations, _ = menu_steps(trees, menu_mask(trees, 1 - target, time))
+    return inputs, at(rotations)[0].set(turn.astype(float)), pauli.astype(float)
 
 
-def _menu_steps(trees: Trees, limit: Array, costs: list[Array]) -> tuple[Array, Array]:
-    chosen = _menu_mask(trees, limit, costs)
-    # A step costs more than its inputs, so the order of cost puts inputs first.
-    order = xp.argsort(xp.where(chosen, trees.cost, xp.inf))
-    inputs, rotations = (part[order[:_PROTOCOLS]] for part in trees.steps)
-    inputs = renumbered(inputs, xp.argsort(order))
-    return inputs.astype(float), rotations.astype(float)
-
-
-def _menu_mask(trees: Trees, limit: Array, costs: list[Array]) -> Array:
-    """A mask of the trees for the menu: the most useful first, each with its parts, while there is room.
-
-    A plan may minimise any of the `costs`.
-    """
-    index = xp.arange(len(trees.cost))
-    error, is_round = bell_error(trees.state), index < LADDER
-    tolerance = target_tolerance(limit)
-    reaches, passes = error <= limit + tolerance, error < limit - tolerance
-    parts = fold(trees.steps.inputs, lambda k, inputs: inputs[0] | inputs[1] | (index == k), index < 0)
-
-    def first(mask: Array, cost: Array) -> Array:
-        return mask & (index == xp.where(mask, cost, xp.inf).argmin())
-
-    def last_round(cost: Array) -> Array:
-        """The deepest DEJMPS round that the best plan without a search may need."""
-        hull = _hull(xp.where(is_round, cost, xp.inf), error)
-        needed = first(hull & passes, cost) | first(hull & reaches, cost) | first(is_round & reaches, cost)
-        return xp.where(needed, index, 0).max()
-
-    chosen = index <= functools.reduce(xp.maximum, map(last_round, costs))
-    fits = xp.isfinite(trees.cost) & ((parts | chosen[None]).sum(axis=1) <= _PROTOCOLS)
-
-    def priority_for(cost: Array) -> Array:
-        hull = _hull(xp.where(fits, cost, xp.inf), error)
-        # Out of reach, the menu gathers round the best fidelity instead.
-        best = first(hull & (error <= xp.maximum(limit + tolerance, xp.where(hull, error, 1.0).min())), cost)
-        best_cost = xp.where(best, cost, 0.0).sum()
-        below = hull & (cost == xp.where(hull & (cost < best_cost), cost, 0.0).max())
-        return xp.select(
-            [best, below, first(fits & reaches, cost), hull | is_round],
-            [-3.0, -2.0, -1.0, xp.abs(xp.log(cost / best_cost))],
-            xp.inf,
-        )
-
-    priority = functools.reduce(xp.minimum, map(priority_for, costs))
-
-    def add(chosen: Array, tree: Array) -> tuple[Array, None]:
-        more = chosen | parts[tree]
-        return xp.where(xp.isfinite(priority[tree]) & (more.sum() <= _PROTOCOLS), more, chosen), None
-
-    return lax.scan(add, chosen, xp.argsort(priority))[0]
-
-
-def _hull(cost: Array, error: Array) -> Array:
-    """A mask of the vertices of the lower convex hull of (cost, error), from raw pairs to the least error."""
-
-    def advance(walk: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        vertices, vertex, _ = walk
-        slopes = hull_slopes(cost, error, cost[vertex], error[vertex])
-        return at(vertices)[vertex].set(True), slopes.argmax(), slopes.max() > 0
-
-    start = xp.zeros(len(cost), bool), xp.zeros((), int), xp.ones((), bool)
-    return lax.while_loop(lambda walk: walk[2], advance, start)[0]
+def searched_memories(memories: Array | None) -> Array | None:
+    """One memory holds only raw pairs, so trees for two fill that menu. So they do for a bad traced value."""
+    return None if memories is None else xp.fmax(memories, 2.0)

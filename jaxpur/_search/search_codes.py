@@ -12,20 +12,32 @@ from jaxpur._codes.stabilizers import RULE_OF_STREAMS, Stabilizers, code_name, o
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import check_size
 from jaxpur._core.pytree import Batched, Rows, pytree, static
+from jaxpur._decay.timing import Timing
 from jaxpur._links.link import Link
-from jaxpur._menus.families.coded import cost_per_output, purify_block
+from jaxpur._menus.families.coded import cost_per_output, memories_with_code, purify_block
+from jaxpur._menus.families.limited import with_memories
 from jaxpur._menus.family import Family, Protocols
-from jaxpur._menus.graph import addition_chain, chain_length, with_steps
+from jaxpur._menus.graph import addition_chain, chain_length, node_moments, simple_graph, with_steps
 from jaxpur._menus.menu import Menu
-from jaxpur._menus.steps import bell_error, validated
+from jaxpur._menus.steps import bell_error, relabelling, validated
+from jaxpur._menus.timed import most_held
 from jaxpur._runtime.arrays import Array, ArrayLike, namespace
 from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._runtime.batching import flatten, map_batch, run_flat, unflatten
 from jaxpur._runtime.kernels.kernel import kernel
-from jaxpur._search.search import Searched, search
+from jaxpur._search.frontier import Trees, grow, without_layers
+from jaxpur._search.search import Searched, search, search_arguments, searched, searched_memories
 from jaxpur._search.searching import map_search, recipes_of_each
-from jaxpur._search.sequences import SEQUENCES, TREES, Pairs, Sequences, best_sequences
-from jaxpur._search.trees import PERMUTATIONS, ROTATIONS, recipe, tree_actions
+from jaxpur._search.selection import fitting, menu_mask, menu_steps
+from jaxpur._search.sequences import (
+    SEQUENCES,
+    TREES,
+    Pairs,
+    Sequences,
+    best_fitting_sequences,
+    best_sequences,
+)
+from jaxpur._search.trees import PERMUTATIONS, ROTATIONS, flipped, recipe, tree_actions
 
 # One link is work enough for a launch, so a batch shares the kernels of a lone link.
 _CHUNKS = (1, 1)
@@ -78,6 +90,30 @@ class SearchedCodes(Family):
     @property
     def fed_by_block(self) -> Array:
         return _after_trees(0.0, self.after_block) > 0
+
+    def memories(self) -> Array:
+        return self._storage()[0].astype(int)
+
+    def streams(self) -> Array:
+        return self._storage()[1]
+
+    def _storage(self) -> Array:
+        """(2, K): each protocol's memories and its streams."""
+        sizes = xp.asarray([(pair_count(code), output_count(code)) for code in self.codes], float)
+
+        def add(table: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            place, source, code = step
+            (memories, streams), (pairs, outputs) = table[source], sizes[code]
+            row = xp.stack([memories_with_code(memories, streams, pairs), streams * outputs])
+            return at(table)[place].set(row), None
+
+        of_trees = xp.pad(self.trees.memories().astype(float), (0, SEQUENCES))
+        steps = TREES + np.arange(SEQUENCES), self.source.astype(np.int32), self.code.astype(np.int32)
+        return lax.scan(add, xp.stack([of_trees, xp.ones(self.count)], axis=1), steps)[0].T
+
+    def searched_again(self, target: float, memories: float, clock: Timing | None) -> Menu:
+        noise = self.trees.gate_error, self.trees.readout_error
+        return search_codes(self.trees.link, target, self.max_pairs, *noise, memories)
 
     def states(self) -> Array:
         return xp.concatenate([self.trees.states(), self.state])
@@ -150,6 +186,7 @@ def search_codes(
     max_pairs: int = 16,
     gate_error: ArrayLike = 0.0,
     readout_error: ArrayLike = 0.0,
+    memories: ArrayLike | None = None,
 ) -> Menu:
     """The best sequences of DEJMPS steps and codes on up to `max_pairs` pairs, for a target `fidelity`.
 
@@ -157,18 +194,33 @@ def search_codes(
     the best for an endless supply and for finite pools, with their parts. Each name is a recipe. The search
     is pruned, so a better sequence may exist. Gradients hold the recipes fixed.
 
+    Args:
+        link, fidelity, gate_error, readout_error: As for `search`. They broadcast.
+        max_pairs: The most inputs of one code, from 2 to 32, for the whole batch.
+        memories: The most pairs that may be held at once, which broadcasts too. The search is then for the
+            best protocols that fit, and the trees are the best of `search` and those that its codes need.
+            Without a limit, nested codes may need millions: see `Menu.memories`.
+
     >>> print(jp.max_rate(jp.search_codes(jp.werner(0.95), fidelity=0.99), fidelity=0.99).rate.round(2))
     0.5
     """
     max_pairs = check_size("max_pairs", max_pairs, 2, MAX_PAIRS)
-    (trees,) = search(link, fidelity, gate_error, readout_error)._families
-    assert isinstance(trees, Searched)
-    start = map_batch(_start, {"link": trees})
-    steps = map_search(
-        _best_sequences, {"link": start}, _CHUNKS, _BYTES_EACH, serial=True, max_pairs=max_pairs
-    )
-    results = _replayed(start, steps, max_pairs)
-    return Menu((SearchedCodes(trees, max_pairs=max_pairs, **steps._asdict(), **results),))
+    if memories is None:
+        (trees,) = search(link, fidelity, gate_error, readout_error)._families
+        assert isinstance(trees, Searched)
+        start = map_batch(_start, {"link": trees})
+        steps = map_search(
+            _best_sequences, {"link": start}, _CHUNKS, _BYTES_EACH, serial=True, max_pairs=max_pairs
+        )
+    else:
+        arguments = search_arguments(link, fidelity, gate_error, readout_error, memories)
+        choices, steps = map_search(
+            _best_that_fit, arguments, _CHUNKS, 2 * _BYTES_EACH, serial=True, max_pairs=max_pairs
+        )
+        trees, memories = searched(link, arguments, choices), arguments["memories"]
+        start = map_batch(_start, {"link": trees})
+    found = SearchedCodes(trees, max_pairs=max_pairs, **steps._asdict(), **_replayed(start, steps, max_pairs))
+    return with_memories(Menu((found,)), memories)
 
 
 def _replayed(start: _Start, steps: Sequences, max_pairs: int) -> dict[str, Array]:
@@ -181,14 +233,45 @@ def _replayed(start: _Start, steps: Sequences, max_pairs: int) -> dict[str, Arra
 
 def _start(trees: Searched) -> _Start:
     _, _, *numbers = validated(trees.link, trees.gate_error, trees.readout_error, trees.target)
-    table = trees.protocols()
-    return _Start(Pairs(trees.states().T, table.cost, table.variance), *numbers)
+    table, held = trees.protocols(), trees.memories().astype(float)
+    return _Start(Pairs(trees.states().T, table.cost, table.variance, held, xp.ones(TREES)), *numbers)
 
 
 def _best_sequences(start: _Start, *, max_pairs: int) -> Sequences:
     noise = start.gate_error, start.readout_error
     steps = best_sequences(library(max_pairs), start.trees, 1 - start.target, *noise)
     return Sequences(*(column.astype(float) for column in steps))
+
+
+def _best_that_fit(
+    link: Link, gate_error: Array, readout_error: Array, target: Array, memories: Array, *, max_pairs: int
+) -> tuple[tuple[Array, Array, Array], Sequences]:
+    """Trees and codes in one search, since the codes decide which trees the menu must hold."""
+    _, weights, *noise, target = validated(link, gate_error, readout_error, target)
+    pauli, limit, memories = relabelling(weights)[0], 1 - target, searched_memories(memories)
+    # Trees that depended on the limit could crowd out a sequence that a lower limit finds.
+    trees = grow(flipped(weights, pauli), limit, xp.asarray(xp.inf), *noise)
+    count, free = len(trees.cost), menu_mask(without_layers(trees), limit)
+    on_free_menu = xp.pad(free, (0, count - len(free)))
+    steps, sources = best_fitting_sequences(
+        library(max_pairs), _as_pairs(trees), on_free_menu, limit, memories, *noise
+    )
+
+    trees = fitting(trees, memories)
+    chosen = menu_mask(trees, limit, sources=sources)
+    inputs, rotations, places = menu_steps(trees, chosen)
+    # If the menu had no room for a code's tree, the code runs on raw pairs, which fits all the more.
+    places = xp.concatenate([xp.where(chosen, places, 0), TREES + xp.arange(SEQUENCES)])
+    steps = Sequences(*(column.astype(float) for column in steps._replace(source=places[steps.source])))
+    return (inputs, rotations, pauli.astype(float)), steps
+
+
+def _as_pairs(trees: Trees) -> Pairs:
+    inputs, is_raw = trees.steps.inputs, np.arange(len(trees.cost)) == 0
+    tries = trees.cost / trees.cost[trees.inputs].sum(axis=0)
+    odds = xp.where(is_raw | (trees.cost == xp.inf), 0.0, xp.maximum(tries - 1, 0.0))
+    variance = node_moments(simple_graph(inputs, is_raw.astype(float), odds)).variance
+    return Pairs(trees.state, trees.cost, variance, most_held(inputs).astype(float), xp.ones_like(variance))
 
 
 def _replay(start: _Start, *steps: Rows, max_pairs: int) -> dict[str, Array]:

@@ -3,6 +3,9 @@
 A useful step lowers the entropy of a pair, so this is a beam search over bands of entropy, from the raw
 pairs down to the target. Each band has a few slots for the pairs with the least estimated cost at the target,
 and offers every code on every rotation of those. The menu then takes the offers that make the best mixes.
+
+With a limit on memories there is a second descent, in which pairs compete only with those that need about as
+many. It never looks at the limit, so more memories only add to the offers that the menu can take.
 """
 
 import math
@@ -13,12 +16,9 @@ import jax
 import numpy as np
 
 from jaxpur._codes.library import Library, accepted_weights, enumerators
-from jaxpur._core.checks import (
-    target_tolerance,
-    within_target,
-)
+from jaxpur._core.checks import target_tolerance, within_target
 from jaxpur._core.pytree import choose
-from jaxpur._menus.families.coded import cost_per_output
+from jaxpur._menus.families.coded import cost_per_output, memories_with_code
 from jaxpur._menus.steps import bell_error
 from jaxpur._numerics.loops import chunk_max
 from jaxpur._runtime.arrays import Array
@@ -29,11 +29,17 @@ from jaxpur._search.trees import PERMUTATIONS
 TREES, SEQUENCES = LADDER, 23
 _BANDS, _LEAST_WIDTH = 48, 0.03
 # A Z check trades balanced errors for skewed ones, which the next step removes cheaply. So pairs compete only
-# with those whose largest error has a like share. Those made one at a time have slots of their own too.
+# with those whose largest error has a like share.
 _SKEWS = (0.55, 0.9)
 _SHAPES = len(_SKEWS) + 1
-_SLOTS, _ROTATIONS = 2 * _SHAPES, len(PERMUTATIONS)
-_AFTER_BLOCK = np.arange(_SLOTS) >= _SHAPES
+# Pairs that make their offers in one turn.
+_AT_ONCE, _ROTATIONS = 2 * _SHAPES, len(PERMUTATIONS)
+# The upper ends of the classes of memories that a pair will need, and the turns that their descent may take.
+_LOADS, _LOAD_TURNS = np.array([4, 6, 8, 11, 15, 20, 28, 40, 60, 90, 150, 300, 800, 3000]), 128
+# Further memories that a pair is expected to need, for each of its streams.
+_AHEAD = 2
+# A pair must promise this share of the cost of any in a lower class.
+_LEAST_SAVING = 0.98
 # The input of a step may cost this multiple of the cheapest tree that reaches the target.
 _COSTLIEST_PART = 1.5
 # The polynomials' rounding error in a Bell weight.
@@ -65,20 +71,43 @@ class Pairs(NamedTuple):
     state: Array  # (4, ...)
     cost: Array
     variance: Array
+    memories: Array
+    streams: Array
 
 
 class Sequences(NamedTuple):
     """Steps in an order in which inputs come first."""
 
-    source: Array  # (SEQUENCES,) a tree, or TREES + an earlier step.
+    source: Array  # (SEQUENCES,) a tree, or the number of trees + an earlier step.
     rotation: Array  # Its index in ROTATIONS.
     code: Array  # Its index in the library.
 
 
-class _Beam(NamedTuple):
-    """The most promising pairs so far, for each band and slot.
+class _Rules(NamedTuple):
+    """Who competes with whom in a band: pairs of one class and one shape."""
 
-    Pairs are numbered: the trees, then the offers by band, code, slot and rotation.
+    classes: int
+    class_of: Callable[[Pairs], Array]
+    saving: float  # See _LEAST_SAVING.
+    turns: int
+
+
+# Pairs that are made one at a time suit finite pools, so they have a class of their own.
+_BY_USE = _Rules(2, lambda pairs: (pairs.streams > 1).astype(int), np.inf, _BANDS)
+_BY_MEMORIES = _Rules(
+    len(_LOADS) + 1,
+    lambda pairs: sum(
+        (pairs.memories + _AHEAD * pairs.streams > load).astype(int) for load in _LOADS.tolist()
+    ),
+    _LEAST_SAVING,
+    _LOAD_TURNS,
+)
+
+
+class _Beam(NamedTuple):
+    """The most promising pairs so far, for each band, class and shape.
+
+    Pairs are numbered: the trees, then the offers by turn, code, place in the turn and rotation.
     """
 
     keys: Array  # Of their estimated cost and their number.
@@ -92,22 +121,75 @@ class _Candidates(NamedTuple):
     error: Array
     cost: Array
     variance: Array
+    memories: Array
+    outputs: Array
+    use: Array
+
+
+class _Descent(NamedTuple):
+    turn: Array
+    beam: _Beam
+    done: Array  # A mask of the beam's pairs that will make no more offers.
+    parents: Array  # (turns, _AT_ONCE) the numbers of the pairs that made each turn's offers.
+    candidates: _Candidates  # (turns, codes × _AT_ONCE)
 
 
 def best_sequences(codes: Library, trees: Pairs, limit: Array, *noise: Array) -> Sequences:
     """The steps that best extend the `trees` for a mean error of `limit`."""
-    parents, candidates = _descend(codes, trees, limit, *noise)
-    offers_shape = _BANDS, len(codes.codes), _SLOTS, _ROTATIONS
+    descent = _descend(codes, enumerators(codes, *noise), _BY_USE, trees, 0, limit, noise[0])
+    steps, found, _ = _best_steps(codes, trees, [descent], limit, np.inf)
+    # Spare places show the smallest codes on the cheapest trees.
+    spare_source, spare_code = xp.divmod(xp.cumsum(~found), len(codes.codes))
+    return choose(found, steps, Sequences(spare_source, 0, spare_code))
+
+
+def best_fitting_sequences(
+    codes: Library, trees: Pairs, on_free_menu: Array, limit: Array, memories: Array, *noise: Array
+) -> tuple[Sequences, Array]:
+    """Likewise within `memories`; and the trees that the best mixes need, the most urgent first.
+
+    The trees `on_free_menu` are those of a search without a limit, whose sequences are thus found too.
+    """
+    polynomials, free = (
+        enumerators(codes, *noise),
+        trees._replace(cost=xp.where(on_free_menu, trees.cost, xp.inf)),
+    )
+    descents = [
+        _descend(codes, polynomials, _BY_USE, free, 0, limit, noise[0]),
+        _descend(codes, polynomials, _BY_MEMORIES, trees, _BY_USE.turns, limit, noise[0]),
+    ]
+    steps, found, sources = _best_steps(codes, trees, descents, limit, memories)
+    spare_code = xp.cumsum(~found) % (codes.pairs.astype(float) <= memories).sum()
+    return choose(found, steps, Sequences(0, 0, spare_code)), sources
+
+
+def _best_steps(
+    codes: Library, trees: Pairs, descents: list[_Descent], limit: Array, memories: Array | float
+) -> tuple[Sequences, Array, Array]:
+    """The steps of the best candidates; a mask of the places that they fill; and the trees that they need."""
+    count, parents = len(trees.cost), xp.concatenate([descent.parents for descent in descents])
+    of_trees = _Candidates(
+        xp.arange(count), bell_error(trees.state), *trees[1:4], xp.ones(count), xp.full(count, _MIX)
+    )
+    candidates = jax.tree.map(
+        lambda *parts: xp.concatenate([part.ravel() for part in parts]),
+        of_trees,
+        *(descent.candidates for descent in descents),
+    )
+    candidates = candidates._replace(cost=xp.where(candidates.memories <= memories, candidates.cost, xp.inf))
+    offers_shape = len(parents), len(codes.codes), _AT_ONCE, _ROTATIONS
 
     def unpack(number: Array) -> Sequences:
-        band, code, slot, rotation = xp.unravel_index(xp.maximum(number - TREES, 0), offers_shape)
-        return Sequences(xp.where(number < TREES, 0, parents[band, slot]), rotation, code)
+        turn, code, place, rotation = xp.unravel_index(xp.maximum(number - count, 0), offers_shape)
+        return Sequences(xp.where(number < count, number, parents[turn, place]), rotation, code)
 
-    wanted = candidates.number[_best_for_each_purpose(codes, candidates, limit)]
-    _, lineages = lax.scan(lambda number, _: (unpack(number).source, number), wanted, length=SEQUENCES + 1)
+    wanted = candidates.number[_best_for_each_purpose(candidates, limit)]
+    roots, lineages = lax.scan(
+        lambda number, _: (unpack(number).source, number), wanted, length=SEQUENCES + 1
+    )
 
     def add(chosen: Array, lineage: Array) -> tuple[Array, None]:
-        new = (lineage >= TREES) & (lineage[:, None] != chosen[None]).all(axis=1)
+        new = (lineage >= count) & (lineage[:, None] != chosen[None]).all(axis=1)
         places = (chosen < _NOTHING).sum() + xp.cumsum(new) - 1
         fits = places[-1] < SEQUENCES
         return at(chosen)[xp.where(new & fits, places, SEQUENCES)].set(lineage, mode="drop"), None
@@ -115,56 +197,91 @@ def best_sequences(codes: Library, trees: Pairs, limit: Array, *noise: Array) ->
     # An offer has a higher number than the pairs that it takes.
     chosen = xp.sort(lax.scan(add, xp.full(SEQUENCES, _NOTHING), lineages.T)[0])
     source, rotation, code = unpack(xp.where(chosen < _NOTHING, chosen, 0))
-    source = xp.where(source < TREES, source, TREES + (chosen[None] < source[:, None]).sum(axis=1))
-    # Spare places show the smallest codes on the cheapest trees.
-    spare_source, spare_code = xp.divmod(xp.cumsum(chosen == _NOTHING), len(codes.codes))
-    return choose(
-        chosen < _NOTHING, Sequences(source, rotation, code), Sequences(spare_source, 0, spare_code)
-    )
+    source = xp.where(source < count, source, count + (chosen[None] < source[:, None]).sum(axis=1))
+    return Sequences(source, rotation, code), chosen < _NOTHING, xp.where(roots < count, roots, 0)
 
 
-def _descend(codes: Library, trees: Pairs, limit: Array, *noise: Array) -> tuple[Array, _Candidates]:
-    """The number of the pair in each band and slot; and the trees, then each code on each of those pairs."""
-    polynomials = enumerators(codes, *noise)
+def _descend(
+    codes: Library,
+    polynomials: Array,
+    rules: _Rules,
+    trees: Pairs,
+    turns_before: int,
+    limit: Array,
+    gate_error: Array,
+) -> _Descent:
+    """Band by band, let the beam's pairs make their offers."""
+    compete, slots = _competition(rules, trees, limit, gate_error), rules.classes * _SHAPES
+    each_turn = len(codes.codes) * _AT_ONCE
+
+    def waiting(descent: _Descent) -> Array:
+        return ((descent.beam.keys < _NOTHING) & ~descent.done).reshape(_BANDS, slots)
+
+    def visit(descent: _Descent) -> _Descent:
+        turn, beam, done, parents, candidates = descent
+        band = waiting(descent).any(axis=1).argmax()
+        ready = waiting(descent)[band] & _promising(
+            beam.keys.reshape(_BANDS, -1, _SHAPES)[band], rules.saving
+        )
+        places = (xp.cumsum(ready)[None] <= np.arange(_AT_ONCE)[:, None]).sum(axis=1)
+        cells = band * slots + xp.minimum(places, slots - 1)
+        inputs = jax.tree.map(lambda leaf: leaf[..., cells], beam.pairs)
+        inputs = inputs._replace(cost=xp.where(places < slots, inputs.cost, xp.inf))
+        offers = _offers(codes, polynomials, inputs)
+
+        first = len(trees.cost) + (turns_before + turn) * each_turn * _ROTATIONS
+        found = _last_steps(codes, inputs, offers, first)
+        # Each later band must be left a turn.
+        later = ready & (np.arange(slots) > places[-1]) & (rules.turns - turn > _BANDS - band)
+        return _Descent(
+            turn + 1,
+            compete(beam, offers, first, band + 1),
+            lax.dynamic_update_slice(done, ~later, (band * slots,)),
+            at(parents)[turn].set(_number(beam.keys[cells])),
+            jax.tree.map(lambda rows, row: at(rows)[turn].set(row), candidates, found),
+        )
+
+    cells, shape = _BANDS * slots, (rules.turns, each_turn)
+    empty = Pairs(xp.full((4, cells), 0.25), xp.full(cells, xp.inf), *[xp.ones(cells)] * 3)
+    beam = compete(_Beam(xp.full(cells, _NOTHING), empty), trees, 0, 0)
+    nowhere, ones = xp.zeros(shape, int), xp.ones(shape)
+    candidates = _Candidates(nowhere, ones, xp.full(shape, xp.inf), ones, ones, ones, nowhere)
+    start = _Descent(xp.zeros((), int), beam, xp.zeros(cells, bool), nowhere[:, :_AT_ONCE], candidates)
+    return lax.while_loop(lambda descent: chunk_max(waiting(descent).any()), visit, start)
+
+
+def _promising(keys: Array, saving: float) -> Array:
+    """A flat mask of one band's (classes, shapes) pairs that promise a `saving` on all lower classes."""
+    estimate = xp.where(keys < _NOTHING, lax.bitcast_convert_type(keys, np.float64), xp.inf)
+    is_lower = np.tri(len(keys), k=-1, dtype=bool)[..., None]
+    return (estimate < saving * xp.where(is_lower, estimate[None], xp.inf).min(axis=1)).ravel()
+
+
+def _offers(codes: Library, polynomials: Array, inputs: Pairs) -> Pairs:
+    """Each code on each rotation of each of the `inputs`."""
     pairs, outputs = (column[:, None].astype(float) for column in (codes.pairs, codes.blocks.outputs))
-    from_block = (np.repeat(_AFTER_BLOCK, _ROTATIONS)[None] | (outputs > 1)).ravel()
-    compete = _competition(trees, limit, noise[0])
+    rotated = inputs.state[PERMUTATIONS.T].swapaxes(1, 2).reshape(4, -1)
+    weights = xp.maximum(accepted_weights(codes, polynomials, rotated), _ROUNDING / 4)
+    success = weights[0] + bell_error(weights)
+    cost, variance, memories, streams = (xp.repeat(part, _ROTATIONS)[None] for part in inputs[1:])
+    cost, variance = cost_per_output(cost, variance, xp.maximum(1 / success - 1, 0.0), pairs, outputs)
+    numbers = cost * _TIE_BREAK, variance, memories_with_code(memories, streams, pairs), streams * outputs
+    return Pairs((weights / success[None]).reshape(4, -1), *(part.ravel() for part in numbers))
 
-    def visit(descent: tuple[Array, _Beam, _Candidates]) -> tuple[Array, _Beam, _Candidates]:
-        band, beam, candidates = descent
-        state, *cost = (lax.dynamic_slice_in_dim(part, band * _SLOTS, _SLOTS, -1) for part in beam.pairs)
-        rotated = state[PERMUTATIONS.T].swapaxes(1, 2).reshape(4, -1)
-        weights = xp.maximum(accepted_weights(codes, polynomials, rotated), _ROUNDING / 4)
-        success = weights[0] + bell_error(weights)
-        mean, variance = (xp.repeat(part, _ROTATIONS)[None] for part in cost)
-        mean, variance = cost_per_output(mean, variance, xp.maximum(1 / success - 1, 0.0), pairs, outputs)
-        offers = Pairs((weights / success[None]).reshape(4, -1), mean.ravel() * _TIE_BREAK, variance.ravel())
-        first, error = TREES + band * len(from_block), bell_error(offers.state) + _ROUNDING
 
-        # As a last step, a code is best on the rotation that leaves the least error.
-        purest = _number(_keys(error, np.arange(len(error))).reshape(-1, _ROTATIONS).min(axis=1))
-        found = _Candidates(first + purest, error[purest], offers.cost[purest], offers.variance[purest])
-        candidates = jax.tree.map(lambda rows, row: at(rows)[band].set(row), candidates, found)
-
-        beam = compete(beam, offers, first, from_block, band + 1)
-        bands = np.arange(len(beam.keys)) // _SLOTS
-        left = xp.where((beam.keys < _NOTHING) & (bands > band), _BANDS - bands, 0).max()
-        # Empty bands are skipped, by all the searches that run side by side.
-        return _BANDS - chunk_max(left), beam, candidates
-
-    cells, shape = _BANDS * _SLOTS, (_BANDS, len(from_block) // _ROTATIONS)
-    empty = Pairs(xp.full((4, cells), 0.25), xp.full(cells, xp.inf), xp.zeros(cells))
-    beam = compete(_Beam(xp.full(cells, _NOTHING), empty), trees, 0, np.False_, 0)
-    candidates = _Candidates(xp.zeros(shape, int), xp.ones(shape), xp.full(shape, xp.inf), xp.zeros(shape))
-    _, beam, candidates = lax.while_loop(
-        lambda descent: descent[0] < _BANDS, visit, (xp.zeros((), int), beam, candidates)
+def _last_steps(codes: Library, inputs: Pairs, offers: Pairs, first: Array) -> _Candidates:
+    """As a last step, a code is best on the rotation that leaves the least error."""
+    error = bell_error(offers.state) + _ROUNDING
+    purest = _number(_keys(error, np.arange(len(error))).reshape(-1, _ROTATIONS).min(axis=1))
+    outputs = np.repeat(codes.blocks.outputs, _AT_ONCE).astype(float)
+    use = xp.where(
+        xp.tile(inputs.streams > 1, len(codes.codes)), _ENDLESS, np.where(outputs > 1, _SCHEDULE, _MIX)
     )
-    of_trees = _Candidates(xp.arange(TREES), bell_error(trees.state), trees.cost, trees.variance)
-    candidates = jax.tree.map(lambda first, rest: xp.concatenate([first, rest.ravel()]), of_trees, candidates)
-    return _number(beam.keys).reshape(_BANDS, _SLOTS), candidates
+    cost, variance, memories = (part[purest] for part in offers[1:4])
+    return _Candidates(first + purest, error[purest], cost, variance, memories, outputs, use)
 
 
-def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[..., _Beam]:
+def _competition(rules: _Rules, trees: Pairs, limit: Array, gate_error: Array) -> Callable[..., _Beam]:
     """A function that lets offers, numbered from `first`, compete for the bands from `first_band` on."""
     # A mix may gain from pairs that pass the target, but a noisy gate leaves an error in any case.
     least = xp.maximum(xp.maximum(limit, target_tolerance(limit)) / 4, gate_error / 16)
@@ -172,17 +289,19 @@ def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[...,
         _entropy(xp.stack([trees.state[:, 0], xp.stack([1 - least, least, 0, 0])], axis=1))
     )
     width = xp.maximum((end - start) / _BANDS, _LEAST_WIDTH)
-    cost_limit = (
-        _COSTLIEST_PART * xp.where(within_target(bell_error(trees.state), limit), trees.cost, xp.inf).min()
-    )
+    reaches = within_target(bell_error(trees.state), limit)
+    # The cheapest tree may need too many memories to rule anything out.
+    cost_limit = _COSTLIEST_PART * xp.where(reaches & (rules is _BY_USE), trees.cost, xp.inf).min()
 
-    def compete(beam: _Beam, offers: Pairs, first: Array, from_block: Array, first_band: Array) -> _Beam:
+    def compete(beam: _Beam, offers: Pairs, first: Array, first_band: Array) -> _Beam:
         entropy, numbers = _entropy(offers.state), first + np.arange(len(offers.cost))
         progress, (largest, _, smallest) = _progress(entropy), ranked_errors(offers.state)
         band = xp.clip(xp.floor((progress - start) / width), 0, _BANDS).astype(int)
         shape = sum((largest > skew * bell_error(offers.state)).astype(int) for skew in _SKEWS)
         useful = (band >= first_band) & (progress < end) & (offers.cost < cost_limit)
-        cell = xp.where(useful, band * _SLOTS + shape + xp.where(from_block, _SHAPES, 0), len(beam.keys))
+        cell = xp.where(
+            useful, (band * rules.classes + rules.class_of(offers)) * _SHAPES + shape, len(beam.keys)
+        )
         estimate = offers.cost * _cost_ahead(entropy, smallest)
         keys = at(beam.keys)[cell].min(_keys(estimate, numbers), mode="drop")
         is_new = keys != beam.keys
@@ -199,15 +318,9 @@ def _competition(trees: Pairs, limit: Array, gate_error: Array) -> Callable[...,
     return compete
 
 
-def _best_for_each_purpose(codes: Library, candidates: _Candidates, limit: Array) -> Array:
+def _best_for_each_purpose(candidates: _Candidates, limit: Array) -> Array:
     """Places among the candidates: the two of each purpose's best mix, and then its best single protocol."""
-    _, error, cost, variance = candidates
-    outputs, after_block = np.broadcast_arrays(codes.blocks.outputs[:, None], _AFTER_BLOCK)
-    use = np.select([after_block, outputs > 1], [_ENDLESS, _SCHEDULE], _MIX)
-    outputs, use = (
-        np.concatenate([np.full(TREES, of_trees), np.tile(of_offers.ravel(), _BANDS)]).astype(float)
-        for of_trees, of_offers in ((1, outputs), (_MIX, use))
-    )
+    _, error, cost, variance, _, outputs, use = candidates
     places, deviation = xp.arange(len(cost)), xp.sqrt(variance)
 
     def least(values: Array) -> Array:

@@ -6,6 +6,7 @@ walked twice: once for each.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,18 @@ from jaxpur._decay.means import Output, as_step, one_minus_powers, raw_output, s
 from jaxpur._numerics.nodes import NO_NODE, fold
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import at, lax, xp
-from jaxpur._search.frontier import LADDER, TREES, Trees, bias, padded, walk_hulls
+from jaxpur._search.frontier import (
+    LAYERED_TREES,
+    TREES,
+    Table,
+    Trees,
+    bias,
+    joined,
+    new_table,
+    pumping_inputs,
+    walk_hulls,
+    walk_layers,
+)
 from jaxpur._search.trees import PERMUTATIONS, rotated_outcomes, rotated_terms
 
 # Every rotation of the kept pair with every one of the sacrificed pair.
@@ -31,7 +43,13 @@ class _Link(NamedTuple):
 
 
 def grow_timed(
-    raw: Array, limit: Array, success: Array, delay: Array, decay: Array, *noise: Array
+    raw: Array,
+    limit: Array,
+    memories: Array | None,
+    success: Array,
+    delay: Array,
+    decay: Array,
+    *noise: Array,
 ) -> tuple[Trees, Array]:
     """As `grow`, from a `raw` pair as it is stored; and each tree's time, in units of a raw pair's."""
     link = _Link(
@@ -40,32 +58,49 @@ def grow_timed(
         misreads=noise[1] > 0,
     )
 
-    def climb(rung: tuple[Output, Array], _: None) -> tuple[tuple[Output, Array], tuple[Output, Array]]:
-        output, odds = _step(link, rung[0], rung[0], xp.zeros(2, xp.int32))
-        return (output, 2 * rung[1] * (1 + odds)), rung
-
     first = raw_output(raw[:, None], success[None], one_minus_powers(decay[:, None], 1.0, MAX_ROUNDS))
-    rounds, cost = lax.scan(climb, (first, xp.ones(())), length=LADDER)[1]
-    inputs = xp.stack([xp.arange(NO_NODE, MAX_ROUNDS, dtype=xp.int32)] * 2)
-    found = padded(Trees(rounds.state[..., 0].T, cost, inputs, xp.zeros_like(inputs)), 2 * TREES)
-    deficits = xp.pad(rounds.deficit[..., 0], ((0, 2 * TREES), (0, 0), (0, 0)))
-
-    def walk(known: tuple[Trees, Array], turn: tuple[Array, ...]) -> tuple[tuple[Trees, Array], None]:
-        (found, deficits), (place, overhead, wanted) = known, turn
-        pairings = functools.partial(_pairings, link, overhead)
-        priced = found._replace(cost=_with_overhead(found, overhead))
-        new, deficits = walk_hulls(priced, limit, pairings, 18, deficits, place, wanted)
-        return (new._replace(cost=_with_overhead(new, 0.0, overhead)), deficits), None
-
     # A delay takes as long as this many raw pairs.
     overhead = delay * success
-    turns = (
-        LADDER + TREES * xp.arange(2, dtype=xp.int32),
-        np.arange(2.0) * overhead,
-        xp.stack([True, delay > 0]),
-    )
-    found = lax.scan(walk, (found, deficits), turns)[0][0]
-    return found, _with_overhead(found, overhead)
+
+    def for_each_cost(walk: Callable[..., Table], both_orders: bool, table: Table) -> Table:
+        def one(table: Table, turn: tuple[Array, Array]) -> tuple[Table, None]:
+            overhead, wanted = turn
+            priced = table._replace(found=table.found._replace(cost=_with_overhead(table.found, overhead)))
+            pairings = functools.partial(_pairings, link, overhead, both_orders)
+            new = walk(priced, limit, pairings=pairings, wanted=wanted)
+            return new._replace(found=new.found._replace(cost=_with_overhead(new.found, 0.0, overhead))), None
+
+        return lax.scan(one, table, (np.arange(2.0) * overhead, xp.stack([True, delay > 0])))[0]
+
+    inputs = np.stack([np.arange(NO_NODE, MAX_ROUNDS, dtype=np.int32)] * 2)
+    rounds, deficits = _rounds(link, first, inputs)
+    table = for_each_cost(walk_hulls, True, _table(rounds, deficits, 2 * TREES))
+    if memories is not None:
+        rounds, deficits = _rounds(link, first, pumping_inputs(len(table.cache)))
+        table = _table(
+            joined(table.found, rounds), xp.concatenate([table.cache, deficits]), 2 * LAYERED_TREES
+        )
+        table = for_each_cost(functools.partial(walk_layers, memories=memories), False, table)
+    return table.found, _with_overhead(table.found, overhead)
+
+
+def _table(known: Trees, deficits: Array, places: int) -> Table:
+    return new_table(known, places, xp.pad(deficits, ((0, places), (0, 0), (0, 0))))
+
+
+def _rounds(link: _Link, raw: Output, inputs: np.ndarray) -> tuple[Trees, Array]:
+    """A ladder and its deficits. Each round keeps the one before, and measures another or a raw pair."""
+    first, pumps = (raw, xp.ones(())), not inputs[1].any()
+
+    def climb(kept: tuple[Output, Array], _: None) -> tuple[tuple[Output, Array], tuple[Output, Array]]:
+        measured = first if pumps else kept
+        output, odds = _step(link, kept[0], measured[0], xp.zeros(2, xp.int32))
+        following = output, (kept[1] + measured[1]) * (1 + odds)
+        # The raw pair is in the table before any pumping.
+        return following, following if pumps else kept
+
+    rounds, cost = lax.scan(climb, first, length=inputs.shape[1])[1]
+    return Trees(rounds.state[..., 0].T, cost, inputs, np.zeros_like(inputs)), rounds.deficit[..., 0]
 
 
 def _with_overhead(trees: Trees, overhead: Array | float, before: Array | float = 0.0) -> Array:
@@ -88,15 +123,24 @@ def _step(link: _Link, kept: Output, sacrificed: Output, rotations: Array) -> tu
 
 
 def _pairings(
-    link: _Link, overhead: Array, deficits: Array, found: Trees, latest: Array, partners: Array
+    link: _Link,
+    overhead: Array,
+    both_orders: bool,
+    deficits: Array,
+    found: Trees,
+    latest: Array,
+    partners: Array,
 ) -> tuple[Array, Trees]:
-    """The deficits, with the `latest` tree's; and the steps on it and each partner, in either order."""
+    """The deficits, with the `latest` tree's; and the steps on it and each partner, which is measured.
+
+    With `both_orders` the partner is also kept.
+    """
     first, second = (Output(found.state[:, k, None], deficits[k, ..., None]) for k in found.inputs[:, latest])
     deficit = _step(link, first, second, found.rotations[:, latest])[0].deficit[..., 0]
     deficits = at(deficits)[latest].set(xp.where(latest == 0, deficits[0], deficit))
 
     both = xp.stack([xp.full_like(partners, latest), partners])
-    kept, sacrificed = both.ravel(), both[::-1].ravel()
+    kept, sacrificed = (both.ravel(), both[::-1].ravel()) if both_orders else both
     lost = correlations(deficits[sacrificed, :, 1:3].transpose(1, 2, 0)) / 4
     flips = flip_weights(found.state[:, sacrificed], lost[:, 0], lost[:, 1])
     joint = flipped_by(found.state[:, None, kept], flips)

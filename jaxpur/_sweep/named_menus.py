@@ -9,6 +9,7 @@ from jaxpur._core.checks import check_choice
 from jaxpur._decay.timing import NO_DECAY_IN_BLOCKS, Timing
 from jaxpur._links.link import Link
 from jaxpur._menus.families.ladders import bbpssw, dejmps, double_selection, pumping
+from jaxpur._menus.families.limited import with_memories
 from jaxpur._menus.menu import Menu, join
 from jaxpur._runtime.arrays import ArrayLike
 from jaxpur._search.search import search
@@ -43,17 +44,21 @@ def named_menu(
     gate_error: ArrayLike,
     readout_error: ArrayLike,
     clock: Timing | None = None,
+    memories: ArrayLike | None = None,
 ) -> Menu:
-    """The named families, joined in the order given. Only the searches look at the target."""
+    """The named families, joined in the order given. Only the searches look at the target.
+
+    With `memories`, a plan can choose only protocols that fit, in every family.
+    """
     hardware: dict[str, Any] = {"gate_error": gate_error, "readout_error": readout_error}
     names = protocol_names(protocols)
     if clock is not None:
         check_can_be_timed(names)
         hardware["timing"] = clock
     menus = [
-        _SEARCHES[name](link, target, **hardware)
+        _SEARCHES[name](link, target, **hardware, memories=memories)
         if name in _SEARCHES
-        else _LADDERS[name](link, rounds, **hardware)
+        else with_memories(_LADDERS[name](link, rounds, **hardware), memories)
         for name in names
     ]
     return join(*menus)

@@ -188,7 +188,7 @@ def test_memories():
 
     assert cases.menu("search").memories[: cases.TREES].tolist() == list(map(most_held, range(cases.TREES)))
     for other in (jp.hashing(menu), jp.join(menu, jp.custom([0.9], [2], [0.5]))):
-        with pytest.raises(ValueError, match="only for menus of rounds or trees"):
+        with pytest.raises(ValueError, match="not counted for hashing or a custom protocol"):
             _ = other.memories
 
 

@@ -105,6 +105,13 @@ class Coded(Derived):
     def fed_by_block(self) -> Array:
         return self.source.fed_by_block | (self.source.outputs > 1)
 
+    def memories(self) -> Array:
+        held = xp.asarray(self.source.memories(), float)
+        return memories_with_code(held, self.source.streams(), self.pairs).astype(int)
+
+    def streams(self) -> Array:
+        return self.kept * self.source.streams()
+
     def states(self) -> Array:
         return self.state
 
@@ -175,6 +182,11 @@ def _relabelling(ladder: Ladder) -> str:
 
 def _raw_state(ladder: Ladder) -> Array:
     return ladder.states()[0]
+
+
+def memories_with_code(memories: Array, streams: Array, pairs: Array) -> Array:
+    """Each stream holds up to n - 1 pairs while the protocol before the code makes one more."""
+    return memories + (pairs - 1) * streams
 
 
 def cost_per_output(
