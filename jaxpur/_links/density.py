@@ -24,6 +24,7 @@ from jaxpur._runtime.memory import check_fits
 _MARGIN = 1e-9
 MOST_ASYMMETRY = 0.02 + _MARGIN
 MOST_TRACE_ERROR = 0.02 + _MARGIN
+MOST_CLIPPED = 0.15 + _MARGIN
 _LEAST_EIGENVALUE = -0.1 - _MARGIN
 # Qiskit's 4×4 forms of a one-qubit channel. Its Choi matrix is a state once scaled.
 _CHANNELS = ("Chi", "PTM", "SuperOp")
@@ -47,13 +48,23 @@ def from_density_matrix(rho: Any, align: bool = True) -> Link:
     The link keeps the whole state too, as `link.density_matrix`.
 
     A trace within 2% of 1 is scaled, an asymmetry up to 0.02 is averaged out, and eigenvalues down to
-    -0.1 are projected onto the nearest state, with a warning. Anything worse is a `ValueError`.
+    -0.1 are projected onto the nearest state, with a warning. So is a trace of up to 1.15 scaled, if an
+    eigenvalue of 0 shows that negative ones were clipped. Anything worse is a `ValueError`.
 
     >>> psi = np.array([0, 1, 1j, 0]) / np.sqrt(2)
     >>> jp.from_density_matrix(0.8 * np.outer(psi, psi.conj()) + 0.2 * np.eye(4) / 4)
     Link(phi_plus=0.85, psi_minus=0.05, psi_plus=0.05, phi_minus=0.05)
     """
     return measured_link("rho", _as_matrices(rho), check_flag("align", align))
+
+
+def is_clipped(trace: Array, least_eigenvalue: Array) -> Array:
+    """Whether negative eigenvalues may have been set to 0, which raises the trace. Entries may be rounded."""
+    return (trace > 1) & (trace <= 1 + MOST_CLIPPED) & (abs(least_eigenvalue) < 1e-3)
+
+
+def _trace_fits(trace: Array, least_eigenvalue: Array) -> Array:
+    return (abs(trace - 1) <= MOST_TRACE_ERROR) | is_clipped(trace, least_eigenvalue)
 
 
 def measured_link(name: str, matrices: Array, align: bool) -> Link:
@@ -132,15 +143,13 @@ def _measure(rows: Rows, *, align: bool) -> tuple[Link, _Faults]:
     trace = xp.trace(given).real
     valid = xp.isfinite(given).all() & (asymmetry <= MOST_ASYMMETRY)
     # Entries far above 1 could overflow, and mean a negative eigenvalue in any case.
-    valid = valid & (
-        (xp.abs(trace - 1) <= MOST_TRACE_ERROR) & (xp.abs(lax.stop_gradient(given)).max() < 1e100)
-    )
+    valid = valid & ((xp.abs(trace - 1) <= MOST_CLIPPED) & (xp.abs(lax.stop_gradient(given)).max() < 1e100))
     matrix = MAGIC.conj().T @ xp.where(valid, given, np.eye(4, dtype=complex)) @ MAGIC
     matrix = matrix + matrix.conj().T
     matrix = matrix / xp.trace(matrix)
     state, eigenvalue = nearest_state(matrix)
     eigenvalue = xp.where(valid, eigenvalue, -xp.inf)
-    valid = valid & (eigenvalue >= _LEAST_EIGENVALUE)
+    valid = valid & (eigenvalue >= _LEAST_EIGENVALUE) & _trace_fits(trace, eigenvalue)
     weights, rotations = aligned(state) if align else (xp.diagonal(state).real, None)
     rest = coherences_of(rotated(MAGIC @ state @ MAGIC.conj().T, rotations))
     link = Link(xp.where(valid, tidied(weights), 0.0), rotations, xp.where(valid, rest, 0.0))
@@ -163,7 +172,7 @@ def _refuse_beyond_repair(name: str, matrices: np.ndarray, faults: _Faults) -> N
             f"and the conjugate of entry [{column}, {row}] is {matrix[column, row].conjugate():.4g}; "
             f"they may differ by at most {MOST_ASYMMETRY:.2g}"
         )
-    if (bad := ~(np.abs(faults.trace - 1) <= MOST_TRACE_ERROR)).any():
+    if (bad := ~_trace_fits(faults.trace, faults.eigenvalue)).any():
         index = first_index(bad)
         raise ValueError(
             f"{name} has trace {faults.trace[index]:.6g}{at_index(index)}, and it must be within "
@@ -179,10 +188,11 @@ def _refuse_beyond_repair(name: str, matrices: np.ndarray, faults: _Faults) -> N
 
 def _repairs(faults: _Faults) -> list[str]:
     """What was done about each fault that is more than rounding, at its worst in the batch."""
-    repairs = []
+    repairs, clipped = [], np.any(faults.trace > 1 + MOST_TRACE_ERROR)
+    cause = " (clipping negative eigenvalues leaves such a trace)" if clipped else ""
     for size, text in (
         (faults.asymmetry, "it was off Hermitian by {0.asymmetry:.2g}, which was averaged out"),
-        (np.abs(faults.trace - 1), "its trace of {0.trace:.7g} was scaled to 1"),
+        (np.abs(faults.trace - 1), "its trace of {0.trace:.7g} was scaled to 1" + cause),
         (
             -faults.eigenvalue,
             "its least eigenvalue was {0.eigenvalue:.2g}, so it was projected onto the nearest state, "

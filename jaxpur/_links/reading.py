@@ -21,7 +21,7 @@ FileName = str | os.PathLike[str]
 def read_link(
     path: FileName, align: bool = True, *, name: str | None = None, imag: FileName | None = None
 ) -> Link:
-    """The link in a file that holds one 4×4 density matrix, or Bell weights with their names.
+    """The link in a file that holds one 4×4 density matrix, or named Bell weights or means of Paulis.
 
     The file may be NumPy, MATLAB, HDF5, netCDF, `.xlsx`, JSON, YAML, CSV or a printout, of up to 10 MB.
     `name` chooses among several states, and `imag` is a second file with the imaginary part. A matrix is

@@ -15,7 +15,16 @@ import numpy as np
 OBJECT = "pickled or MATLAB objects, which are never loaded"
 TOO_LARGE = "more than a state"
 UNREADABLE = "numbers that cannot be read"
+COUNTS = f"{TOO_LARGE}, in large numbers"
 UNREAD = (OBJECT, TOO_LARGE, UNREADABLE)
+# Empty rows and columns of a sheet are kept up to here, so that messages give the right line.
+_LAST_EMPTY = 100
+
+
+def too_large(items: list) -> str:
+    """What stands for a long list."""
+    numbers = list(map(float, re.findall(r"(?<![\w.'])\d+\.?\d*(?:e[+-]\d+)?", str(items[:200]))))
+    return COUNTS if sum(n > 16 for n in numbers) > max(7, sum(0 < n < 1 for n in numbers)) else TOO_LARGE
 
 
 def _npy(file: Any) -> Any:
@@ -89,13 +98,18 @@ def _netcdf(file: io.BytesIO) -> Any:
 def _xlsx(file: io.BytesIO) -> dict[str, str]:
     from openpyxl import load_workbook
 
-    sheets = {}
-    for values, formulas in zip(load_workbook(file, data_only=True), load_workbook(file), strict=True):
+    def filled(sheet: Any) -> dict[tuple[int, int], Any]:
+        sheet.reset_dimensions()  # Those count the cells that have only a format.
+        return {(c.row, c.column): c.value for row in sheet.rows for c in row if c.value is not None}
+
+    sheets, books = {}, (load_workbook(file, read_only=True, data_only=only) for only in (True, False))
+    for values, formulas in zip(*books, strict=True):
+        # A formula that was never worked out must not pass for an empty cell.
+        cells = dict.fromkeys(filled(formulas), "#FORMULA!") | filled(values)
+        used = [{place[axis] for place in cells} for axis in (0, 1)]
+        rows, columns = (sorted({*each, *range(1, min(max(each, default=0), _LAST_EMPTY))}) for each in used)
         table = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
-        for row in formulas:
-            # A formula that was never worked out must not pass for an empty cell.
-            cells = [(values[cell.coordinate].value, cell.data_type) for cell in row]
-            table.writerow("#FORMULA!" if cell == (None, "f") else cell[0] for cell in cells)
+        table.writerows([cells.get((row, column)) for column in columns] for row in rows)
         sheets[values.title] = text.getvalue()
     return sheets
 
@@ -107,7 +121,7 @@ def _plain(value: Any) -> Any:
         return OBJECT
     if isinstance(value, np.ndarray | np.generic):
         fields = {key: cast(Any, value)[key] for key in value.dtype.names or ()}
-        return fields or value.tolist() if 0 < value.size <= 64 else TOO_LARGE
+        return fields or value.tolist() if 0 < value.size <= 64 else too_large(value.flat[:200].tolist())
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .binary import OBJECT, TOO_LARGE, UNREADABLE
+from .binary import COUNTS, OBJECT, TOO_LARGE, UNREADABLE
 from .labels import SAYS_LABELS, Labels, basis, mentions_basis, unknown_labels, words
 from .matrices import Variables, is_real, of_kind
 
@@ -103,7 +103,7 @@ def refuse_counts(variables: Variables) -> None:
     numbers = set(map(float, re.findall(r"(?<!line )(?<![\w./])\d++\.?+\d*+(?!/|\*I/)", text)))
     numbers.update(*(array.real.flat for array in of_kind(variables, np.ndarray).values()))
     least = 1 if re.search(r"(?i)count|coinc|\bHH\b|\.00\b", text) else 7
-    too_large = [key for key, note in of_kind(variables, str).items() if note == TOO_LARGE]
-    unread = any(re.search("(?i)count|coinc", key) for key in too_large)
+    too_large = [key for key, note in of_kind(variables, str).items() if note.startswith(TOO_LARGE)]
+    unread = any(re.search("(?i)count|coinc", key) or variables[key] == COUNTS for key in too_large)
     if unread or sum(n > 16 for n in numbers) > max(least, sum(0 < n < 1 for n in numbers)):
         raise ValueError("these seem to be tomography counts; a state must be reconstructed from them first")

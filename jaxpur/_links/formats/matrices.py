@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..density import MOST_ASYMMETRY, MOST_TRACE_ERROR
+from ..density import MOST_ASYMMETRY, MOST_CLIPPED, MOST_TRACE_ERROR, is_clipped
 from .labels import PRODUCT_NAMES, Labels, basis, vectors
 
 # What every format gives, by name: an array, a dict of Bell weights, a tuple of labels, a string for a
@@ -77,9 +77,10 @@ def unphysicality(state: Any) -> float:
     """How far a matrix or weights are from a state, where 1 is the most that can be repaired."""
     if isinstance(state, dict):
         return abs(sum(state.values()) - 1) / MOST_TRACE_ERROR
-    return max(
-        abs(state - state.conj().T).max() / MOST_ASYMMETRY, abs(state.trace().real - 1) / MOST_TRACE_ERROR
-    )
+    trace, limit = state.trace().real, MOST_TRACE_ERROR
+    if trace > 1 + limit and is_clipped(trace, np.linalg.eigvalsh(state)[0] / trace):
+        limit = MOST_CLIPPED
+    return max(abs(state - state.conj().T).max() / MOST_ASYMMETRY, abs(trace - 1) / limit)
 
 
 def same(first: Any, second: Any) -> bool:

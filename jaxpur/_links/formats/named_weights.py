@@ -1,40 +1,63 @@
-"""Bell weights that stand beside or below their names in a text."""
+"""Bell weights, or means of Paulis, that stand beside or below their names in a text."""
 
+import contextlib
 import re
+from collections.abc import Callable
 
 from ..link import BELL_NAMES
 from .entries import cells
-from .labels import BELL_LABEL, bell_name
+from .labels import BELL_LABEL, Labels, bell_name
 from .lines import Line
+from .matrices import Variables
+from .pauli_means import PAULI_LABEL, PAULI_NAMES, inverted, pauli_name
 
 _FILLER = re.compile(r"(?i)weight|population|probability|fidelity|state|is|->|[→≈~#%]|\*+|_\w+")
 
 
 def weight_columns(lines: list[Line]) -> list[dict]:
     """The named weights, once for each column of numbers, since one may be an uncertainty or a count."""
-    weights: dict[str, list] = {}
-    header: list[str] = []
-    for number, text, comment in lines:
-        text = BELL_LABEL.sub(lambda match: f"\t{bell_name(match)}\t", text)
-        found = [cell for cell in cells(text) if not _FILLER.fullmatch(cell.text)]
-        kinds = "".join("N" if c.text in BELL_NAMES else "w" if c.value is None else "v" for c in found)
-        if "v" not in kinds and (kinds.count("N") > 1 or kinds == "N"):
-            header = [cell.text for cell in found]
-        elif not comment:
-            header = [] if "N" in kinds else header
-            names = [cell.text for cell in found if cell.text in BELL_NAMES]
-            if (run := re.fullmatch("(N{2,})(v+)", kinds)) and len(run[1]) != len(run[2]):
-                raise ValueError(f"line {number} has {len(run[1])} Bell states and {len(run[2])} weights")
-            for name, (start, end) in _below(header, kinds) or zip(names, _beside(kinds), strict=False):
-                values = [cell.value for cell in found[start:end]]
-                if values and weights.setdefault(name, values) != values:
-                    raise ValueError(f"line {number} gives {name} a second, different value")
-    columns = [dict(zip(weights, each, strict=True)) for each in zip(*weights.values(), strict=False)]
+    columns = _columns(lines, BELL_LABEL, bell_name, BELL_NAMES)
     # A lone weight is a remark, unless it is a plain 1 and no other state is named.
     named = {
         bell_name(match) for line in lines if not line.comment for match in BELL_LABEL.finditer(line.text)
     }
-    return columns if len(weights) > 1 or (list(weights.values()) == [[1]] and len(named) == 1) else []
+    is_pure = len(named) == 1 and [list(column.values()) for column in columns] == [[1]]
+    return [column for column in columns if len(column) > 1 or is_pure]
+
+
+def pauli_states(lines: list[Line]) -> Variables:
+    """The state of each column of numbers that holds the means of all the Paulis."""
+    if len(PAULI_LABEL.findall(" ".join(line.text for line in lines))) < 15:
+        return {}
+    found: Variables = {}
+    # Labels that come several times are the settings of counts.
+    with contextlib.suppress(ValueError):
+        for index, means in enumerate(_columns(lines, PAULI_LABEL, pauli_name, PAULI_NAMES), 1):
+            found |= inverted(f"column {index}", means)
+    return found
+
+
+def _columns(lines: list[Line], label: re.Pattern[str], name_of: Callable, known: Labels) -> list[dict]:
+    weights: dict[str, list] = {}
+    header: list[str] = []
+    for number, text, comment in lines:
+        text = label.sub(lambda match: f"\t{name_of(match)}\t", text)
+        found = [cell for cell in cells(text) if not _FILLER.fullmatch(cell.text)]
+        kinds = "".join("N" if c.text in known else "w" if c.value is None else "v" for c in found)
+        if "v" not in kinds and (kinds.count("N") > 1 or kinds == "N"):
+            header = [cell.text for cell in found]
+        elif not comment:
+            header = [] if "N" in kinds else header
+            names = [cell.text for cell in found if cell.text in known]
+            if (run := re.fullmatch("(N{2,})(v+)", kinds)) and len(run[1]) != len(run[2]):
+                raise ValueError(f"line {number} has {len(run[1])} Bell states and {len(run[2])} weights")
+            for name, (start, end) in _below(header, kinds, known) or zip(
+                names, _beside(kinds), strict=False
+            ):
+                values = [cell.value for cell in found[start:end]]
+                if values and weights.setdefault(name, values) != values:
+                    raise ValueError(f"line {number} gives {name} a second, different value")
+    return [dict(zip(weights, each, strict=True)) for each in zip(*weights.values(), strict=False)]
 
 
 def _beside(kinds: str) -> list[tuple[int, int]]:
@@ -45,9 +68,9 @@ def _beside(kinds: str) -> list[tuple[int, int]]:
     return [match.span(1) for match in re.finditer(pattern, kinds)]
 
 
-def _below(header: list[str], kinds: str) -> list:
+def _below(header: list[str], kinds: str, known: Labels) -> list:
     """Where the number under each name is. A row may start with an index."""
-    names = [title for title in header if title in BELL_NAMES]
+    names = [title for title in header if title in known]
     titles = names if len(kinds) == len(names) else header
     places = {name: titles.index(name) + len(kinds) - len(titles) for name in names}
     fits = len(kinds) - len(titles) in (0, 1) and all(kinds[i] == "v" for i in places.values())

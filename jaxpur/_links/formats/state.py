@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..density import MOST_TRACE_ERROR
 from .binary import UNREAD
 from .doubts import doubts, refuse_counts
 from .labels import basis, split_part, words
 from .matrices import NEEDED, NUMBERS, Variables, best_matrix, is_real, of_kind, same, unphysicality
+from .pauli_means import INVERTED
 
 _IDEAL = re.compile(r"^(?!.*(fidel|measured|mle|reconstr)).*(ideal|target|theor|expected|\bref(\b|erence))")
 _MEASURED = re.compile(r"\b(measured|actual|fit|fitted|mle|reconstr\w*|raw)\b")
@@ -18,13 +20,15 @@ _STATE = re.compile(r"\b(rho|ρ|density)\b")
 
 def find_state(variables: Variables, name: str | None, imag: Variables | None) -> tuple[Any, list[str]]:
     """A matrix or Bell weights, and the warnings about them. `imag` is the file of the imaginary part."""
-    path = _choose(variables := _joined(variables), name)
+    path, rivals = _choose(variables := _joined(variables), name)
     if imag is not None:
         variables |= _completed(variables, path, imag)
     states, labels = _states(variables), _labels(variables, path)
     if isinstance(state := states[path], ValueError):
         raise state
     found = _ideal_by_default(variables, path) if name is None else []
+    if rivals:
+        found.append(f"{_shown(path)!r} was taken, but {rivals} may be meant; name= (--name) chooses")
     if isinstance(state, dict):
         return state, found
     for key, other in states.items():
@@ -103,9 +107,12 @@ def _states(variables: Variables) -> Variables:
     return found
 
 
-def _choose(variables: Variables, name: str | None) -> str:
+def _choose(variables: Variables, name: str | None) -> tuple[str, list[str]]:
+    """The state's name, and those of other matrices that were passed over only for their trace."""
     states = _states(variables)
-    names = [_shown(path) for path in states if _is_state(states[path])][:20]
+    names = [_shown(path) for path in states if _is_state(states[path]) or _is_nearly_a_state(states[path])][
+        :20
+    ]
     is_hermitian = any(np.allclose(each, each.conj().T) for each in of_kind(states, np.ndarray).values())
     if not (names or is_hermitian or of_kind(states, dict)):
         refuse_counts(variables)
@@ -128,12 +135,15 @@ def _choose(variables: Variables, name: str | None) -> str:
     if unread and not pool and not _IDEAL.search(words(name or "")):
         raise ValueError(f"{min(readable)!r} is named as an ideal state, and {unread[0]!r} is not one state")
     pool = pool or readable
-    # Weights beside a matrix summarise it.
+    rivals = [path for path in pool if _is_nearly_a_state(pool[path])]
+    # Means of Paulis are the data behind a matrix, and weights beside a matrix summarise it.
+    if any(_is_state(pool[path]) and INVERTED not in path for path in pool):
+        pool = {path: pool[path] for path in pool if INVERTED not in path}
     pool = {path: pool[path] for path in of_kind(pool, np.ndarray) if _is_state(pool[path])} or pool
     best = min(pool, key=lambda path: unphysicality(pool[path]))
     if not all(same(state, pool[best]) for state in pool.values() if _is_state(state)):
         raise ValueError(f"found several states, {names}; name= (--name) chooses among more than one state")
-    return best
+    return best, [_shown(path) for path in rivals if path != best]
 
 
 def _called(name: str, paths: Iterable[str]) -> list[str]:
@@ -168,7 +178,14 @@ def _is_state(value: Any) -> bool:
     """Whether this is meant as a state, even if it has other faults."""
     if isinstance(value, dict):
         return unphysicality(value) <= 1
-    return np.shape(value) == (4, 4) and unphysicality(np.diag(value.diagonal().real)) <= 1
+    return np.shape(value) == (4, 4) and abs(value.trace().real - 1) <= MOST_TRACE_ERROR
+
+
+def _is_nearly_a_state(value: Any) -> bool:
+    """Whether this would be a state but for its trace, as a fit may be."""
+    if np.shape(value) != (4, 4) or _is_state(value) or not 0.7 < value.trace().real < 1.5:
+        return False
+    return unphysicality(value / value.trace().real) <= 1
 
 
 def _is_imaginary_part(value: Any) -> bool:

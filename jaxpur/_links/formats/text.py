@@ -11,7 +11,7 @@ from .entries import with_decimal_points
 from .labels import PAIR, PRODUCT_NAMES, as_labels, basis, listed_basis, split_part, state_names
 from .lines import MOST_CHARACTERS, NOTES, Line, is_too_long, sorted_columns, split_lines
 from .matrices import TOO_MUCH, Variables, matrices, of_kind
-from .named_weights import weight_columns
+from .named_weights import pauli_states, weight_columns
 from .rows import Row, are_indices, scan
 from .state import first_with_state
 
@@ -44,6 +44,8 @@ def _variables(text: str, decimal_comma: bool, joined: bool) -> Variables:
             found |= _matrix(title + f" {i + 1}" * (titles.count(title) > 1), blocks[i])
     except ValueError as error:
         found["matrix"] = error
+    if not any(np.shape(value) in ((4, 4), (8, 4), (4, 8)) for value in found.values()):
+        found = pauli_states(lines) or found
     if not any(np.size(value) in (16, 32) for value in found.values()):
         found = {f"weights {n}": each for n, each in enumerate(weight_columns(lines), 1)} or found
     for number, pieces in itertools.groupby(given, lambda line: line.number):

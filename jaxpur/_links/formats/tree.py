@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .binary import OBJECT, TOO_LARGE, UNREADABLE
+from .binary import OBJECT, UNREADABLE, too_large
 from .entries import normalise, number_in
 from .labels import BELL_LABEL, SAYS_LABELS, basis, listed_basis
+from .lines import NOTES, split_lines
 from .matrices import NUMBERS, TOO_MUCH, Variables, of_kind
+from .named_weights import pauli_states
+from .pauli_means import PAULI_LABEL, inverted, pauli_labels
 from .text import read_text
 
 _WEIGHT_KEY = re.compile(rf"(?i)(?:(?:[pwf]|weight|prob)[_(])?{BELL_LABEL.pattern}(?:_weight|_prob|\))?")
@@ -21,11 +24,13 @@ _SETTINGS = re.compile("(?i)(measure|setting|gates|proj)[^.]*$")
 
 def read_tree(tree: Any) -> Variables:
     found: Variables = {}
-    pending = [("", tree)]
+    pending, listed = [("", tree)], {}
     for path, value in pending:
         if len(pending) > 20_000:
             raise ValueError(TOO_MUCH)
-        if (variable := _labels(path, value) or _array(value)) is not None:
+        if names := pauli_labels(value):
+            listed[path] = names
+        elif (variable := _labels(path, value) or _array(value)) is not None:
             found[path] = variable
         elif table := _table(value):
             found |= {f"{path}.{key}": table[key] for key in table}
@@ -34,6 +39,9 @@ def read_tree(tree: Any) -> Variables:
             named = [f"{key}\t{value[key]}" for key in value if _WEIGHT_KEY.fullmatch(normalise(key).strip())]
             weights = of_kind(read_text("\n".join(named)), dict) if 0 < len("".join(named)) < 300 else {}
             found |= {f"{path}.{key}": each for key, each in weights.items()}
+            if paulis := [f"{key}\t{value[key]}" for key in value if PAULI_LABEL.fullmatch(key.strip())]:
+                states = pauli_states(split_lines("\n".join(paulis)[:5000]))
+                found |= {f"{path}.{key}".strip("."): each for key, each in states.items()}
         elif not isinstance(value, list) or all(isinstance(item, str) for item in value):
             is_printout = len(_BELOW_ONE.findall(str(value)[:3000])) >= 12
             found[path] = note = UNREADABLE if is_printout else normalise(str(value)[:300])
@@ -44,7 +52,18 @@ def read_tree(tree: Any) -> Variables:
         elif len(value) <= 5 and any(np.shape(_array(row))[:1] == (4,) for row in value):
             found[path] = ValueError(f"{path!r} has uneven rows, or entries that are not numbers")
         else:
-            found[path] = OBJECT if OBJECT in str(value[:1]) else TOO_LARGE
+            found[path] = OBJECT if OBJECT in str(value[:1]) else too_large(value)
+    return _with_inversions(found, listed)
+
+
+def _with_inversions(found: Variables, listed: dict[str, list[str]]) -> Variables:
+    """Each list of numbers that the nearest `listed` Pauli labels fit becomes a state."""
+    for path, array in of_kind(found, np.ndarray).items():
+        fitting = [key for key in listed if array.squeeze().shape == (len(listed[key]),)]
+        if fitting and not NOTES.search(path):
+            names = listed[max(fitting, key=lambda key: len(set(key.split(".")) & set(path.split("."))))]
+            if state := inverted(path, dict(zip(names, array.ravel().tolist(), strict=True))):
+                found = {key: each for key, each in found.items() if key != path} | state
     return found
 
 
