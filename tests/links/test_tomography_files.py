@@ -67,6 +67,23 @@ def test_means_give_way_to_a_matrix_but_not_to_an_ideal_one(read):
 def test_means_with_one_missing_are_refused(read, form):
     with pytest.raises(ValueError):
         read(FORMS[form]({key: mean for key, mean in MEANS.items() if key != "XZ"}))
+    with pytest.raises(ValueError):
+        read(FORMS[form](MEANS | {"ZY": None}))
+
+
+def test_a_missing_mean_is_named(read):
+    with pytest.raises(ValueError, match=r"means of Paulis, .* found no XZ$"):
+        read("".join(f"{key},{mean}\n" for key, mean in MEANS.items() if key != "XZ"))
+
+
+def test_sheets_of_parts_pair_up_under_any_titles(read):
+    book = openpyxl.Workbook()
+    for name, rows in (("Re", [["Run 3"], *RHO.real.tolist()]), ("Im", RHO.imag.tolist())):
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(file := io.BytesIO())
+    assert_is(read(file.getvalue()), RHO)
 
 
 def test_two_columns_of_means_need_a_name(read):

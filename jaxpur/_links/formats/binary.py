@@ -23,7 +23,7 @@ _LAST_EMPTY = 100
 
 def too_large(items: list) -> str:
     """What stands for a long list."""
-    numbers = list(map(float, re.findall(r"(?<![\w.'])\d+\.?\d*(?:e[+-]\d+)?", str(items[:200]))))
+    numbers = list(map(float, re.findall(r"(?<![\w.])\d+\.?\d*(?:e[+-]\d+)?", str(items[:200]))))
     return COUNTS if sum(n > 16 for n in numbers) > max(7, sum(0 < n < 1 for n in numbers)) else TOO_LARGE
 
 

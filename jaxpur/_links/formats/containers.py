@@ -45,10 +45,13 @@ def _sheets(sheets: dict[str, str]) -> Variables:
     found: Variables = {}
     for name, text in sheets.items():
         sheet = read_text(text) if len(text) < MOST_CHARACTERS else {"matrix": TOO_LARGE}
+        # The sheets Re and Im pair up, whatever titles stand over their matrices.
+        if split_part(name)[1] and len(titles := list(of_kind(sheet, NUMBERS))) == 1:
+            sheet = {re.sub(rf"^{re.escape(titles[0])}(?=$|\.)", "matrix", key): sheet[key] for key in sheet}
         found |= {f"{name}.{key}": value for key, value in sheet.items()}
-    # Beside a sheet with a matrix, one that cannot be read is only a doubt.
+    # Beside a sheet with a matrix, one that cannot be read is only a doubt, unless it holds a part.
     faults = of_kind(found, ValueError) if of_kind(found, NUMBERS) else {}
-    return found | {key: f"{UNREADABLE}: {fault}" for key, fault in faults.items()}
+    return found | {key: f"{UNREADABLE}: {fault}" for key, fault in faults.items() if not split_part(key)[1]}
 
 
 def _binary(kind: str, data: bytes) -> Any:

@@ -1,6 +1,5 @@
 """Bell weights, or means of Paulis, that stand beside or below their names in a text."""
 
-import contextlib
 import re
 from collections.abc import Callable
 
@@ -12,11 +11,13 @@ from .matrices import Variables
 from .pauli_means import PAULI_LABEL, PAULI_NAMES, inverted, pauli_name
 
 _FILLER = re.compile(r"(?i)weight|population|probability|fidelity|state|is|->|[→≈~#%]|\*+|_\w+")
+_GAP = re.compile(r"(?<=\d[,;\t])(?=[,;\t]+ *[-\d])")
+_INDEX = re.compile(r"^\d+[,;\t ]+(?=\W?[IXYZixyz])")
 
 
 def weight_columns(lines: list[Line]) -> list[dict]:
     """The named weights, once for each column of numbers, since one may be an uncertainty or a count."""
-    columns = _columns(lines, BELL_LABEL, bell_name, BELL_NAMES)
+    columns = _columns(_named_numbers(lines, BELL_LABEL, bell_name, BELL_NAMES))
     # A lone weight is a remark, unless it is a plain 1 and no other state is named.
     named = {
         bell_name(match) for line in lines if not line.comment for match in BELL_LABEL.finditer(line.text)
@@ -29,15 +30,23 @@ def pauli_states(lines: list[Line]) -> Variables:
     """The state of each column of numbers that holds the means of all the Paulis."""
     if len(PAULI_LABEL.findall(" ".join(line.text for line in lines))) < 15:
         return {}
-    found: Variables = {}
-    # Labels that come several times are the settings of counts.
-    with contextlib.suppress(ValueError):
-        for index, means in enumerate(_columns(lines, PAULI_LABEL, pauli_name, PAULI_NAMES), 1):
-            found |= inverted(f"column {index}", means)
-    return found
+    # Means have no sum to check them by, so neither a neighbour nor an index may stand in for a gap.
+    lines = [line._replace(text=_GAP.sub("?", _INDEX.sub("", line.text))) for line in lines]
+    try:
+        numbers = _named_numbers(lines, PAULI_LABEL, pauli_name, PAULI_NAMES)
+    except ValueError:  # Labels that come several times are the settings of counts.
+        return {}
+    if len({len(numbers[name]) for name in numbers if name != "II"}) != 1:
+        return {}
+    states = [inverted(f"column {index}", means) for index, means in enumerate(_columns(numbers), 1)]
+    return {name: value for state in states for name, value in state.items()}
 
 
-def _columns(lines: list[Line], label: re.Pattern[str], name_of: Callable, known: Labels) -> list[dict]:
+def _columns(numbers: dict[str, list]) -> list[dict]:
+    return [dict(zip(numbers, each, strict=True)) for each in zip(*numbers.values(), strict=False)]
+
+
+def _named_numbers(lines: list[Line], label: re.Pattern[str], name_of: Callable, known: Labels) -> dict:
     weights: dict[str, list] = {}
     header: list[str] = []
     for number, text, comment in lines:
@@ -57,7 +66,7 @@ def _columns(lines: list[Line], label: re.Pattern[str], name_of: Callable, known
                 values = [cell.value for cell in found[start:end]]
                 if values and weights.setdefault(name, values) != values:
                     raise ValueError(f"line {number} gives {name} a second, different value")
-    return [dict(zip(weights, each, strict=True)) for each in zip(*weights.values(), strict=False)]
+    return weights
 
 
 def _beside(kinds: str) -> list[tuple[int, int]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..density import MOST_TRACE_ERROR
 from .labels import PRODUCT_NAMES
-from .matrices import Variables
+from .matrices import Variables, of_kind
 
 PAULI_LABEL = re.compile(r"(?i)[<⟨]?(?<![^\W_])([IXYZ])(?: ?[⊗*] ?)?([IXYZ])(?![^\W_])[>⟩]?")
 _PAULIS = {"I": np.eye(2), "X": np.eye(2)[::-1], "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
@@ -39,3 +39,14 @@ def inverted(name: str, means: dict[str, complex]) -> Variables:
     matrix = sum(mean * np.kron(_PAULIS[label[0]], _PAULIS[label[1]]) for label, mean in means.items())
     name = f"{name.strip('.')} {INVERTED}".strip()
     return {name: np.asarray(matrix / 4, complex), f"{name}.basis": PRODUCT_NAMES}
+
+
+def refuse_broken_means(variables: Variables) -> None:
+    """Name the cause where a file without a state is full of Pauli labels."""
+    text = " ".join([*variables, *of_kind(variables, str).values()])
+    if len(named := set(map(pauli_name, PAULI_LABEL.finditer(text)))) >= 9:
+        missing = [name for name in PAULI_NAMES[1:] if name not in named]
+        raise ValueError(
+            "these seem to be means of Paulis, and a state needs one number from -1 to 1 for each of "
+            f"IX to ZZ{'; found no ' * bool(missing)}{', '.join(missing)}"
+        )

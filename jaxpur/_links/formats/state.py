@@ -11,7 +11,7 @@ from .binary import UNREAD
 from .doubts import doubts, refuse_counts
 from .labels import basis, split_part, words
 from .matrices import NEEDED, NUMBERS, Variables, best_matrix, is_real, of_kind, same, unphysicality
-from .pauli_means import INVERTED
+from .pauli_means import INVERTED, refuse_broken_means
 
 _IDEAL = re.compile(r"^(?!.*(fidel|measured|mle|reconstr)).*(ideal|target|theor|expected|\bref(\b|erence))")
 _MEASURED = re.compile(r"\b(measured|actual|fit|fitted|mle|reconstr\w*|raw)\b")
@@ -116,6 +116,7 @@ def _choose(variables: Variables, name: str | None) -> tuple[str, list[str]]:
     is_hermitian = any(np.allclose(each, each.conj().T) for each in of_kind(states, np.ndarray).values())
     if not (names or is_hermitian or of_kind(states, dict)):
         refuse_counts(variables)
+        refuse_broken_means(variables)
     if name is not None:
         states = {path: states[path] for path in _called(name, variables) if path in states}
         if not states:

@@ -29,7 +29,7 @@ def read_tree(tree: Any) -> Variables:
         if len(pending) > 20_000:
             raise ValueError(TOO_MUCH)
         if names := pauli_labels(value):
-            listed[path] = names
+            listed[path], found[f"list {len(listed)}"] = names, " ".join(names)
         elif (variable := _labels(path, value) or _array(value)) is not None:
             found[path] = variable
         elif table := _table(value):
