@@ -18,6 +18,7 @@ import numpy as np
 
 import jaxpur as jp
 from experiments.benchmarks import baselines
+from experiments.benchmarks.chains import chains
 from experiments.benchmarks.codes import SEARCHES, codes_peak_bytes, search_times
 from experiments.benchmarks.distributions import consumption_times, production_peak_memory
 from experiments.benchmarks.first_calls import DEADLINE_OPTIONS, adam_seconds, call_of
@@ -314,6 +315,7 @@ SECTIONS = (
     layouts,
     small_pools,
     timed,
+    chains,
     slowest_element,
 )
 

@@ -11,6 +11,8 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxpur._chains.chain import Chain, segment
+from jaxpur._chains.search.search_chain import search_chain
 from jaxpur._decay.timing import timing
 from jaxpur._distributions.consumption import consumption
 from jaxpur._distributions.normal import normal_consumption
@@ -52,6 +54,7 @@ if TYPE_CHECKING:
     from jaxpur import plot
 
 __all__ = [
+    "Chain",
     "Link",
     "Menu",
     "Optimum",
@@ -97,7 +100,9 @@ __all__ = [
     "rounds_needed",
     "schedule",
     "search",
+    "search_chain",
     "search_codes",
+    "segment",
     "simulate",
     "swap",
     "sweep",

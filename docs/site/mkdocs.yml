@@ -66,9 +66,10 @@ nav:
   - Real hardware:
       - Noisy gates: noise.md
       - Time and decay: timing.md
-      - Chains of links: chains.md
+      - Repeater chains: chains.md
       - Measured states: measured-states.md
       - "Notebook: what to improve": notebooks/5-hardware.md
+      - "Notebook: a repeater chain": notebooks/6-chains.md
   - Gradients:
       - Differentiating with JAX: gradients.md
       - "Notebook: gradients": notebooks/3-gradients.md
@@ -86,6 +87,7 @@ nav:
           - Menus: reference/menus.md
           - Plans: reference/plans.md
           - A finite pool: reference/a-finite-pool.md
+          - Repeater chains: reference/repeater-chains.md
           - Sweeps and plots: reference/sweeps-and-plots.md
       - The paper: paper.md
   - How it works:

@@ -14,12 +14,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jaxpur._cli import plan, plot, sweep
+from jaxpur._cli import chain, plan, plot, sweep
 from jaxpur._runtime import progress
 from jaxpur._version import __version__
 
 _COMMANDS = {
     "plan": (plan, "the best mix of protocols for one link, and its yield from a pool"),
+    "chain": (chain, "the best protocol for a repeater chain of equal segments"),
     "sweep": (sweep, "plans and yields over a grid, saved as netCDF or CSV"),
     "plot": (plot, "draw a saved sweep"),
 }

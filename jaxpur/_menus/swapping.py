@@ -19,7 +19,8 @@ def swap(left: Link, right: Link, gate_error: ArrayLike = 0.0, readout_error: Ar
 
     The result has the product of the two pairs' Pauli errors; neither is relabelled first. The measurement is
     one CNOT, which fully depolarises its two qubits with probability `gate_error`, and two bits, each flipped
-    with probability `readout_error`. Neither pair decays while it waits for the other.
+    with probability `readout_error`. Neither pair decays while it waits for the other, so with real memories
+    the result is too hopeful. `segment` and `Chain.swap` count that wait, and `search_chain` plans round it.
 
     >>> jp.swap(jp.werner(0.9), jp.werner(0.9))
     Link(phi_plus=0.813333, psi_minus=0.0622222, psi_plus=0.0622222, phi_minus=0.0622222)

@@ -39,11 +39,22 @@ def hardware(names):
         np.testing.assert_allclose(elasticity, np.log(high / low) / 2e-5, rtol=1e-5, err_msg=name)
 
 
+def chains(names):
+    rates = {count: dict(zip(*curve, strict=True)) for count, curve in names["rates"].items()}
+    best = [max(rates, key=lambda count: rates[count].get(distance, 0)) for distance in names["distances"]]
+    assert best == sorted(best) and best[-1] == 8
+    # One segment never waits, so its rate has a closed form.
+    one = jp.key_fraction(jp.werner(0.99)) * 0.3 * 10**-2 / 5e-4
+    np.testing.assert_allclose(rates[1][100], one, rtol=1e-9)
+    assert names["key_rate"](names["best"]) >= rates[4][400]
+
+
 # They start in this order. The slowest is first, so that two cores finish together.
 CHECKS = {
     "3-gradients": gradients,
     "4-codes": codes,
     "5-hardware": hardware,
+    "6-chains": chains,
     "1-first-plan": first_plan,
     "2-sweep": sweep,
 }

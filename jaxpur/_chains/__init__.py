@@ -1,0 +1,1 @@
+"""Repeater chains: waiting, cut-offs, and the search for the best protocol."""
