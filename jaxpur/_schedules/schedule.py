@@ -5,21 +5,16 @@ import numpy as np
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import COUNT, INFIDELITY, TARGET, exactly_one
 from jaxpur._core.pytree import Rows
-from jaxpur._menus.menu import Menu, check_menu, protocol_count, protocols, run_outputs
-from jaxpur._plans.plan import Plan, on_fixed_protocols
+from jaxpur._menus.menu import Menu, check_menu, protocols, run_outputs
 from jaxpur._pool.arguments import pool_or_deadline
 from jaxpur._runtime.arrays import Array, ArrayLike, namespace, without_derivatives
 from jaxpur._runtime.backends import xp
-from jaxpur._runtime.batching import flatten, map_batch, run_flat, unflatten
-from jaxpur._runtime.kernels.kernel import kernel
+from jaxpur._runtime.batching import flatten, map_batch, unflatten
 from jaxpur._schedules.result import Schedule
-from jaxpur._schedules.shortlist import LENGTH, TILTS, shortlist, shortlist_bytes
-from jaxpur._schedules.tasks import BestRuns, Risk
+from jaxpur._schedules.search import best_runs, plan_on
+from jaxpur._schedules.tasks import Risk
 from jaxpur._solver.counts import within_limit
-from jaxpur._solver.law import Counting
 from jaxpur._solver.solver import solve
-
-_CHUNKS = (1, 16)
 
 
 @public
@@ -48,59 +43,34 @@ def schedule(
     inverse = given == "outputs"
     count = {given: COUNT.check(given, outputs)} if inverse else pool_or_deadline(menu, pool, deadline)
     arguments = {"menu": menu, "fidelity": TARGET.check("fidelity", fidelity), **count}
-    shape, flat = flatten(
-        arguments | {"failure": INFIDELITY.check("failure", failure), "inverse": np.asarray(inverse)}
+    shape, flat = flatten(arguments | {"failure": INFIDELITY.check("failure", failure)})
+    menu, target, *_ = unflatten(flat, shape)
+    fixed_menu, fixed_target, count, failure = unflatten(without_derivatives(flat), shape)
+    found = best_runs(fixed_menu, fixed_target, failure, count, given)
+    xp, places, runs, best = (
+        namespace(found, count),
+        Rows(found.protocols),
+        found.runs,
+        found.best.astype(int),
     )
-    fixed = without_derivatives(flat)
-    screen = kernel(shortlist, compile_seconds=3.0, counting=Counting(attempts=given == "deadline"))
-    short = unflatten(run_flat(screen, fixed, _CHUNKS, bytes_each=shortlist_bytes(menu)), shape)
-    (menu, target, *_), (fixed_menu, _, count, failure, flag) = (
-        unflatten(flat, shape),
-        unflatten(fixed, shape),
-    )
-    xp, places = namespace(short, count), Rows(short.protocols)
-
-    offers = short.offers._replace(prices=short.offers.prices.reshape(*shape, TILTS * LENGTH))
-    tables = {
-        "protocols": short.protocols,
-        **offers._asdict(),
-        "guess": short.guess,
-        "deviation": short.deviation,
-        "margin": short.margin,
-        "pages": short.pages,
-    }
-    numbers = {given: count, "failure": failure, "inverse": flag} | {
-        f"shortlist's {name}": Rows(table * 1.0) if table.ndim > len(shape) else table * 1.0
-        for name, table in tables.items()
-    }
-    best, runs = solve(BestRuns(), _on(fixed_menu, short.protocols, short.offers.usable), numbers)
-    runs = xp.where(best[..., None] > 0, runs, 0.0)
     pool = within_limit(best) if inverse else xp.nan_to_num(count)
 
     limit = {"deadline" if given == "deadline" else "pool": xp.maximum(pool, 0) * 1.0}
     numbers = limit | {"protocols": places, "runs": Rows(runs)}
-    risk = solve(Risk(), _on(menu, short.protocols, runs > 0), numbers, differentiable=True)
+    risk = solve(Risk(), plan_on(menu, found.protocols, runs > 0), numbers, differentiable=True)
     runs, made, mean = map_batch(_totals, {"menu": menu, "protocols": places, "runs": Rows(runs)})
     xp = namespace(mean, target, count)
-    feasible = short.reachable & ((made > 0) | (inverse & (count == 0)))
+    feasible = found.reachable & ((made > 0) | (inverse & (count == 0)))
     mean = xp.where(feasible & (made == 0), target, mean)
     # A traced search that is in doubt gives -1.
     if not inverse:
         made, (mean, risk) = (
-            xp.minimum(made, best),
+            xp.where(best < 0, best, made),
             (namespace(part, best).where(best < 0, np.nan, part) for part in (mean, risk)),
         )
     return Schedule(
         menu, runs, made, pool.astype(np.int64), mean, risk, xp.nan_to_num(target), feasible, given
     )
-
-
-def _on(menu: Menu, places: Array, used: Array) -> Plan:
-    """A stand-in plan, which tells the engine what protocols to prepare."""
-    xp = namespace(places, used)
-    weights = ((places[..., None] == np.arange(protocol_count(menu))) & used[..., None]).any(axis=-2) * 1.0
-    rate = weights.max(axis=-1)
-    return on_fixed_protocols(Plan(menu, weights, rate, rate, xp.ones_like(rate)))
 
 
 def _totals(menu: Menu, places: Rows, short_runs: Rows) -> tuple[Array, Array, Array]:

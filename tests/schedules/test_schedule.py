@@ -51,6 +51,16 @@ def test_the_least_pool_is_the_inverse():
     assert (enough >= outputs).all() and (too_few < outputs).all()
 
 
+def test_the_two_questions_agree_on_blocks():
+    menu = jp.search_codes(jp.werner(0.99), 0.999)
+    pools, failures = np.array([6465, 6465]), np.array([1e-7, 0.01])
+    most = jp.schedule(menu, 0.999, pools, failures)
+    least = jp.schedule(menu, 0.999, failure=failures, outputs=most.outputs)
+    assert (most.outputs >= [4402, 4634]).all() and (least.pool <= pools).all()
+    assert (least.runs @ menu.outputs >= most.outputs).all() and (least.fidelity >= 0.999).all()
+    assert (least.failure_probability <= failures).all()
+
+
 @pytest.mark.parametrize("failure", [1e-30, 1e-7, 0.5, 0.99])
 def test_one_protocol_follows_the_binomial_law_on_any_pool(failure):
     menu = jp.dejmps(jp.werner(0.8))
