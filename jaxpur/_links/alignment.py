@@ -7,7 +7,7 @@ Bell weights are the eigenvalues of the state's real part.
 import numpy as np
 
 from jaxpur._links.link import BELL_STATES
-from jaxpur._links.spectrum import TIE, eigh
+from jaxpur._links.spectrum import TIE, eigh, one_by_one
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import lax, xp
 
@@ -35,7 +35,7 @@ def _principal_axes(matrix: Array) -> Array:
     axes = (vectors @ turn)[:, _RANK]
     fixed = lax.stop_gradient(axes)
     signs = xp.where(xp.diagonal(fixed) < 0, -1.0, 1.0)
-    reflects = xp.linalg.det(fixed) * signs.prod() < 0
+    reflects = one_by_one(xp.linalg.det, fixed) * signs.prod() < 0
     weakest = xp.arange(4) == xp.argmin(xp.abs(xp.diagonal(fixed)))
     return axes * xp.where(reflects & weakest, -signs, signs)[None, :]
 

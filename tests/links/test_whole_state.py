@@ -50,3 +50,10 @@ def test_a_gradient_with_respect_to_a_measured_link(align, x64):
     found = jax.grad(cost)(link)
     assert jax.tree.structure(found) == jax.tree.structure(link)
     np.testing.assert_allclose(weights(found), weights(jax.grad(cost)(jp.Link(link._weights))), rtol=1e-13)
+
+
+@pytest.mark.slow
+def test_batches_that_fill_every_thread_come_to_an_end():
+    gamma = np.linspace(0, 0.9, 40_000)
+    link = jp.from_density_matrix(jp.amplitude_damping(gamma).density_matrix)
+    np.testing.assert_allclose(jp.epl(link, 0).success[:, 1], (1 - gamma) / 2, rtol=1e-10)
