@@ -108,14 +108,19 @@ def _expected_pairs(
     """About how many raw pairs a shot takes: each protocol's part of the limit, at its own pace."""
     table = protocols(menu)
     assert table.timed is not None
-    each = table.duration / table.timed.attempt_time if in_time else table.cost
+    # A protocol that yields nothing has no share, except in a schedule that `on` has moved.
+    cost, attempts = (
+        jnp.where(table.cost < jnp.inf, x, limit + 1)
+        for x in (table.cost, table.duration / table.timed.attempt_time)
+    )
+    each = attempts if in_time else cost
     if fixed_runs:
         parts = jnp.diff(jnp.minimum(jnp.cumsum(shares.values * each), limit), prepend=0.0)
     else:
         # However slow a rare protocol is, it holds up only the shots that draw it.
         parts = shares.values * jnp.minimum(each, limit + 1)
         parts *= limit / parts.sum()
-    pairs = parts @ (table.cost / each)
+    pairs = parts @ (cost / each)
     return jax.lax.stop_gradient(jnp.where(_works(menu, shares, limit, seed), pairs, 0.0))
 
 

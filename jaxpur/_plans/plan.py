@@ -112,7 +112,9 @@ class Plan(Batched):
 def _throughput(plan: Plan) -> Array:
     """1 / Σ weight × duration."""
     feasible = plan.rate > 0
-    duration = xp.sum(plan.weights * protocols(plan.menu).duration)
+    each = protocols(plan.menu).duration
+    # A protocol that yields nothing takes for ever, and has no weight.
+    duration = xp.sum(plan.weights * xp.where(xp.isfinite(each), each, 0.0))
     return xp.where(feasible, 1 / xp.where(feasible, duration, 1.0), 0.0)
 
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from jaxpur._menus.families.limited import with_memories
 from tests.decay import oracle
 from tests.links.states import bell_weights, weights
 from tests.menus import circuits, sources
@@ -37,7 +38,9 @@ def test_timed_rounds_keep_it_too():
 @pytest.mark.slow
 def test_timed_samples_keep_it_too():
     menu = jp.pumping(OLD, 2, *NOISE, timing=CLOCK).on(NEW)
-    made = jp.simulate(jp.mix(menu, [0, 0, 1]), 3000, shots=64)
+    # Protocols that do not fit have an infinite cost, which must not upset the others.
+    both = jp.join(menu, with_memories(menu, 1))
+    made = jp.simulate(jp.mix(both, np.eye(6)[2]), 3000, shots=64)
     margin = 1 + 4 * made.std() / 8
     assert abs(made.mean() - 3000 / menu.cost[2]) < margin
     assert abs(made.mean() - 3000 / jp.pumping(NEW, 2, *NOISE, timing=CLOCK).cost[2]) > margin
@@ -147,3 +150,10 @@ def test_gradients_in_the_new_link(x64):
     np.testing.assert_allclose(
         jax.jit(jax.vmap(jax.grad(fidelity)))(np.array([0.1, 2])), [-1.6, 0], rtol=1e-12
     )
+
+
+@pytest.mark.parametrize("timing", [None, CLOCK])
+def test_a_limit_on_memories_stays(timing):
+    menu = jp.dejmps(OLD, 3, timing=timing)
+    moved = with_memories(menu, 2).on(NEW)
+    np.testing.assert_array_equal(moved.rate, menu.on(NEW).rate * [1, 1, 0, 0])

@@ -8,7 +8,6 @@ import numpy as np
 from jaxpur._core.checks import Range, reaches_target
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree
-from jaxpur._links.link import Link
 from jaxpur._menus.family import Derived, Family, Protocols
 from jaxpur._menus.menu import Menu, best_fidelity
 from jaxpur._menus.timed import Timed
@@ -55,9 +54,6 @@ class Limited(Derived):
     def protocols(self) -> Protocols:
         return _within(self.source.protocols(), self.memories(), self.limit)
 
-    def on(self, link: Link) -> "Limited":
-        return Limited(self.source.on(link), self.limit)
-
     def names(self) -> tuple[str, ...] | np.ndarray:
         return self.source.names()
 
@@ -73,9 +69,6 @@ class LimitedTimed(Timed):
 
     def protocols(self) -> Protocols:
         return _within(super().protocols(), self.memories(), self.limit)
-
-    def on(self, link: Link) -> "LimitedTimed":
-        return LimitedTimed(**vars(super().on(link)), limit=self.limit)
 
     def obstacle(self, target: float) -> str:
         return _obstacle(self, target)
