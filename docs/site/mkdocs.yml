@@ -68,6 +68,7 @@ nav:
       - Time and decay: timing.md
       - Repeater chains: chains.md
       - Measured states: measured-states.md
+      - Keys, sources and drift: keys-and-sources.md
       - "Notebook: what to improve": notebooks/5-hardware.md
       - "Notebook: a repeater chain": notebooks/6-chains.md
   - Gradients:

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._core.checks import (
-    MAX_ROUNDS,
-    reaches_target,
-)
+from jaxpur._cli.advice import advice_on_epl
+from jaxpur._cli.key import best_key, key_answer, why_no_key
+from jaxpur._core.checks import MAX_ROUNDS, reaches_target
 from jaxpur._decay.timing import Timing, delay_used
 from jaxpur._export.circuits import circuit_text
-from jaxpur._links.link import BELL_NAMES, Link
+from jaxpur._links.link import BELL_NAMES, Link, is_bell_diagonal
 from jaxpur._menus.families.ladders import too_mixed
-from jaxpur._menus.menu import Menu, attempts_by, is_timed
+from jaxpur._menus.menu import Menu, attempts_by, best_fidelity, is_timed, memories_needed
 from jaxpur._optimize.optimize import optimize
 from jaxpur._plans.asymptotic import max_fidelity
 from jaxpur._plans.entropy_bound import rate_bound
@@ -27,7 +26,7 @@ from jaxpur._runtime.arrays import Array
 from jaxpur._schedules import result
 from jaxpur._schedules.schedule import schedule
 from jaxpur._sweep.named_menus import named_menu
-from jaxpur._sweep.strategies import asymptotic_results, best_mix, best_single, uses_block
+from jaxpur._sweep.strategies import asymptotic_results, best_mix, best_single, is_searched, uses_block
 
 _FINITE_KEYS = ("pool", "outputs", "lower", "upper", "exact", "failure_probability")
 
@@ -37,15 +36,36 @@ def is_finite(args: argparse.Namespace) -> bool:
 
 
 def answer_to(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[str, Any]:
-    plans = _plans(args, link, clock)
-    menu, target = plans["interpolated"].menu, float(plans["interpolated"].target)
-    answer: dict[str, Any] = {
+    hardware = {
         "link": {name: float(getattr(link, name)) for name in BELL_NAMES},
         "rotations": _rotations(link),
+        "memory_limit": None if args.memories is None else int(args.memories),
+    }
+    return hardware | (_for_fidelity if args.key is None else _for_key)(args, link, clock)
+
+
+def _for_key(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[str, Any]:
+    best = best_key(args, args.protocol, link, clock)
+    if not best.bits_per_raw_pair > 0:
+        raise _out_of_reach(why_no_key(args, best, link, clock), args, link)
+    answer = {} if clock is None else _times(best.menu, clock, None)
+    answer |= {"key": key_answer(args.key, best), "advice": advice_on_epl(args, link, best.bits_per_raw_pair)}
+    if args.circuit is not None:
+        answer["circuit"] = _write_circuit(args.circuit, best.menu, best.protocol)
+    return answer
+
+
+def _for_fidelity(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[str, Any]:
+    plans = _plans(args, link, clock)
+    mixed = plans["interpolated"]
+    menu, target = mixed.menu, float(mixed.target)
+    answer: dict[str, Any] = {
         "target": target,
         "infidelity": args.infidelity,
         "per_pair": args.per_pair,
         "rate_bound": float(rate_bound(link, target)),
+        "uses_whole_state": "epl" in args.protocol and not is_bell_diagonal(link),
+        "advice": advice_on_epl(args, link, float(mixed.rate if args.rate is None else mixed.fidelity)),
     }
     if clock is not None:
         answer |= _times(menu, clock, args.deadline)
@@ -78,9 +98,7 @@ def answer_to(args: argparse.Namespace, link: Link, clock: Timing | None) -> dic
     if scheduled is not None:
         answer |= {"failure": args.failure, "schedule": _schedule(scheduled, shown)}
     if args.circuit is not None:
-        answer["circuit"] = _write_circuit(
-            args.circuit, menu, _main_protocol(plans["interpolated"], scheduled)
-        )
+        answer["circuit"] = _write_circuit(args.circuit, menu, _main_protocol(mixed, scheduled))
     return answer
 
 
@@ -101,6 +119,7 @@ def _schedule(best: result.Schedule, shown: int) -> dict[str, Any]:
         "instruction": result.instruction(best),
         "runs": np.asarray(best.runs)[:shown].tolist(),
         **{name: getattr(best, name).item() for name in numbers},
+        "memories": memories_needed(best.menu, best.runs),
     }
     if is_timed(best.menu):
         found |= _in_time(best.menu, best.runs, float(asymptotic_results(best)["throughput"]))
@@ -113,36 +132,58 @@ def _in_time(menu: Menu, amounts: Array, throughput: float) -> dict[str, Any]:
     return {
         "throughput": throughput,
         "duration": float(np.asarray(amounts)[used] @ np.asarray(menu.duration)[used]),
-        "memories": int(np.asarray(menu.memories)[used].max(initial=0)),
     }
 
 
 def _plans(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[str, Plan]:
     """Both of the paper's strategies. Every round is on the menu, so none that could help is missed."""
-    protocols, noise = args.protocol or ["dejmps"], (args.gate_error, args.readout_error)
     if args.rate is None:
-        menu = named_menu(protocols, link, args.target, MAX_ROUNDS, *noise, clock=clock)
-        best = best_mix(menu, args.target)
+        best = best_mix(_menu(args, args.protocol, link, args.target, clock), args.target)
     else:
-        # A search needs a fidelity to aim at: take the one that DEJMPS reaches at this rate.
-        aim = max_fidelity(
-            named_menu(["dejmps"], link, None, MAX_ROUNDS, *noise, clock=clock), args.rate
-        ).fidelity
-        menu = named_menu(protocols, link, max(aim, 0.51), MAX_ROUNDS, *noise, clock=clock)
-        best = max_fidelity(menu, args.rate)
-        # Codes can go far beyond DEJMPS, so their search aims again at what it has reached.
-        while "codes" in protocols and not reaches_target(max(aim, 0.51), best.target):
-            aim = best.target
-            again = max_fidelity(named_menu(protocols, link, aim, MAX_ROUNDS, *noise, clock=clock), args.rate)
-            best = again if again.target > aim else best
-        menu = best.menu
+        best = _purest(args, link, clock)
         if best.feasible and best.target <= 0.5:
-            raise ValueError(too_mixed(np.asarray(menu.fidelity)[0], link) + _noise_hint(args))
+            raise _out_of_reach(_why_so_mixed(args, best.menu, link), args, link)
     if not best.feasible:
-        raise ValueError(instruction(best, hint=False) + _noise_hint(args))
+        raise _out_of_reach(instruction(best, hint=False), args, link)
     # A best fidelity that rounds to 1 is stricter than a target of 1.
     target = best.target if args.rate is None else min(best.target, np.nextafter(1, 0))
-    return {"interpolated": best, "uninterpolated": best_single(menu, target)}
+    return {"interpolated": best, "uninterpolated": best_single(best.menu, target)}
+
+
+def _menu(
+    args: argparse.Namespace, protocols: list[str], link: Link, aim: float | None, clock: Timing | None
+) -> Menu:
+    noise = args.gate_error, args.readout_error
+    return named_menu(protocols, link, aim, MAX_ROUNDS, *noise, clock=clock, memories=args.memories)
+
+
+def _purest(args: argparse.Namespace, link: Link, clock: Timing | None) -> Plan:
+    """The plan for `--rate`. A search needs a fidelity to aim at, and takes the one that rounds reach."""
+
+    def aimed(protocols: list[str], aim: float | None) -> Plan:
+        return max_fidelity(_menu(args, protocols, link, aim, clock), args.rate)
+
+    limited = args.memories is not None
+    aim = max(float(aimed(["dejmps", *["pumping"] * limited], None).fidelity), 0.51)
+    best = aimed(args.protocol, aim)
+    # These searches can go far beyond rounds, so they aim again at what they have reached.
+    goes_far = "codes" in args.protocol or (limited and is_searched(args.protocol))
+    while goes_far and not reaches_target(aim, best.target):
+        aim = float(best.target)
+        again = aimed(args.protocol, aim)
+        best = again if again.target > aim else best
+    return best
+
+
+def _why_so_mixed(args: argparse.Namespace, menu: Menu, link: Link) -> str:
+    if "epl" in args.protocol and best_fidelity(menu) > 0.5:
+        return f"at rate {args.rate:g} no mix has a fidelity above 1/2; a lower rate has"
+    return too_mixed(np.asarray(menu.fidelity)[0], link)
+
+
+def _out_of_reach(reason: str, args: argparse.Namespace, link: Link) -> ValueError:
+    advice = advice_on_epl(args, link, 0.0)
+    return ValueError(reason + _noise_hint(args) + (f"; {advice}" if advice else ""))
 
 
 def _noise_hint(args: argparse.Namespace) -> str:
@@ -165,6 +206,7 @@ def _asymptotic(plan: Plan, shown: int) -> dict[str, Any]:
         "weights": np.asarray(plan.weights)[:shown].tolist(),
         "rate": float(plan.rate),
         "fidelity": float(plan.fidelity),
+        "memories": memories_needed(plan.menu, plan.weights),
         **timed,
     }
 

@@ -12,6 +12,7 @@ TIMING_HELP = {
     "t2": "the coherence time of a stored qubit (default: twice t1)",
     "delay": "the wait for the other side's bits after each step, rounded up to whole attempts (default: 0)",
 }
+MEMORIES_HELP = "the most pairs that may be held at once (default: inf, for no limit)"
 TIME_UNITS = "A time is in seconds, or carries one of the units ps, ns, us, ms, s, min and h."
 
 

@@ -2,14 +2,17 @@
 
 import argparse
 import json
+import math
 import re
 import sys
 from collections.abc import Sequence
 from typing import Any
 
+from jaxpur._cli.advice import codes_would_help
 from jaxpur._cli.answer import answer_to, is_finite
 from jaxpur._cli.options import (
     DEFAULT_CHANNEL,
+    MEMORIES_HELP,
     TIME_UNITS,
     TIMING_HELP,
     add_protocol_options,
@@ -18,9 +21,10 @@ from jaxpur._cli.options import (
 )
 from jaxpur._cli.ranges import parse_times, target_with_error
 from jaxpur._cli.report import as_text
-from jaxpur._core.checks import COUNT, FIDELITY_TOLERANCE, RATE, Range
+from jaxpur._core.checks import COUNT, RATE, Range
 from jaxpur._decay.timing import Timing, warn_of_likely_slips
 from jaxpur._links import channels
+from jaxpur._links.keys import KEY_PROTOCOLS
 from jaxpur._links.link import Link
 from jaxpur._links.reading import read_link
 from jaxpur._runtime import progress
@@ -76,6 +80,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     goal.add_argument("--target", type=_fraction, metavar="F", help="reach this fidelity at the highest rate")
     goal.add_argument("--target-error", type=_fraction, metavar="E", help="the same as --target 1-E")
     goal.add_argument("--rate", type=_fraction, metavar="R", help="reach the highest fidelity at this rate")
+    goal.add_argument(
+        "--key",
+        choices=KEY_PROTOCOLS,
+        type=lambda name: name.lower().replace("_", "-"),
+        help="make the most secret bits with this key protocol",
+    )
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--pool", type=float, metavar="N", help="how many outputs do N raw pairs give?")
     size.add_argument("--outputs", type=float, metavar="M", help="how many raw pairs do M outputs need?")
@@ -95,6 +105,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also find the best schedule with this risk of running out",
     )
     add_protocol_options(parser)
+    parser.add_argument("--memories", type=float, metavar="N", help=MEMORIES_HELP)
     parser.add_argument(
         "--gate-error", type=_fraction, default=0.0, metavar="P", help="of each CNOT (default: 0)"
     )
@@ -122,6 +133,9 @@ def run(args: argparse.Namespace) -> None:
     if args.target_error is not None:
         args.target = target_with_error(args.target_error)
     _check(args)
+    args.protocol = args.protocol or ["dejmps"]
+    if args.memories == math.inf:
+        args.memories = None
     clock, link, finite = _timing(args), _link(args), is_finite(args)
     # No one call may be long enough to show a sign of life, so they wait as one.
     with progress.waiting():
@@ -129,20 +143,8 @@ def run(args: argparse.Namespace) -> None:
     text = json.dumps(answer, indent=2) if args.json else as_text(answer, finite, args.outputs is not None)
     # Older encodings, such as that of a pipe on Windows, have no minus sign.
     print(text if "utf" in (sys.stdout.encoding or "utf").lower() else text.replace("−", "-"))
-    if not args.json and _codes_would_help(args, answer):
+    if not args.json and codes_would_help(args, answer):
         print("On a link this good, --protocol codes usually gives a much higher rate.")
-
-
-def _codes_would_help(args: argparse.Namespace, answer: dict[str, Any]) -> bool:
-    """A rule of thumb, since a search would have to compile. Within it, codes gain a half or more."""
-    link_error = 1 - max(answer["link"].values())
-    return (
-        "codes" not in (args.protocol or ())
-        and args.attempt_time is None
-        and args.readout_error <= link_error <= 0.05 + FIDELITY_TOLERANCE
-        and args.gate_error <= (1 - answer["target"]) / 10
-        and answer["interpolated"]["rate"] < 0.4
-    )
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -153,6 +155,11 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError("--state gives the whole link, so leave out --channel")
     if args.state is None and (args.name is not None or args.imag is not None):
         raise ValueError("--name and --imag need --state")
+    if args.key is not None and (is_finite(args) or args.optimize or args.failure is not None):
+        raise ValueError(
+            "--key gives the rate of an endless supply, so it takes no --pool, --outputs, --deadline, "
+            "--failure or --optimize"
+        )
     if args.optimize and args.pool is None and args.outputs is None:
         hint = "" if args.deadline is None else "; for a deadline, --failure finds the best schedule"
         raise ValueError(f"--optimize needs --pool or --outputs{hint}")
@@ -165,7 +172,7 @@ def _check(args: argparse.Namespace) -> None:
 def _timing(args: argparse.Namespace) -> Timing | None:
     check_timing_options(args)
     if args.attempt_time is not None:
-        check_can_be_timed(args.protocol or ())
+        check_can_be_timed(args.protocol)
         if args.circuit is not None:
             raise ValueError("--circuit cannot show pairs that decay while they wait; leave out the timing")
     if (clock := timing_of(vars(args))) is not None:

@@ -20,6 +20,7 @@ _UNIT = "ps|ns|us|\u00b5s|\u03bcs|ms|s|min|h"
 # A smaller error would round the target to 1, which allows 1e-12.
 _TARGET_ERROR = Range(1e-16, 0.5, open_high=True)
 _TIME = re.compile(rf"(?P<number>{_NUMBER.pattern})\s*(?P<unit>{_UNIT})?")
+_INFINITY = ("inf", "infinity")
 _FORM = "a range is START:STOP:COUNT or START:STOP:COUNT:log"
 _Reader = Callable[[str, str], float]
 
@@ -35,6 +36,8 @@ def parse_values(option: str, axis: str, words: Sequence[str]) -> float | list[f
     if axis == "target_error":
         errors = parse_numbers(option, words)
         return list(map(target_with_error, errors)) if isinstance(errors, list) else target_with_error(errors)
+    if axis == "memories":
+        return _values(option, words, _number_or_inf, whole=True)
     return parse_times(option, words) if axis in TIMES else parse_numbers(option, words, whole=axis == "pool")
 
 
@@ -74,7 +77,7 @@ def parse_times(option: str, words: Sequence[str]) -> float | list[float]:
 
 
 def _seconds(option: str, text: str) -> float:
-    if text.lower() in ("inf", "infinity"):
+    if text.lower() in _INFINITY:
         return math.inf
     if not (time := _TIME.fullmatch(text)):
         raise ValueError(
@@ -108,6 +111,10 @@ def _number(option: str, text: str) -> float:
     if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
         raise ValueError(f"{option} needs a number, got {text!r:.60}")
     return float(text)
+
+
+def _number_or_inf(option: str, text: str) -> float:
+    return math.inf if text.lower() in _INFINITY else _number(option, text)
 
 
 def _range(option: str, text: str, read: _Reader, whole: bool, room: int) -> list[float]:

@@ -21,9 +21,42 @@ def as_text(answer: dict[str, Any], finite: bool, inverse: bool) -> str:
         lines.append(f"         A local rotation first turns {largest} into phi_plus")
     for party, matrix in (answer["rotations"] or {}).items():
         lines.append(f"         {party.capitalize()} first applies {_unitary(matrix)}")
-    if timed := "timing" in answer:
+    if "timing" in answer:
         lines.append(f"Timing:  {_timing(answer['timing'], answer['delay_used'])}")
-    lines.append(f"Target:  fidelity {number(answer['target'])}")
+    if answer["memory_limit"] is not None:
+        lines.append(f"Memory:  at most {_pairs_held(answer['memory_limit'])}")
+    lines += _key_lines(answer) if "key" in answer else _plan_lines(answer, finite, inverse)
+    if circuit := answer.get("circuit"):
+        name = answer["key"]["instruction"] if "key" in answer else answer["protocols"][circuit["protocol"]]
+        lines += ["", f"{circuit['file']} holds the last step of: {name}"]
+    if answer["advice"]:
+        lines += ["", f"On this link {answer['advice']}."]
+    return "\n".join(lines)
+
+
+def _key_lines(answer: dict[str, Any]) -> list[str]:
+    best, timed = answer["key"], "timing" in answer
+    rows = [
+        ("key", f"{number(best['bits_per_raw_pair'])} secret bits per raw pair"),
+        ("rate", f"{number(best['rate'])} outputs per raw pair"),
+        (
+            "delivers",
+            f"fidelity {number(best['fidelity'])}, {number(best['key_fraction'])} secret bits per output",
+        ),
+        _memories(best),
+    ]
+    if timed:
+        rows[:2] = [
+            ("key", f"{number(best['bits_per_second'])} secret bits a second, {rows[0][1]}"),
+            ("throughput", f"{number(best['throughput'])} outputs a second"),
+            rows[1],
+        ]
+    title = f"Key:     {best['name']}, one-way and asymptotic, with no loss to sifting"
+    return [title, "", f"Best protocol: {best['instruction']}", *_table(rows, timed)]
+
+
+def _plan_lines(answer: dict[str, Any], finite: bool, inverse: bool) -> list[str]:
+    lines, timed = [f"Target:  fidelity {number(answer['target'])}"], "timing" in answer
     if finite:
         lines[-1] += f", {'per-pair' if answer['per_pair'] else 'global'} infidelity {answer['infidelity']:g}"
     for name, title in _TITLES.items():
@@ -45,11 +78,10 @@ def as_text(answer: dict[str, Any], finite: bool, inverse: bool) -> str:
             ]
         else:
             lines += ["", "In a time this short the single protocol does better."]
-    if answer["interpolated"]["rate"] < 1:
+    # The bound is for Bell weights alone, and the EPL step can beat it.
+    if answer["interpolated"]["rate"] < 1 and not answer["uses_whole_state"]:
         lines += ["", f"No protocol on these Bell weights can exceed rate {number(answer['rate_bound'])}."]
-    if circuit := answer.get("circuit"):
-        lines += ["", f"{circuit['file']} holds the last step of: {answer['protocols'][circuit['protocol']]}"]
-    return "\n".join(lines)
+    return lines
 
 
 def _single_wins(mix: dict[str, Any], single: dict[str, Any]) -> bool:
@@ -84,7 +116,11 @@ def _failure(answer: dict[str, Any], found: dict[str, Any]) -> str:
 
 
 def _memories(found: dict[str, Any]) -> tuple[str, str]:
-    return "memories", f"{found['memories']} pair{'s' * (found['memories'] != 1)} held at once"
+    return "memories", _pairs_held(found["memories"])
+
+
+def _pairs_held(count: int) -> str:
+    return f"{count} pair{'s' * (count != 1)} held at once"
 
 
 def _schedule_details(answer: dict[str, Any], inverse: bool) -> list[tuple[str, str]]:
@@ -98,8 +134,8 @@ def _schedule_details(answer: dict[str, Any], inverse: bool) -> list[tuple[str, 
         ("delivers", f"mean fidelity {number(best['fidelity'], 9)}"),
     ]
     if "timing" in answer:
-        rows += [("duration", f"{time_text(best['duration'])} in all, on average"), _memories(best)]
-    return rows
+        rows.append(("duration", f"{time_text(best['duration'])} in all, on average"))
+    return [*rows, _memories(best)]
 
 
 def _details(answer: dict[str, Any], name: str, inverse: bool) -> list[tuple[str, str]]:
@@ -114,7 +150,8 @@ def _details(answer: dict[str, Any], name: str, inverse: bool) -> list[tuple[str
             f"{text}, a gain of {plan[key] / answer['uninterpolated'][key] - 1:.1%} over a single protocol",
         )
     if "timing" in answer:
-        rows += [("duration", f"{time_text(plan['duration'])} for each output, on average"), _memories(plan)]
+        rows.append(("duration", f"{time_text(plan['duration'])} for each output, on average"))
+    rows.append(_memories(plan))
     if plan["outputs"] is None:
         return rows
     label, count = _count(answer, plan, inverse)

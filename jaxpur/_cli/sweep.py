@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxpur._cli.options import (
     DEFAULT_CHANNEL,
+    MEMORIES_HELP,
     TIME_UNITS,
     TIMING_HELP,
     add_protocol_options,
@@ -35,6 +36,7 @@ _NUMBERS = {
     "failure": "the risk that the strategy scheduled may take (default: the infidelity)",
     "gate_error": "the probability that a CNOT depolarises its qubits (default: 0)",
     "readout_error": "the probability that a measured bit is flipped (default: 0)",
+    "memories": MEMORIES_HELP,
     **TIMING_HELP,
 }
 

@@ -11,7 +11,7 @@ from jaxpur._sweep.grid import AXES, VARIABLES
 from jaxpur._sweep.results import (
     FORMAT_VERSIONS,
     SETTINGS,
-    SINCE_VERSION_2,
+    SINCE_VERSION,
     assemble,
     checksum,
     dtype_of,
@@ -69,8 +69,11 @@ def read_csv(text: IO[str]) -> "xarray.Dataset":
     versions = [row[at].strip() for row in sheet.first_rows if at < len(row)]
     if versions and versions[0].isdecimal() and int(versions[0]) > FORMAT_VERSIONS[-1]:
         return xarray.Dataset(attrs={"format_version": int(versions[0])})
-    # In version 1, a column with a later name is the user's own.
-    places = _places(sheet.header, SINCE_VERSION_2 if versions and re.match(r"1\b", versions[0]) else ())
+    # A column with a name from a later version is the user's own.
+    version = (
+        int(digit[0]) if versions and (digit := re.match(r"[0-9]\b", versions[0])) else FORMAT_VERSIONS[-1]
+    )
+    places = _places(sheet.header, tuple(name for name, since in SINCE_VERSION.items() if since > version))
     if missing := [name for name in _REQUIRED if name not in places]:
         raise ValueError(f"it has no column {missing[0]}")
     dtypes = {place: _DTYPES.get(name, dtype_of(name)) for name, place in places.items()}
@@ -166,8 +169,8 @@ def _axis(name: str, column: np.ndarray, sizes: dict[str, int]) -> np.ndarray:
     grid = column.reshape(tuple(sizes.values()))
     axis = np.array(grid[tuple(slice(None) if other == name else 0 for other in sizes)])
     if axis.dtype.kind == "f":
-        # Only a memory can last for ever.
-        numbers = ~np.isnan(column) if name in ("t1", "t2") else np.isfinite(column)
+        # Only memories can last for ever, or be endless in number.
+        numbers = ~np.isnan(column) if name in ("t1", "t2", "memories") else np.isfinite(column)
         if not numbers.all():
             raise ValueError(f"row {np.argmin(numbers) + 1} of its {name} column has no number")
     if (astray := grid != _spread(name, axis, sizes)).any():

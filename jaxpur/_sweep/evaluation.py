@@ -108,8 +108,8 @@ def _distinct_menus(grid: Grid, positions: dict[str, Any]) -> tuple[Menu, np.nda
     at = {name: indices[distinct] for name, indices in positions.items()}
     given = {name: grid.values(name, indices) for name, indices in at.items()}
     links = grid.links[at["channel"], at["noise" if "noise" in at else "link_fidelity"]]
-    hardware = given["gate_error"], given["readout_error"]
-    menus = named_menu(grid.protocols, links, given["target"], grid.rounds, *hardware, clock=timing_of(given))
+    hardware = given["gate_error"], given["readout_error"], timing_of(given), given.get("memories")
+    menus = named_menu(grid.protocols, links, given["target"], grid.rounds, *hardware)
     return menus, given["target"], menu_of
 
 

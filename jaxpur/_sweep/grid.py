@@ -24,10 +24,11 @@ from jaxpur._core.checks import (
 from jaxpur._decay.timing import warn_of_likely_slips
 from jaxpur._decay.units import FINITE_TIME, TIME, TimeRange
 from jaxpur._links.channels import CHANNELS, link
-from jaxpur._links.link import Link, bell_part
+from jaxpur._links.link import Link, coherences
+from jaxpur._menus.families.limited import MEMORIES
 from jaxpur._runtime.arrays import is_traced
 from jaxpur._sweep.named_menus import check_can_be_timed, protocol_names
-from jaxpur._sweep.strategies import TIMING, timing_of
+from jaxpur._sweep.strategies import TIMING, is_searched, timing_of
 
 STRATEGIES = ("uninterpolated", "interpolated", "optimized", "scheduled")
 POOL_VARIABLES = ("lower", "upper", "exact", "failure_probability")
@@ -44,6 +45,7 @@ AXES: dict[str, Any] = {
     "failure": INFIDELITY,
     "gate_error": PROBABILITY,
     "readout_error": PROBABILITY,
+    "memories": MEMORIES,
     "attempt_time": TimeRange(0, np.inf, open_low=True, open_high=True),
     "attempt_success": Range(0, 1, open_low=True),
     "t1": TIME,
@@ -144,7 +146,7 @@ class Grid:
         fewest, most = finite if set(self.variables) & set(POOL_VARIABLES) else ASYMPTOTIC_CHUNK
         if strategy in ("optimized", "scheduled"):
             fewest, most = OPTIMIZED_CHUNK
-        if {"search", "codes"} & set(self.protocols):
+        if is_searched(self.protocols):
             most = min(most, SEARCHES_IN_A_CHUNK * math.prod(self.sizes.get(name, 1) for name in POOL_AXES))
         size = min(max(self.points // _CHUNKS_WANTED, fewest), most)
         return 2 ** (size.bit_length() - 1)
@@ -156,7 +158,7 @@ def check_grid(given: dict[str, Any], protocol: Any, rounds: Any, per_pair: Any,
         raise ValueError("sweep cannot run inside jit, vmap or grad; call the functions it sweeps instead")
     _axis("channel", given["channel"], AXES["channel"])  # A link given in its place is the likelier fault.
     quality = exactly_one(link_fidelity=given["link_fidelity"], noise=given["noise"])
-    optional = ("link_fidelity", "noise", "pool", "deadline", "failure", *TIMING)
+    optional = ("link_fidelity", "noise", "pool", "deadline", "failure", "memories", *TIMING)
     if given["attempt_time"] is not None:
         given = given | {name: value for name, value in _TIMING_DEFAULTS.items() if given[name] is None}
     axes = {
@@ -173,9 +175,11 @@ def check_grid(given: dict[str, Any], protocol: Any, rounds: Any, per_pair: Any,
         raise ValueError("a list of infidelities needs a pool or a deadline")
     keyword = "noise" if quality == "noise" else "fidelity"
     links = [link(channel, **{keyword: axes[quality].ravel()}) for channel in axes["channel"].ravel()]
+    # Links of different channels stack only if all or none of them hold their coherences.
+    links = [Link(one._weights, None, coherences(one) if "epl" in protocols else None) for one in links]
     return Grid(
         axes=axes,
-        links=jax.tree.map(lambda *leaves: np.stack(leaves), *map(bell_part, links)),
+        links=jax.tree.map(lambda *leaves: np.stack(leaves), *links),
         protocols=protocols,
         rounds=check_size("rounds", rounds, 0, MAX_ROUNDS),
         per_pair=check_flag("per_pair", per_pair) and finite,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxpur._core.checks import check_choice
 from jaxpur._decay.timing import NO_DECAY_IN_BLOCKS, Timing
 from jaxpur._links.link import Link
+from jaxpur._menus.families.epl import epl
 from jaxpur._menus.families.ladders import bbpssw, dejmps, double_selection, pumping
 from jaxpur._menus.families.limited import with_memories
 from jaxpur._menus.menu import Menu, join
@@ -15,7 +16,13 @@ from jaxpur._runtime.arrays import ArrayLike
 from jaxpur._search.search import search
 from jaxpur._search.search_codes import search_codes
 
-_LADDERS = {"dejmps": dejmps, "bbpssw": bbpssw, "pumping": pumping, "double-selection": double_selection}
+_LADDERS: dict[str, Callable[..., Menu]] = {
+    "dejmps": dejmps,
+    "bbpssw": bbpssw,
+    "pumping": pumping,
+    "double-selection": double_selection,
+    "epl": epl,
+}
 _SEARCHES: dict[str, Callable[..., Menu]] = {"search": search, "codes": search_codes}
 PROTOCOLS = (*_LADDERS, *_SEARCHES)
 
@@ -30,6 +37,8 @@ def protocol_names(protocols: Any) -> tuple[str, ...]:
 
 
 def check_can_be_timed(protocols: Sequence[str]) -> None:
+    if "epl" in protocols:
+        raise ValueError("the protocol epl takes no timing; leave out one or the other")
     if "codes" in protocols:
         raise ValueError(
             f"the protocol codes cannot have a timing: {NO_DECAY_IN_BLOCKS}; leave out one or the other"

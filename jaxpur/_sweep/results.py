@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     import xarray
 
 # A sweep has the earliest version that can hold it, so that earlier releases can read and resume it.
-FORMAT_VERSIONS = (1, 2)
-SINCE_VERSION_2 = ("deadline", "failure", *TIMING, "throughput")
+FORMAT_VERSIONS = (1, 2, 3)
+# The version that brought each later input and result.
+SINCE_VERSION = dict.fromkeys(("deadline", "failure", *TIMING, "throughput"), 2) | {"memories": 3}
 # The inputs that hold for a whole sweep, kept as attributes.
 SETTINGS = ("protocols", "rounds", "per_pair")
 DTYPES = {
@@ -53,7 +54,7 @@ def assemble(
 
 def inputs(dataset: "xarray.Dataset") -> dict[str, Any]:
     """All that decides a sweep's data, as plain values. Checksums and chunk names rest on its repr."""
-    axes = [name for name in AXES if name in dataset.coords or name not in SINCE_VERSION_2]
+    axes = [name for name in AXES if name in dataset.coords or name not in SINCE_VERSION]
     return {
         **{name: dataset[name].values.tolist() if name in dataset.coords else None for name in axes},
         **{name: dataset.attrs.get(name) for name in SETTINGS},
@@ -67,7 +68,8 @@ def differences(ours: dict[str, Any], theirs: dict[str, Any]) -> list[str]:
 
 
 def format_version(grid: Grid) -> int:
-    return 2 if set(SINCE_VERSION_2) & set(grid.axes) or "scheduled" in grid.axes["strategy"] else 1
+    of_strategies = 2 if "scheduled" in grid.axes["strategy"] else 1
+    return max(of_strategies, *(SINCE_VERSION.get(name, 1) for name in grid.axes))
 
 
 def checksum(dataset: "xarray.Dataset") -> str:
@@ -126,12 +128,17 @@ class Results:
 
 
 def protocol_labels(protocols: Sequence[str], rounds: int) -> list[str]:
-    """A distinct name for each protocol. Searched recipes differ from point to point, so they get numbers."""
+    """A distinct name for each protocol. What differs from point to point, such as a recipe, is left out."""
     labels: list[str] = []
     for family in protocols:
-        # An empty batch gives the layout of a menu without the cost of a search.
-        menu = named_menu([family], werner(np.empty(0)), 1.0, rounds, 0.0, 0.0)
-        stem = {"search": "searched tree", "codes": "searched sequence"}.get(family)
-        names = [f"{stem} {k}" for k in range(protocol_count(menu))] if stem else menu.names
-        labels += [f"{name} ({family})" if name in labels else name for name in names]
+        labels += [f"{name} ({family})" if name in labels else name for name in _labels(family, rounds)]
     return labels
+
+
+def _labels(family: str, rounds: int) -> list[str]:
+    if family == "epl":
+        return ["raw pairs", "EPL step", *(f"EPL step then {name}" for name in _labels("dejmps", rounds)[1:])]
+    # An empty batch gives the layout of a menu without the cost of a search.
+    menu = named_menu([family], werner(np.empty(0)), 1.0, rounds, 0.0, 0.0)
+    stem = {"search": "searched tree", "codes": "searched sequence"}.get(family)
+    return [f"{stem} {k}" for k in range(protocol_count(menu))] if stem else list(menu.names)

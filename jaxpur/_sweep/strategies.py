@@ -1,5 +1,6 @@
 """Strategies with or without a timing, as sweeps and the command line share them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,10 @@ def timing_of(given: dict[str, Any]) -> Timing | None:
     """The timing among some named values, if they have one. Its caller warns of likely slips, once."""
     numbers = {name: given[name] for name in TIMING if given.get(name) is not None}
     return checked_timing(**numbers) if numbers else None
+
+
+def is_searched(families: Sequence[str]) -> bool:
+    return bool({"search", "codes"} & set(families))
 
 
 def best_mix(menu: Menu, target: ArrayLike) -> Plan:

@@ -38,6 +38,7 @@ def sweep(
     failure: ArrayLike | None = None,
     gate_error: ArrayLike = 0.0,
     readout_error: ArrayLike = 0.0,
+    memories: ArrayLike | None = None,
     attempt_time: ArrayLike | None = None,
     attempt_success: ArrayLike | None = None,
     t1: ArrayLike | None = None,
@@ -64,12 +65,13 @@ def sweep(
         infidelity, per_pair: As for `max_outputs`.
         failure: The risk that the strategy "scheduled" may take. The default is the `infidelity`.
         gate_error, readout_error, rounds: As for `dejmps`.
+        memories: The most pairs that may be held at once, in every family. `inf` or None is no limit.
         attempt_time, attempt_success, t1, t2, delay: As for `timing`, with its defaults. Without an
             `attempt_time` the sweep is untimed.
         strategy: "uninterpolated", "interpolated" (`max_rate`, or `max_throughput` with a timing),
             "optimized" (`optimize`; needs a pool) or "scheduled" (`schedule`; needs a pool or a deadline).
-        protocol: "dejmps", "bbpssw", "pumping", "double-selection", "search" or "codes". Several make one
-            menu.
+        protocol: "dejmps", "bbpssw", "pumping", "double-selection", "epl", "search" or "codes". Several
+            make one menu.
         variables: Which to compute of `rate`, `weights`, `feasible`; with a timing, `throughput`; with a
             pool or a deadline, `exact` and `failure_probability` (at `exact` outputs); and with a pool,
             `lower` and `upper`. The default is all.
@@ -92,6 +94,7 @@ def sweep(
         "failure": failure,
         "gate_error": gate_error,
         "readout_error": readout_error,
+        "memories": memories,
         "attempt_time": attempt_time,
         "attempt_success": attempt_success,
         "t1": t1,

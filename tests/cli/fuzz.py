@@ -45,6 +45,7 @@ _NUMBERS = {
     "failure": (-12, -0.1),
     "pool": (0, 9),
     "outputs": (0, 7),
+    "memories": (0, 2),
 }
 _SLOW_SECONDS = 5
 
@@ -55,7 +56,7 @@ def _value(name, rng):
         return str(rng.choice(_NONSENSE)), None
     unit = str(rng.choice(list(_UNITS))) if name in _TIMES else ""
     number = 10 ** rng.uniform(*(_TIMES | _NUMBERS)[name]) * _UNITS[unit]
-    digits = f"{number:.0f}" if name in ("pool", "outputs") else f"{number:.3g}"
+    digits = f"{number:.0f}" if name in ("pool", "outputs", "memories") else f"{number:.3g}"
     digits = str(rng.choice(_EDGES)) if chance < 0.2 else digits
     if digits == "inf":
         return digits, math.inf
@@ -66,7 +67,7 @@ def _options(rng, finite):
     """The names of some options that mostly go together."""
     timed = rng.random() < 0.7
     names = ["attempt-time"] * timed + [
-        name for name in ("gate-error", "readout-error") if rng.random() < 0.2
+        name for name in ("gate-error", "readout-error", "memories") if rng.random() < 0.2
     ]
     names += [
         name for name in ("attempt-success", "t1", "t2", "delay") if rng.random() < (0.5 if timed else 0.02)

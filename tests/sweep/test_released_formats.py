@@ -37,3 +37,19 @@ def test_in_version_1_a_column_with_a_later_name_is_the_users_own(tmp_path):
         "\n".join([f"{header},throughput,delay", *(f"{row},3,long" for row in rows)])
     )
     assert jp.load(tmp_path / "noted.csv").identical(jp.load(original))
+
+
+@pytest.mark.parametrize("name", ["sweep-v3.nc", "sweep-v3.csv"])
+def test_version_3_opens_whole(name):
+    data = jp.load(Path(__file__).parents[1] / "data" / name)
+    assert (data.attrs["format_version"], data.memories.values.tolist()) == (3, [1, 2, np.inf])
+    np.testing.assert_allclose(data.rate, [0, 0.175, 0.175])
+    np.testing.assert_array_equal(data.weights.sel(protocol="EPL step"), [0, 1, 1])
+
+
+def test_before_version_3_a_column_of_memories_is_the_users_own(tmp_path):
+    data = jp.sweep("depolarizing", [0.8, 0.85], attempt_time=1e-3, rounds=2, out=tmp_path / "timed.csv")
+    header, *rows = (tmp_path / "timed.csv").read_text().splitlines()
+    (tmp_path / "noted.csv").write_text("\n".join([f"{header},memories", *(f"{row},few" for row in rows)]))
+    assert data.attrs["format_version"] == 2
+    assert jp.load(tmp_path / "noted.csv").identical(data)

@@ -100,10 +100,10 @@ def test_damage_to_the_root_of_a_file_without_a_trailer_gives_one_error(tmp_path
 
 def test_a_later_format_is_named(tmp_path):
     data = jp.sweep(**SMALL, out=tmp_path / "sweep.csv")
-    (tmp_path / "sweep.csv").write_text((tmp_path / "sweep.csv").read_text().replace(",1\n", ",3\n"))
-    data.assign_attrs(format_version=3).to_netcdf(tmp_path / "sweep.nc", engine="h5netcdf")
+    (tmp_path / "sweep.csv").write_text((tmp_path / "sweep.csv").read_text().replace(",1\n", ",4\n"))
+    data.assign_attrs(format_version=4).to_netcdf(tmp_path / "sweep.nc", engine="h5netcdf")
     for path in tmp_path.iterdir():
-        with pytest.raises(ValueError, match="format version 3"):
+        with pytest.raises(ValueError, match="format version 4"):
             jp.load(path)
 
 
