@@ -86,7 +86,7 @@ def test_families_are_joined_under_distinct_names():
 def test_a_search_runs_once_for_all_pools(monkeypatch):
     shapes, named_menu = [], evaluation.named_menu
     monkeypatch.setattr(
-        evaluation, "named_menu", lambda *inputs, clock: shapes.append(inputs[1].shape) or named_menu(*inputs)
+        evaluation, "named_menu", lambda *inputs: shapes.append(inputs[1].shape) or named_menu(*inputs)
     )
     row = rows("search")[0]
     inputs = {name: row[name] for name in ("channel", "link_fidelity", "target")}
