@@ -3,6 +3,7 @@
 import contextlib
 
 import jax
+import pytest
 
 from jaxpur._runtime.kernels.xla_options import cpu_options
 from jaxpur._runtime.settings import collector_paused
@@ -16,6 +17,14 @@ def jit(function, optimised=False):
     """For a function that runs only a few times, so that compiling is most of its cost."""
     options = quick_options(optimised) if jax.default_backend() == "cpu" else None
     return collector_paused()(jax.jit(function, compiler_options=options))
+
+
+def plain(function, optimised=False):
+    return function
+
+
+# The test takes `run`, which is `plain` or, among the slow tests, `jit`.
+with_and_without_jit = pytest.mark.parametrize("run", [plain, pytest.param(jit, marks=pytest.mark.slow)])
 
 
 @contextlib.contextmanager

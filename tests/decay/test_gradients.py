@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
-from tests.compiling import jit
+from tests.compiling import jit, with_and_without_jit
 from tests.decay import cases
 
 # Link fidelity, gate and readout error, attempt time and success, t1, t2, and the delay in seconds.
@@ -23,8 +23,9 @@ def differences(function, point, directions):
 
 
 @pytest.mark.parametrize("kind", ["dejmps", "double_selection"])
-def test_gradients_in_every_number(kind, x64):
-    gradient = jit(jax.grad(lambda x: answers(kind, x)))
+@with_and_without_jit
+def test_gradients_in_every_number(run, kind, x64):
+    gradient = run(jax.grad(lambda x: answers(kind, x)))
     edge = np.array([0.85, 0, 0, 1e-4, 1, 0.3, 0.6, 2.5e-4])
     for point in (POINT, edge):
         steps = 1e-5 * POINT * [1, 10, 10, 1, -1, 10, -10, 1]
@@ -36,6 +37,7 @@ def test_gradients_in_every_number(kind, x64):
         assert found[5:].tolist() == [0, 0, 0]
 
 
+@pytest.mark.slow
 def test_plans_under_vmap_with_bad_values(x64):
     def throughput(x):
         clock = jp.timing(x[3], x[4], x[5], None, x[7])

@@ -39,6 +39,7 @@ def test_consumption_in_forward_mode(x64):
         np.testing.assert_allclose(derivatives(point).T, expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_both_in_reverse_mode_beside_an_invalid_element(x64):
     probe = np.random.default_rng(0).normal(size=(2, SIZE))
 

@@ -125,6 +125,7 @@ def test_a_bad_traced_infidelity_makes_its_element_infeasible(x64):
     assert not derivatives.any()
 
 
+@pytest.mark.slow
 def test_inside_jit_and_vmap_in_the_accelerator_layout(x64, monkeypatch):
     def best(fidelity):
         return jp.optimize(werner_menu(fidelity), 0.9, 100)

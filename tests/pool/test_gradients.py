@@ -7,7 +7,7 @@ import pytest
 
 import jaxpur as jp
 from jaxpur._solver.law import delivered
-from tests.compiling import jit
+from tests.compiling import jit, with_and_without_jit
 from tests.pool import transformed
 from tests.pool.oracle import Oracle, tables
 
@@ -63,18 +63,22 @@ def test_a_vanishing_error_on_a_target_of_one_stays_at_zero(error):
     assert jax.grad(lambda mean: delivered(mean, np.array([0.1]), 0.0)[0][0])(error) == 0
 
 
-def test_gradients_of_the_infidelity_match_finite_differences():
+@with_and_without_jit
+def test_gradients_of_the_infidelity_match_finite_differences(
+    run,
+):
     def total(points):
         values = jp.infidelity(plan_at(points), OUTPUTS, POOLS)
         return values.sum(), values
 
-    gradient, values = jit(jax.grad(total, has_aux=True))(POINTS)
+    gradient, values = run(jax.grad(total, has_aux=True))(POINTS)
     np.testing.assert_allclose(values, jp.infidelity(plan_at(POINTS), OUTPUTS, POOLS), rtol=1e-9)
     expected = forward_differences(reference_infidelity)
     for found, wanted in zip(gradient, expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-7 * np.abs(wanted).max())
 
 
+@pytest.mark.slow
 @jax.numpy_rank_promotion("raise")
 @jax.numpy_dtype_promotion("strict")
 def test_vmap_of_grad_through_the_best_plan_spares_the_good_elements():
@@ -110,6 +114,7 @@ def success(fidelity):
     return jp.joint_success(jp.max_rate(jp.dejmps(jp.werner(fidelity), 2), 0.9), 180, 1000)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives():
     def along(function):
         return lambda fidelity: jax.jvp(function, (fidelity,), (1.0,))[1]

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxpur as jp
-from tests.compiling import jit
+from tests.compiling import with_and_without_jit
 from tests.decay import oracle as series
 from tests.pool.oracle import Cost
 from tests.pool.timed_stress import TimedOracle, faults, random_case
@@ -155,7 +155,8 @@ def test_a_long_deadline_is_near_the_normal_law():
     assert few <= 1e-7 < exact
 
 
-def test_gradients_in_the_hardware_and_the_weights(x64):
+@with_and_without_jit
+def test_gradients_in_the_hardware_and_the_weights(run, x64):
     def loss(numbers, delay, deadline):
         success, t1, t2, fidelity, gate_error, shift = numbers
         clock = jp.timing(1e-4, success, t1, t2, delay)
@@ -165,7 +166,7 @@ def test_gradients_in_the_hardware_and_the_weights(x64):
         )
 
     # The comb has so many angles that optimised code repays its compiling.
-    with_gradient = jit(jax.value_and_grad(loss), optimised=True)
+    with_gradient = run(jax.value_and_grad(loss), optimised=True)
     # The second delay is so long that the engine shortens it, and its deadline lies on a tooth of the comb.
     for coherence, *times in ((0.2, 2e-4, 0.15), (1e4, 100.0, 8000.055)):
         numbers = np.array([0.2, coherence, coherence / 4, 0.85, 0.0, 0.0])

@@ -11,6 +11,8 @@ from tests.runtime.test_cuda_export import check
 from tests.sweep.job import CHUNK, CHUNKS, INPUTS
 from tests.sweep.test_resume import stop_after
 
+pytestmark = pytest.mark.usefixtures("on_jax")
+
 LINKS = np.array([0.45, 0.62, 0.7, 0.8, 0.95])
 
 

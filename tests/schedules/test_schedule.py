@@ -92,6 +92,7 @@ def test_sampling_runs_out_as_often_as_promised(menu):
     assert (jp.simulate(best, 10_000, shots=20_000) == best.outputs).all()
 
 
+@pytest.mark.slow
 def test_transformations_and_gradients_in_the_accelerator_layout(x64, monkeypatch):
     def risk(fidelity):
         best = jp.schedule(jp.dejmps(jp.werner(fidelity), rounds=3), 0.9, 301, 0.01)

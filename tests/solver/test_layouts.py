@@ -8,6 +8,8 @@ import jaxpur as jp
 from jaxpur._runtime import layout
 from tests.pool import transformed
 
+pytestmark = pytest.mark.usefixtures("on_jax")
+
 
 @pytest.mark.filterwarnings("ignore:.*fidelity below 1/2")
 def test_random_infidelities_agree_in_both_layouts():
