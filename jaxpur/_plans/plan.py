@@ -92,7 +92,7 @@ class Plan(Batched):
             return f"Plan(shape={self.shape}, {feasible.sum()} of {feasible.size} feasible, rate {rates})"
         if not self.feasible:
             return f"Plan({instruction(self)})"
-        target = f", target {number(self.target)}" if self.fidelity < self.target else ""
+        target = f", target {number(self.target)}" if float(self.fidelity) < float(self.target) else ""
         rate = number(self.rate) + (
             f", throughput {number(self.throughput)}/s" if is_timed(self.menu) else ""
         )

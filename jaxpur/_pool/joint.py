@@ -10,7 +10,7 @@ from jaxpur._pool.arguments import check_finite_plan
 from jaxpur._pool.failure import OneTail, Probability
 from jaxpur._pool.paper.iterative import iterative_joint_success
 from jaxpur._pool.paper.markov import markov_joint_success
-from jaxpur._runtime.arrays import Array, ArrayLike
+from jaxpur._runtime.arrays import Array, ArrayLike, namespace
 from jaxpur._runtime.backends import xp
 from jaxpur._runtime.shapes import broadcast_shape
 from jaxpur._solver.law import Law
@@ -41,7 +41,9 @@ def joint_success(plan: Plan, outputs: ArrayLike, pool: ArrayLike, method: str =
     count = plan.weights.shape[-1]
     task = _SuccessByProtocol(variants=count)
     success = solve(task, plan, {"pool": pool, "outputs": outputs}, differentiable=True)
-    return plan.weights * (success if count > 1 else success[..., None])
+    return namespace(plan.weights, success).multiply(
+        plan.weights, success if count > 1 else success[..., None]
+    )
 
 
 class _SuccessByProtocol(OneTail):

@@ -88,10 +88,11 @@ class Schedule(Batched):
             return f"Schedule(shape={self.shape}, {feasible.sum()} of {feasible.size} feasible, {counts})"
         if not self.feasible:
             return f"Schedule({instruction(self)})"
+        fidelity, target = np.asarray(self.fidelity), np.asarray(self.target)
         spent = f"in {self.pool} attempts" if counts_attempts(self) else f"from {self.pool} raw pairs"
-        missed = "" if reaches_target(self.fidelity, self.target) else f", target {number(self.target)}"
+        missed = "" if reaches_target(fidelity, target) else f", target {number(target)}"
         return (
-            f"Schedule({instruction(self)}: {self.outputs} output{'s' * int(self.outputs != 1)} {spent}, "
+            f"Schedule({instruction(self)}: {self.outputs} output{'s' * (int(self.outputs) != 1)} {spent}, "
             f"fidelity {number(self.fidelity)}{missed}, failure {self.failure_probability:.3g}"
             f"{memories_clause(self.menu, self.runs)})"
         )

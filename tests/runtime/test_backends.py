@@ -81,7 +81,8 @@ def test_questions_about_one_link_compile_nothing(layout, x64, new_process, cloc
     monkeypatch.setenv("JAXPUR_LAYOUT", layout)
     with jax.enable_x64(x64), counted() as compilations:
         answers = one_link()
-    assert compilations == []
+        shown = repr(answers)
+    assert compilations == [] and "Schedule(" in shown
     assert answers[0] > 2e5
 
 
