@@ -62,7 +62,7 @@ class Timing(Batched):
             return f"Timing(shape={self.shape}, traced)"
         fields = [f"{name}={span(value)}" for name, value in vars(self).items() if value is not None]
         if not np.allclose(used := delay_used(self.delay, self.attempt_time), self.delay, rtol=1e-9, atol=0):
-            fields[-1] += f" rounded up to {span(used)}"
+            fields[-1] = f"{fields[-1]} rounded up to {span(used)}"
         return f"Timing({', '.join([f'shape={self.shape}'] * bool(self.shape) + fields)})"
 
     def _repr_html_(self) -> str:

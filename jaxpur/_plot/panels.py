@@ -145,8 +145,8 @@ def _stored_plan(point: Dataset) -> Plan:
     given = {name: point[name].item() for name in AXES if name in point.coords}
     source = link(given["channel"], given.get("link_fidelity"), noise=given.get("noise"))
     families, rounds, target = point.attrs["protocols"].split(), point.attrs["rounds"], given["target"]
-    noise = given["gate_error"], given["readout_error"]
-    menu = named_menu(families, source, target, rounds, *noise, clock=timing_of(given))
+    hardware = given["gate_error"], given["readout_error"], timing_of(given), given.get("memories")
+    menu = named_menu(families, source, target, rounds, *hardware)
     weights = point["weights"].values.ravel()
     # With no weights the target is out of reach, and the best plan says why.
     return mix(menu, weights, target) if weights.any() else best_mix(menu, target)

@@ -13,7 +13,7 @@ from jaxpur._plot.style import STRATEGY_COLOURS, STRATEGY_LINES, palette
 from jaxpur._sweep.grid import POOL_VARIABLES
 
 # What a picture may run along besides the pool, in order of preference.
-ALONG = ("link_fidelity", "noise", "gate_error", "readout_error", "target", *HARDWARE)
+ALONG = ("link_fidelity", "noise", "gate_error", "readout_error", "target", *HARDWARE, "memories")
 _FEW_POINTS = 12
 
 

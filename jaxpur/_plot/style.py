@@ -25,6 +25,7 @@ AXIS_LABELS = {
     "infidelity": "Allowed infidelity",
     "gate_error": "Gate error",
     "readout_error": "Readout error",
+    "memories": "Memories",
     "deadline": "Deadline in seconds, T",
     "attempt_time": "Time of an attempt, in seconds",
     "attempt_success": "Success probability of an attempt",

@@ -61,7 +61,9 @@ def rates(data: Dataset, ax: Axes | None = None) -> Axes:
     bound = rate_bound(link(data["channel"].item(), **quality), targets)
     bound = np.broadcast_to(np.reshape(bound, (len(targets), -1)), (len(targets), data.sizes[x]))
     ax = axes_or_new(ax)
-    for index, colour in enumerate(palette(len(targets)) if several else [GREY]):
+    colours = palette(len(targets)) if several else [GREY]
+    # EPL uses more of the state than the Bell weights, so it can beat their bound.
+    for index, colour in enumerate([] if "epl" in data.attrs.get("protocols", "").split() else colours):
         style: dict[str, Any] = {"color": colour, "label": "_" * (index > 0) + "entropy bound"}
         ax.plot(
             Scale(x, data[x].values).centres, bound[index], "--", linewidth=0.7 if several else 1.5, **style

@@ -7,10 +7,10 @@ from jaxtyping import Bool, Float
 
 from jaxpur._core.pytree import Rows
 from jaxpur._menus.menu import Menu, protocols, run_outputs
-from jaxpur._plans.plan import Plan, on_fixed_protocols
 from jaxpur._runtime.arrays import Array, namespace, without_derivatives
 from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import map_batch
+from jaxpur._schedules.search import plan_on
 from jaxpur._schedules.shortlist import LENGTH
 from jaxpur._schedules.tasks import Risk
 from jaxpur._solver.solver import solve
@@ -33,11 +33,7 @@ def outcome_of_runs(menu: Menu, runs: Array, limit: str, pool: Array) -> tuple[A
     """
     totals = map_batch(_totals, {"menu": menu, "runs": Rows(runs * 1.0)})
     places, listed = without_derivatives((totals.protocols, totals.runs))
-    xp = namespace(runs, pool, listed)
-    used = ((runs > 0) & (listed > 0).any(axis=-1, keepdims=True)) * 1.0
-    # A stand-in plan tells the engine what protocols to prepare.
-    rate = used.max(axis=-1)
-    plan = on_fixed_protocols(Plan(menu, used, rate, rate, xp.ones_like(rate)))
+    xp, plan = namespace(pool), plan_on(menu, places, listed > 0)
     numbers = {limit: xp.maximum(pool, 0) * 1.0, "protocols": Rows(places), "runs": Rows(listed)}
     risk = solve(Risk(), plan, numbers, differentiable=True)
     return totals.valid, totals.fidelity, namespace(risk, totals).where(totals.hopeless, 1.0, risk)

@@ -61,7 +61,8 @@ def test_a_traced_t2_above_twice_t1_is_infeasible(x64):
         return jp.dejmps(jp.werner(0.8), 0, timing=jp.timing(1e-4, t1=1.0, t2=t2)).fidelity[0]
 
     np.testing.assert_allclose(jit(jax.vmap(fidelity))(np.array([2.0, 2.1])), [0.8, 0])
-    assert np.isnan(jax.jvp(lambda t2: jp.timing(1e-4, t1=1.0, t2=t2).t2, (2.1,), (1.0,))[0])
+    with pytest.warns(UserWarning, match="t2 must be at most"):
+        assert np.isnan(jax.jvp(lambda t2: jp.timing(1e-4, t1=1.0, t2=t2).t2, (2.1,), (1.0,))[0])
 
 
 @pytest.mark.slow

@@ -120,7 +120,8 @@ def test_a_bad_traced_infidelity_makes_its_element_infeasible(x64):
         found = jp.optimize(jp.dejmps(jp.werner(0.89)), 0.9, 100, infidelity)
         return found.plan.rate.sum(), found
 
-    derivatives, found = jax.grad(best, has_aux=True)(np.array([1e-7, 2.0]))
+    with pytest.warns(UserWarning, match="infidelity must be in"):
+        derivatives, found = jax.grad(best, has_aux=True)(np.array([1e-7, 2.0]))
     assert (found.outputs.tolist(), found.plan.feasible.tolist()) == ([43, 0], [True, False])
     assert not derivatives.any()
 

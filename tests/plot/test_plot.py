@@ -95,6 +95,11 @@ def test_rates_lie_under_the_entropy_bound(ax):
     assert ax.get_xlabel() == "Channel noise"
 
 
+def test_rates_of_epl_have_no_entropy_bound(ax):
+    data = jp.sweep("amplitude_damping", noise=[0.5, 0.6], target=0.99, protocols="epl")
+    assert "entropy bound" not in lines(jp.plot.rates(data, ax))
+
+
 def test_rates_of_one_link_run_against_its_gate_error(ax):
     data = jp.sweep("pauli", [0.8], gate_error=[0.0, 0.01])
     np.testing.assert_array_equal(lines(jp.plot.rates(data, ax))["interpolated"].T, [[0, 0.01], data.rate[0]])

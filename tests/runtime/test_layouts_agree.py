@@ -44,6 +44,7 @@ WORK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORK)
 def test_both_layouts_give_the_same_answers(name, monkeypatch):
     work, tolerance, memory = WORK[name]
@@ -55,6 +56,7 @@ def test_both_layouts_give_the_same_answers(name, monkeypatch):
         np.testing.assert_allclose(found, wanted, rtol=1e-13, atol=tolerance, strict=True)
 
 
+@pytest.mark.slow
 def test_a_users_vmap_runs_searches_in_groups_that_fit(x64, monkeypatch):
     def searched(fidelity):
         return jp.search(jp.werner(fidelity), 0.9)
@@ -105,6 +107,7 @@ EXPORTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPORTS)
 def test_wide_kernels_export_for_cuda(name, x64, monkeypatch):
     monkeypatch.setenv("JAXPUR_LAYOUT", "accelerator")

@@ -105,7 +105,10 @@ COMPILED_CALLS = {
     "from_density_matrix": lambda x: measured(x).fidelity,
     "consumption": lambda x: jp.consumption(mixed(x), 3, 40),
     "production": lambda x: jp.production(mixed(x), 30),
-    "search": lambda x: jp.max_rate(jp.search(link(x), 0.95, x.gate, x.readout), 0.95).rate,
+    # Recipes tie on a Werner link, so there is a kink unless its weights stay equal.
+    "search": lambda x: (
+        jp.max_rate(jp.search(jp.werner(x.target - x.pz), 0.95, x.gate, x.readout), 0.95).rate
+    ),
 }
 
 

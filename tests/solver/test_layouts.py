@@ -16,6 +16,7 @@ def test_random_infidelities_agree_in_both_layouts():
     assert transformed.value_faults(107, "joined", 32, "infidelity", False, "accelerator") == []
 
 
+@pytest.mark.slow
 def test_bounds_and_their_sweep_agree_in_both_layouts(monkeypatch, x64):
     """With little memory, so that there are several chunks; and with small pools beside large ones."""
     fidelities, pools = np.linspace(0.45, 0.95, 50), np.array([0, 10, 30, 60, 1e4, 1e9])

@@ -22,7 +22,11 @@ def mismatches(record):
         for name, kind in typing.get_type_hints(type(record)).items():
             if hasattr(value := getattr(record, name), "_fields"):
                 inner.append(value)
-            elif hasattr(value, "dtype") and not isinstance(np.zeros(value.shape, value.dtype), kind):
+            elif (
+                kind is not bool
+                and hasattr(value, "dtype")
+                and not isinstance(np.zeros(value.shape, value.dtype), kind)
+            ):
                 wrong.append(f"{type(record).__name__}.{name}")
     return wrong + [name for each in inner for name in mismatches(each)]
 

@@ -7,11 +7,11 @@ import jaxpur as jp
 from jaxpur._solver import solver
 from tests.pool import stress
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*fidelity below 1/2")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*fidelity below 1/2"), pytest.mark.usefixtures("on_jax")]
 
 
 def in_small_batches(answer, plans, *numbers):
-    parts = np.array_split(np.arange(len(plans)), 4)
+    parts = np.array_split(np.arange(len(plans)), 16)
     return np.concatenate(
         [answer(plans[part], *(column[part] for column in numbers)) for part in parts], axis=-1
     )

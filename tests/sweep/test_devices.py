@@ -17,6 +17,7 @@ def two_processes(out, devices=(1, 1)):
         return events(first), events(second)
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_chunks_and_give_the_same_data(tmp_path, computed):
     with started(tmp_path / "four.nc", "--devices", 4) as job:
         devices = [event["device"] for event in events(job) if "computed" in event]
@@ -24,6 +25,7 @@ def test_four_devices_share_the_chunks_and_give_the_same_data(tmp_path, computed
     assert jp.load(tmp_path / "four.nc").identical(jp.sweep(**INPUTS))
 
 
+@pytest.mark.slow
 def test_two_processes_resume_share_and_fail_together_with_one_writing(tmp_path, computed):
     out = tmp_path / "two.nc"
     stop_after(3, out)
@@ -47,6 +49,7 @@ def test_two_processes_resume_share_and_fail_together_with_one_writing(tmp_path,
         assert "1 of the sweep's 64 points" in report[-1]["warning"]
 
 
+@pytest.mark.slow
 def test_unequal_device_counts_are_named_in_every_process(tmp_path):
     message = "every process needs the same number of devices, but process 0 has 1 and process 1 has 2"
     assert two_processes(tmp_path / "two.nc", devices=(1, 2)) == ([{"error": message}],) * 2
