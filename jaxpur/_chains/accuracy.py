@@ -23,7 +23,7 @@ from jaxpur._runtime.batching import flatten, map_batch, unflatten
 _MEANS_TOLERANCE, _READY_TOLERANCE = np.array([1e-4, 1e-5, 1e-5, 1e-5, 1e-5]), np.array([1e-3])
 # Two solutions must agree to this share of that. The finer one is then several times better again.
 _AGREEMENT = 0.25
-ORDERS = (16, 22, 32, 46)
+ORDERS = (16, 22, 32, 46, 64)
 _SIZES = tuple(4**power for power in range(5, 11))
 # The most points in the laws of all nodes together, at 32 bytes each.
 _MOST_POINTS = 2**24
@@ -51,7 +51,8 @@ class Question(Batched):
 
 class _Solution(NamedTuple):
     values: Float[Array, "... V"]
-    plausible: Bool[Array, "... V"]  # Nothing is known that two solutions might both miss.
+    # The share of the tolerance by which it may differ from a coarser one, once its own doubt is counted.
+    leeway: Float[Array, "... V"]
     exact: Bool[Array, "... V"]  # Every attempt has a point of its own, so no second solution is needed.
     attempts: Float[Array, "... nodes"]
 
@@ -101,15 +102,15 @@ def _refinements(question: Question, wanted: np.ndarray, most_points: int) -> It
                 ]
                 rough[rows] = solution.attempts
             else:
-                hopeful[rows] = solution.plausible.all(axis=1)
+                hopeful[rows] = (solution.leeway > 0).all(axis=1)
             if accepted.any():
                 yield method, rows, asked, solution.values, accepted
 
 
 def _agrees(solution: _Solution, coarser: Array, question: Question) -> Array:
     with np.errstate(invalid="ignore"):
-        close = abs(solution.values - coarser) <= _AGREEMENT * question.tolerance
-    close = solution.plausible & (close | solution.exact)
+        close = abs(solution.values - coarser) <= solution.leeway * question.tolerance
+    close = (solution.leeway > 0) & (close | solution.exact)
     # The means stand or fall together, so that the weights sum to 1.
     return close if question.times is not None else close & close.all(axis=-1, keepdims=True)
 
@@ -140,10 +141,10 @@ def _solve(question: Question, *, method: Method) -> _Solution:
         assert isinstance(method, Lattice)
         values, doubts = method.ready_by(take_rows(table.law, root), question.times)
         doubt = xp.where(attempts < np.inf, doubt + doubts, np.inf)
-    plausible = xp.broadcast_to(doubt <= _AGREEMENT * question.tolerance[0], values.shape)
+    leeway = xp.broadcast_to(_AGREEMENT - lax.stop_gradient(doubt) / question.tolerance[0], values.shape)
     exact = xp.isfinite(values) & (isinstance(method, Lattice) and (table.law.spacing == 1).all())
     return _Solution(
-        values, plausible, exact, xp.where(table.outcome.attempts > 0, table.outcome.attempts, np.inf)
+        values, leeway, exact, xp.where(table.outcome.attempts > 0, table.outcome.attempts, np.inf)
     )
 
 
@@ -181,9 +182,10 @@ def _only_if(needed: Array, work: Callable[[Question], Any], question: Question)
     def nothing(question: Question) -> Any:
         return jax.tree.map(lambda like: xp.zeros(like.shape, like.dtype), jax.eval_shape(work, question))
 
-    return jax.custom_batching.sequential_vmap(lambda *both: lax.cond(both[0], work, nothing, both[1]))(
-        needed, question
-    )
+    def either(needed: Array, question: Question) -> Any:
+        return lax.cond(needed, work, nothing, question)
+
+    return jax.custom_batching.sequential_vmap(either)(needed, question)
 
 
 @jax.custom_jvp

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxpur._chains.model import PARTNER, Meeting, Outcome, products
+from jaxpur._chains.model import BASELESS, PARTNER, Meeting, Outcome, products
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import is_numpy, lax, xp
 from jaxpur._runtime.layout import default_device
@@ -26,6 +26,8 @@ _FOREVER = 60.0
 _LONGEST = 1e70
 # The exponentials of one law cover at most this ratio of mean times.
 _WIDEST = 1e5
+# A law that starts late is fitted with errors that swing slowly with the order, so two may agree by chance.
+_DOUBT_OF_A_LAG = 2.2e-5
 
 
 class Law(NamedTuple):
@@ -58,7 +60,9 @@ class Exponentials:
         accepted, ran, busy = (part[..., 0].real for part in at_one)
         attempts = (busy + meeting.delay * ran) / accepted[..., 0]
         attempts = xp.where(attempts < _LONGEST, attempts, np.inf)
-        doubt = xp.maximum(first.doubt, second.doubt) + _needs_a_head(first, second, meeting)
+        doubt = xp.maximum(
+            xp.maximum(first.doubt, second.doubt), BASELESS * _needs_a_head(first, second, meeting)
+        )
         return Outcome(attempts, accepted / accepted[..., :1], doubt)
 
     def step(self, first: Law, second: Law, meeting: Meeting, horizon: Array) -> tuple[Outcome, Law]:
@@ -75,7 +79,7 @@ class Exponentials:
         unfailed = z * busy + (1 - z) * (delay_gap * ran + delayed * accepted[..., 0, :])
         terms = _fit(poles, points, outcome.state, accepted * (delayed * _inverse(unfailed))[..., None, :])
         earliest = xp.maximum(first.earliest, second.earliest) + meeting.delay
-        doubt = outcome.doubt + _may_have_teeth(first, second, meeting)
+        doubt = xp.maximum(outcome.doubt, _doubt_of_fit(first, second, meeting))
         one_try = xp.minimum(first.attempts + second.attempts, faster + meeting.cutoff) + meeting.delay
         rise = xp.where(outcome.attempts > _WIDEST * faster, np.inf, one_try)
         return outcome, Law(
@@ -179,13 +183,13 @@ def _solve(matrix: Array, wanted: Array) -> Array:
     )
 
 
-def _may_have_teeth(first: Law, second: Law, meeting: Meeting) -> Array:
-    """Whether failed tries may all last about equally long. Every order would smooth such a comb alike."""
+def _doubt_of_fit(first: Law, second: Law, meeting: Meeting) -> Array:
+    """It is 1 if failed tries may all last about equally long, since every order smooths that comb alike."""
     faster, slower = xp.minimum(first.attempts, second.attempts), xp.maximum(first.attempts, second.attempts)
     earliest = xp.maximum(first.earliest, second.earliest)
-    by_delay = earliest + meeting.delay - 1 > 2 * (slower - earliest) + 1e-6
+    lag, spread = earliest + meeting.delay - 1, slower - earliest + 1e-6
     by_cutoff = (meeting.cutoff > 3 * faster) & (slower > 5 * faster) & (meeting.cutoff < 10 * slower)
-    return 1.0 * (by_delay | by_cutoff)
+    return xp.where(by_cutoff | (lag > 2 * spread), 1.0, _DOUBT_OF_A_LAG * (lag > spread / 5))
 
 
 def _needs_a_head(first: Law, second: Law, meeting: Meeting) -> Array:

@@ -13,6 +13,8 @@ from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import xp
 
 SWAP, PURIFY = 0, 1
+# The doubt about an outcome that may not be even roughly right.
+BASELESS = 100.0
 # Both kinds of step multiply a correlation of one input only by the same one of the other, or by this one.
 PARTNER = np.array([1, 0, 3, 2])
 # The eight products that a step needs: each correlation with the same one, then with its partner.

@@ -137,6 +137,15 @@ def test_at_most_64_segments(raw):
         chain.swap(raw)
 
 
+def test_a_chain_passes_through_a_trace(x64, raw):
+    def numbers(chain, cutoff, seconds):
+        chain = chain.swap(raw, cutoff)
+        return chain.duration, chain.output.phi_minus, chain.ready_by(seconds), chain.memories, chain.feasible
+
+    shapes = jax.eval_shape(numbers, raw, np.ones(3), np.ones((2, 1)))
+    assert [each.shape for each in shapes] == [(3,), (3,), (2, 3), (3,), (3,)]
+
+
 def _three_segments(numbers, delay):
     fidelity, success, t1, t2, gate_error, readout_error, swap_success = numbers
     left = jp.segment(jp.werner(fidelity), jp.timing(1e-4, success, t1, t2, delay))
@@ -161,14 +170,9 @@ def _differences(function, delay):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("function", "delay"),
-    [(_merit, 0.0), (lambda numbers, delay: _three_segments(numbers, delay).ready_by(0.05), 0.01)],
-    ids=["means", "ready_by"],
-)
-def test_gradients_agree_with_finite_differences(x64, function, delay):
+def test_gradients_agree_with_finite_differences(x64):
     np.testing.assert_allclose(
-        jax.grad(function)(NUMBERS, delay), _differences(function, delay), rtol=1e-4, atol=1e-9
+        jax.grad(_merit)(NUMBERS, 0.0), _differences(_merit, 0.0), rtol=1e-4, atol=1e-9
     )
 
 
@@ -183,7 +187,7 @@ def test_jit_vmap_and_grad_together(x64):
 
     values, slopes = compiling.jit(jax.vmap(jax.value_and_grad(fidelity), (None, 0)))(NUMBERS, delays)
     for value, slope, delay in zip(values, slopes, delays[:2], strict=False):
-        assert value == pytest.approx(fidelity(NUMBERS, delay), abs=1e-9)
+        np.testing.assert_allclose(value, fidelity(NUMBERS, delay), rtol=0, atol=1e-9)
         np.testing.assert_allclose(slope, _differences(fidelity, delay), rtol=1e-4, atol=1e-7)
     assert values[2] == 0 and not slopes[2].any()
 

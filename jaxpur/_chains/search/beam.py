@@ -17,7 +17,7 @@ Run = tuple[int, ...]
 T = TypeVar("T")
 _MOST_PURIFICATIONS = 16
 # Cut-offs to try, as multiples of the slower input's mean time. Shorter ones follow from the decay.
-_CUTOFFS = np.array([np.inf, 2, 1, 0.5, 0.25])
+_CUTOFFS = np.array([np.inf, 2.5, 1.2, 0.6, 0.25])
 # A kind of pair must have this much less error than a quicker one, as a share, to be worth a place.
 _WORTHWHILE = 2e-3
 _PAIRS_AT_ONCE = 48
@@ -73,7 +73,10 @@ def splits_of(whole: Run, reach: int, mirrored: bool) -> dict[Run, list[int]]:
 
 
 class Beam:
-    """One pass, which keeps `width` kinds for each run, and none that takes more than `longest` attempts."""
+    """One pass, which keeps `width` kinds for each run, and none that takes more than `longest` attempts.
+
+    With a method for twins it joins each kind only to itself, which is cheap enough for a far wider beam.
+    """
 
     def __init__(self, problem: Problem, method: Method, width: int, longest: float = np.inf) -> None:
         self._problem, self._method, self._width, self._longest = problem, method, width, longest
@@ -108,7 +111,9 @@ class Beam:
 
     def _offers(self, kind: int, left: Kinds, right: Kinds, split: int, old: int) -> _Offers:
         """Every step that fits the memories, but for those on two of the first `old` kinds."""
-        first, second = np.indices((len(left.trees), len(right.trees))).reshape(2, -1)
+        first = second = np.arange(len(left.trees))
+        if not self._method.twins:
+            first, second = np.indices((len(left.trees), len(right.trees))).reshape(2, -1)
         sources = _sources(kind, left.sources[first], right.sources[second])
         rows = np.flatnonzero((np.maximum(first, second) >= old) & fits(self._problem, sources))
         parts = []
@@ -167,7 +172,9 @@ class Beam:
         errors = errors - 5 * _WORTHWHILE * (np.arange(len(error)) < known)
         whole = sources.shape[1] == self._problem.length
         longest = self._longest * (1 if whole else self._problem.swap_success)
-        useful, times = (outcome.attempts <= longest) & (error < 0.5), np.log(outcome.attempts)
+        useful = (outcome.attempts <= longest) & (error < 0.5)
+        # Short cut-offs reach absurd times, which must not take up the beam.
+        times = np.log1p(np.log(outcome.attempts / outcome.attempts.min()) / 2)
         fronts = [(useful, errors[0], 0.65), (useful, errors[1], 0.35)]
         if self._problem.memories < np.inf:
             limits = self._problem.memories / np.array([2, 4, 8])
@@ -177,7 +184,7 @@ class Beam:
             for among, errors, share in fronts
         ]
         # One kind that is sure to fit any swap keeps the search alive.
-        frugal = np.lexsort((error, ~useful, load))[:1]
+        frugal = np.lexsort((np.where(useful, error, times), ~useful, load))[:1]
         return np.unique(np.concatenate([*chosen, frugal]))
 
     def _note(self, sources: np.ndarray, outcome: Outcome, tree_of: Callable[[int], Tree]) -> None:

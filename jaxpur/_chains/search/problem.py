@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpur._chains.model import SWAP, Outcome, Segments, Steps
+from jaxpur._chains.model import BASELESS, SWAP, Outcome, Segments, Steps
 from jaxpur._chains.recipe import Recipe, merged
 from jaxpur._core.checks import FIDELITY_TOLERANCE
 from jaxpur._decay.closed_form import SIGNS
@@ -89,6 +89,7 @@ def is_sane(outcome: Outcome) -> np.ndarray:
     return (
         (outcome.attempts > 1 - 1e-6)
         & (outcome.attempts < 1e100)
+        & (outcome.doubt < BASELESS)
         & (weights_of(outcome).min(axis=-1) > -1e-6)
     )
 

@@ -1,5 +1,6 @@
 """One search from start to end. It runs on NumPy alone, so that the same question gets the same chain."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -22,11 +23,18 @@ from jaxpur._runtime.backends.switch import on_numpy
 
 # The pairs of inputs that the main pass may try, and the limits of its beam. A lattice affords fewer.
 _PAIRS, _PAIRS_ON_LATTICE, _NARROW, _WIDE = 40_000, 5_000, 6, 36
+_WIDE_FOR_TWINS = 160
 # The steps that may be tuned in all, in at most so many trees.
 _TUNED_STEPS, _MOST_TUNED = 40, 5
 # The coarse methods may be wrong by this much in the gain, and by this share of the error in the slack.
 _COARSE_ERROR = 0.02
-_MOST_CHECKS, _POINTS_OF_A_CHECK = 24, 2**20
+_MOST_CHECKS, _MOST_FAILED_CHECKS, _POINTS_OF_A_CHECK = 24, 3, 2**20
+# Beside a chain of swaps alone. One that is slower than the last is of no use to anyone.
+_SLOWDOWNS = (1e3, 1e8, 1e20)
+
+
+def _unwatched(_: float) -> None:
+    pass
 
 
 def best_tree(problem: Problem) -> tuple[Tree, int]:
@@ -35,7 +43,7 @@ def best_tree(problem: Problem) -> tuple[Tree, int]:
         return swaps_alone(problem.length), Obstacle.ONE_MEMORY
     if problem.segments.weights[:, 0].min() <= 0.5:
         return swaps_alone(problem.length), Obstacle.UNENTANGLED
-    with on_numpy(lambda _: None), fixing("numpy"):
+    with on_numpy(_unwatched), fixing("numpy"):
         if (best := _searched(problem)).slack == UNKNOWN:
             raise ArithmeticError(TOO_SLOW)
         return best.tree, Obstacle.NONE if best.slack >= 0 else _causes(problem)
@@ -46,13 +54,47 @@ def _searched(problem: Problem) -> Finalist:
     splits, width = _plan(problem, _PAIRS_ON_LATTICE if isinstance(coarse, Lattice) else _PAIRS)
     with progress.batch(2 * len(splits) + _MOST_TUNED) as advance:
         nested = list(nested_chains(problem, fine))
-        found = Beam(problem, coarse, _NARROW).finalists(splits, advance)
-        # No part of a better chain can take longer than this.
-        leader = max([*nested, *found], key=merit_of)
-        longest = 1.1 * math.exp(-leader.gain) if leader.slack >= 0 else np.inf
+        found, longest = _first_look(problem, coarse, splits, nested, advance)
         found += Beam(problem, coarse, width, longest).finalists(splits, advance)
+        found += _even_chains(problem, coarse, longest)
         ranked = sorted([*found, max(nested, key=merit_of)], key=merit_of, reverse=True)
-        return _winner(problem, _polished(problem, fine, ranked, advance), [*nested, *found])
+        best = max(_polished(problem, fine, ranked, advance), key=merit_of)
+        return _winner(problem, _winner(problem, best, found), nested)
+
+
+def _first_look(
+    problem: Problem,
+    method: Method,
+    splits: dict[Run, list[int]],
+    nested: list[Finalist],
+    advance: Callable[[int], None] = _unwatched,
+) -> tuple[list[Finalist], float]:
+    """Narrow passes that allow ever slower chains until one succeeds, and a limit on a better one's time."""
+    found: list[Finalist] = []
+    plain = np.max(1 / problem.segments.success + problem.segments.delay) * (
+        2 / problem.swap_success
+    ) ** math.log2(problem.length)
+    for slowdown in _SLOWDOWNS:
+        found += Beam(problem, method, _NARROW, plain * slowdown).finalists(splits, advance)
+        advance = _unwatched
+        found += _even_chains(problem, method, plain * slowdown)
+        if (leader := max([*nested, *found], key=merit_of)).slack >= 0:
+            return found, 1.1 * math.exp(-leader.gain)
+    return found, plain * _SLOWDOWNS[-1]
+
+
+def _even_chains(problem: Problem, method: Method, longest: float) -> list[Finalist]:
+    """Where the segments are alike and halve evenly, the best chain is often one that treats them alike."""
+    run = whole_run(problem)
+    if any(run) or problem.length.bit_count() > 1:
+        return []
+    beam = Beam(
+        problem,
+        dataclasses.replace(method, twins=True),
+        _WIDE_FOR_TWINS // (1 + 3 * isinstance(method, Lattice)),
+        longest,
+    )
+    return beam.finalists(splits_of(run, 0, True), _unwatched)
 
 
 def _methods(problem: Problem) -> tuple[Method, Method]:
@@ -103,14 +145,16 @@ def _polished(
     return polished
 
 
-def _winner(problem: Problem, checked: list[Finalist], others: list[Finalist]) -> Finalist:
-    """The best by checked scores, with any of the `others` that their coarse scores leave a chance."""
-    best = max(checked, key=merit_of)
-    margin = _COARSE_ERROR * (1 - problem.target) + 1e-6
+def _winner(problem: Problem, best: Finalist, others: list[Finalist]) -> Finalist:
+    """The `best` so far, or one of the `others` whose coarse score leaves it a chance, by checked scores."""
+    margin, failures = _COARSE_ERROR * (1 - problem.target) + 1e-6, 0
     hopes = [Finalist(tree, gain + _COARSE_ERROR, slack + margin) for tree, gain, slack in others]
     for hope in sorted(hopes, key=merit_of, reverse=True)[:_MOST_CHECKS]:
         if merit_of(hope) > merit_of(best) and (hope.slack >= 0 or best.slack == UNKNOWN):
-            best = max(best, _checked(problem, hope.tree), key=merit_of)
+            checked = _checked(problem, hope.tree)
+            best = max(best, checked, key=merit_of)
+            if (failures := failures + (checked.slack == UNKNOWN)) == _MOST_FAILED_CHECKS:
+                break
     return best
 
 
@@ -137,10 +181,8 @@ def _causes(problem: Problem) -> int:
         eased = problem._replace(
             **{name: value for cause in causes for name, value in present[cause].items()}
         )
-        beam = Beam(eased, _methods(eased)[0], _NARROW)
-        return any(
-            each.slack >= 0 for each in beam.finalists(splits_of(whole_run(eased), 0, True), lambda _: None)
-        )
+        found, _ = _first_look(eased, _methods(eased)[0], splits_of(whole_run(eased), 0, True), [])
+        return any(each.slack >= 0 for each in found)
 
     if alone := [cause for cause in present if reaches([cause])]:
         return Obstacle.ANY_OF + sum(alone)
