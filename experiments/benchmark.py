@@ -19,7 +19,13 @@ import numpy as np
 import jaxpur as jp
 from experiments.benchmarks import baselines
 from experiments.benchmarks.chains import chains
-from experiments.benchmarks.codes import SEARCHES, codes_peak_bytes, search_times
+from experiments.benchmarks.codes import (
+    MEMORIES,
+    SEARCHES,
+    codes_peak_bytes,
+    limited_search_times,
+    search_times,
+)
 from experiments.benchmarks.distributions import consumption_times, production_peak_memory
 from experiments.benchmarks.first_calls import DEADLINE_OPTIONS, adam_seconds, call_of
 from experiments.benchmarks.gradients import (
@@ -179,6 +185,10 @@ def codes() -> Iterator[Row]:
     yield memory(
         "Peak memory of that on 256 links, and of a 32-to-20 `code` on 17 rounds", codes_peak_bytes()
     )
+    for low, high, target in SEARCHES:
+        for name, limited, free in limited_search_times(np.linspace(low, high, 16), target):
+            work = f"{name} with {MEMORIES} memories, links from {low} to {high}, per link, against no limit"
+            yield longer(work, limited, free, 3)
 
 
 def sweeps() -> Iterator[Row]:

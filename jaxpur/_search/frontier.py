@@ -29,8 +29,8 @@ from jaxpur._search.trees import PERMUTATIONS, Steps
 LADDER = MAX_ROUNDS + 1
 # Trees to find, at most; and in all the layers.
 TREES, LAYERED_TREES = 512, 768
-# The other hulls only supply parts. As places run out, a part must cut its priced error by up to this share.
-_LEAST_GAIN = 0.06
+# Prices of the largest, middle and smallest error, one row for each hull. Hull 0 is the fidelity's own.
+_PRICES = np.array([(x * y, y, 1) for x in (1, 0.55, 0.2, 0.02) for y in (1, 0.55, 0.15, 0.02)])
 # A part may cost this share of the first DEJMPS round that reaches the target.
 _COSTLIEST_PART = 0.8
 # Finite pools may prefer a costlier protocol, so hull 0 goes on to this multiple of the cost at the target.
@@ -62,17 +62,14 @@ class _Effort(NamedTuple):
     turns: int
     partners: int  # A new tree is paired with this many.
     window: int  # The pairings of this many trees stay candidates.
-    prices: (
-        np.ndarray
-    )  # Of the largest, middle and smallest error, a row for each hull. Hull 0 is the fidelity's.
+    # The hulls after the first only supply parts. A part must cut its priced error by a share, which
+    # rises from the first of these by the second as the turns run out.
+    least_gain: tuple[float, float]
 
 
-def _prices(largest: tuple[float, ...], middle: tuple[float, ...]) -> np.ndarray:
-    return np.array([(x * y, y, 1) for x in largest for y in middle])
-
-
-_FREE = _Effort(TREES, 96, 64, _prices((1, 0.55, 0.2, 0.02), (1, 0.55, 0.15, 0.02)))
-_LAYER = _Effort(192, 48, 24, _prices((1, 0.4, 0.05), (1, 0.4, 0.05)))
+_FREE = _Effort(TREES, 96, 64, (0, 0.06))
+# Fewer parts let a short window reach back to trees of half the cost.
+_LAYER = _Effort(128, 48, 24, (0.2, 0.05))
 
 # (cache, found, latest, partners) -> a new cache, and the steps on the latest tree and each partner.
 Pairings = Callable[[Any, Trees, Array, Array], tuple[Any, Trees]]
@@ -141,10 +138,10 @@ def walk_layers(
 ) -> Table:
     """Add up to LAYERED_TREES trees that fit 2 memories, then 3, and so on.
 
-    The layers end where the DEJMPS rounds fit, since the trees of `walk_hulls` then do.
+    The layers end just before the DEJMPS rounds fit, since the best trees of `walk_hulls` then do too.
     """
     needed, _, useful = _rounds_needed(table.found, limit)
-    top = xp.where(wanted & useful, xp.minimum(memories, needed + 1.0), 0.0).astype(xp.int32)
+    top = xp.where(wanted & useful, xp.minimum(memories, needed.astype(float)), 0.0).astype(xp.int32)
     end, spread = table.count + LAYERED_TREES, np.arange(_LAYER.partners)
     held = xp.where(xp.isfinite(table.found.cost), most_held(table.found.steps.inputs), 0)
 
@@ -191,7 +188,7 @@ def _walk(
 
     A tree of the table stands for a new one with the same numbers only if it `fits`.
     """
-    hulls = len(effort.prices)
+    hulls = len(_PRICES)
     offers = jax.eval_shape(pairings, table.cache, table.found, start, xp.full(effort.partners, start))[1]
     walk = _Walk(
         turn=xp.int32(0),
@@ -229,12 +226,13 @@ def hull_slopes(cost: Array, error: Array, from_cost: Array, from_error: Array) 
 
 def _take_next(walk: _Walk, limit: Array, effort: _Effort, fits: Array | bool) -> _Walk:
     """Find the next vertex of each hull, and keep the cheapest of them."""
-    found, candidates, hulls = walk.table.found, walk.candidates, np.arange(len(effort.prices))
+    found, candidates, hulls = walk.table.found, walk.candidates, np.arange(len(_PRICES))
     cost, states = found.cost[walk.vertices], found.state[:, walk.vertices]
     # Poor pairs let many errors through, so no error is cheap until the fidelity is high.
     least_price = (2 * bell_error(states[:, 0])) ** 2
-    prices = least_price + (1 - least_price) * effort.prices
-    least_gain = xp.where(hulls > 0, _LEAST_GAIN * walk.turn.astype(float) / effort.turns, 0.0)
+    prices = least_price + (1 - least_price) * _PRICES
+    first, rise = effort.least_gain
+    least_gain = xp.where(hulls > 0, first + rise * walk.turn.astype(float) / effort.turns, 0.0)
     error = xp.diagonal(_priced(states, prices)) * (1 - least_gain)
 
     slopes = hull_slopes(

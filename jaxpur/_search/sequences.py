@@ -35,11 +35,11 @@ _SHAPES = len(_SKEWS) + 1
 # Pairs that make their offers in one turn.
 _AT_ONCE, _ROTATIONS = 2 * _SHAPES, len(PERMUTATIONS)
 # The upper ends of the classes of memories that a pair will need, and the turns that their descent may take.
-_LOADS, _LOAD_TURNS = np.array([4, 6, 8, 11, 15, 20, 28, 40, 60, 90, 150, 300, 800, 3000]), 128
+_LOADS, _LOAD_TURNS = (4, 5, 6, 7, 9, 12, 16, 21, 28, 40, 60, 90, 150, 300, 800, 3000), 160
 # Further memories that a pair is expected to need, for each of its streams.
 _AHEAD = 2
-# A pair must promise this share of the cost of any in a lower class.
-_LEAST_SAVING = 0.98
+# To make offers, a pair must promise less than this share of the cost of any in a lower class.
+_LEAST_SAVING = 0.93
 # The input of a step may cost this multiple of the cheapest tree that reaches the target.
 _COSTLIEST_PART = 1.5
 # The polynomials' rounding error in a Bell weight.
@@ -96,9 +96,7 @@ class _Rules(NamedTuple):
 _BY_USE = _Rules(2, lambda pairs: (pairs.streams > 1).astype(int), np.inf, _BANDS)
 _BY_MEMORIES = _Rules(
     len(_LOADS) + 1,
-    lambda pairs: sum(
-        (pairs.memories + _AHEAD * pairs.streams > load).astype(int) for load in _LOADS.tolist()
-    ),
+    lambda pairs: sum((pairs.memories + _AHEAD * pairs.streams > load).astype(int) for load in _LOADS),
     _LEAST_SAVING,
     _LOAD_TURNS,
 )

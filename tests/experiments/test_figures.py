@@ -1,7 +1,7 @@
 import pytest
 
 import jaxpur as jp
-from experiments import code_rates, figures
+from experiments import code_rates, figures, memory_costs
 from tests.reference import rows
 
 STEMS = ["amplitude-damping-global", "dephasing-global", "depolarizing-global", "depolarizing-per-pair"]
@@ -35,3 +35,11 @@ def test_the_rates_of_codes_lie_between_the_trees_and_the_bound():
     rates = {line.get_label(): line.get_ydata() for line in ax.lines}
     assert (rates["Searched trees"] < rates["Codes"]).all()
     assert (rates["Codes"] < rates["Entropy bound"]).all()
+
+
+@pytest.mark.slow
+def test_the_cost_of_codes_falls_with_memories_and_stays_above_that_with_no_limit():
+    ax = memory_costs.draw([6, 12]).axes[0]
+    costs = {line.get_label(): line.get_ydata() for line in ax.lines}
+    assert costs["Searched trees"][1] > costs["Codes"][1] > costs["Codes, with no limit"][0]
+    assert costs["Codes"][0] > costs["Codes"][1]

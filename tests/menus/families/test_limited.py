@@ -44,7 +44,7 @@ def test_finite_answers_use_only_what_fits(clock):
         plan = jp.max_rate(menu, 0.93)
         found = [jp.max_outputs(plan, 500, 1e-3), jp.schedule(menu, 0.93, 500).outputs]
         found += [jp.max_fidelity(menu, 0.01).fidelity, jp.uninterpolated(menu, 0.93).rate]
-        return found + ([jp.max_throughput(menu, 0.93).rate] if clock else [])
+        return found + ([jp.max_throughput(menu, 0.93).throughput] if clock else [])
 
     expected = answers(jp.dejmps(LINK, 2, timing=clock))
     np.testing.assert_allclose(answers(limited("dejmps", 3, clock, rounds=4)), expected, rtol=1e-12)
