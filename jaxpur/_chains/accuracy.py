@@ -125,7 +125,7 @@ def _batching(method: Method, question: Question) -> dict[str, Any]:
         # On a CPU, NumPy's FFTs are as quick as XLA's.
         return {"chunks": (1,), "bytes_each": (64 * nodes + 2000) * method.size, "compile_seconds": 30.0}
     work = 400 * method.order**3 + 300 * nodes * method.order
-    return {"chunks": (1, 8), "bytes_each": work, "compile_seconds": 4.0, "serial": True}
+    return {"chunks": (1, 8, 32), "bytes_each": work, "compile_seconds": 4.0, "serial": True}
 
 
 def _solve(question: Question, *, method: Method) -> _Solution:
