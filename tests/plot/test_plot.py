@@ -96,7 +96,7 @@ def test_rates_lie_under_the_entropy_bound(ax):
 
 
 def test_rates_of_epl_have_no_entropy_bound(ax):
-    data = jp.sweep("amplitude_damping", noise=[0.5, 0.6], target=0.99, protocols="epl")
+    data = jp.sweep("amplitude_damping", noise=[0.5, 0.6], target=0.99, protocol="epl")
     assert "entropy bound" not in lines(jp.plot.rates(data, ax))
 
 

@@ -1,6 +1,8 @@
 import itertools
 import socket
 
+import pytest
+
 import jaxpur as jp
 from tests.sweep.job import CHUNK, CHUNKS, INPUTS, events, started
 from tests.sweep.test_resume import stop_after
