@@ -16,7 +16,7 @@ from jaxpur._core.boundary import public
 from jaxpur._core.checks import PROBABILITY, at_index, check_type, first_index, refuse
 from jaxpur._core.display import batch_table, html_table, number, span, time_text
 from jaxpur._core.pytree import Batched, pytree
-from jaxpur._decay.timing import _SAME, Timing, _attempts, check_timing, in_attempts
+from jaxpur._decay.timing import TIME_ROUNDING, Timing, attempts_in, check_timing, in_attempts
 from jaxpur._decay.units import TIME
 from jaxpur._links.link import Link, check_link
 from jaxpur._menus.steps import check_noise, relabelling, validated
@@ -364,14 +364,14 @@ def _whole_attempts(seconds: Array, attempt_time: Array) -> Array:
     seconds, attempt_time = without_derivatives((seconds, attempt_time))
     xp = namespace(seconds, attempt_time)
     with np.errstate(invalid="ignore", over="ignore"):
-        return xp.where(seconds >= 0, xp.floor(_attempts(seconds, attempt_time)), 0.0)
+        return xp.where(seconds >= 0, xp.floor(attempts_in(seconds, attempt_time)), 0.0)
 
 
 def _share_attempt_time(chains: list[Chain]) -> Array:
     first, *others = without_derivatives([chain._attempt_time for chain in chains])
     valid, agree = without_derivatives(sum(chain._obstacle for chain in chains)) == 0, np.True_
     for other in others:
-        differs = valid & (abs(other - first) > _SAME * first)
+        differs = valid & (abs(other - first) > TIME_ROUNDING * first)
         if not is_staged(differs) and differs.any():
             index = first_index(np.asarray(differs))
             message = (

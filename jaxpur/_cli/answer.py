@@ -38,7 +38,7 @@ def is_finite(args: argparse.Namespace) -> bool:
 def answer_to(args: argparse.Namespace, link: Link, clock: Timing | None) -> dict[str, Any]:
     hardware = {
         "link": {name: float(getattr(link, name)) for name in BELL_NAMES},
-        "rotations": _rotations(link),
+        "rotations": rotations_answer(link),
         "memory_limit": None if args.memories is None else int(args.memories),
     }
     return hardware | (_for_fidelity if args.key is None else _for_key)(args, link, clock)
@@ -192,7 +192,7 @@ def _noise_hint(args: argparse.Namespace) -> str:
     return f"; if {given:g} is the noise and not the fidelity, use --noise {given:g}"
 
 
-def _rotations(link: Link) -> dict[str, Any] | None:
+def rotations_answer(link: Link) -> dict[str, Any] | None:
     if link.rotations is None:
         return None
     parties = zip(("alice", "bob"), np.asarray(link.rotations), strict=True)

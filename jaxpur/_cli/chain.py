@@ -10,7 +10,7 @@ from jaxpur._chains.chain import MAX_SEGMENTS, Chain, segment
 from jaxpur._chains.instructions import as_sentence
 from jaxpur._chains.search.search_chain import search_chain
 from jaxpur._cli import plan, report
-from jaxpur._cli.answer import _rotations
+from jaxpur._cli.answer import rotations_answer
 from jaxpur._cli.options import TIME_UNITS, TIMING_HELP, flag
 from jaxpur._core.checks import PROBABILITY, Range
 from jaxpur._core.display import number, time_text
@@ -96,7 +96,7 @@ def _question(args: argparse.Namespace, link: Link, clock: Timing) -> dict[str, 
     times = vars(clock) | {"t2": 2 * clock.t1 if clock.t2 is None else clock.t2}
     return {
         "link": _weights(link),
-        "rotations": _rotations(link),
+        "rotations": rotations_answer(link),
         # JSON has no infinity.
         "timing": {name: float(value) if np.isfinite(value) else None for name, value in times.items()},
         "delay_used": float(f"{delay_used(clock.delay, clock.attempt_time):.15g}"),

@@ -37,7 +37,7 @@ from jaxpur._runtime.shapes import broadcast_shape
 # These ends keep every duration, and its derivatives, finite.
 _ATTEMPT_TIME, _ATTEMPT_SUCCESS = TimeRange(1e-30, 1e30), Range(1e-30, 1)
 # Two times that differ by this share are one time, written in two ways.
-_SAME = 1e-12
+TIME_ROUNDING = 1e-12
 # exp(-_TOTAL_DECAY) is 0 in float64.
 _TOTAL_DECAY = 800.0
 NO_DECAY_IN_BLOCKS = "decay is modelled only for rounds and trees, not for pairs that wait for a block"
@@ -132,7 +132,7 @@ def warn_of_likely_slips(attempt_time: Array, t1: Array, delay: Array, t2: Array
             warn(f"{name}=0{at_index(first_index(instant))} means instant decay; for no decay, give inf")
             break
     delay, attempt_time = np.broadcast_arrays(delay, attempt_time)
-    if (doubled := (delay > 0) & (2 * delay * (1 + _SAME) < attempt_time)).any():
+    if (doubled := (delay > 0) & (2 * delay * (1 + TIME_ROUNDING) < attempt_time)).any():
         index = first_index(doubled)
         warn(
             f"a delay of {time_text(delay[index])}{at_index(index)} is rounded up to one whole attempt, "
@@ -143,10 +143,10 @@ def warn_of_likely_slips(attempt_time: Array, t1: Array, delay: Array, t2: Array
 def delay_used(delay: ArrayLike, attempt_time: ArrayLike) -> np.ndarray:
     """The seconds of the whole attempts that a concrete delay is rounded up to."""
     delay, attempt_time = np.asarray(delay), np.asarray(attempt_time)
-    return np.ceil(_attempts(delay, attempt_time)) * attempt_time
+    return np.ceil(attempts_in(delay, attempt_time)) * attempt_time
 
 
-def _at_most(name: str, seconds: Array, limit: Array, meaning: str, slack: float = _SAME) -> Array:
+def _at_most(name: str, seconds: Array, limit: Array, meaning: str, slack: float = TIME_ROUNDING) -> Array:
     """As `Range.check`, for a limit that other arguments set."""
     too_long = seconds > limit * (1 + slack)
     if not is_staged(seconds, limit) and too_long.any():
@@ -185,7 +185,7 @@ def in_attempts(clock: Timing) -> tuple[Array, Array, Array, Array, Array]:
     (attempt_time, success, delay), coherence = numbers[:3], numbers[3:]
     lasts = coherence * _TOTAL_DECAY > 2 * attempt_time
     decay = xp.where(lasts, 2 * attempt_time / xp.where(lasts, coherence, 1.0), _TOTAL_DECAY)
-    return valid, attempt_time, success, xp.ceil(_attempts(delay, attempt_time)), decay
+    return valid, attempt_time, success, xp.ceil(attempts_in(delay, attempt_time)), decay
 
 
 def attempts_within(clocks: Sequence[Timing], deadline: ArrayLike) -> Array:
@@ -196,7 +196,7 @@ def attempts_within(clocks: Sequence[Timing], deadline: ArrayLike) -> Array:
     deadline, attempt_time, *others = (time if is_traced(time) else settled(time) for time in times)
     xp = namespace(deadline, attempt_time, others)
     for other in others:
-        differs = ~(abs(other - attempt_time) <= _SAME * attempt_time)
+        differs = ~(abs(other - attempt_time) <= TIME_ROUNDING * attempt_time)
         if is_traced(differs):
             attempt_time = xp.where(differs, np.nan, attempt_time)
         elif differs.any():
@@ -206,10 +206,10 @@ def attempts_within(clocks: Sequence[Timing], deadline: ArrayLike) -> Array:
                 f"got {attempt_time[index]:.15g} and {other[index]:.15g}{at_index(index)}"
             )
     deadline = _at_most("deadline", deadline, MAX_POOL * attempt_time, "1e12 attempts", slack=1e-15)
-    return xp.asarray(xp.floor(_attempts(deadline, attempt_time)))
+    return xp.asarray(xp.floor(attempts_in(deadline, attempt_time)))
 
 
-def _attempts(seconds: Array, attempt_time: Array) -> Array:
+def attempts_in(seconds: Array, attempt_time: Array) -> Array:
     """Their ratio, made whole where it nearly is: 0.3 / 0.1 falls short of 3 in float64."""
     xp, ratio = namespace(seconds, attempt_time), seconds / attempt_time
     whole = xp.round(ratio)

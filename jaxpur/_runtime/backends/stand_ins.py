@@ -8,7 +8,7 @@ import functools
 import math
 import time
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -142,7 +142,7 @@ class At:
 
 
 class Loops:
-    """JAX's loops, which call `tick` at each turn."""
+    """JAX's loops, which call `tick` with the seconds that they are likely still to take."""
 
     def __init__(self, tick: Callable[[float], None]) -> None:
         self._tick = tick
@@ -155,12 +155,16 @@ class Loops:
         return state
 
     def fori_loop(self, start: Any, stop: Any, step: Callable[[Any, Any], Any], state: Any) -> Any:
-        self._tick(0.0)
-        for turn in range(start, stop):
-            if turn % 16 == 15:
-                self._tick(0.0)
+        for turn in self._turns(range(start, stop)):
             state = step(np.int64(turn), state)
         return state
+
+    def _turns(self, turns: range) -> Iterator[int]:
+        began = time.thread_time()
+        for done, turn in enumerate(turns):
+            if done >= _SAMPLE:
+                self._tick((time.thread_time() - began) / done * (len(turns) - done))
+            yield turn
 
     def scan(
         self, step: Callable[..., Any], carry: Any, rows: Any = None, length: int = 0, reverse: bool = False
@@ -173,10 +177,8 @@ class Loops:
                 jax.tree.unflatten(structure, [np.zeros(leaf.shape[1:], leaf.dtype) for leaf in leaves]),
             )
             return carry, jax.tree.map(lambda leaf: np.zeros((0, *np.shape(leaf)), _asarray(leaf).dtype), row)
-        results, began = [], time.thread_time()
-        for done, turn in enumerate(range(length)[:: -1 if reverse else 1]):
-            if done >= _SAMPLE:
-                self._tick((time.thread_time() - began) / done * (length - done))
+        results = []
+        for turn in self._turns(range(length)[:: -1 if reverse else 1]):
             carry, result = step(carry, jax.tree.unflatten(structure, [leaf[turn] for leaf in leaves]))
             # The next turn may overwrite a table that this is a part of.
             results.append(jax.tree.map(_own_copy, result))
