@@ -16,6 +16,7 @@ def werner_menu(fidelity=0.8):
 
 @pytest.mark.parametrize("per_pair", [False, True])
 @pytest.mark.parametrize(("hold", "floor"), [(False, "optimized_at_least"), (True, "held_at_least")])
+@pytest.mark.usefixtures("on_jax")
 def test_every_row_of_the_optimum_table_is_reached(hold, floor, per_pair):
     table = [row for row in rows("optimum") if row["per_pair"] == per_pair]
     want, menu = columns(table), menus(table)

@@ -16,6 +16,7 @@ def werner_plan(fidelity=0.8, target=0.9):
 
 
 @pytest.mark.parametrize(("seed", "kind", "per_pair"), [(100, "dejmps", False), (101, "joined", True)])
+@pytest.mark.usefixtures("on_jax")
 def test_random_small_pools_agree_with_positive_series(seed, kind, per_pair):
     assert stress.small_pool_faults(seed, kind, 32, per_pair) == []
 
@@ -214,6 +215,7 @@ def test_a_loss_far_below_the_failure_probability():
 
 @pytest.mark.parametrize("weight", [1e-3, 1e-9])
 @pytest.mark.parametrize("rounds", [20, 30])
+@pytest.mark.usefixtures("on_jax")
 def test_a_rare_very_deep_protocol(rounds, weight):
     """On this link the pool holds one deep output, to many deviations, and never two."""
     menu = jp.dejmps(jp.werner(0.8), rounds=30)

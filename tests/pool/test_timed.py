@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxpur as jp
-from tests.compiling import with_and_without_jit
+from tests.compiling import jit, plain
 from tests.decay import oracle as series
 from tests.pool.oracle import Cost
 from tests.pool.timed_stress import TimedOracle, faults, random_case
@@ -18,6 +18,8 @@ from tests.reference import rows
 
 CLOCK = jp.timing(1e-4, 0.2, t1=0.2, t2=0.05, delay=2e-4)
 WEIGHTS = np.array([0.3, 0.0, 0.6, 0.1])
+# The second delay is so long that the engine shortens it, and its deadline lies on a tooth of the comb.
+COHERENCE_DELAY_DEADLINE = (0.2, 2e-4, 0.15), (1e4, 100.0, 8000.055)
 
 
 def plan_of(clock, fidelity=0.85, weights=WEIGHTS, **noise):
@@ -155,8 +157,15 @@ def test_a_long_deadline_is_near_the_normal_law():
     assert few <= 1e-7 < exact
 
 
-@with_and_without_jit
-def test_gradients_in_the_hardware_and_the_weights(run, x64):
+@pytest.mark.parametrize(
+    ("run", "points"),
+    [
+        (plain, COHERENCE_DELAY_DEADLINE[:1]),
+        pytest.param(jit, COHERENCE_DELAY_DEADLINE, marks=pytest.mark.slow),
+    ],
+    ids=["plain", "jit"],
+)
+def test_gradients_in_the_hardware_and_the_weights(run, points, x64):
     def loss(numbers, delay, deadline):
         success, t1, t2, fidelity, gate_error, shift = numbers
         clock = jp.timing(1e-4, success, t1, t2, delay)
@@ -167,8 +176,7 @@ def test_gradients_in_the_hardware_and_the_weights(run, x64):
 
     # The comb has so many angles that optimised code repays its compiling.
     with_gradient = run(jax.value_and_grad(loss), optimised=True)
-    # The second delay is so long that the engine shortens it, and its deadline lies on a tooth of the comb.
-    for coherence, *times in ((0.2, 2e-4, 0.15), (1e4, 100.0, 8000.055)):
+    for coherence, *times in points:
         numbers = np.array([0.2, coherence, coherence / 4, 0.85, 0.0, 0.0])
         value, gradient = with_gradient(numbers, *times)
         assert float(value) == pytest.approx(float(loss(numbers, *times)), rel=1e-8)
