@@ -241,7 +241,7 @@ class Chain(Batched):
         feasible = np.asarray(self.feasible)
         parts = [f"shape={self.shape}", *[f"{np.sum(~feasible)} out of reach"] * (not feasible.all())]
         try:
-            parts += [
+            parts = parts + [
                 f"{name} {span(np.asarray(getattr(self, name))[feasible])}"
                 for name in ("fidelity", "throughput")
             ]
@@ -309,7 +309,7 @@ def chain_step(
 ) -> Chain:
     """A swap or a purification. None stands for a copy of `left`."""
     numbers = {"cutoff": TIME.check("cutoff", cutoff), "success": PROBABILITY.check("success", success)}
-    numbers |= check_noise(gate_error, readout_error)
+    numbers = numbers | check_noise(gate_error, readout_error)
     other = right or left
     _check_spans(kind, left._sources.shape[-1], other._sources.shape[-1])
     shapes = {"chain": left.shape, "right" if kind == SWAP else "other": other.shape}

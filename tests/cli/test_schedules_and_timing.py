@@ -72,9 +72,7 @@ def test_a_deadline(plan, monkeypatch):
     best = jp.max_throughput(timed_menu(3), 0.9)
     found = answer["interpolated"]
     assert found["outputs"] == found["exact"] == jp.max_outputs(best, deadline=10) > 0
-    chance = jp.failure_probability(best, found["exact"], deadline=10)
-    # Either back end may have run either call.
-    assert found["failure_probability"] == pytest.approx(chance, rel=1e-12, abs=0)
+    assert found["failure_probability"] == jp.failure_probability(best, found["exact"], deadline=10)
     assert_is(answer, jp.schedule(best.menu, 0.9, failure=0.01, deadline=10))
     assert f"{found['exact']} in 10 s (100000 attempts)" in plan(f"{TIMED} --deadline 10")
 

@@ -24,6 +24,7 @@ def timed_menu():
     return jp.dejmps(jp.werner(FIDELITIES[:, None]), 3, timing=jp.timing(1e-6, 0.01, t2=T2, delay=2e-4))
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_schedules_are_those_of_the_direct_call():
     pools, strategies = np.array([1, 301]), ["interpolated", "scheduled"]
     data = jp.sweep("depolarizing", FIDELITIES, pool=pools, failure=0.01, strategy=strategies)
@@ -48,6 +49,7 @@ def test_schedules_are_those_of_the_direct_call():
     assert "schedule" in panels(own.isel(link_fidelity=0, pool=1), "production").axes[0].texts[0].get_text()
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_throughput_is_that_of_the_direct_call():
     data, menu = jp.sweep(**TIMED, strategy=["uninterpolated", "interpolated"]), timed_menu()
     best = jp.max_throughput(menu, 0.9).throughput
@@ -63,6 +65,7 @@ def test_throughput_is_that_of_the_direct_call():
         jp.plot.throughput(data)
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_deadlines_are_those_of_the_direct_calls():
     deadlines, menu = np.array([0.05, 0.1]), timed_menu()[0, 1]
     one_link = TIMED | {"link_fidelity": 0.8, "t2": 0.01}

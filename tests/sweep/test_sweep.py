@@ -27,6 +27,7 @@ def assert_same_plan(found, plan):
     np.testing.assert_array_equal(found.feasible, plan.feasible)
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_an_asymptotic_sweep_equals_the_direct_calls(computed):
     lists = {
         "channel": ["depolarizing", "amplitude_damping"],
@@ -47,6 +48,7 @@ def test_an_asymptotic_sweep_equals_the_direct_calls(computed):
 
 
 @pytest.mark.parametrize("per_pair", [False, True])
+@pytest.mark.usefixtures("on_numpy")
 def test_a_finite_sweep_equals_the_direct_calls(monkeypatch, per_pair):
     monkeypatch.setattr(grid, "FINITE_CHUNK", (8, 8))
     lists = {
@@ -66,6 +68,7 @@ def test_a_finite_sweep_equals_the_direct_calls(monkeypatch, per_pair):
         np.testing.assert_allclose(found.failure_probability, failure, rtol=1e-9)
 
 
+@pytest.mark.usefixtures("on_jax")
 def test_the_optimized_strategy_equals_optimize():
     data = jp.sweep("depolarizing", [0.4, 0.89], pool=[100, 300], strategy="optimized")
     best = jp.optimize(jp.dejmps(jp.werner([[0.4], [0.89]])), fidelity=0.9, pool=[100, 300])
