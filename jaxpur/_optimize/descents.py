@@ -16,7 +16,7 @@ from jaxpur._pool.exact import Trial
 from jaxpur._runtime import layout
 from jaxpur._runtime.arrays import Array, is_traced, namespace, take_rows
 from jaxpur._runtime.backends import lax
-from jaxpur._runtime.backends.choice import LARGE_BATCH, compiled_if_large, fixed_backend
+from jaxpur._runtime.backends.choice import LARGE_BATCH, fixed_backend
 from jaxpur._runtime.batching import flatten, run_flat, unflatten
 from jaxpur._runtime.kernels.kernel import ALWAYS_COMPILED, kernel
 from jaxpur._solver import device_loop, host_loop
@@ -43,10 +43,11 @@ def descend_all(starts: Plan, yields: Array, goal: Goal, optimizer: Any) -> tupl
 def _concrete(flat: tuple[Any, ...], optimizer: Any) -> Descent:
     plans, yields, *goal_fields = flat
     size, lanes = len(yields), host_loop.lanes_for(len(yields))
-    on_device = layout.is_accelerator() and (size >= LARGE_BATCH or fixed_backend() == "jax")
-    if size and not optimizer and not on_device:
-        with compiled_if_large(size):
-            return _from_the_host(plans, (_landscapes(plans, lanes), yields, *goal_fields), lanes)
+    # A whole descent in one kernel is up to twice as quick, which repays its compiling in a large batch.
+    is_large = size >= LARGE_BATCH and fixed_backend() != "numpy"
+    on_device = layout.is_accelerator() and fixed_backend() == "jax"
+    if size and not (optimizer or is_large or on_device):
+        return _from_the_host(plans, (_landscapes(plans, lanes), yields, *goal_fields), lanes)
     few = lanes == host_loop.NARROW and not layout.is_accelerator()
     options: dict[str, Any] = {
         "optimizer": optimizer,
