@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 import jaxpur as jp
-from jaxpur._links.link import bell_part
 
 
 def rows(name):
@@ -28,11 +27,7 @@ def columns(table):
     return {key: np.array([row[key] for row in table]) for key in table[0]}
 
 
-def links_of(table):
-    """One batch of links for rows that name a channel and a link fidelity."""
-    links = [bell_part(jp.link(row["channel"], fidelity=row["link_fidelity"])) for row in table]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *links)
-
-
 def menus(table):
-    return jp.dejmps(links_of(table))
+    """One batch of DEJMPS menus for rows that name a channel and a link fidelity."""
+    links = [jp.link(row["channel"], fidelity=row["link_fidelity"]) for row in table]
+    return jp.dejmps(jax.tree.map(lambda *leaves: np.stack(leaves), *links))

@@ -18,7 +18,7 @@ from jaxpur._core.display import batch_table, html_table, number, span, time_tex
 from jaxpur._core.pytree import Batched, pytree
 from jaxpur._decay.timing import TIME_ROUNDING, Timing, attempts_in, check_timing, in_attempts
 from jaxpur._decay.units import TIME
-from jaxpur._links.link import Link, check_link
+from jaxpur._links.link import Link, bell_part, check_link, public_link
 from jaxpur._menus.steps import check_noise, relabelling, validated
 from jaxpur._runtime.arrays import Array, ArrayLike, is_staged, is_traced, namespace, without_derivatives
 from jaxpur._runtime.backends import xp
@@ -171,7 +171,7 @@ class Chain(Batched):
         return namespace(attempts).where(self.feasible, 1 / (attempts * self._attempt_time), 0.0)
 
     @property
-    @public
+    @public_link
     def output(self) -> Link:
         return Link(self._means()[1])
 
@@ -281,7 +281,7 @@ def segment(link: Link, timing: Timing) -> Chain:
     """
     check_link("link", link)
     check_timing(timing)
-    valid, attempt_time, segments = map_batch(_segment, {"link": Link(link._weights), "timing": timing})
+    valid, attempt_time, segments = map_batch(_segment, {"link": bell_part(link), "timing": timing})
     obstacle = namespace(valid).where(valid, 0.0, float(Obstacle.BAD_VALUE))
     return Chain(
         without_steps(segments), attempt_time, np.ones((*valid.shape, 1)), obstacle, np.zeros(valid.shape)

@@ -3,12 +3,10 @@
 import argparse
 from typing import Any
 
-import numpy as np
-
 from jaxpur._cli.key import best_key
 from jaxpur._core.checks import FIDELITY_TOLERANCE, MAX_ROUNDS
 from jaxpur._core.display import number
-from jaxpur._links.link import Link, coherences
+from jaxpur._links.link import Link, is_bell_diagonal
 from jaxpur._plans.asymptotic import max_fidelity, max_rate
 from jaxpur._sweep.named_menus import named_menu
 
@@ -19,7 +17,7 @@ _MUCH_BETTER = 1.25
 def advice_on_epl(args: argparse.Namespace, link: Link, reached: float) -> str | None:
     """`reached` is the rate, the fidelity or the key of each raw pair that the question got, or 0."""
     # On Bell-diagonal pairs the EPL step is a DEJMPS step that throws half of its successes away.
-    if "epl" in args.protocol or np.abs(coherences(link)).max() < 1e-9:
+    if "epl" in args.protocol or is_bell_diagonal(link):
         return None
     if timed := args.attempt_time is not None:
         # EPL is free of decay here, so it must also beat rounds that are.

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpur._core.boundary import public
 from jaxpur._core.checks import PROBABILITY, SUM_TOLERANCE, Range, check_choice, exactly_one
-from jaxpur._links.link import Link, stack_weights
+from jaxpur._links.link import Link, damped_link, public_link, stack_weights
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, one_launch
 from jaxpur._runtime.shapes import broadcast_shape
 
@@ -22,7 +21,7 @@ _DAMPED_FIDELITY = Range(0.25, 1)
 _TOTAL_ERROR = Range(0, 1 + SUM_TOLERANCE)
 
 
-@public
+@public_link
 def werner(fidelity: ArrayLike) -> Link:
     """The Werner state: `fidelity` on Φ+ and a third of the rest on each other Bell state.
 
@@ -32,7 +31,7 @@ def werner(fidelity: ArrayLike) -> Link:
     return _from_fidelity("depolarizing", fidelity)
 
 
-@public
+@public_link
 def depolarizing(p: ArrayLike) -> Link:
     """One qubit is replaced by the fully mixed state with probability `p`. The fidelity is 1 - 3p/4.
 
@@ -42,7 +41,7 @@ def depolarizing(p: ArrayLike) -> Link:
     return _from_noise("depolarizing", PROBABILITY.check("p", p))
 
 
-@public
+@public_link
 def dephasing(p: ArrayLike) -> Link:
     """One qubit suffers Z with probability `p`. The fidelity is 1 - p.
 
@@ -52,7 +51,7 @@ def dephasing(p: ArrayLike) -> Link:
     return _from_noise("dephasing", PROBABILITY.check("p", p))
 
 
-@public
+@public_link
 def amplitude_damping(gamma: ArrayLike) -> Link:
     """Bob's qubit decays from 1 to 0 with probability `gamma`. The fidelity is (1 + sqrt(1 - gamma))² / 4.
 
@@ -62,7 +61,7 @@ def amplitude_damping(gamma: ArrayLike) -> Link:
     return _from_noise("amplitude_damping", PROBABILITY.check("gamma", gamma))
 
 
-@public
+@public_link
 def pauli(px: ArrayLike = 0.0, py: ArrayLike = 0.0, pz: ArrayLike = 0.0) -> Link:
     """One qubit suffers X, Y or Z with these probabilities.
 
@@ -85,7 +84,7 @@ def _weights_of_errors(px: Array, py: Array, pz: Array, total: Array) -> Array:
     return weights / xp.where(total > 1, total, 1.0)[..., None]
 
 
-@public
+@public_link
 def link(channel: str, fidelity: ArrayLike | None = None, *, noise: ArrayLike | None = None) -> Link:
     """The link that a named channel delivers, from its Bell `fidelity` or from its own `noise` parameter.
 
@@ -127,12 +126,12 @@ def _from_noise(channel: str, noise: Array) -> Link:
 
 def _build(weights: Callable[..., Array], channel: str, parameter: Array) -> Link:
     broadcast_shape(parameter=parameter.shape)  # Refuses a batch that cannot fit in memory.
-    xp, damped = namespace(parameter), channel == "amplitude_damping"
+    xp, as_link = namespace(parameter), damped_link if channel == "amplitude_damping" else Link
     if not is_traced(parameter):
-        return Link(weights(parameter, channel=channel), _damped=damped)
+        return as_link(weights(parameter, channel=channel))
     bad = xp.isnan(parameter)
     harmless = weights(xp.where(bad, 0.5, parameter), channel=channel)
-    return Link(xp.where(bad[..., None], 0.0, harmless), _damped=damped)
+    return as_link(xp.where(bad[..., None], 0.0, harmless))
 
 
 @one_launch

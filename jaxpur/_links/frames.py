@@ -13,7 +13,7 @@ def in_frame_of(original: Link, link: Link) -> Link:
     if original.rotations is None and link.rotations is None:
         return without_coherences(link)
     weights = map_batch(_weights_in_frame, {"menu": without_coherences(original), "link": link})
-    return Link(weights, original.rotations)
+    return Link(weights, original.rotations, None)
 
 
 def _weights_in_frame(original: Link, link: Link) -> Array:

@@ -1,23 +1,35 @@
 """A link: the state that a channel delivers, as four Bell weights and any coherences between them."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxpur._core.boundary import public
 from jaxpur._core.checks import PROBABILITY, check_type, normalised
 from jaxpur._core.display import batch_table, number, span
-from jaxpur._core.pytree import Batched, pytree, static
-from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, one_launch
+from jaxpur._core.labels import warn_of_clashing_labels
+from jaxpur._core.pytree import Batched, pytree
+from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace, one_launch, this_call
 from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import map_batch
 from jaxpur._runtime.shapes import broadcast_shape
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # The paper's order, used throughout. These are the Pauli errors I, Y, X, Z on one half of Φ+.
 BELL_NAMES = ("phi_plus", "psi_minus", "psi_plus", "phi_minus")
 # The same states as columns, in the basis 00, 01, 10, 11.
 BELL_STATES = np.array([[1, 0, 0, 1], [0, 1, -1, 0], [0, 1, 1, 0], [1, 0, 0, -1]]).T / np.sqrt(2)
-# The coherences of Φ+ after amplitude damping of Bob's qubit, in units of its weight γ/4 on Ψ+.
-_DAMPED_COHERENCES = np.array([[0, 0, 0, 1], [0, 0, -1, 0], [0, -1, 0, 0], [1, 0, 0, 0]], float)
+# It picks the entries of a flattened 4×4 matrix that lie off the diagonal.
+_OFF_DIAGONAL = np.eye(16)[~np.eye(4, dtype=bool).ravel()]
+# Those of Φ+ after amplitude damping of Bob's qubit, in units of its weight γ/4 on Ψ+.
+_DAMPED_COHERENCES = _OFF_DIAGONAL @ np.fliplr(np.diag([1.0, -1, -1, 1])).ravel()
+_BELL_DIAGONAL: Any = object()
 
 
 @pytree
@@ -41,10 +53,15 @@ class Link(Batched):
     _weights: Float[Array, "*batch 4"]
     rotations: Complex[Array, "*batch 2 2 2"] | None = None
     # The rest of the state in the Bell basis, as real part + imaginary part. The first is symmetric and the
-    # second antisymmetric, so nothing is lost.
-    _coherences: Float[Array, "*batch 4 4"] | None = None
-    # After amplitude damping the weights fix the coherences, which then take no room.
-    _damped: bool = static(default=False)
+    # second antisymmetric, so nothing is lost. Every link that a user sees has them, so that links of all
+    # kinds stack. Only the package's own copies have None.
+    _coherences: Float[Array, "*batch 12"] | None = _BELL_DIAGONAL
+
+    def __post_init__(self) -> None:
+        if self._coherences is _BELL_DIAGONAL:
+            # One zero stands for them all, so they take no room.
+            vars(self)["_coherences"] = np.broadcast_to(0.0, (*self.shape, 12))
+        super().__post_init__()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,37 +108,68 @@ class Link(Batched):
         return batch_table(self, ["Φ+ (fidelity)", "Ψ-", "Ψ+", "Φ-"], lambda one: list(one._weights))
 
 
+def public_link(function: Callable[P, R]) -> Callable[P, R]:
+    """As `public`, for a function that returns links. It would write out their zeros on the device."""
+
+    def with_coherences(result: R, given: Any) -> R:
+        def one(leaf: Any) -> Any:
+            lean = isinstance(leaf, Link) and (leaf._coherences is None or _are_one_zero(leaf._coherences))
+            return Link(leaf._weights, leaf.rotations, given) if lean else leaf
+
+        return jax.tree.map(one, result, is_leaf=lambda leaf: isinstance(leaf, Link))
+
+    @public(broadcasts=False)
+    @functools.wraps(function)
+    def without_zeros(*args: P.args, **kwargs: P.kwargs) -> R:
+        return with_coherences(function(*args, **kwargs), None)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not this_call.inside:  # From here, the warning points at the user's line.
+            warn_of_clashing_labels(function.__name__, (*args, *kwargs.values()))
+        return with_coherences(without_zeros(*args, **kwargs), _BELL_DIAGONAL)
+
+    return call
+
+
+def _are_one_zero(values: Array) -> bool:
+    return isinstance(values, np.ndarray) and not any(values.strides) and not values.flat[:1].any()
+
+
 def bell_part(link: Link) -> Link:
-    """The weights alone, so that a kernel which needs no more serves every kind of link."""
-    return Link(link._weights)
+    """The weights alone, so that a kernel which needs no more is given no more."""
+    return Link(link._weights, None, None)
 
 
 def without_coherences(link: Link) -> Link:
     """What a menu keeps of its link: the weights, and the rotations that `on` holds fixed."""
-    return Link(link._weights, link.rotations)
+    return Link(link._weights, link.rotations, None)
+
+
+def damped_link(weights: Array) -> Link:
+    """After amplitude damping the weights fix the whole state."""
+    return Link(weights, None, weights[..., 2, None] * _DAMPED_COHERENCES)
 
 
 def is_bell_diagonal(link: Link) -> bool:
-    """Whether that is known without looking at a value."""
-    return link._coherences is None and not link._damped
+    """Whether a concrete link is, up to rounding."""
+    return bool(np.abs(coherences(link)).max() < 1e-9)
 
 
 def coherences(link: Link) -> Array:
-    """The (..., 4, 4) field of that name, for any kind of link."""
-    if link._coherences is not None:
-        return link._coherences
-    return link._weights[..., 2, None, None] * (link._damped * _DAMPED_COHERENCES)
+    """The (..., 12) field of that name, with zeros in place of None."""
+    return np.zeros((*link.shape, 12)) if link._coherences is None else link._coherences
 
 
 def coherences_of(state: Array) -> Array:
     """The same for one density matrix."""
     bell = BELL_STATES.T.astype(complex) @ state @ BELL_STATES.astype(complex)
-    return (bell.real + bell.imag) * (1 - np.eye(4))
+    return _OFF_DIAGONAL @ (bell.real + bell.imag).ravel()
 
 
 def whole_state(link: Link) -> Array:
     """The density matrix of one instance."""
-    packed = coherences(link) + xp.diag(link._weights)
+    packed = (coherences(link) @ _OFF_DIAGONAL).reshape(4, 4) + xp.diag(link._weights)
     real, imaginary = (BELL_STATES @ (packed + sign * packed.T) @ BELL_STATES.T / 2 for sign in (1, -1))
     return real.astype(complex) + 1j * imaginary.astype(complex)
 
@@ -149,7 +197,7 @@ def _stacked(weights: tuple[Array, ...]) -> Array:
     return xp.stack(xp.broadcast_arrays(*weights), axis=-1)
 
 
-@public
+@public_link
 def bell_diagonal(
     *,
     phi_plus: ArrayLike = 0.0,

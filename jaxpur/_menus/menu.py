@@ -11,7 +11,7 @@ from jaxpur._core.pytree import Batched, pytree
 from jaxpur._decay.closed_form import side_by_side
 from jaxpur._decay.timing import NO_DECAY_IN_BLOCKS, attempts_within, needs_timing
 from jaxpur._links.channels import noise_hint
-from jaxpur._links.link import Link, check_link
+from jaxpur._links.link import Link, check_link, public_link
 from jaxpur._menus.family import Family, Protocols
 from jaxpur._menus.graph import concatenate
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace
@@ -82,7 +82,7 @@ class Menu(Batched):
         return map_batch(_memories, {"menu": self})
 
     @property
-    @public
+    @public_link
     def states(self) -> Link:
         return Link(map_batch(_valid_states, {"menu": self}))
 

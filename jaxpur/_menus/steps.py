@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxpur._core.boundary import public
 from jaxpur._core.checks import PROBABILITY
 from jaxpur._core.pytree import choose
-from jaxpur._links.link import Link, check_link
+from jaxpur._links.link import Link, bell_part, check_link, public_link
 from jaxpur._numerics.ties import clearly_below
 from jaxpur._runtime.arrays import Array, ArrayLike, namespace
 from jaxpur._runtime.backends import checkpoint, xp
@@ -139,7 +138,7 @@ def check_noise(gate_error: ArrayLike, readout_error: ArrayLike) -> dict[str, Ar
     }
 
 
-@public
+@public_link
 def dejmps_step(
     kept: Link, sacrificed: Link, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0
 ) -> tuple[Link, Array]:
@@ -152,7 +151,8 @@ def dejmps_step(
     check_link("kept", kept)
     check_link("sacrificed", sacrificed)
     noise = check_noise(gate_error, readout_error)
-    weights, success = map_batch(_step, {"kept": kept, "sacrificed": sacrificed, **noise})
+    links = {"kept": bell_part(kept), "sacrificed": bell_part(sacrificed)}
+    weights, success = map_batch(_step, {**links, **noise})
     return Link(weights), success
 
 

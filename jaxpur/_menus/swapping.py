@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jaxpur._core.boundary import public
-from jaxpur._links.link import Link, bell_part, check_link
+from jaxpur._links.link import Link, bell_part, check_link, public_link
 from jaxpur._menus.steps import check_noise, validated
 from jaxpur._runtime.arrays import Array, ArrayLike
 from jaxpur._runtime.backends import xp
@@ -13,7 +12,7 @@ from jaxpur._runtime.batching import map_batch
 _PRODUCTS = np.arange(4)[:, None] ^ np.arange(4)[None]
 
 
-@public
+@public_link
 def swap(left: Link, right: Link, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0) -> Link:
     """The link between the far ends of two links, after a Bell measurement at the node that they share.
 

@@ -5,12 +5,13 @@ import pytest
 import jaxpur as jp
 from tests.compiling import jit
 from tests.menus import circuits
-from tests.reference import links_of, rows
+from tests.reference import rows
 
 
 def test_the_reference_rates_are_reached():
     table = rows("search")
-    links = links_of(table)
+    singles = [jp.link(row["channel"], row["link_fidelity"]) for row in table]
+    links = jax.tree.map(lambda *weights: np.stack(weights), *singles)
     target, floor = np.array([(row["target"], row["searched_rate_at_least"]) for row in table]).T
     assert (jp.max_rate(jp.search(links, target), target).rate >= floor * (1 - 1e-6)).all()
 

@@ -19,7 +19,7 @@ from jaxpur._optimize.screening import finite_protocols
 from tests.codes import oracles, stress
 from tests.compiling import jit
 from tests.menus import circuits
-from tests.reference import links_of, rows
+from tests.reference import rows
 
 
 def test_the_library_holds_valid_codes():
@@ -28,7 +28,8 @@ def test_the_library_holds_valid_codes():
 
 def test_the_reference_rates_are_reached():
     table = rows("code-rates")
-    links = links_of(table)
+    singles = [jp.link(row["channel"], row["link_fidelity"]) for row in table]
+    links = jax.tree.map(lambda *weights: np.stack(weights), *singles)
     target, floor = np.array([(row["target"], row["rate_at_least"]) for row in table]).T
     assert (jp.max_rate(jp.search_codes(links, target), target).rate >= floor).all()
 
