@@ -25,11 +25,15 @@ from jaxpur._solver.law import makes_outputs
 
 @public
 def consumption(plan: Plan, outputs: ArrayLike, size: int) -> Array:
-    """Pr(making `outputs` outputs uses n raw pairs) for n = 0 to `size` - 1, along a new last axis.
+    """The probability that the outputs use n raw pairs, for n = 0 to `size` - 1, with shape `(..., size)`.
 
-    Mass beyond `size` is left out, so the entries may sum to less than 1. They are all 0 for an infeasible
-    plan, unless `outputs` is 0. The error is absolute, usually near 1e-16 and at worst about
-    2e-12 × √size: for a small tail use `failure_probability`.
+    This is the law of I in Barber and Pirandola (2025). Its entries are all 0 for an infeasible plan, unless
+    `outputs` is 0. The error is absolute, so for a small tail use `failure_probability`.
+
+    Args:
+        plan: A plan of batch shape `(...)`.
+        outputs: The number of pairs to make. It broadcasts with the plan.
+        size: One number for the whole batch. Mass beyond it is left out, so the sum may be below 1.
 
     >>> plan = jp.mix(jp.dejmps(jp.werner(0.8), rounds=1), [0.0, 1.0])
     >>> jp.consumption(plan, outputs=2, size=9).round(4)

@@ -23,10 +23,14 @@ class Normal(NamedTuple):
 
 @public
 def normal_consumption(plan: Plan, outputs: ArrayLike) -> Normal:
-    """The `mean` and `variance` of the raw pairs that `outputs` outputs use: M μ and M σ².
+    """The exact `mean` M μ and `variance` M σ² of the raw pairs that M outputs use.
 
-    Both are exact, and the law tends to the normal one as M grows. Its far tails do not: for those use
-    `failure_probability`. An infeasible plan makes nothing, and both are 0.
+    They give the normal approximation of Barber and Pirandola (2025), which is poor in the far tails: for
+    those use `failure_probability`. An infeasible plan makes nothing, and both are 0.
+
+    Args:
+        plan: A plan of batch shape `(...)`.
+        outputs: The number M. It broadcasts with the plan.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> mean, variance = jp.normal_consumption(plan, outputs=1000)

@@ -44,11 +44,14 @@ _ALWAYS_QUICK = 2**14
 
 @public
 def production(plan: Plan, pool: int) -> Array:
-    """Pr(a pool of `pool` raw pairs makes m outputs) for m = 0 to `pool`, along a new last axis.
+    """The probability that the pool makes m outputs, for m = 0 to `pool`, with shape `(..., pool + 1)`.
 
-    Outputs are made one after another until the pool runs out, and an infeasible plan makes none. The
-    error is absolute, usually near 1e-15 and at worst about 2e-12 × √pool: for a small tail
-    use `failure_probability`.
+    Outputs are made one after another until the pool runs out, as in Barber and Pirandola (2025), and an
+    infeasible plan makes none. The error is absolute, so for a small tail use `failure_probability`.
+
+    Args:
+        plan: A plan of batch shape `(...)`.
+        pool: The number of raw pairs, which is one number for the whole batch.
 
     >>> plan = jp.mix(jp.dejmps(jp.werner(0.8), rounds=1), [0.0, 1.0])
     >>> jp.production(plan, pool=4).round(4)

@@ -72,17 +72,18 @@ def simulate(
     *,
     deadline: ArrayLike | None = None,
 ) -> Array:
-    """The outputs that `shots` random runs of the plan make from `pool` raw pairs, along a new last axis.
+    """The number of outputs made in each of many random runs, as int64 with shape `(..., shots)`.
 
-    Each output's protocol is drawn from the plan's weights, and the run ends when the pool cannot finish
-    one. The law is exactly that of `production`, and the time grows only as the logarithm of the pool.
-    The same `seed` gives the same shots; batch elements are independent of each other.
+    Each output's protocol is drawn from the weights, until the pool cannot finish one. That has the law of
+    `production` and, for one protocol, of Algorithms 1 and 2 of Barber and Pirandola (2025). A schedule makes
+    its runs in a random order, or in the menu's if that is timed.
 
-    A schedule makes its runs from its own pool unless another is given: in a random order, or in the menu's
-    if that is timed. So the shots that fall short of its `outputs` are those in which the pool runs out.
-
-    On a menu with a `timing`, a `deadline` in seconds may stand in for the pool. Every pair is then followed
-    through its waits and errors, so the time grows with their number, and over 2e8 in all are refused.
+    Args:
+        plan: A plan or a schedule of batch shape `(...)`. Its elements are sampled independently.
+        pool, deadline: The raw pairs or, on a timed menu, the seconds allowed, which broadcast with the plan.
+            A schedule's own is the default. On a timed menu, over 2e8 raw pairs in all are refused.
+        shots: The number of runs, which is one number for the whole batch.
+        seed: A whole number below 2^53. The same call gives the same shots.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> made = jp.simulate(plan, pool=1e9, shots=100)

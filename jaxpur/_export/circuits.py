@@ -44,12 +44,17 @@ class _Step(NamedTuple):
 
 @public
 def circuit(menu: Menu, k: int) -> "stim.Circuit":
-    """The last step of protocol `k` as a `stim.Circuit`, for one link. Pair i of n is the qubits i and n + i.
+    """The last step of a protocol as a `stim.Circuit`. Alice holds qubit i of pair i, and Bob qubit n + i.
 
-    It prepares the step's inputs with the errors that they have by then, and holds the gate and readout
-    noise. Each comparison is a `DETECTOR`, and observables 2j and 2j + 1 are the XX and ZZ of output j. So a
-    share `menu.success[k]` of the shots fires no detector, and in those a share `menu.fidelity[k]` of the
-    outputs flips neither observable. BBPSSW rounds, the EPL step, `custom` and hashing have no such circuit.
+    Before the first `TICK` it prepares the n inputs, with the errors that they have by then. The gates to run
+    lie between the `TICK`s, with their noise, and Bob's are the conjugates of Alice's. Each comparison is a
+    `DETECTOR`. Observables 2j and 2j + 1 are the noiseless XX and ZZ of output j, and serve only as checks.
+    So a share `menu.success[k]` of the shots fires no detector, and in those a share `menu.fidelity[k]` of
+    the outputs flips neither observable.
+
+    Args:
+        menu: An untimed menu for one link, so of shape `()`.
+        k: The protocol's index. BBPSSW rounds, the EPL step, `custom` and hashing have no circuit.
 
     >>> step = jp.circuit(jp.code(jp.dejmps(jp.werner(0.8)), ["XXXX", "ZZZZ"]), 0)
     >>> step.num_qubits, step.num_detectors, step.num_observables

@@ -46,10 +46,19 @@ def optimize(
 ) -> Optimum:
     """The plan that gives the most outputs from `pool`, or that needs the smallest pool for `outputs`.
 
-    The mean fidelity may sit slightly below the target, within the allowed `infidelity`, unless
-    `hold_fidelity` is set. The count is exact for the returned plan, and never worse than that of `max_rate`
-    or `uninterpolated`. Hashing and blocks of several outputs are left out. `optimizer` is an optax optimiser
-    for coordinates of order 1; each new one compiles anew. Gradients of the result hold its weights fixed.
+    Barber and Pirandola (2025) leave this problem open. The search is local, but the count is exact for the
+    returned plan, and never worse than that of `max_rate` or `uninterpolated`. Hashing and blocks of several
+    outputs are left out. Gradients of the result hold its weights fixed.
+
+    Args:
+        menu: A menu of batch shape `(...)`. The numbers broadcast with it.
+        fidelity: The target.
+        pool, outputs: The raw pairs that you have, or the outputs that you need. Give one of them.
+        infidelity, per_pair: As for `max_outputs`.
+        hold_fidelity: Forbid a mean fidelity below the target, even within the allowed `infidelity`.
+        optimizer: An optax optimiser, such as `optax.adam(0.01)`. Each new one compiles anew. It gets a flat
+            array of order 1, its gradient, `value`, `grad` and `value_fn`; one that needs more, such as
+            `lookahead`, `sam` or `sophia`, raises `TypeError`.
 
     >>> best = jp.optimize(jp.dejmps(jp.werner(0.89)), fidelity=0.9, pool=100)
     >>> print(best.outputs, best.gain)

@@ -10,7 +10,7 @@ from jaxpur._runtime.arrays import Array, is_traced
 
 @pytree
 class Optimum(Batched):
-    """The best plan for a finite pool, and what it delivers.
+    """The best plan for a finite pool, and what it delivers. Make one with `optimize`.
 
     Attributes:
         plan: The plan.
@@ -21,7 +21,7 @@ class Optimum(Batched):
         failure_probability: The probability that the pool runs out first.
         gain: How many more outputs it gives than the asymptotic plan, or how many raw pairs fewer it needs.
         converged: Whether every descent came to rest. The numbers are exact for the plan either way.
-        shape: The batch shape. Indexing picks batch elements.
+        shape: The batch shape `(...)`, which all the numbers have. Indexing picks batch elements.
     """
 
     plan: Plan

@@ -24,6 +24,12 @@ from jaxpur._runtime.batching import map_batch
 def max_rate(menu: Menu, fidelity: ArrayLike) -> Plan:
     """The mix of protocols that reaches `fidelity` at the highest rate.
 
+    This is the optimal interpolation of Barber and Pirandola (2025), which needs at most two protocols.
+
+    Args:
+        menu: A menu of batch shape `(...)`.
+        fidelity: The target for the mean fidelity. It broadcasts with the menu.
+
     >>> jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     Plan(30.4% raw pairs, 69.6% two DEJMPS rounds: rate 0.193502, fidelity 0.9, 3 memories)
     """
@@ -34,9 +40,13 @@ def max_rate(menu: Menu, fidelity: ArrayLike) -> Plan:
 
 @public
 def max_throughput(menu: Menu, fidelity: ArrayLike) -> Plan:
-    """The mix of protocols that reaches `fidelity` with the most outputs a second. The menu needs a `timing`.
+    """The mix of protocols that reaches `fidelity` with the most outputs a second.
 
-    It differs from `max_rate` only through the delay, which takes time but no raw pairs.
+    This is `max_rate` with time as the cost. On one timing, the two can differ only if there is a delay.
+
+    Args:
+        menu: A menu with a `timing`, of batch shape `(...)`.
+        fidelity: The target for the mean fidelity. It broadcasts with the menu.
 
     >>> clock = jp.timing(1e-4, attempt_success=0.01, t1=1.0, t2=1.0)
     >>> print(jp.max_throughput(jp.dejmps(jp.werner(0.8), timing=clock), fidelity=0.9).throughput.round(2))
@@ -50,7 +60,11 @@ def max_throughput(menu: Menu, fidelity: ArrayLike) -> Plan:
 
 @public
 def max_fidelity(menu: Menu, rate: ArrayLike) -> Plan:
-    """The mix of protocols with the highest fidelity at `rate` or above. That fidelity is its target.
+    """The mix with the highest fidelity at `rate` or above, as in Barber and Pirandola (2025).
+
+    Args:
+        menu: A menu of batch shape `(...)`.
+        rate: The least outputs per raw pair. It broadcasts with the menu. The fidelity found is the target.
 
     >>> print(jp.max_fidelity(jp.dejmps(jp.werner(0.8)), rate=0.1).fidelity.round(4))
     0.9593
@@ -63,6 +77,10 @@ def max_fidelity(menu: Menu, rate: ArrayLike) -> Plan:
 @public
 def uninterpolated(menu: Menu, fidelity: ArrayLike) -> Plan:
     """The single protocol that reaches `fidelity` at the highest rate, depolarised down to it.
+
+    Args:
+        menu: A menu of batch shape `(...)`.
+        fidelity: The target. It broadcasts with the menu.
 
     >>> jp.uninterpolated(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     Plan(100% two DEJMPS rounds: rate 0.143128, fidelity 0.9, 3 memories)

@@ -29,11 +29,16 @@ def rounds_needed(
     readout_error: ArrayLike = 0.0,
     timing: Timing | None = None,
 ) -> Array:
-    """The number of DEJMPS rounds beyond which none can improve the plan for a target `fidelity` or `rate`.
+    """The number of DEJMPS rounds beyond which none can improve the plan.
 
-    This is the last round whose rate is above the paper's Ω, and at most 40. It is 0 where the link
-    already meets the target, and where no number of rounds does. For a batch, give `dejmps` the largest.
-    With a `timing` it serves `max_throughput` too, and stops where decay makes the fidelity peak.
+    This is the last round whose rate is above the cut-off Ω of Barber and Pirandola (2025), and at most 40.
+    It is 0 where the link already meets the target, and where no number of rounds does.
+
+    Args:
+        link: A link of batch shape `(...)`. The rest broadcast with it; give `dejmps` the largest result.
+        fidelity, rate: The goal, as for `max_rate` or `max_fidelity`. Give one of them.
+        gate_error, readout_error, timing: Those that the menu will have. With a timing the result serves
+            `max_throughput` too, and stops where decay makes the fidelity peak.
 
     >>> print(jp.rounds_needed(jp.werner(0.8), fidelity=0.9))
     2

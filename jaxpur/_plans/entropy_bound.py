@@ -13,8 +13,13 @@ from jaxpur._runtime.batching import map_batch
 def rate_bound(link: Link, fidelity: ArrayLike) -> Array:
     """The bound (1 - h(F)) / (1 - h(fidelity)) on any protocol's rate, with F the largest Bell weight.
 
-    It is 0 where F is 1/2 or less, and above 1 for a link better than the target. For a state
-    that is not Bell-diagonal it bounds only protocols that use the diagonal alone, as all but `epl` do.
+    This is the relative-entropy bound in Barber and Pirandola (2025), and h is the binary entropy. It is 0
+    where F is 1/2 or less, and above 1 for a link better than the target. It bounds only protocols that use
+    the Bell weights alone, as all but `epl` do.
+
+    Args:
+        link: A link of batch shape `(...)`.
+        fidelity: The target. It broadcasts with the link.
 
     >>> print(jp.rate_bound(jp.werner(0.8), fidelity=0.9).round(4))
     0.5237

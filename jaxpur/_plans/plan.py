@@ -52,7 +52,7 @@ class Plan(Batched):
         target: The fidelity that the outputs are judged against.
         feasible: False where the target is out of reach. Weights, rate and fidelity are 0 there, and
             printing that element says why.
-        shape: The batch shape. Indexing a plan picks batch elements.
+        shape: The batch shape `(...)`, which the other numbers have. Indexing picks batch elements.
     """
 
     menu: Menu
@@ -212,10 +212,13 @@ def assemble(menu: Menu, summary: Summary) -> Plan:
 
 @public
 def mix(menu: Menu, weights: ArrayLike, target: ArrayLike | None = None) -> Plan:
-    """A plan with your own `weights`, of shape `(..., K)`, which must sum to 1.
+    """A plan with your own weights: an interpolation in the sense of Barber and Pirandola (2025).
 
-    Without a `target` the plan is judged against its own mean fidelity. A mean above the target is
-    depolarised down to it; a mean below it counts towards the plan's infidelity.
+    Args:
+        menu: A menu of K protocols, of batch shape `(...)`. The other batch shapes broadcast with it.
+        weights: Each protocol's share of the outputs, with shape `(..., K)`. They must sum to 1.
+        target: The fidelity to judge the plan against, or None for its own mean. A mean above the target is
+            depolarised down to it, and a mean below it counts towards the plan's infidelity.
 
     >>> jp.mix(jp.dejmps(jp.werner(0.8), rounds=2), [0.5, 0.0, 0.5])
     Plan(50.0% raw pairs, 50.0% two DEJMPS rounds: rate 0.250414, fidelity 0.87182, 3 memories)

@@ -34,6 +34,10 @@ def hull(plan: Plan, ax: Axes | None = None) -> Axes:
     Protocols that cost over three times the costliest one in use are left out. For a target within 1e-6 of 1,
     the axis is logarithmic in the error, so that mixes lie on curves.
 
+    Args:
+        plan: One feasible plan, of shape `()`.
+        ax: The Axes to draw on and return, or None for a new figure.
+
     >>> ax = jp.plot.hull(jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9))
     >>> ax.get_xlabel()
     'Fidelity'
@@ -71,7 +75,13 @@ def hull(plan: Plan, ax: Axes | None = None) -> Axes:
 
 @public
 def consumption(plan: Plan, outputs: int, ax: Axes | None = None) -> Axes:
-    """The distribution of the raw pairs that `outputs` outputs use, beside its normal approximation.
+    """The distribution of the raw pairs that the outputs use, beside its normal approximation.
+
+    It leaves out 1e-4 of the mass at each end, and stops ten standard deviations above the mean.
+
+    Args:
+        plan, outputs: One feasible plan, of shape `()`, and one number of outputs.
+        ax: The Axes to draw on and return, or None for a new figure.
 
     >>> ax = jp.plot.consumption(jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9), outputs=30)
     >>> ax.get_xlabel()
@@ -96,7 +106,11 @@ def consumption(plan: Plan, outputs: int, ax: Axes | None = None) -> Axes:
 
 @public
 def production(plan: Plan, pool: int, ax: Axes | None = None) -> Axes:
-    """The distribution of the outputs that `pool` raw pairs make, beside the asymptotic rate times the pool.
+    """The distribution of the outputs made, but for 1e-4 of its mass at each end, beside rate × pool.
+
+    Args:
+        plan, pool: One feasible plan, of shape `()`, and one number of raw pairs.
+        ax: The Axes to draw on and return, or None for a new figure.
 
     >>> ax = jp.plot.production(jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9), pool=200)
     >>> ax.get_xlabel()

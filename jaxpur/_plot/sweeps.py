@@ -44,8 +44,10 @@ _GAIN_STEPS = (0, 0.1, 1, 3, 10, 30, 100)
 def rates(data: Dataset, ax: Axes | None = None) -> Axes:
     """Each strategy's rate against the link's fidelity or noise, under the entropy bound of `rate_bound`.
 
-    If the sweep has one link, the rate runs against its gate error, readout error, target or timing instead.
-    Several targets share the picture, each in a colour of its own.
+    Args:
+        data: A sweep over the link or, for one link, over the gate error, readout error, target or a number
+            of the timing. Several targets share the picture, each in a colour of its own.
+        ax: The Axes to draw on and return, or None for a new figure.
 
     >>> data = jp.sweep("depolarizing", noise=np.linspace(0.1, 0.6, 51))
     >>> jp.plot.rates(data).get_xlabel()
@@ -78,8 +80,10 @@ def rates(data: Dataset, ax: Axes | None = None) -> Axes:
 def yields(data: Dataset, ax: Axes | None = None) -> Axes:
     """Outputs per raw pair against the pool: exact M, its bounds and the asymptotic rate, where swept.
 
-    For a sweep over deadlines it is outputs a second against the deadline, under the throughput. Several
-    targets share the picture.
+    Args:
+        data: A sweep over pools, and perhaps over strategies and targets. For one over deadlines, the picture
+            shows outputs a second, under the throughput.
+        ax: The Axes to draw on and return, or None for a new figure.
 
     >>> data = jp.sweep("depolarizing", 0.8, pool=[1e2, 1e3, 1e4], variables=["rate", "exact"])
     >>> jp.plot.yields(data).get_xscale()
@@ -119,9 +123,13 @@ def yields(data: Dataset, ax: Axes | None = None) -> Axes:
 def gain(data: Dataset, ax: Axes | None = None) -> Axes:
     """A map of how many more outputs the optimized strategy gives than the interpolated one, in percent.
 
-    Without the optimized strategy it takes the scheduled one. It runs over the pool or deadline, and the
-    link. A cell is grey where neither gives an output or one could not be computed, takes the top colour
-    where the interpolated strategy alone gives none, and is orange where that one gives more.
+    A cell is grey where neither gives an output or one could not be computed, takes the top colour where the
+    interpolated strategy alone gives none, and is orange where that one gives more.
+
+    Args:
+        data: A sweep over the link, the pool or deadline, and those strategies. Without the optimized one,
+            the map takes the scheduled one.
+        ax: The Axes to draw on and return, or None for a new figure.
 
     >>> strategy = ["interpolated", "optimized"]
     >>> data = jp.sweep("depolarizing", [0.85, 0.89], pool=[100, 1000], strategy=strategy, variables="exact")

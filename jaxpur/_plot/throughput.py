@@ -26,10 +26,12 @@ _LINEAR_RATIO = 20
 
 @public
 def throughput(data: Dataset, ax: Axes | None = None) -> Axes:
-    """A map of the throughput over the link and the coherence time: `t2`, or else `t1`.
+    """A map of one strategy's throughput, which is grey where the target is out of reach or a point failed.
 
-    A cell is grey where the target is out of reach, or the point could not be computed. The map shows one
-    strategy. A sweep over just one input gets a curve for each strategy and target instead.
+    Args:
+        data: A timed sweep over the link and `t2`, or else `t1`. A sweep over just one input gets a curve for
+            each strategy and target instead.
+        ax: The Axes to draw on and return, or None for a new figure.
 
     >>> data = jp.sweep("depolarizing", [0.8, 0.85], attempt_time=1e-4, t2=[0.01, 0.1, 1], rounds=3)
     >>> jp.plot.throughput(data).get_ylabel()

@@ -53,11 +53,15 @@ class Bounds(NamedTuple):
 def output_bounds(
     plan: Plan, pool: ArrayLike, infidelity: ArrayLike = 1e-7, per_pair: bool = False
 ) -> Bounds:
-    """The paper's bounds on how many outputs `pool` raw pairs can give within `infidelity`.
+    """The `lower` and `upper` bounds of Barber and Pirandola (2025) on the outputs that a pool can promise.
 
-    The lower bound needs Pr(success)² ≥ 1 - ε, or Pr(success) ≥ 1 - ε for a single protocol; for a plan
-    below its target it also allows for the shortfall. The upper bound looks at the last pair alone. With
-    `per_pair`, 1 - ε stands for (1 - ε)^M.
+    The lower bound needs Pr(success)² ≥ 1 - ε, or Pr(success) ≥ 1 - ε for a single protocol; for a plan below
+    its target it also allows for the shortfall. The upper bound looks at the last pair alone.
+
+    Args:
+        plan: A plan of batch shape `(...)`. The numbers broadcast with it.
+        pool: The number of raw pairs.
+        infidelity, per_pair: ε, as for `max_outputs`. Per pair, 1 - ε stands for (1 - ε)^M.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> bounds = jp.output_bounds(plan, pool=1e6)

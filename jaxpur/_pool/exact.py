@@ -36,11 +36,16 @@ def infidelity(
     *,
     deadline: ArrayLike | None = None,
 ) -> Array:
-    """The exact infidelity between `outputs` pairs made from `pool` and as many of the target Werner state.
+    """The exact infidelity between the outputs and as many copies of the target Werner state.
 
-    If the pool runs out, every output is the separable Werner state of fidelity 1/2. With `per_pair` the
-    result is 1 - (1 - global)^(1/M). It is differentiable in the plan, and 1 for an infeasible one. On a
-    timed menu, a `deadline` in seconds may stand in for the pool.
+    As in Barber and Pirandola (2025), every output is the separable Werner state of fidelity 1/2 if the pool
+    runs out. The result is differentiable in the plan, and 1 for an infeasible one.
+
+    Args:
+        plan: A plan of batch shape `(...)`. The numbers broadcast with it.
+        outputs: The number M of pairs to make.
+        pool, deadline: The raw pairs or, on a timed menu, the seconds allowed. Give one of them.
+        per_pair: Give 1 - (1 - ε)^(1/M) in place of the global infidelity ε. One flag serves the batch.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> print(f"{jp.infidelity(plan, outputs=29, pool=301):.6e}")
@@ -61,10 +66,14 @@ def max_outputs(
     *,
     deadline: ArrayLike | None = None,
 ) -> Array:
-    """M: the most outputs that `pool` raw pairs can give with the exact infidelity within `infidelity`.
+    """The most outputs that a pool can promise: exactly the M that Barber and Pirandola (2025) bound.
 
-    Per pair, once M × `infidelity` is well above 1, this allows almost certain failure: look at
-    `failure_probability` too. On a timed menu, a `deadline` in seconds may stand in for the pool.
+    Args:
+        plan: A plan of batch shape `(...)`. The numbers broadcast with it.
+        pool, deadline: The raw pairs or, on a timed menu, the seconds allowed. Give one of them.
+        infidelity: The largest exact `infidelity` that is allowed for all the outputs together.
+        per_pair: Allow it for each pair instead, in the whole batch. Once M × `infidelity` is well above 1,
+            this allows almost certain failure, so look at `failure_probability` too.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> jp.max_outputs(plan, pool=[301, 1e6])
@@ -81,8 +90,12 @@ def max_outputs(
 def min_pool(plan: Plan, outputs: ArrayLike, infidelity: ArrayLike = 1e-7, per_pair: bool = False) -> Array:
     """The smallest pool for which `max_outputs` is at least `outputs`.
 
-    It is -1 where no pool is enough: the plan is infeasible, or too far below its target. A pool beyond
-    the limit of 1e12 is an error.
+    It is -1 where the plan is infeasible, or too far below its target. A pool beyond 1e12 is an error.
+
+    Args:
+        plan: A plan of batch shape `(...)`. The numbers broadcast with it.
+        outputs: The number of pairs to promise.
+        infidelity, per_pair: As for `max_outputs`.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> print(jp.min_pool(plan, outputs=29))

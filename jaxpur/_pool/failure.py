@@ -30,11 +30,15 @@ from jaxpur._tails.question import Question, Tails
 def failure_probability(
     plan: Plan, outputs: ArrayLike, pool: ArrayLike | None = None, *, deadline: ArrayLike | None = None
 ) -> Array:
-    """The probability that `outputs` pairs cost more than `pool` raw pairs: the paper's Pr(Y_M = 0).
+    """The probability that the pool runs out: Pr(Y_M = 0) in Barber and Pirandola (2025).
 
-    It has relative accuracy however small it is, and is differentiable in the plan. For an infeasible
-    plan it is 1, unless no outputs are asked for. On a timed menu, a `deadline` in seconds may stand in for
-    the pool.
+    It has relative accuracy however small it is, and is differentiable in the plan. For an infeasible plan it
+    is 1, unless no outputs are asked for.
+
+    Args:
+        plan: A plan of batch shape `(...)`. The numbers broadcast with it.
+        outputs: The number M of pairs to make.
+        pool, deadline: The raw pairs or, on a timed menu, the seconds allowed. Give one of them.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8)), fidelity=0.9)
     >>> print(f"{jp.failure_probability(plan, outputs=190_058, pool=1e6):.6e}")

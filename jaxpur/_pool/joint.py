@@ -23,10 +23,15 @@ _PAPER_METHODS = {"markov": markov_joint_success, "iterative": iterative_joint_s
 
 @public
 def joint_success(plan: Plan, outputs: ArrayLike, pool: ArrayLike, method: str = "auto") -> Array:
-    """The paper's Pr(X_M = k, Y_M = 1), with shape `(..., K)`. With no outputs it is the plan's weights.
+    """The probability that the last output is made, and by protocol k, with shape `(..., K)`.
 
-    The method "auto" is the fast path. "markov" and "iterative" are those of the paper's appendix: they
-    are slow, and refuse work beyond the limits in docs/distributions.md.
+    This is Pr(X_M = k, Y_M = 1) in Barber and Pirandola (2025). With no outputs it is the plan's weights.
+
+    Args:
+        plan: A plan of batch shape `(...)`. The numbers broadcast with it.
+        outputs, pool: The number M of pairs to make, and the number of raw pairs.
+        method: "auto" is the fast one. "markov" and "iterative" are those of the paper's appendix, which are
+            slow, and refuse work beyond the limits in docs/distributions.md.
 
     >>> plan = jp.max_rate(jp.dejmps(jp.werner(0.8), rounds=2), fidelity=0.9)
     >>> jp.joint_success(plan, outputs=1, pool=4).round(4)

@@ -31,7 +31,7 @@ class Schedule(Batched):
         target: The fidelity that was asked for.
         feasible: False where the target is out of reach, or the pool is too small for any output. Runs,
             outputs, fidelity and failure probability are 0 there, and printing that element says why.
-        shape: The batch shape. Indexing picks batch elements.
+        shape: The batch shape `(...)`, which the other numbers have. Indexing picks batch elements.
     """
 
     menu: Menu

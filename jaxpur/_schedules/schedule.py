@@ -29,10 +29,15 @@ def schedule(
 ) -> Schedule:
     """How often to run each protocol for the most outputs from `pool`, or the least pool for `outputs`.
 
-    Protocol k runs until it has succeeded `runs[k]` times. The outputs' mean fidelity reaches `fidelity`, and
-    the pool runs out with probability at most `failure`. On a timed menu, a `deadline` in seconds may stand
-    in for the pool. Hashing is left out, as is any protocol in which a block of several outputs or a cost
-    table feeds another step. Gradients of the result hold its runs fixed.
+    Protocol k runs until it has succeeded `runs[k]` times. Hashing is left out, as is any protocol in which a
+    block of several outputs or a cost table feeds another step. Gradients hold the runs fixed.
+
+    Args:
+        menu: A menu of batch shape `(...)`. The numbers broadcast with it.
+        fidelity: The target for the mean fidelity of all the outputs.
+        pool, outputs, deadline: The raw pairs that you have, the outputs that you need or, on a timed menu,
+            the seconds allowed. Give one of them.
+        failure: The largest probability of running out that is allowed, from 1e-30 to below 1.
 
     >>> jp.schedule(jp.dejmps(jp.werner(0.8)), fidelity=0.9, pool=301, failure=0.01)
     Schedule(1 × raw pairs, 18 × one DEJMPS round, 28 × two DEJMPS rounds: 47 outputs from 301 raw pairs,

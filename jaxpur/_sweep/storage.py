@@ -27,10 +27,13 @@ _ROUNDED = (
 
 
 def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """The sweep that was written to `path`, a netCDF (`.nc`) or CSV (`.csv`) file, read into memory.
+    """A stored sweep, read into memory as the `xarray.Dataset` that `sweep` returned.
 
-    A file that is damaged, or whose values have changed, raises `ValueError`. A spreadsheet may have saved a
-    CSV file again with other separators, encoding or letter case, provided that it kept every digit.
+    A file that is damaged, or whose values have changed, raises `ValueError`.
+
+    Args:
+        path: A netCDF (`.nc`) or CSV (`.csv`) file. A spreadsheet may have saved the latter again with other
+            separators, encoding or letter case, provided that it kept every digit.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -54,7 +54,7 @@ def sweep(
 ) -> "xarray.Dataset":
     """Plans and their yields over every combination of the inputs, as an `xarray.Dataset` of NumPy arrays.
 
-    Each argument from `channel` to `strategy` is one value or a list, and each list becomes a dimension.
+    Each argument from `channel` to `strategy` is one value or a flat list, which becomes a dimension.
     A result that cannot be computed accurately is NaN, or -1 for a count, and a warning names its point.
 
     Args:
