@@ -131,8 +131,8 @@ def gain(data: Dataset, ax: Axes | None = None) -> Axes:
             the map takes the scheduled one.
         ax: The Axes to draw on and return, or None for a new figure.
 
-    >>> strategy = ["interpolated", "optimized"]
-    >>> data = jp.sweep("depolarizing", [0.85, 0.89], pool=[100, 1000], strategy=strategy, variables="exact")
+    >>> strategy = ["interpolated", "scheduled"]
+    >>> data = jp.sweep("depolarizing", [0.85, 0.89], pool=[100, 1000], strategy=strategy, rounds=2)
     >>> jp.plot.gain(data).get_ylabel()
     'Link fidelity'
     """
