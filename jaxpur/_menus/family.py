@@ -31,6 +31,15 @@ class Protocols(NamedTuple):
     duration: Float[Array, " K"] | None = None  # Mean seconds for one output, likewise.
 
 
+class Shortfall(NamedTuple):
+    """Why a family with a limit on memories does not reach a target."""
+
+    memories: float
+    fidelity: float  # The best within that limit.
+    enough: float  # The fewest memories that would do. If none would, it is infinite.
+    reason: str = ""  # In that case, what else stands in the way.
+
+
 def from_graph(error: Array, graph: Graph, valid: Array, moments: Moments | None = None) -> Protocols:
     cost, variance, _ = protocol_moments(graph) if moments is None else moments
     # After a step that never succeeds, the variance may have met 0 × ∞.
@@ -112,7 +121,7 @@ class Family(Batched, ABC):
     def names(self) -> tuple[str, ...] | np.ndarray:
         """What a person would call each protocol: a (..., K) array only if values decide it."""
 
-    def obstacle(self, target: float) -> str | None:
+    def obstacle(self, target: float) -> str | Shortfall | None:
         """Why one concrete instance falls short of `target`, if the family can tell."""
         return None
 

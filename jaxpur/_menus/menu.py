@@ -12,7 +12,7 @@ from jaxpur._decay.closed_form import side_by_side
 from jaxpur._decay.timing import NO_DECAY_IN_BLOCKS, attempts_within, needs_timing
 from jaxpur._links.channels import noise_hint
 from jaxpur._links.link import Link, check_link, public_link
-from jaxpur._menus.family import Family, Protocols
+from jaxpur._menus.family import Family, Protocols, Shortfall
 from jaxpur._menus.graph import concatenate
 from jaxpur._runtime.arrays import Array, ArrayLike, is_traced, namespace
 from jaxpur._runtime.backends import xp
@@ -258,11 +258,25 @@ def memories_clause(menu: Menu, amounts: Array) -> str:
 
 def obstacle(menu: Menu, target: float, hint: bool = True) -> str:
     """Why no protocol of one concrete menu reaches `target`, with a `hint` at a likely slip."""
-    reasons = dict.fromkeys(family.obstacle(target) for family in menu._families)
-    best = best_fidelity(menu)
-    text = "; ".join(reason or f"the best fidelity on the menu is {number(best)}" for reason in reasons)
+    best = f"the best fidelity on the menu is {number(best_fidelity(menu))}"
+    found = [family.obstacle(target) or best for family in menu._families]
+    reasons = [reason for reason in found if isinstance(reason, str)]
+    if shortfalls := [each for each in found if isinstance(each, Shortfall)]:
+        reasons.insert(0, _about_memories(shortfalls))
+    text = "; ".join(dict.fromkeys(reasons))
     link = menu._families[0].raw_link
     return text + noise_hint(link) if hint and link is not None else text
+
+
+def _about_memories(shortfalls: list[Shortfall]) -> str:
+    """One verdict for all the families that have a limit."""
+    limit, _, enough, _ = min(shortfalls, key=lambda each: each.enough)
+    if enough == np.inf:
+        reasons = "; ".join(dict.fromkeys(each.reason for each in shortfalls))
+        return f"more memories alone would not help: with any number, {reasons}"
+    best = max(each.fidelity for each in shortfalls if each.memories <= limit)
+    held = f"{limit:.0f} memories reach" if limit > 1 else "1 memory reaches"
+    return f"memory is the cause: {held} only {number(best)}, and {enough:.0f} would do"
 
 
 def _column(menu: Menu, *, name: str) -> Array:

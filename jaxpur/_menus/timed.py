@@ -13,7 +13,7 @@ from jaxpur._decay.closed_form import TimedGraph, after_delay, shift_count
 from jaxpur._decay.means import Lanes, Waited, wait_in_rounds, wait_in_tree
 from jaxpur._decay.timing import Timing, in_attempts
 from jaxpur._links.link import Link
-from jaxpur._menus.family import Derived, Family, Protocols
+from jaxpur._menus.family import Derived, Family, Protocols, Shortfall
 from jaxpur._menus.graph import simple_graph
 from jaxpur._menus.menu import Menu
 from jaxpur._menus.steps import bell_error
@@ -132,7 +132,7 @@ class Timed(Derived):
     def names(self) -> tuple[str, ...] | np.ndarray:
         return self.source.names()
 
-    def obstacle(self, target: float) -> str:
+    def obstacle(self, target: float) -> str | Shortfall:
         return self.source.timed_obstacle(target, self.clock)
 
 

@@ -54,6 +54,12 @@ def test_a_searched_key_delivers_its_bits(plan):
     options = "--channel pauli --link-fidelity 0.68 --key bb84 --memories 3"
     key = plan(f"{options} --protocol search --circuit step.stim")["key"]
     assert key["bits_per_raw_pair"] > plan(options)["key"]["bits_per_raw_pair"]
+    for hardware in ("--link-fidelity 0.99 --memories 3", "--link-fidelity 0.78 --memories 2"):
+        searched, *plain = (
+            plan(f"{hardware} --key six-state --protocol {family}")["key"]["bits_per_raw_pair"]
+            for family in ("search", "dejmps", "pumping")
+        )
+        assert searched >= max(plain) * (1 - 1e-12)
     rho, cost = circuits.follow(key["instruction"], jp.link("pauli", 0.68), 0, 0)
     bits = jp.key_fraction(jp.from_density_matrix(rho, align=False))
     assert key["bits_per_raw_pair"] == pytest.approx(bits / cost, rel=1e-10)
@@ -104,6 +110,18 @@ def test_epl_is_suggested_only_where_it_is_much_better(plan):
 )
 def test_a_problem_gets_one_line(plan, options, reason):
     assert reason in plan(options)
+
+
+def test_joined_families_give_one_verdict_on_memories(plan):
+    options = "--link-fidelity 0.85 --target 0.99 --memories 2 --protocol bbpssw"
+    options += " --protocol pumping --protocol dejmps"
+    link = jp.werner(0.85)
+    pumped, needed = jp.pumping(link, 40).fidelity.max(), np.argmax(jp.dejmps(link).fidelity >= 0.99) + 1
+    said = plan(options)
+    assert f"memory is the cause: 2 memories reach only {pumped:.6g}, and {needed} would do" in said
+    assert said.count("is the cause") == 1 and "would not help" not in said
+    said = plan(f"{options} --gate-error 0.02")
+    assert said.count("would not help") == 1 and "BBPSSW rounds" in said and "DEJMPS rounds" in said
 
 
 @pytest.mark.parametrize("size", ["--pool 300", "--deadline 0.5", "--outputs 20"])

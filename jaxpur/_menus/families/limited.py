@@ -8,7 +8,7 @@ import numpy as np
 from jaxpur._core.checks import Range, reaches_target
 from jaxpur._core.display import number
 from jaxpur._core.pytree import pytree
-from jaxpur._menus.family import Derived, Family, Protocols
+from jaxpur._menus.family import Derived, Family, Protocols, Shortfall
 from jaxpur._menus.menu import Menu, best_fidelity
 from jaxpur._menus.timed import Timed
 from jaxpur._runtime.arrays import Array, ArrayLike
@@ -57,7 +57,7 @@ class Limited(Derived):
     def names(self) -> tuple[str, ...] | np.ndarray:
         return self.source.names()
 
-    def obstacle(self, target: float) -> str:
+    def obstacle(self, target: float) -> str | Shortfall:
         return _obstacle(self, target)
 
 
@@ -70,7 +70,7 @@ class LimitedTimed(Timed):
     def protocols(self) -> Protocols:
         return _within(super().protocols(), self.memories(), self.limit)
 
-    def obstacle(self, target: float) -> str:
+    def obstacle(self, target: float) -> str | Shortfall:
         return _obstacle(self, target)
 
 
@@ -108,7 +108,7 @@ def _within(table: Protocols, memories: Array, limit: Array) -> Protocols:
     )
 
 
-def _obstacle(family: Limited | LimitedTimed, target: float) -> str:
+def _obstacle(family: Limited | LimitedTimed, target: float) -> str | Shortfall:
     """Why one instance falls short, found by trying other limits."""
     limit, free = float(family.limit), without_limit(family)
 
@@ -122,13 +122,16 @@ def _obstacle(family: Limited | LimitedTimed, target: float) -> str:
 
     def reason(menu: Menu) -> str:
         text = without_limit(menu._families[0]).obstacle(target)
-        return text or f"the best fidelity on the menu is {number(best_fidelity(menu))}"
+        return (
+            text
+            if isinstance(text, str)
+            else f"the best fidelity on the menu is {number(best_fidelity(menu))}"
+        )
 
     if limit == math.inf or reaching(best := best_with(limit)).size:
         return reason(Menu((free,)))
     if not (enough := reaching(unlimited := best_with(math.inf))).size:
-        return f"more memories alone would not help: with any number, {reason(unlimited)}"
+        return Shortfall(limit, best_fidelity(best), math.inf, reason(unlimited))
     counts = range(int(limit) + 1, int(enough.min()))
     least = counts.start + bisect.bisect(counts, False, key=lambda count: reaching(best_with(count)).size > 0)
-    held = f"{limit:.0f} memories reach" if limit > 1 else "1 memory reaches"
-    return f"memory is the cause: {held} only {number(best_fidelity(best))}, and {least} would do"
+    return Shortfall(limit, best_fidelity(best), least)
