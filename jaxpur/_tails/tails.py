@@ -29,7 +29,7 @@ from jaxpur._tails.contour import Contour, Tolerance, place
 from jaxpur._tails.parts import Part, Sum, event_numbers, log_chances, sum_of, weightless_rows, whole
 from jaxpur._tails.quadrature import Seed, tail
 from jaxpur._tails.question import Gradient, Nodes, Question, Tails, no_gradient
-from jaxpur._tails.timed.deadlines import with_shorter_delay
+from jaxpur._tails.timed.deadlines import blocks_for_delay, with_shorter_delay
 
 T = TypeVar("T")
 # A sum may have many parts, so each gets this share of what is negligible in the whole.
@@ -232,8 +232,9 @@ def _options(job: _Job, contour: Contour, stack: splitting.Stack, differentiatin
     may_wait = stack.has_room & (job.spent < _MOST_WORK)
     may_split = may_wait & (event.number >= 0) & (outcomes < _MOST_OUTCOMES)
     overhead = xp.where(_is_whole(job.part), _BLOCKS_A_SUM, _BLOCKS_A_PART) + 16 * job.total.depth
+    each = _BLOCKS_AN_OUTCOME + (blocks_for_delay(job.nodes.timed) if job.nodes.timed else 0)
     budget = xp.minimum(
-        xp.where(may_split, overhead + _BLOCKS_AN_OUTCOME * outcomes, _MOST_BLOCKS),
+        xp.where(may_split, overhead + each * outcomes, _MOST_BLOCKS),
         xp.clip(_MOST_WORK - job.spent, _BLOCKS_A_PART, _MOST_BLOCKS),
     )
     return _Options(event, may_wait, may_split, budget)

@@ -23,6 +23,7 @@ _KINK_WIDTH = 3 * _KINKS
 _NARROWEST, _NO_TAPER = 0.01, 1e3
 # The chance of more attempts than a shortened delay holds stays this far below what is negligible.
 _LOG_MARGIN = 10.0
+_BLOCKS_A_PEAK = 8
 # A tail with next to no floor is first taken to lie above this. Its error shows if it does not,
 # and the task then asks again. So the accuracy here lies between `LOG_STANDARD` and the next tighter one.
 _LOG_LIKELY, _LOG_NO_FLOOR, _LOG_FIRST_ACCURACY = -20.0, -200.0, math.log(1e-9)
@@ -72,6 +73,14 @@ def with_shorter_delay(nodes: Nodes, question: Question) -> tuple[Nodes, Questio
         timed=timed,
     )
     return nodes, question._replace(pool=pool), xp.where(cut > 0, -depth, LOG_ZERO)
+
+
+def blocks_for_delay(nodes: TimedNodes) -> Array:
+    """About what a delay adds to the work of any circle. No split removes it.
+
+    The terms peak at every multiple of 2π / delay, and the peaks matter up to a few times θ = p.
+    """
+    return _BLOCKS_A_PEAK * lax.stop_gradient(nodes.delay * nodes.quickest)
 
 
 class Taper(NamedTuple):
