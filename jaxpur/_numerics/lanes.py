@@ -29,7 +29,9 @@ def add_to_lanes(totals: Array, lanes: Array, values: Array) -> Array:
     """Add lane i of `values` to lane `lanes[i]` of `totals`, unless that is beyond the end."""
     if len(lanes) > _FEW:
         return at(totals)[..., lanes].add(values, mode="drop")
-    return totals + xp.where(lanes[:, None] == np.arange(len(lanes)), values[..., None], 0.0).sum(axis=-2)
+    return totals + xp.where(lanes[:, None] == np.arange(totals.shape[-1]), values[..., None], 0.0).sum(
+        axis=-2
+    )
 
 
 def lanes_last(tree: T) -> T:
@@ -124,5 +126,5 @@ def pack(tree: Any, like: Packed | None = None) -> Packed:
     """With `like`, the leaves are unpacked to its types."""
     leaves, structure = jax.tree.flatten(tree)
     rows = [leaf.astype(float).reshape(math.prod(leaf.shape[:-1]), leaf.shape[-1]) for leaf in leaves]
-    kinds = tuple((leaf.shape[:-1], leaf.dtype.name) for leaf in leaves)
+    kinds = tuple((leaf.shape[:-1], leaf.dtype.str) for leaf in leaves)
     return Packed(namespace(rows).concatenate(rows), like.form if like else (structure, kinds))

@@ -11,7 +11,7 @@ import jax
 
 from jaxpur._numerics.lanes import add_to_lanes, column, once, running_total, take_lanes
 from jaxpur._runtime.arrays import Array
-from jaxpur._runtime.backends import at, lax, xp
+from jaxpur._runtime.backends import at, lax, with_stand_in, xp
 
 _ARCS = 32
 # The work of cutting an arc, in blocks. A shorter arc than this is simply summed.
@@ -120,9 +120,10 @@ def _add_stretches(
     stretch_ends = stretch_ends + (arc_ends - stretch_ends[-1])
     shifts = starts + lengths - stretch_ends
     method = "compare_all" if lanes <= _FEW_LANES else "scan"
+    width = _tile_width(lanes, arc_ends[-1])
 
     def add_tile(tile: Array, sums: Any) -> Any:
-        place = (tile * lanes + xp.arange(lanes)).astype(float)
+        place = (tile * width + xp.arange(width)).astype(float)
         arc = xp.searchsorted(arc_ends, place, side="right", method=method)
         ends, lane = take_lanes((stretch_ends, owners), arc)
         block = place + at(shifts)[(ends <= place).sum(axis=0), arc].get(mode="clip")
@@ -130,4 +131,10 @@ def _add_stretches(
         lane = xp.where(arc < lanes, lane, lanes)
         return jax.tree.map(lambda old, new: add_to_lanes(old, lane, new), sums, terms)
 
-    return lax.fori_loop(0, xp.ceil(arc_ends[-1] / lanes).astype(int), add_tile, sums)
+    return lax.fori_loop(0, xp.ceil(arc_ends[-1] / width).astype(int), add_tile, sums)
+
+
+@with_stand_in
+def _tile_width(lanes: int, blocks: Array) -> int:
+    """A kernel's width cannot depend on the number of blocks."""
+    return lanes

@@ -19,6 +19,7 @@ from jaxpur._runtime.backends.tape import Recorded
 
 # The turns of a loop that it takes to tell how long the rest will last.
 _SAMPLE = 3
+_WIDEST_TILE = 128
 
 
 def _asarray(value: Any, dtype: Any = None) -> Any:
@@ -303,6 +304,11 @@ def overwrite_row(table: Any, row: Any, index: Any) -> Any:
 
 def across(combine: np.ufunc, rows: Any) -> Any:
     return functools.reduce(combine, rows) if isinstance(rows, Recorded) else combine.reduce(rows)
+
+
+def tile_width(lanes: int, blocks: Any) -> int:
+    """An operation on a few lanes costs as much as one on many."""
+    return int(np.clip(blocks, 1, max(lanes, _WIDEST_TILE)))
 
 
 def entry(values: Any, index: Any) -> Any:
