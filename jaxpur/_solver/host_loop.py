@@ -54,7 +54,10 @@ def laws_of(plan: Plan, counting: Counting, lanes: int, every_weight: bool = Fal
             "shared": lanes == NARROW,
         }
         return run_flat(
-            kernel(law_of, serial=True, size=size, **options), (plan,), (lanes,), bytes_each=_LAW_BYTES * size
+            kernel(law_of, serial=True, size=size, **options),
+            (plan,),
+            (1, lanes),
+            bytes_each=_LAW_BYTES * size,
         )
 
     law, depths = with_room(COMMON_SIZE)
@@ -135,9 +138,11 @@ def _step(task: Task, is_timed: bool, batch: int, differentiating: bool) -> Step
 
     def tracked(law: Packed, state: Packed, idle: Array) -> tuple[Packed, Array]:
         nodes, question = ask.run(law, state, idle)
-        found, _ = engine.run(nodes, question, no_adjoint(question))
+        found, gradient = engine.run(nodes, question, no_adjoint(question))
         adjoint, learnt = update.run(law, state, question.log_floors, found)
-        _, gradient = engine.run(nodes, question, adjoint)
+        # Tails that are too faint to matter keep the first walk's gradient, which is 0.
+        if np.asarray(adjoint.cotangents)[:, ~idle].any():
+            _, gradient = engine.run(nodes, question, adjoint)
         return light(steps.conclude).run(law, state, learnt, gradient)
 
     return tracked if differentiating else plain
