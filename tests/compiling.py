@@ -13,6 +13,11 @@ def quick_options(optimised=False):
     return cpu_options(thorough=False) | ({} if optimised else {"xla_backend_optimization_level": 0})
 
 
+def with_a_quick_engine(thorough, serial):
+    """Unoptimised, the host loop's kernels compile in under half the time. Searches would run too slowly."""
+    return cpu_options(thorough, serial) | ({"xla_backend_optimization_level": 0} if serial else {})
+
+
 def jit(function, optimised=False):
     """For a function that runs only a few times, so that compiling is most of its cost."""
     options = quick_options(optimised) if jax.default_backend() == "cpu" else None

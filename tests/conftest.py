@@ -6,6 +6,8 @@ import tempfile
 import jax
 import pytest
 
+from jaxpur._runtime.kernels import executables
+from tests.compiling import with_a_quick_engine
 from tests.experiments.xla_flags import quick_xla_flags
 
 
@@ -21,6 +23,7 @@ def pytest_configure(config):
         os.environ["JAXPUR_CACHE"] = folder
         os.environ["MPLBACKEND"] = "agg"
         os.environ["XLA_FLAGS"] = quick_xla_flags()
+    executables.cpu_options = with_a_quick_engine
     # Tracing makes millions of objects that stay alive, and searching them again and again is slow.
     gc.set_threshold(100_000, 20, 100)
 
