@@ -46,6 +46,7 @@ _NUMBERS = {
     "pool": (0, 9),
     "outputs": (0, 7),
     "memories": (0, 2),
+    "swap-success": (-1, 0),
 }
 _SLOW_SECONDS = 5
 
@@ -95,7 +96,7 @@ def _plan(rng, folder, finite):
 
 
 def _plan_is_consistent(values, printed):
-    if "NaN" in printed or "Infinity" in printed:
+    if not _has_only_finite_numbers(printed):
         return False
     answer = json.loads(printed)
     mix, single, echoed = answer["interpolated"], answer["uninterpolated"], answer | answer.get("timing", {})
@@ -116,6 +117,40 @@ def _plan_is_consistent(values, printed):
         ]
     limit = answer.get("attempts") or mix["pool"]
     return all(facts) and (limit is None or mix["outputs"] <= limit)
+
+
+def _key(rng):
+    """A plan for a key, on the families that compile nothing."""
+    values = {name: _value(name, rng)[0] for name in _options(rng, finite=False)}
+    words = ["plan", "--channel", str(rng.choice(["pauli", "amplitude_damping"]))]
+    words += ["--link-fidelity", str(rng.choice([0.5, 0.6, 0.85, 0.97, 1]))]
+    words += ["--protocol", str(rng.choice(["dejmps", "pumping", "epl"]))]
+    words += [word for name, text in values.items() for word in (f"--{name}", text)]
+    return [*words, "--key", str(rng.choice(["bb84", "six-state"])), "--json"], _has_only_finite_numbers
+
+
+def _chain(rng):
+    names = {"attempt-time", *_options(rng, finite=False), *["swap-success"] * (rng.random() < 0.5)}
+    words = ["chain", "--segments", str(rng.choice([0, 1, 2, 2, 3, 3, 65]))]
+    words += ["--link-fidelity", str(rng.choice([0.5, 0.9, 0.97, 0.99, 1]))]
+    words += str(rng.choice(["--target 0.9", "--target 1", "--key", "--key six-state"])).split()
+    words += [word for name in sorted(names) for word in (f"--{name}", _value(name, rng)[0])]
+    return [*words, "--json"], _chain_is_consistent
+
+
+def _has_only_finite_numbers(printed):
+    return "NaN" not in printed and "Infinity" not in printed
+
+
+def _chain_is_consistent(printed):
+    answer = json.loads(printed)
+    return (
+        _has_only_finite_numbers(printed)
+        and math.isclose(sum(answer["output"].values()), 1)
+        and math.isclose(answer["duration"] * answer["throughput"], 1)
+        and answer["duration"] >= answer["timing"]["attempt_time"]
+        and (answer["key_rate"] > 0 if answer["key"] else answer["fidelity"] >= answer["target"] - 1e-11)
+    )
 
 
 def _sweep(rng):
@@ -147,9 +182,11 @@ def _is_same(shown, typed):
 
 
 def trials(count, rng, folder, finite=False):
-    """Without `finite` there is no pool, deadline or code, so little compiles."""
+    """Without `finite` there is no pool, deadline, code or chain, so little takes long."""
+    plan = functools.partial(_plan, folder=folder, finite=finite)
+    commands = [_sweep, plan, plan, plan, _key, *[_chain] * finite]
     for _ in range(count):
-        words, is_consistent = _sweep(rng) if rng.random() < 0.25 else _plan(rng, folder, finite)
+        words, is_consistent = commands[rng.integers(len(commands))](rng)
         out, err, start = io.StringIO(), io.StringIO(), time.process_time()
         try:
             with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err), warnings.catch_warnings():

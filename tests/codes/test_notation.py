@@ -8,7 +8,8 @@ import stim
 
 import jaxpur as jp
 from jaxpur._codes.stabilizers import check_stabilizers
-from tests.codes import oracles
+from tests.codes import fuzz, oracles
+from tests.fuzzing import sample
 
 WORDS = ("XXXX", "ZZII", "IIZZ")
 BITS = np.array([[1, 1, 1, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1, 0, 0], [0, 0, 0, 0, 0, 0, 1, 1]])
@@ -129,3 +130,7 @@ def test_the_wrong_kind_of_argument_is_refused():
     for stabilizers in (5, None, [None], b"ZZ", {"ZZ": 1}, np.ones((2, 2, 2))):
         with pytest.raises(TypeError, match="stabilizers must be"):
             check_stabilizers(stabilizers)
+
+
+def test_a_sample_of_the_fuzzer(tmp_path):
+    assert sample(fuzz.trials, 500, tmp_path)["read"] > 350

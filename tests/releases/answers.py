@@ -1,4 +1,4 @@
-"""Seeded random questions for every function of release 1.0.0, and the imported jaxpur's answers to them.
+"""Seeded random questions for every released function, and the imported jaxpur's answers to them.
 
 The questions come in batches, so that few kernels compile. Each answer has one row for each question.
 """
@@ -205,16 +205,55 @@ def sweeps_and_plots(q):
         "production": [plan, 40],
         "rates": [data.isel(pool=0)],
         "yields": [data.isel(link_fidelity=-1)],
+        "throughput": [jp.sweep("pauli", fidelities, attempt_time=1e-3, rounds=3)]
+        if hasattr(jp, "timing")
+        else [],
         "gain": [jp.sweep("pauli", fidelities, pool=sizes, strategy=["interpolated", "optimized"])],
     }
-    for name, arguments in drawn.items():
+    for name, arguments in filter(lambda item: item[1], drawn.items()):
         axes = getattr(jp.plot, name)(*arguments)
         numbers = [line.get_xydata() for line in axes.lines]
         numbers += [mesh.get_array().filled(0) for mesh in axes.collections if mesh.get_array() is not None]
         yield {f"plot.{name}": [np.concatenate([np.ravel(each) for each in numbers])]}
 
 
+def _clock(q):
+    success = q.decades(-4, 0)
+    t1 = q.sometimes(np.inf, q.decades(1, 6)) / success
+    return jp.timing(1.0, success, t1, t1 * q.decades(-1, 0.3), q.sometimes(q.decades(0, 1).round(), 0.0))
+
+
+def timed(q):
+    clock = _clock(q)
+    menus = {name: getattr(jp, name)(q.link, 3, **q.noise, timing=clock) for name in LADDERS}
+    for name, menu in menus.items():
+        yield _fields(f"timed {name}", menu, (*_MENU, "duration"))
+    plan = jp.max_throughput(menus["dejmps"], q.target)
+    yield _fields("max_throughput", plan, (*_PLAN, "throughput"))
+    yield {"swap": weights(jp.swap(q.link, q.link[::-1], **q.noise))}
+    deadline = (1e3 + q.pool / 1e5).round() / clock.attempt_success
+    yield {"max_outputs/deadline": jp.max_outputs(plan, infidelity=q.infidelity, deadline=deadline)}
+
+
+def codes(q):
+    for stabilizers in ("XXXX ZZZZ", "ZZI IZZ", "XZZXI IXZZX XIXZZ ZXIXZ"):
+        menu = jp.code(jp.dejmps(q.link, 2, **q.noise), stabilizers, **q.noise)
+        yield _fields(f"code/{stabilizers}", menu, _MENU) | {
+            f"circuit/{stabilizers}": [str(jp.circuit(menu[0], 0))]
+        }
+    some = slice(1 + q.size // 10)
+    found = jp.search_codes(q.link[some], q.target[some])
+    yield {"search_codes/max_rate": jp.max_rate(found, q.target[some]).rate}
+
+
+def schedules(q):
+    best = jp.schedule(jp.dejmps(q.link, **q.noise), q.target, q.pool, q.infidelity)
+    yield _fields("schedule", best, ("outputs", "runs", "feasible", "failure_probability"))
+
+
 TOPICS = (links, files, menus_and_plans, searches, laws, pools, optima, sweeps_and_plots, mixed_pools)
+# These came with release 1.1.0.
+TOPICS += (timed, codes, schedules) if hasattr(jp, "schedule") else ()
 
 
 def answers(topic, size, seed):

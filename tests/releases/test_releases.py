@@ -172,7 +172,7 @@ def test_a_half_done_sweep_ends_as_the_release_ended_it(version, name, tmp_path,
 
 def test_the_comparison_asks_about_every_function_and_sees_a_difference(capsys):
     source = inspect.getsource(answers)
-    for name, promise in recorded("1.0.0", "interface")["names"].items():
+    for name, promise in recorded("1.1.0", "interface")["names"].items():
         word = name.rpartition(".")[2]
         assert "arguments" not in promise or re.search(rf'(jp\.|"){word}\b', source), name
     old = answers.answers(answers.links, 1, 0) | {"max_outputs": np.array([10**12, 5])}
