@@ -5,17 +5,21 @@ import contextlib
 import jax
 import pytest
 
+from jaxpur._runtime.kernels.executables import options_for
 from jaxpur._runtime.kernels.xla_options import cpu_options
 from jaxpur._runtime.settings import collector_paused
+
+_ENGINE = ("jaxpur._solver", "jaxpur._tails")
 
 
 def quick_options(optimised=False):
     return cpu_options(thorough=False) | ({} if optimised else {"xla_backend_optimization_level": 0})
 
 
-def with_a_quick_engine(thorough, serial):
-    """Unoptimised, the host loop's kernels compile in under half the time. Searches would run too slowly."""
-    return cpu_options(thorough, serial) | ({"xla_backend_optimization_level": 0} if serial else {})
+def with_a_quick_engine(kernel, device):
+    """Unoptimised, the finite-pool kernels compile in under half the time. Searches would run too slowly."""
+    quick = device.platform == "cpu" and kernel.function.__module__.startswith(_ENGINE)
+    return options_for(kernel, device) | ({"xla_backend_optimization_level": 0} if quick else {})
 
 
 def jit(function, optimised=False):

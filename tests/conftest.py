@@ -23,7 +23,7 @@ def pytest_configure(config):
         os.environ["JAXPUR_CACHE"] = folder
         os.environ["MPLBACKEND"] = "agg"
         os.environ["XLA_FLAGS"] = quick_xla_flags()
-    executables.cpu_options = with_a_quick_engine
+    executables.options_for = with_a_quick_engine
     # Tracing makes millions of objects that stay alive, and searching them again and again is slow.
     gc.set_threshold(100_000, 20, 100)
 

@@ -88,7 +88,7 @@ def _place(kernel: Source, form: tuple[Any, ...]) -> tuple[Path, str] | None:
 
 def _read_or_compile(kernel: Source, form: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
     lowered, device, place = functools.partial(lower, kernel, arguments), form[0], _place(kernel, form)
-    options = cpu_options(kernel.thorough, kernel.serial) if device.platform == "cpu" else {}
+    options = options_for(kernel, device)
     if place and (stored := store.read(*place, arguments, device, lowered)):
         return stored
     if not (place and os.access(place[0], os.W_OK)):
@@ -99,6 +99,10 @@ def _read_or_compile(kernel: Source, form: tuple[Any, ...], arguments: tuple[Any
     )
     store.write(*place, made)
     return made
+
+
+def options_for(kernel: Source, device: Any) -> dict[str, Any]:
+    return cpu_options(kernel.thorough, kernel.serial) if device.platform == "cpu" else {}
 
 
 def lower(kernel: Source, arguments: tuple[Any, ...], suffix: str = "") -> Any:
