@@ -156,9 +156,9 @@ def _staged_answers(question: Question, wanted: Array) -> Array:
         coarser = _solve(known, method=Exponentials(ORDERS[0], twins))
         solution = _solve(question, method=Exponentials(ORDERS[1], twins))
         values, settled = solution.values, _agrees(solution, coarser.values, question).all()
-    needed = wanted & ~settled
-    finest, accepted, rough = _only_if(needed, _on_lattices, known)
-    finest = finest + _first_order(dataclasses.replace(question, rough=rough), needed * 1.0)
+    needed = (wanted & ~settled) * 1.0
+    finest, accepted, rough = _only_if(_on_lattices, needed, known)
+    finest = finest + _first_order(dataclasses.replace(question, rough=rough), needed)
     return xp.where(settled, values, xp.where(accepted, finest, np.nan))
 
 
@@ -175,17 +175,26 @@ def _on_lattices(question: Question) -> tuple[Array, Array, Array]:
     return finest.values, _agrees(finest, solutions.values[-2], question), rough[-1]
 
 
-def _only_if(needed: Array, work: Callable[[Question], Any], question: Question) -> Any:
-    """Zeros unless `needed`. Under `vmap` a plain `cond` would do the work for every element at once."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _only_if(work: Callable[[Any], Any], needed: Array, given: Any) -> Any:
+    """Zeros where `needed` is 0. Under `vmap` a plain `cond` would do the work for every element at once."""
     work = jax.jit(work)
 
-    def nothing(question: Question) -> Any:
-        return jax.tree.map(lambda like: xp.zeros(like.shape, like.dtype), jax.eval_shape(work, question))
+    def nothing(given: Any) -> Any:
+        return jax.tree.map(lambda like: xp.zeros(like.shape, like.dtype), jax.eval_shape(work, given))
 
-    def either(needed: Array, question: Question) -> Any:
-        return lax.cond(needed, work, nothing, question)
+    def either(needed: Array, given: Any) -> Any:
+        return lax.cond(needed > 0, work, nothing, given)
 
-    return jax.custom_batching.sequential_vmap(either)(needed, question)
+    return jax.custom_batching.sequential_vmap(either)(needed, given)
+
+
+@_only_if.defjvp
+def _only_if_jvp(work: Callable[[Any], Any], primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
+    """For `jax.hessian`, which takes this forward derivative of the slopes."""
+    needed, given = primals
+    _, change = _only_if(lambda both: jax.jvp(work, both[:1], both[1:]), needed, (given, tangents[1]))
+    return _only_if(work, needed, given), change
 
 
 @jax.custom_jvp
@@ -199,7 +208,7 @@ def _first_order_jvp(
     primals: tuple[Question, Array], tangents: tuple[Question, Array]
 ) -> tuple[Array, Array]:
     question, needed = primals
-    slopes = _only_if(needed > 0, _jacobian, question)
+    slopes = _only_if(_jacobian, needed, question)
     terms = jax.tree.map(
         lambda slope, change: xp.tensordot(slope, change, change.ndim), slopes, tangents[0].recipe
     )

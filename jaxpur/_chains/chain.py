@@ -1,32 +1,29 @@
 """A repeater chain: segments, and the swaps and purifications that make one pair between its ends."""
 
+import dataclasses
 import math
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from jaxpur._chains.accuracy import Question, answers
+from jaxpur._chains.building import Design, chain_step, of_segment
 from jaxpur._chains.instructions import as_sentence, instructions
-from jaxpur._chains.model import PURIFY, SWAP, Segments, Steps
+from jaxpur._chains.model import PURIFY, SWAP
 from jaxpur._chains.obstacles import Obstacle, explanation, has_recipe
-from jaxpur._chains.recipe import Recipe, joined, without_steps
 from jaxpur._core.boundary import public
-from jaxpur._core.checks import PROBABILITY, at_index, check_type, first_index, refuse
+from jaxpur._core.checks import at_index, check_type, first_index, refuse
 from jaxpur._core.display import batch_table, html_table, number, span, time_text
 from jaxpur._core.pytree import Batched, pytree
-from jaxpur._decay.timing import TIME_ROUNDING, Timing, attempts_in, check_timing, in_attempts
+from jaxpur._decay.timing import Timing, check_timing, whole_attempts
 from jaxpur._decay.units import TIME
-from jaxpur._links.link import Link, bell_part, check_link, public_link
-from jaxpur._menus.steps import check_noise, relabelling, validated
+from jaxpur._links.link import Link, check_link, public_link
 from jaxpur._runtime.arrays import Array, ArrayLike, is_staged, is_traced, namespace, without_derivatives
-from jaxpur._runtime.backends import xp
-from jaxpur._runtime.batching import broadcast_to, map_batch
+from jaxpur._runtime.batching import broadcast_to
 from jaxpur._runtime.shapes import broadcast_shape
 
-MAX_SEGMENTS = 64
-# The `_target` of a search for a key.
+# The `target` of a search for a key.
 KEY = -1.0
 _HARD_MEANS = (
     "the inputs of a step almost never arrive within its cut-off, or its times span too many scales; "
@@ -53,17 +50,11 @@ class Chain(Batched):
         shape: The batch shape. Indexing a chain picks batch elements.
     """
 
-    _recipe: Recipe
-    _attempt_time: Float[Array, "*batch"]
-    # How many raw pairs each segment works on at once.
-    _sources: Float[Array, "*batch segments"]
-    _obstacle: Float[Array, "*batch"]
-    # The fidelity that a search was asked for, or 0.
-    _target: Float[Array, "*batch"]
+    _design: Design
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._obstacle.shape
+        return self._design.shape
 
     def swap(
         self,
@@ -91,9 +82,8 @@ class Chain(Batched):
         array([0.9348, 0.9083])
         """
         check_chain("right", right)
-        return chain_step(
-            self, None if right is self else right, SWAP, cutoff, success, gate_error, readout_error
-        )
+        other = None if right is self else right._design
+        return Chain(chain_step(self._design, other, SWAP, cutoff, success, gate_error, readout_error))
 
     def purify(
         self,
@@ -119,9 +109,8 @@ class Chain(Batched):
         """
         if other is not None:
             check_chain("other", other)
-        return chain_step(
-            self, None if other is self else other, PURIFY, cutoff, 1.0, gate_error, readout_error
-        )
+        second = None if other is None or other is self else other._design
+        return Chain(chain_step(self._design, second, PURIFY, cutoff, 1.0, gate_error, readout_error))
 
     @public
     def ready_by(self, seconds: ArrayLike) -> Array:
@@ -138,12 +127,13 @@ class Chain(Batched):
         shape = broadcast_shape(chain=self.shape, seconds=seconds.shape)
         if not math.prod(shape):
             return np.zeros(shape)
-        attempts = broadcast_to(_whole_attempts(seconds, self._attempt_time), shape)
+        attempts = whole_attempts(seconds, self._design.attempt_time)
+        attempts = broadcast_to(namespace(attempts).where(attempts >= 0, attempts, 0.0), shape)
         # One law serves all the times that are asked of an element, so their axes go last.
         own = (1,) * (len(shape) - len(self.shape)) + self.shape
         order = np.argsort([size == 1 for size in own], stable=True)
         times = attempts.transpose(order)
-        asked = Question(self._recipe, times.reshape(*self.shape, -1))
+        asked = Question(self._design.recipe, times.reshape(*self.shape, -1))
         found = self._checked(asked, _HARD_LAW)
         found = found.reshape(times.shape).transpose(*np.argsort(order)) if shape else found.reshape(())
         return namespace(found, attempts).where(self.feasible & (attempts >= 1), found, 0.0)
@@ -151,24 +141,27 @@ class Chain(Batched):
     @property
     @public
     def feasible(self) -> Array:
-        return without_derivatives(self._obstacle) == Obstacle.NONE
+        return without_derivatives(self._design.obstacle) == Obstacle.NONE
 
     @property
     @public
     def memories(self) -> Array:
-        return memories_of(without_derivatives(self._sources)).astype(np.int64)
+        # A node holds a qubit for each raw pair in the making on either side.
+        sources = without_derivatives(self._design.sources)
+        beside = sources[..., :-1] + sources[..., 1:] if sources.shape[-1] > 1 else sources
+        return beside.max(axis=-1).astype(np.int64)
 
     @property
     @public
     def duration(self) -> Array:
         attempts, _ = self._means()
-        return namespace(attempts).where(self.feasible, attempts * self._attempt_time, np.inf)
+        return namespace(attempts).where(self.feasible, attempts * self._design.attempt_time, np.inf)
 
     @property
     @public
     def throughput(self) -> Array:
         attempts, _ = self._means()
-        return namespace(attempts).where(self.feasible, 1 / (attempts * self._attempt_time), 0.0)
+        return namespace(attempts).where(self.feasible, 1 / (attempts * self._design.attempt_time), 0.0)
 
     @property
     @public_link
@@ -184,7 +177,7 @@ class Chain(Batched):
         """The attempts and the Bell weights. They are kept, but traced ones only within their own trace."""
         trace = _current_trace() if is_staged(self) else None
         if (kept := vars(self).get("_kept")) is None or kept[0] != trace:
-            found = self._checked(Question(self._recipe), _HARD_MEANS)
+            found = self._checked(Question(self._design.recipe), _HARD_MEANS)
             xp, weights = namespace(found), found[..., 1:]
             # Rounding may leave a weight of 0 just below it. Its derivative is still right.
             values = without_derivatives(weights)
@@ -205,13 +198,13 @@ class Chain(Batched):
         return found
 
     def _instructions(self) -> list[dict[str, Any]]:
-        if not has_recipe(int(self._obstacle)):
+        if not has_recipe(int(self._design.obstacle)):
             return []
-        return instructions(jax.tree.map(np.asarray, self._recipe), float(self._attempt_time))
+        return instructions(jax.tree.map(np.asarray, self._design.recipe), float(self._design.attempt_time))
 
     def _summary(self) -> str:
         """One element's numbers, or what stands in their way."""
-        if (obstacle := int(self._obstacle)) != Obstacle.NONE:
+        if (obstacle := int(self._design.obstacle)) != Obstacle.NONE:
             return self._out_of_reach(obstacle)
         try:
             numbers = f"fidelity {number(self.fidelity)}, one pair every {time_text(float(self.duration))}"
@@ -220,15 +213,13 @@ class Chain(Batched):
         return f"{numbers}, {self.memories} {'memory' if self.memories == 1 else 'memories'} a node"
 
     def _out_of_reach(self, obstacle: int) -> str:
-        wanted = {0.0: "a pair", KEY: "a secret key"}.get(
-            float(self._target), f"fidelity {number(self._target)}"
-        )
-        nearest = f"; the best found has {self._nearest()._summary()}" if has_recipe(obstacle) else ""
-        return f"{wanted} is out of reach: {explanation(obstacle)}{nearest}"
-
-    def _nearest(self) -> "Chain":
-        """What a search that fell short has found instead."""
-        return Chain(self._recipe, self._attempt_time, self._sources, *np.zeros((2, *self.shape)))
+        target = float(self._design.target)
+        wanted = {0.0: "a pair", KEY: "a secret key"}.get(target, f"fidelity {number(target)}")
+        reason = f"{wanted} is out of reach: {explanation(obstacle)}"
+        if not has_recipe(obstacle):
+            return reason
+        nearest = Chain(dataclasses.replace(self._design, obstacle=np.zeros(())))
+        return f"{reason}; the best found has {nearest._summary()}"
 
     def _sentences(self) -> list[str]:
         return list(map(as_sentence, self._instructions()))
@@ -281,73 +272,7 @@ def segment(link: Link, timing: Timing) -> Chain:
     """
     check_link("link", link)
     check_timing(timing)
-    valid, attempt_time, segments = map_batch(_segment, {"link": bell_part(link), "timing": timing})
-    obstacle = namespace(valid).where(valid, 0.0, float(Obstacle.BAD_VALUE))
-    return Chain(
-        without_steps(segments), attempt_time, np.ones((*valid.shape, 1)), obstacle, np.zeros(valid.shape)
-    )
-
-
-def _segment(link: Link, clock: Timing) -> tuple[Array, Array, Segments]:
-    valid, weights = validated(link)
-    timed, attempt_time, success, delay, decay = in_attempts(clock)
-    order = relabelling(weights)
-    each_qubit = xp.stack([0 * decay[0], decay[0], decay[0], decay[1]]) / 2
-    row = Segments(weights[order], order * 1.0, success, each_qubit, without_derivatives(delay))
-    return valid & timed, attempt_time, jax.tree.map(lambda leaf: xp.asarray(leaf)[None], row)
-
-
-@public
-def chain_step(
-    left: Chain,
-    right: Chain | None,
-    kind: int,
-    cutoff: ArrayLike,
-    success: ArrayLike,
-    gate_error: ArrayLike,
-    readout_error: ArrayLike,
-) -> Chain:
-    """A swap or a purification. None stands for a copy of `left`."""
-    numbers = {"cutoff": TIME.check("cutoff", cutoff), "success": PROBABILITY.check("success", success)}
-    numbers = numbers | check_noise(gate_error, readout_error)
-    other = right or left
-    _check_spans(kind, left._sources.shape[-1], other._sources.shape[-1])
-    shapes = {"chain": left.shape, "right" if kind == SWAP else "other": other.shape}
-    shape = broadcast_shape(**shapes, **{name: value.shape for name, value in numbers.items()})
-    left, other, cutoff, *noise = (broadcast_to(value, shape) for value in (left, other, *numbers.values()))
-    obstacle, success, gate_error, readout_error = step_obstacle([left, other], cutoff, *noise)
-    xp, cutoff = namespace(left, other, numbers), _whole_attempts(cutoff, left._attempt_time)
-    step = Steps(np.full(shape, float(kind)), None, None, cutoff, success, gate_error, readout_error)
-    both = [left._sources, other._sources]
-    sources = xp.concatenate(both, axis=-1) if kind == SWAP else both[0] + both[1]
-    recipe = joined(left._recipe, None if right is None else other._recipe, step)
-    return Chain(recipe, left._attempt_time, sources, obstacle, np.zeros(shape))
-
-
-def step_obstacle(inputs: list[Chain], wait: Array, success: Array, *noise: Array) -> tuple[Array, ...]:
-    """What stops any step on these inputs, and then its success and noise, with stand-ins if they are bad."""
-    xp = namespace(inputs, wait, success, noise)
-    agree = _share_attempt_time(inputs)
-    valid = agree & ~xp.isnan(without_derivatives(wait + success + sum(noise)))
-    obstacle = xp.where(
-        valid, xp.where(success > 0, 0.0, float(Obstacle.FAILING_SWAP)), float(Obstacle.BAD_VALUE)
-    )
-    for chain in inputs:
-        earlier = without_derivatives(chain._obstacle)
-        obstacle = xp.where(
-            earlier > 0, xp.where(earlier > Obstacle.FAILING_SWAP, float(Obstacle.INPUT), earlier), obstacle
-        )
-    return (
-        obstacle,
-        xp.where(valid & (success > 0), success, 1.0),
-        *(xp.where(valid, error, 0.0) for error in noise),
-    )
-
-
-def memories_of(sources: Array) -> Array:
-    """The qubits of the busiest node, which holds one for each raw pair in the making on either side."""
-    beside = sources[..., :-1] + sources[..., 1:] if sources.shape[-1] > 1 else sources
-    return beside.max(axis=-1)
+    return Chain(of_segment(link, timing))
 
 
 def _current_trace() -> object:
@@ -359,42 +284,6 @@ def _current_trace() -> object:
     return get_opaque_trace_state()
 
 
-def _whole_attempts(seconds: Array, attempt_time: Array) -> Array:
-    """Rounded down, and so without a derivative. A bad traced value gives 0."""
-    seconds, attempt_time = without_derivatives((seconds, attempt_time))
-    xp = namespace(seconds, attempt_time)
-    with np.errstate(invalid="ignore", over="ignore"):
-        return xp.where(seconds >= 0, xp.floor(attempts_in(seconds, attempt_time)), 0.0)
-
-
-def _share_attempt_time(chains: list[Chain]) -> Array:
-    first, *others = without_derivatives([chain._attempt_time for chain in chains])
-    valid, agree = without_derivatives(sum(chain._obstacle for chain in chains)) == 0, np.True_
-    for other in others:
-        differs = valid & (abs(other - first) > TIME_ROUNDING * first)
-        if not is_staged(differs) and differs.any():
-            index = first_index(np.asarray(differs))
-            message = (
-                "a chain counts time in attempts, so its segments need one attempt_time; "
-                f"got {first[index]:.15g} and {other[index]:.15g}{at_index(index)}"
-            )
-            refuse(ValueError(message), chains)
-        agree = agree & ~differs
-    return agree
-
-
 def check_chain(name: str, value: Any) -> None:
     hint = "jaxpur.segment(link, timing) makes one" if isinstance(value, Link) else ""
     check_type(name, value, Chain, "jaxpur.segment(jaxpur.werner(0.9), jaxpur.timing(1e-4))", hint)
-
-
-def _check_spans(kind: int, first: int, second: int) -> None:
-    if kind == PURIFY and first != second:
-        raise ValueError(
-            f"purify needs two pairs between the same nodes, but the chain spans {first} "
-            f"segment{'s' * (first > 1)} and other spans {second}"
-        )
-    if kind == SWAP and first + second > MAX_SEGMENTS:
-        raise ValueError(
-            f"a chain may have at most {MAX_SEGMENTS} segments; this swap would make {first + second}"
-        )

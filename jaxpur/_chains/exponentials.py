@@ -8,17 +8,18 @@ exponentials, which is the only approximation.
 A number x that may lie close to 1 is held as its *gap*, 1 - x, to keep its digits.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxpur._chains.model import BASELESS, PARTNER, Meeting, Outcome, products
+from jaxpur._chains.model import BASELESS, PARTNER, Meeting, Outcome, in_both_orders, products
+from jaxpur._numerics.lanes import once
 from jaxpur._runtime.arrays import Array
-from jaxpur._runtime.backends import is_numpy, lax, xp
-from jaxpur._runtime.layout import default_device
+from jaxpur._runtime.backends import lax, xp
+from jaxpur._runtime.lapack import solve
 
 # A wait of this many mean times never happens, as far as float64 can tell.
 _FOREVER = 60.0
@@ -93,8 +94,8 @@ class Exponentials:
         """
         forever = lax.stop_gradient(xp.ceil(_FOREVER * xp.maximum(first.attempts, second.attempts)))
         cutoff = xp.minimum(meeting.cutoff, forever)
-        one = _in_order(first, second, meeting.first_decay, cutoff, z)
-        other = one if self.twins else _in_order(second, first, meeting.second_decay, cutoff, z)
+        in_order = functools.partial(_in_order, cutoff=cutoff, z=z)
+        one, other = in_both_orders(in_order, first, second, meeting, self.twins)
         joint = products(one[:2], other[:2])
         return meeting.gate @ joint, joint[..., 0, :], one[2] + other[2]
 
@@ -130,10 +131,11 @@ def _transform(rows: Array, gaps: Array, points: Array) -> Array:
     """
     v = points.reshape(*points.shape[:-2], 1, -1)
     w, twice, square = 1 - v, 2 * gaps.real[..., None], (gaps.real**2 + gaps.imag**2)[..., None]
-    real, imag = (part(v * v) + twice * part(v * w) + square * part(w * w) for part in (xp.real, xp.imag))
-    scale = 1 / (real**2 + imag**2)
+    powers = xp.stack([v * v, v * w, w * w])
+    real, imag = (a + twice * b + square * c for a, b, c in once((powers.real, powers.imag)))
     coefficients = xp.concatenate([rows.real, (rows * gaps.conj()[..., None, :]).real], axis=-2)
-    sums = lax.complex(coefficients @ (real * scale), -(coefficients @ (imag * scale)))
+    size = real**2 + imag**2
+    sums = lax.complex(coefficients @ (real / size), -(coefficients @ (imag / size)))
     sums = sums[..., :5, :] * v + sums[..., 5:, :] * w
     return sums.reshape(*sums.shape[:-1], *points.shape[-2:])
 
@@ -168,19 +170,9 @@ def _fit(poles: Array, points: Array, state: Array, values: Array) -> Array:
     wanted = xp.concatenate([state[..., None], values.real, values.imag], axis=-1).swapaxes(-1, -2)
     scale = xp.sqrt(abs(xp.concatenate([poles, poles[..., 1:]], axis=-1)))[..., None]
     # The matrix is ill-conditioned. Solving still matches the values, where its inverse would not.
-    parts = _solve(scale * matrix, scale * wanted).swapaxes(-1, -2)
+    parts = solve(scale * matrix, scale * wanted).swapaxes(-1, -2)
     imag = xp.concatenate([xp.zeros_like(parts[..., :1]), parts[..., order + 1 :]], axis=-1)
     return lax.complex(parts[..., : order + 1], imag)
-
-
-def _solve(matrix: Array, wanted: Array) -> Array:
-    """On a CPU, JAX gives a batch of systems to its own threads and waits. Two such waits can deadlock."""
-    if is_numpy() or default_device().platform != "cpu":
-        return xp.linalg.solve(matrix, wanted)
-    in_turn = jax.custom_batching.sequential_vmap(xp.linalg.solve)
-    return lax.custom_linear_solve(
-        lambda x: matrix @ x, wanted, lambda _, y: in_turn(matrix, y), lambda _, y: in_turn(matrix.T, y)
-    )
 
 
 def _doubt_of_fit(first: Law, second: Law, meeting: Meeting) -> Array:

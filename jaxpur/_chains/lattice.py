@@ -5,6 +5,7 @@ that its mean stays. Each node has a spacing of its own, a power of two, which j
 time after which its law has died away, or after which no later step is still waiting for it.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxpur._chains.model import PARTNER, Meeting, Outcome, products
+from jaxpur._chains.model import PARTNER, Meeting, Outcome, in_both_orders, products
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import at, lax, xp
 
@@ -109,8 +110,8 @@ class Lattice:
             law.masses if self.twins else _shared(law.masses, law.spacing / spacing, xp.zeros(()))
             for law in (first, second)
         )
-        one = self._in_order(a, b, meeting.first_decay, cutoff, spacing)
-        other = one if self.twins else self._in_order(b, a, meeting.second_decay, cutoff, spacing)
+        in_order = functools.partial(self._in_order, cutoff=cutoff, spacing=spacing)
+        one, other = in_both_orders(in_order, a, b, meeting, self.twins)
         joint = products(one[:2], other[:2])
         accepted, ran = meeting.gate @ joint, joint[..., 0, :]
         timed_out, excess, unsure = (sum(both) for both in zip(one[2:], other[2:], strict=True))

@@ -4,14 +4,18 @@ Times are in attempts. A state is held as its correlations (1, YY, XX, ZZ), sinc
 Every function of this folder's numerical core takes any leading axes, which broadcast.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.arrays import Array, take_rows
 from jaxpur._runtime.backends import xp
 
+T = TypeVar("T")
+R = TypeVar("R")
 SWAP, PURIFY = 0, 1
 # The doubt about an outcome that may not be even roughly right.
 BASELESS = 100.0
@@ -103,6 +107,17 @@ def _purify_gate(step: Steps) -> Array:
     # If a gate fails, the step passes a fully mixed pair half of the time.
     fully_mixed = np.outer([1, 0, 0, 0], _SAME[0])
     return (works * (_UNCOMPARED + read * _COMPARED) + (1 - works) * fully_mixed) / 2
+
+
+def in_both_orders(
+    tries: Callable[[T, T, Array], R], first: T, second: T, meeting: Meeting, twins: bool
+) -> tuple[R, R]:
+    """`tries(early, late, decay)` with each input as the early one. One stacked call is less to compile."""
+    if twins:
+        return (one := tries(first, second, meeting.first_decay)), one
+    orders = (first, second, meeting.first_decay), (second, first, meeting.second_decay)
+    both = tries(*jax.tree.map(lambda *leaves: xp.stack(leaves), *orders))
+    return take_rows(both, 0), take_rows(both, 1)
 
 
 def products(first_early: tuple[Array, Array], second_early: tuple[Array, Array]) -> Array:

@@ -7,9 +7,10 @@ class Obstacle(enum.IntEnum):
     NONE = 0
     BAD_VALUE = 1
     FAILING_SWAP = 2
-    ONE_MEMORY = 3
-    UNENTANGLED = 4
-    INPUT = 5
+    NEVER_MEET = 3
+    ONE_MEMORY = 4
+    UNENTANGLED = 5
+    INPUT = 6
     # A search that falls short adds its causes to one of these two, and keeps the best chain that it found.
     ANY_OF = 8
     ALL_OF = 16
@@ -21,6 +22,7 @@ class Obstacle(enum.IntEnum):
 _WITHOUT_CHAIN = {
     Obstacle.BAD_VALUE: "the chain was made from a bad value",
     Obstacle.FAILING_SWAP: "a swap never succeeds",
+    Obstacle.NEVER_MEET: "the inputs of a step can never arrive within its cut-off",
     Obstacle.ONE_MEMORY: "a swap needs 2 memories at its node",
     Obstacle.UNENTANGLED: "a segment's pairs are not entangled",
     Obstacle.INPUT: "one of the chain's parts delivers nothing",

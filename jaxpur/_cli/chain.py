@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpur._chains.chain import MAX_SEGMENTS, Chain, segment
+from jaxpur._chains.building import MAX_SEGMENTS
+from jaxpur._chains.chain import Chain, segment
 from jaxpur._chains.instructions import as_sentence
 from jaxpur._chains.search.search_chain import search_chain
 from jaxpur._cli import plan, report

@@ -1,7 +1,9 @@
 """The timing of a link's hardware, and the conversion of its seconds to whole attempts."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec
 
 import numpy as np
 from jaxtyping import Float
@@ -34,10 +36,11 @@ from jaxpur._runtime.backends.tape import values_of
 from jaxpur._runtime.batching import broadcast_to
 from jaxpur._runtime.shapes import broadcast_shape
 
+P = ParamSpec("P")
 # These ends keep every duration, and its derivatives, finite.
 _ATTEMPT_TIME, _ATTEMPT_SUCCESS = TimeRange(1e-30, 1e30), Range(1e-30, 1)
 # Two times that differ by this share are one time, written in two ways.
-TIME_ROUNDING = 1e-12
+_TIME_ROUNDING = 1e-12
 # exp(-_TOTAL_DECAY) is 0 in float64.
 _TOTAL_DECAY = 800.0
 NO_DECAY_IN_BLOCKS = "decay is modelled only for rounds and trees, not for pairs that wait for a block"
@@ -74,7 +77,18 @@ class Timing(Batched):
         )
 
 
+def _warning_of_slips(checked: Callable[P, Timing]) -> Callable[P, Timing]:
+    @functools.wraps(checked)
+    def call(*args: P.args, **kwargs: P.kwargs) -> Timing:
+        if not is_staged(clock := checked(*args, **kwargs)):
+            warn_of_likely_slips(**values_of(vars(clock)))
+        return clock
+
+    return call
+
+
 @public
+@_warning_of_slips
 def timing(
     attempt_time: ArrayLike,
     attempt_success: ArrayLike = 1.0,
@@ -95,20 +109,6 @@ def timing(
     >>> jp.dejmps(jp.werner(0.8), rounds=5, timing=clock).fidelity.round(3)
     array([0.8  , 0.833, 0.922, 0.938, 0.893, 0.757])
     """
-    clock = checked_timing(attempt_time, attempt_success, t1, t2, delay)
-    if not is_staged(clock):
-        warn_of_likely_slips(**values_of(vars(clock)))
-    return clock
-
-
-def checked_timing(
-    attempt_time: ArrayLike,
-    attempt_success: ArrayLike = 1.0,
-    t1: ArrayLike = np.inf,
-    t2: ArrayLike | None = None,
-    delay: ArrayLike = 0.0,
-) -> Timing:
-    """As `timing`, but with no warnings."""
     given = {
         "attempt_time": _ATTEMPT_TIME.check("attempt_time", attempt_time),
         "attempt_success": _ATTEMPT_SUCCESS.check("attempt_success", attempt_success),
@@ -125,6 +125,10 @@ def checked_timing(
     return Timing(**{"t2": None} | {name: broadcast_to(value, shape) for name, value in given.items()})
 
 
+# As `timing`, but with no warnings.
+checked_timing: Callable[..., Timing] = inspect.unwrap(timing)
+
+
 def warn_of_likely_slips(attempt_time: Array, t1: Array, delay: Array, t2: Array = None, **_: Any) -> None:
     """Of times that are allowed, but seldom mean what their user thinks."""
     for name, seconds in (("t1", t1), ("t2", t2)):
@@ -132,7 +136,7 @@ def warn_of_likely_slips(attempt_time: Array, t1: Array, delay: Array, t2: Array
             warn(f"{name}=0{at_index(first_index(instant))} means instant decay; for no decay, give inf")
             break
     delay, attempt_time = np.broadcast_arrays(delay, attempt_time)
-    if (doubled := (delay > 0) & (2 * delay * (1 + TIME_ROUNDING) < attempt_time)).any():
+    if (doubled := (delay > 0) & (2 * delay * (1 + _TIME_ROUNDING) < attempt_time)).any():
         index = first_index(doubled)
         warn(
             f"a delay of {time_text(delay[index])}{at_index(index)} is rounded up to one whole attempt, "
@@ -143,10 +147,10 @@ def warn_of_likely_slips(attempt_time: Array, t1: Array, delay: Array, t2: Array
 def delay_used(delay: ArrayLike, attempt_time: ArrayLike) -> np.ndarray:
     """The seconds of the whole attempts that a concrete delay is rounded up to."""
     delay, attempt_time = np.asarray(delay), np.asarray(attempt_time)
-    return np.ceil(attempts_in(delay, attempt_time)) * attempt_time
+    return np.ceil(_attempts_in(delay, attempt_time)) * attempt_time
 
 
-def _at_most(name: str, seconds: Array, limit: Array, meaning: str, slack: float = TIME_ROUNDING) -> Array:
+def _at_most(name: str, seconds: Array, limit: Array, meaning: str, slack: float = _TIME_ROUNDING) -> Array:
     """As `Range.check`, for a limit that other arguments set."""
     too_long = seconds > limit * (1 + slack)
     if not is_staged(seconds, limit) and too_long.any():
@@ -185,31 +189,46 @@ def in_attempts(clock: Timing) -> tuple[Array, Array, Array, Array, Array]:
     (attempt_time, success, delay), coherence = numbers[:3], numbers[3:]
     lasts = coherence * _TOTAL_DECAY > 2 * attempt_time
     decay = xp.where(lasts, 2 * attempt_time / xp.where(lasts, coherence, 1.0), _TOTAL_DECAY)
-    return valid, attempt_time, success, xp.ceil(attempts_in(delay, attempt_time)), decay
+    return valid, attempt_time, success, xp.ceil(_attempts_in(delay, attempt_time)), decay
 
 
 def attempts_within(clocks: Sequence[Timing], deadline: ArrayLike) -> Array:
     """The whole attempts that end by a `deadline`, for the timings of joined menus."""
     deadline = FINITE_TIME.check("deadline", deadline)
     broadcast_shape(menu=clocks[0].shape, deadline=deadline.shape)
-    times = (without_derivatives(time) for time in (deadline, *(clock.attempt_time for clock in clocks)))
-    deadline, attempt_time, *others = (time if is_traced(time) else settled(time) for time in times)
-    xp = namespace(deadline, attempt_time, others)
-    for other in others:
-        differs = ~(abs(other - attempt_time) <= TIME_ROUNDING * attempt_time)
-        if is_traced(differs):
-            attempt_time = xp.where(differs, np.nan, attempt_time)
-        elif differs.any():
-            index = first_index(np.asarray(differs))
-            raise ValueError(
-                "a deadline is counted in attempts, so the joined menus need one attempt_time; "
-                f"got {attempt_time[index]:.15g} and {other[index]:.15g}{at_index(index)}"
-            )
+    differ = attempt_times_differ(clocks, "a deadline is counted in attempts, so the joined menus")
+    deadline, attempt_time = _plain((deadline, clocks[0].attempt_time))
+    attempt_time = namespace(differ, attempt_time).where(differ, np.nan, attempt_time)
     deadline = _at_most("deadline", deadline, MAX_POOL * attempt_time, "1e12 attempts", slack=1e-15)
-    return xp.asarray(xp.floor(attempts_in(deadline, attempt_time)))
+    return whole_attempts(deadline, attempt_time)
 
 
-def attempts_in(seconds: Array, attempt_time: Array) -> Array:
+def attempt_times_differ(owners: Sequence[Any], who: str, among: Array = True) -> Array:
+    """Where, `among` the batch, some have another `attempt_time`. That is refused if the values are known."""
+    first, *others = _plain([owner.attempt_time for owner in owners])
+    differ = np.False_
+    for other in others:
+        here = among & ~(abs(other - first) <= _TIME_ROUNDING * first)
+        if not is_staged(here) and here.any():
+            index = first_index(np.asarray(here))
+            got = f"got {first[index]:.15g} and {other[index]:.15g}{at_index(index)}"
+            refuse(ValueError(f"{who} need one attempt_time; {got}"), owners)
+        differ = differ | here
+    return differ
+
+
+def whole_attempts(seconds: Array, attempt_time: Array) -> Array:
+    """Rounded down, and so without a derivative. A bad traced value gives NaN."""
+    xp = namespace(times := _plain((seconds, attempt_time)))
+    with np.errstate(invalid="ignore", over="ignore"):
+        return xp.asarray(xp.floor(_attempts_in(*times)))
+
+
+def _plain(times: Sequence[Array]) -> list[Array]:
+    return [time if is_traced(time) else settled(time) for time in map(without_derivatives, times)]
+
+
+def _attempts_in(seconds: Array, attempt_time: Array) -> Array:
     """Their ratio, made whole where it nearly is: 0.3 / 0.1 falls short of 3 in float64."""
     xp, ratio = namespace(seconds, attempt_time), seconds / attempt_time
     whole = xp.round(ratio)

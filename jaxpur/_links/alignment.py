@@ -7,9 +7,10 @@ Bell weights are the eigenvalues of the state's real part.
 import numpy as np
 
 from jaxpur._links.link import BELL_STATES
-from jaxpur._links.spectrum import TIE, eigh, one_by_one
+from jaxpur._links.spectrum import TIE, eigh
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import lax, xp
+from jaxpur._runtime.lapack import one_by_one
 
 MAGIC = BELL_STATES * np.array([[1, 1, 1j, 1j]])
 # Where each Bell state stands among ascending weights after the paper's relabelling.

@@ -1,26 +1,11 @@
 """Eigenvectors with finite derivatives at ties, and the nearest state that they give. One instance each."""
 
-from collections.abc import Callable
-from typing import Any
-
-import jax
-
 from jaxpur._runtime.arrays import Array
-from jaxpur._runtime.backends import custom_jvp, is_numpy, xp
+from jaxpur._runtime.backends import custom_jvp, xp
+from jaxpur._runtime.lapack import one_by_one
 
 # Eigenvalues this close count as equal.
 TIE = 1e-10
-
-
-def one_by_one(routine: Callable[[Array], Any], matrix: Array) -> Any:
-    """A LAPACK `routine`, which takes the matrices of a batch in turn on a CPU. It has no derivative.
-
-    Given a large batch, it would hand parts to XLA's threads and wait. If all of them do so, none ever ends.
-    """
-    if is_numpy():
-        return routine(matrix)
-    in_turn = jax.custom_batching.sequential_vmap(lambda one: routine(one))
-    return jax.lax.platform_dependent(matrix, cpu=in_turn, default=routine)
 
 
 @custom_jvp

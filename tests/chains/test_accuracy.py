@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpur as jp
+from jaxpur._chains import accuracy
 from tests.chains.cases import ATTEMPT, built, random_case, table, weights
 from tests.chains.oracles import node_of, simulated
 from tests.chains.stress import PROMISED, errors
@@ -147,11 +148,36 @@ def test_waiting_reverses_a_decision():
     assert eight_segments(2, 1.0) < eight_segments(0, 1.0) - 0.02
 
 
-def test_inputs_that_never_meet_are_an_error():
+def test_inputs_that_can_never_meet_deliver_nothing():
+    """One is ready after 1 attempt, and the other after 9."""
     now = raw(1.0, delay=8)
-    chain = now.swap(now.swap(now), cutoff=[10, 0], success=1.0)
-    for question in (lambda: chain.duration, lambda: chain.ready_by(100)):
-        with pytest.raises(ArithmeticError, match=r"at index 1 accurate: .*almost never"):
-            question()
+    chain = now.swap(now.swap(now), cutoff=[8, 7])
+    assert chain.duration == pytest.approx([25, np.inf])
+    assert chain.feasible.tolist() == [True, False] and chain.ready_by(100) == pytest.approx([1, 0])
+    assert "can never arrive within its cut-off" in repr(chain.purify()[1])
+    # The left one is ready after a multiple of 9 attempts, and the right one after 25.
+    assert now.swap(now, success=0.5).swap(now.swap(now).swap(now), cutoff=2).throughput > 0
+
+
+@pytest.mark.parametrize("seed", [89, 208, 213, 269])
+def test_random_chains_that_deliver_nothing(seed):
+    case = random_case(seed, 1e-3, 5e3)
+    assert built(case).throughput == 0
+    assert _some_inputs_never_meet(node_of(case), np.random.default_rng(0))
+
+
+def _some_inputs_never_meet(node, rng):
+    if any(_some_inputs_never_meet(each, rng) for each in node.inputs):
+        return True
+    times = [simulated(each, 300, rng)[0] for each in node.inputs]
+    return bool(times) and abs(times[0][:, None] - times[1]).min() > node.cutoff
+
+
+def test_inputs_that_almost_never_meet_are_an_error(monkeypatch):
+    """The quick pair must fail 17 times in a row, which has a chance of 1e-17."""
+    monkeypatch.setattr(accuracy, "_SIZES", accuracy._SIZES[:3])  # The rest only take longer to refuse.
+    slow = raw(0.9, delay=20)
+    chain = slow.swap(slow).swap(raw(0.9), cutoff=[30, 3])
+    with pytest.raises(ArithmeticError, match=r"at index 1 accurate: .*almost never"):
+        print(chain.duration)
     assert "almost never" in repr(chain[1])
-    assert chain[0].duration == pytest.approx(25)

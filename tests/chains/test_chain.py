@@ -162,11 +162,10 @@ NUMBERS = np.array([0.93, 0.03, 2.0, 0.7, 0.01, 0.02, 0.7])
 
 
 def _differences(function, delay):
+    """All in one batch, which is too small to be compiled."""
     steps = 1e-4 * np.diag(NUMBERS)
-    return [
-        (function(NUMBERS + step, delay) - function(NUMBERS - step, delay)) / (2 * step.sum())
-        for step in steps
-    ]
+    above, below = function(NUMBERS[:, None, None] + np.stack([steps, -steps], axis=1), delay)
+    return (above - below) / (2 * np.diag(steps))
 
 
 @pytest.mark.slow
@@ -190,6 +189,16 @@ def test_jit_vmap_and_grad_together(x64):
         np.testing.assert_allclose(value, fidelity(NUMBERS, delay), rtol=0, atol=1e-9)
         np.testing.assert_allclose(slope, _differences(fidelity, delay), rtol=1e-4, atol=1e-7)
     assert values[2] == 0 and not slopes[2].any()
+
+
+@pytest.mark.slow
+def test_second_derivatives_under_jit(x64):
+    """`ready_by` takes the lattice."""
+
+    def ready(success):
+        return jp.segment(jp.werner(0.9), jp.timing(1.0, success)).ready_by(5.0)
+
+    assert compiling.jit(jax.hessian(ready))(0.2) == pytest.approx(-20 * 0.8**3, rel=1e-9)
 
 
 @pytest.mark.slow

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxpur._chains.chain import KEY, MAX_SEGMENTS, Chain, check_chain, step_obstacle
+from jaxpur._chains.building import MAX_SEGMENTS, Arrival, Design, step_obstacle
+from jaxpur._chains.chain import KEY, Chain, check_chain
 from jaxpur._chains.obstacles import Obstacle
 from jaxpur._chains.recipe import merged
 from jaxpur._chains.search.problem import Problem, padded_rows, recipe_of, sources_of, swaps_alone
@@ -56,7 +57,7 @@ def search_chain(
           p2 = DEJMPS(keep p1, measure p1) on segments 1, 2
           p3 = swap(p2, p2) on segments 1-2)
     """
-    segments = _checked_segments(segments)
+    designs = _checked_segments(segments)
     if exactly_one(fidelity=fidelity, key=key) == "key":
         key = check_choice("key", key, KEY_PROTOCOLS)
     numbers = {
@@ -65,33 +66,35 @@ def search_chain(
         "swap_success": PROBABILITY.check("swap_success", swap_success),
         **check_noise(gate_error, readout_error),
     }
-    if is_staged(without_derivatives((segments, numbers))):
+    if is_staged(without_derivatives((designs, numbers))):
         raise ValueError(
-            "search_chain needs actual values, so it cannot run inside jit or vmap; "
-            "it takes arrays as it is, and works under grad"
+            "search_chain needs actual values, so it cannot run inside jit or vmap. Call it outside them: "
+            "it takes a batch as it is, and plain grad works. The chain that it returns may be passed into "
+            "jit, or built there from its instructions with swap and purify"
         )
-    shapes = {f"segments[{place}]": each.shape for place, each in enumerate(segments)}
+    shapes = {f"segments[{place}]": each.shape for place, each in enumerate(designs)}
     shape = broadcast_shape(**shapes, **{name: value.shape for name, value in numbers.items()})
-    segments = [broadcast_to(each, shape) for each in segments]
+    designs = [broadcast_to(each, shape) for each in designs]
     target, memories, success, *noise = (broadcast_to(value, shape) for value in numbers.values())
     # One segment needs no swap.
-    success = success if len(segments) > 1 else success * 0 + 1
-    obstacle, *step_numbers = step_obstacle(segments, target + memories, success, *noise)
-    return _searched(segments, np.array(obstacle), without_derivatives(target), memories, step_numbers, key)
+    success = success if len(designs) > 1 else success * 0 + 1
+    obstacle, *step_numbers = step_obstacle(designs, target + memories, success, *noise)
+    target = without_derivatives(target)
+    return Chain(_searched(designs, np.array(obstacle), target, memories, step_numbers, key))
 
 
 def _searched(
-    segments: list[Chain],
+    segments: list[Design],
     obstacle: np.ndarray,
     target: Array,
     memories: Array,
     numbers: list[Array],
     key: str | None,
-) -> Chain:
+) -> Design:
     shape, length = obstacle.shape, len(segments)
     table = jax.tree.map(
         lambda *leaves: namespace(leaves).concatenate(leaves, axis=len(shape)),
-        *(each._recipe.segments for each in segments),
+        *(each.recipe.segments for each in segments),
     )
     known = jax.tree.map(np.asarray, without_derivatives((table, *numbers, memories, np.maximum(target, 0))))
     trees, size = [], math.prod(shape)
@@ -106,10 +109,13 @@ def _searched(
     rows, roots = padded_rows(trees, length)
     recipe = recipe_of(table, rows.reshape(*shape, *rows.shape[1:]), roots.reshape(shape), *numbers)
     sources = np.reshape([sources_of(tree, {}) for tree in trees], (*shape, length))
-    return Chain(merged(recipe), segments[0]._attempt_time, sources, obstacle, np.nan_to_num(target))
+    any_time = Arrival(np.ones(shape), np.full(shape, np.inf), np.zeros(shape))
+    return Design(
+        merged(recipe), segments[0].attempt_time, sources, any_time, obstacle, np.nan_to_num(target)
+    )
 
 
-def _checked_segments(segments: Sequence[Chain]) -> list[Chain]:
+def _checked_segments(segments: Sequence[Chain]) -> list[Design]:
     if not isinstance(segments, Sequence) or isinstance(segments, str):
         hint = " (write [segment] * 4 for four alike, or list(batch) to chain a batch)" * isinstance(
             segments, Chain
@@ -119,6 +125,6 @@ def _checked_segments(segments: Sequence[Chain]) -> list[Chain]:
         raise ValueError(f"segments must hold 1 to {MAX_SEGMENTS} segments, got {len(segments)}")
     for place, each in enumerate(segments):
         check_chain(f"segments[{place}]", each)
-        if each._recipe.sizes[1]:
+        if each._design.recipe.sizes[1]:
             raise ValueError(f"segments[{place}] must be a bare segment, but it has been swapped or purified")
-    return list(segments)
+    return [each._design for each in segments]
