@@ -1,6 +1,7 @@
 """Building a chain: batches, checks, memories, printing and JAX's transformations."""
 
 import datetime
+import functools
 import pickle
 
 import jax
@@ -146,19 +147,17 @@ def test_a_chain_passes_through_a_trace(x64, raw):
     assert [each.shape for each in shapes] == [(3,), (3,), (2, 3), (3,), (3,)]
 
 
-def _three_segments(numbers, delay):
+def _merit(numbers, delay, purified=True):
+    """Each further step would be more to compile. Two make a law, fit it and use it."""
     fidelity, success, t1, t2, gate_error, readout_error, swap_success = numbers
-    left = jp.segment(jp.werner(fidelity), jp.timing(1e-4, success, t1, t2, delay))
-    half = left.purify(gate_error=gate_error).swap(jp.segment(jp.werner(0.95), CLOCK), 0.02, swap_success)
-    return half.swap(left, readout_error=readout_error)
-
-
-def _merit(numbers, delay):
-    chain = _three_segments(numbers, delay)
+    one = jp.segment(jp.werner(fidelity), jp.timing(1e-4, success, t1, t2, delay))
+    left = one.purify(None, np.inf, gate_error, readout_error) if purified else one
+    right = jp.segment(jp.werner(0.95), jp.timing(1e-4, 0.2, 1.0, 0.5))
+    chain = left.swap(right, 0.05, swap_success, gate_error, readout_error)
     return chain.fidelity + chain.duration
 
 
-NUMBERS = np.array([0.93, 0.03, 2.0, 0.7, 0.01, 0.02, 0.7])
+NUMBERS = np.array([0.93, 0.3, 2.0, 0.7, 0.01, 0.02, 0.7])
 
 
 def _differences(function, delay):
@@ -169,26 +168,20 @@ def _differences(function, delay):
 
 
 @pytest.mark.slow
-def test_gradients_agree_with_finite_differences(x64):
-    np.testing.assert_allclose(
-        jax.grad(_merit)(NUMBERS, 0.0), _differences(_merit, 0.0), rtol=1e-4, atol=1e-9
-    )
+def test_a_plain_gradient_agrees_with_finite_differences(x64):
+    merit = functools.partial(_merit, purified=False)
+    np.testing.assert_allclose(jax.grad(merit)(NUMBERS, 0.0), _differences(merit, 0.0), rtol=1e-4, atol=1e-9)
 
 
 @pytest.mark.slow
 def test_jit_vmap_and_grad_together(x64):
     """The second element needs the lattice, and the third is a bad value."""
     delays = np.array([0.0, 0.02, -1.0])
-
-    def fidelity(numbers, delay):
-        one = jp.segment(jp.werner(numbers[0]), jp.timing(1e-4, 10 * numbers[1], *numbers[2:4], delay))
-        return one.purify(None, np.inf, *numbers[4:6]).swap(one, 0.05, numbers[6]).fidelity
-
-    values, slopes = compiling.jit(jax.vmap(jax.value_and_grad(fidelity), (None, 0)))(NUMBERS, delays)
+    values, slopes = compiling.jit(jax.vmap(jax.value_and_grad(_merit), (None, 0)))(NUMBERS, delays)
     for value, slope, delay in zip(values, slopes, delays[:2], strict=False):
-        np.testing.assert_allclose(value, fidelity(NUMBERS, delay), rtol=0, atol=1e-9)
-        np.testing.assert_allclose(slope, _differences(fidelity, delay), rtol=1e-4, atol=1e-7)
-    assert values[2] == 0 and not slopes[2].any()
+        np.testing.assert_allclose(value, _merit(NUMBERS, delay), rtol=0, atol=1e-9)
+        np.testing.assert_allclose(slope, _differences(_merit, delay), rtol=1e-4, atol=1e-9)
+    assert values[2] == np.inf and not slopes[2].any()
 
 
 @pytest.mark.slow

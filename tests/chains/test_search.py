@@ -180,6 +180,8 @@ def test_bad_arguments(segments, options, error, message):
 def test_jit_is_refused(x64):
     with pytest.raises(ValueError, match="cannot run inside jit or vmap"):
         jax.make_jaxpr(lambda target: jp.search_chain([raw()], target).duration)(0.9)
+    with pytest.raises(ValueError, match="it takes a batch as it is"):
+        jax.vmap(lambda link: jp.search_chain([raw(link)], 0.9).duration)(np.array([0.9, 0.95]))
 
 
 @pytest.mark.slow
