@@ -136,12 +136,15 @@ def search(
     The menu has 41 protocols, cheapest first: the best trees near the target, their parts, and plain DEJMPS
     rounds, so its rate at the target is never below that of `dejmps`. Each name is a recipe. The search is
     pruned, so a better tree may exist. Gradients hold the recipes fixed. With a `timing` it also chooses
-    which input waits, and its throughput is never below that of `dejmps` either.
+    which input waits, and its throughput is never below that of `dejmps` either. Each step is that of
+    Deutsch et al. (1996).
 
     Args:
-        link, fidelity, gate_error, readout_error, timing: As for `dejmps` and `max_rate`. They broadcast.
+        link, fidelity, gate_error, readout_error, timing: As for `dejmps` and `max_rate`. They broadcast to
+            the batch shape `(...)`, and the menu's numbers have the shape `(..., 41)`.
         memories: The most pairs that may be held at once, which broadcasts too. The search is then for the
-            best trees that fit, and is never worse than `pumping` or the DEJMPS rounds that fit.
+            best trees that fit, and is never worse than `pumping` or the DEJMPS rounds that fit. It tries
+            more trees than with None, so `inf` takes about twice as long and now and then finds a better one.
 
     >>> link = jp.link("amplitude_damping", fidelity=0.75)
     >>> print(jp.max_rate(jp.search(link, fidelity=0.9), fidelity=0.9).rate.round(4))

@@ -25,18 +25,13 @@ from jaxpur._runtime.arrays import Array, ArrayLike, namespace
 from jaxpur._runtime.backends import at, lax, xp
 from jaxpur._runtime.batching import flatten, map_batch, run_flat, unflatten
 from jaxpur._runtime.kernels.kernel import kernel
-from jaxpur._search.frontier import Trees, grow, without_layers
+from jaxpur._search.descent import Pairs
+from jaxpur._search.frontier import grow, without_layers
+from jaxpur._search.hulls import Trees
 from jaxpur._search.search import Searched, search, search_arguments, searched, searched_memories
 from jaxpur._search.searching import map_search, recipes_of_each
 from jaxpur._search.selection import fitting, menu_mask, menu_steps
-from jaxpur._search.sequences import (
-    SEQUENCES,
-    TREES,
-    Pairs,
-    Sequences,
-    best_fitting_sequences,
-    best_sequences,
-)
+from jaxpur._search.sequences import SEQUENCES, TREES, Sequences, best_fitting_sequences, best_sequences
 from jaxpur._search.trees import PERMUTATIONS, ROTATIONS, flipped, recipe, tree_actions
 
 # One link is work enough for a launch, so a batch shares the kernels of a lone link.
@@ -195,7 +190,7 @@ def search_codes(
     is pruned, so a better sequence may exist. Gradients hold the recipes fixed.
 
     Args:
-        link, fidelity, gate_error, readout_error: As for `search`. They broadcast.
+        link, fidelity, gate_error, readout_error: As for `search`. They broadcast to the batch shape `(...)`.
         max_pairs: The most inputs of one code, from 2 to 32, for the whole batch.
         memories: The most pairs that may be held at once, which broadcasts too. The search is then for the
             best protocols that fit, and the trees are the best of `search` and those that its codes need.

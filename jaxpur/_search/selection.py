@@ -9,7 +9,7 @@ from jaxpur._numerics.loops import repeat_while
 from jaxpur._numerics.nodes import fold, renumbered
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import at, lax, xp
-from jaxpur._search.frontier import LADDER, Trees, hull_slopes
+from jaxpur._search.hulls import LADDER, Trees, hull_slopes
 
 # Room for every DEJMPS round, so that the search can always match them.
 MENU_TREES = LADDER

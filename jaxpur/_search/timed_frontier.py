@@ -1,4 +1,4 @@
-"""The walk of `frontier` for pairs that decay. All functions take one instance.
+"""As `frontier`, for pairs that decay. All functions take one instance.
 
 The kept input waits for the other, so each pairing is offered in both orders, and a tree is known by its
 deficits as well as its state. With a delay, time is no multiple of the raw pairs used, so the hulls are
@@ -18,15 +18,14 @@ from jaxpur._decay.means import Output, as_step, one_minus_powers, raw_output, s
 from jaxpur._numerics.nodes import NO_NODE, fold
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import at, lax, xp
-from jaxpur._search.frontier import (
+from jaxpur._search.frontier import bias, pumping_inputs
+from jaxpur._search.hulls import (
     LAYERED_TREES,
     TREES,
     Table,
     Trees,
-    bias,
     joined,
     new_table,
-    pumping_inputs,
     walk_hulls,
     walk_layers,
 )
