@@ -48,6 +48,10 @@ class Chain(Batched):
         memories: The most qubits that any one node needs.
         feasible: False if the chain delivers nothing. Its duration is then infinite, and its weights are 0.
         shape: The batch shape. Indexing a chain picks batch elements.
+
+    >>> half = jp.segment(jp.werner(0.97), jp.timing(1e-4, attempt_success=[0.004, 0.04]))
+    >>> half.swap(half).duration.round(4)
+    array([0.0375, 0.0037])
     """
 
     _design: Design

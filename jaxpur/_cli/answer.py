@@ -102,15 +102,18 @@ def _for_fidelity(args: argparse.Namespace, link: Link, clock: Timing | None) ->
     return answer
 
 
-def _times(menu: Menu, clock: Timing, deadline: float | None) -> dict[str, Any]:
+def timing_answer(clock: Timing) -> dict[str, Any]:
     numbers = vars(clock) | {"t2": 2 * clock.t1 if clock.t2 is None else clock.t2}
     return {
         # JSON has no infinity.
         "timing": {name: float(value) if np.isfinite(value) else None for name, value in numbers.items()},
         "delay_used": float(f"{delay_used(clock.delay, clock.attempt_time):.15g}"),
-        "deadline": deadline,
-        "attempts": None if deadline is None else int(attempts_by(menu, deadline)),
     }
+
+
+def _times(menu: Menu, clock: Timing, deadline: float | None) -> dict[str, Any]:
+    attempts = None if deadline is None else int(attempts_by(menu, deadline))
+    return timing_answer(clock) | {"deadline": deadline, "attempts": attempts}
 
 
 def _schedule(best: result.Schedule, shown: int) -> dict[str, Any]:

@@ -4,18 +4,16 @@ import argparse
 import json
 from typing import Any
 
-import numpy as np
-
 from jaxpur._chains.building import MAX_SEGMENTS
 from jaxpur._chains.chain import Chain, segment
 from jaxpur._chains.instructions import as_sentence
 from jaxpur._chains.search.search_chain import search_chain
 from jaxpur._cli import plan, report
-from jaxpur._cli.answer import rotations_answer
+from jaxpur._cli.answer import rotations_answer, timing_answer
 from jaxpur._cli.options import TIME_UNITS, TIMING_HELP, flag
 from jaxpur._core.checks import PROBABILITY, Range
 from jaxpur._core.display import number, time_text
-from jaxpur._decay.timing import Timing, delay_used
+from jaxpur._decay.timing import Timing
 from jaxpur._links.keys import KEY_PROTOCOLS, key_fraction
 from jaxpur._links.link import BELL_NAMES, Link
 from jaxpur._menus.families.limited import MEMORIES
@@ -94,13 +92,10 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _question(args: argparse.Namespace, link: Link, clock: Timing) -> dict[str, Any]:
-    times = vars(clock) | {"t2": 2 * clock.t1 if clock.t2 is None else clock.t2}
     return {
         "link": _weights(link),
         "rotations": rotations_answer(link),
-        # JSON has no infinity.
-        "timing": {name: float(value) if np.isfinite(value) else None for name, value in times.items()},
-        "delay_used": float(f"{delay_used(clock.delay, clock.attempt_time):.15g}"),
+        **timing_answer(clock),
         "segments": int(args.segments),
         **{name: getattr(args, name) for name in ("swap_success", "target", "key")},
     }

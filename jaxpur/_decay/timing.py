@@ -48,7 +48,11 @@ NO_DECAY_IN_BLOCKS = "decay is modelled only for rounds and trees, not for pairs
 
 @pytree
 class Timing(Batched):
-    """How fast a link makes pairs, and how long they last. Make one with `timing`, which names its fields."""
+    """How fast a link makes pairs, and how long they last. Make one with `timing`, which names its fields.
+
+    >>> jp.timing(1e-4, attempt_success=[0.01, 0.1]).shape
+    (2,)
+    """
 
     attempt_time: Float[Array, "*batch"]
     attempt_success: Float[Array, "*batch"]
@@ -98,12 +102,16 @@ def timing(
 ) -> Timing:
     """The timing of a link, for the `timing=` of a menu.
 
-    A time is a number of seconds, a `timedelta`, or a quantity of pint or astropy.
+    A time is a number of seconds, a `timedelta`, or a quantity of pint or astropy. The arguments
+    broadcast to the batch shape `(...)`.
 
-    Attempts to make a raw pair follow one another. Each takes `attempt_time`, and succeeds with probability
-    `attempt_success`. After each step both sides wait for `delay`, rounded up to whole attempts. In time t,
-    each stored qubit's X and Y correlations shrink by exp(-t / t2), and its Z by exp(-t / t1). `t2` is at
-    most 2 × `t1`, which is what None means. No decay is `inf`, and 0 is instant decay.
+    Args:
+        attempt_time: The time of one attempt to make a raw pair. Attempts follow one another.
+        attempt_success: The probability that an attempt succeeds.
+        t1: In time t, each stored qubit's Z correlation shrinks by exp(-t / t1). No decay is `inf`, and 0 is
+            instant decay.
+        t2: Likewise for X and Y. It is at most 2 × `t1`, which is what None means.
+        delay: What both sides wait after each step, rounded up to whole attempts.
 
     >>> clock = jp.timing(1e-4, attempt_success=0.01, t1=1.0, t2=1.0)
     >>> jp.dejmps(jp.werner(0.8), rounds=5, timing=clock).fidelity.round(3)

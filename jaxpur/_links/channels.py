@@ -23,7 +23,10 @@ _TOTAL_ERROR = Range(0, 1 + SUM_TOLERANCE)
 
 @public_link
 def werner(fidelity: ArrayLike) -> Link:
-    """The Werner state: `fidelity` on Φ+ and a third of the rest on each other Bell state.
+    """The state of Werner (1989): `fidelity` on Φ+ and a third of the rest on each other Bell state.
+
+    Args:
+        fidelity: From 0 to 1. Its shape `(...)` becomes the batch shape.
 
     >>> jp.werner(0.7)
     Link(phi_plus=0.7, psi_minus=0.1, psi_plus=0.1, phi_minus=0.1)
@@ -35,6 +38,9 @@ def werner(fidelity: ArrayLike) -> Link:
 def depolarizing(p: ArrayLike) -> Link:
     """One qubit is replaced by the fully mixed state with probability `p`. The fidelity is 1 - 3p/4.
 
+    Args:
+        p: From 0 to 1. Its shape `(...)` becomes the batch shape.
+
     >>> print(jp.depolarizing(0.2).fidelity)
     0.85
     """
@@ -44,6 +50,9 @@ def depolarizing(p: ArrayLike) -> Link:
 @public_link
 def dephasing(p: ArrayLike) -> Link:
     """One qubit suffers Z with probability `p`. The fidelity is 1 - p.
+
+    Args:
+        p: From 0 to 1. Its shape `(...)` becomes the batch shape.
 
     >>> jp.dephasing(0.2)
     Link(phi_plus=0.8, psi_minus=0, psi_plus=0, phi_minus=0.2)
@@ -55,6 +64,9 @@ def dephasing(p: ArrayLike) -> Link:
 def amplitude_damping(gamma: ArrayLike) -> Link:
     """Bob's qubit decays from 1 to 0 with probability `gamma`. The fidelity is (1 + sqrt(1 - gamma))² / 4.
 
+    Args:
+        gamma: From 0 to 1. Its shape `(...)` becomes the batch shape.
+
     >>> jp.amplitude_damping(0.36)
     Link(phi_plus=0.81, psi_minus=0.09, psi_plus=0.09, phi_minus=0.01)
     """
@@ -64,6 +76,9 @@ def amplitude_damping(gamma: ArrayLike) -> Link:
 @public_link
 def pauli(px: ArrayLike = 0.0, py: ArrayLike = 0.0, pz: ArrayLike = 0.0) -> Link:
     """One qubit suffers X, Y or Z with these probabilities.
+
+    Args:
+        px, py, pz: They sum to at most 1, and broadcast to the batch shape `(...)`.
 
     >>> jp.pauli(px=0.1, py=0.02, pz=0.08)
     Link(phi_plus=0.8, psi_minus=0.02, psi_plus=0.1, phi_minus=0.08)
@@ -88,8 +103,12 @@ def _weights_of_errors(px: Array, py: Array, pz: Array, total: Array) -> Array:
 def link(channel: str, fidelity: ArrayLike | None = None, *, noise: ArrayLike | None = None) -> Link:
     """The link that a named channel delivers, from its Bell `fidelity` or from its own `noise` parameter.
 
-    `channel` is "depolarizing", "dephasing", "amplitude_damping" or "pauli". The last is the paper's: an
-    error, of probability `noise`, is Z half of the time, X a third and Y a sixth.
+    Args:
+        channel: "depolarizing", "dephasing", "amplitude_damping" or "pauli". The last is that of Barber and
+            Pirandola (2025): an error, of probability `noise`, is Z half of the time, X a third and Y a
+            sixth.
+        fidelity: The weight of Φ+. Its shape `(...)` becomes the batch shape.
+        noise: In its place, the channel's own parameter, of shape `(...)` too.
 
     >>> jp.link("pauli", fidelity=0.7)
     Link(phi_plus=0.7, psi_minus=0.05, psi_plus=0.1, phi_minus=0.15)

@@ -41,15 +41,17 @@ class _Faults(NamedTuple):
 def from_density_matrix(rho: Any, align: bool = True) -> Link:
     """The link of a two-qubit density matrix in the basis 00, 01, 10, 11.
 
-    `rho` is an array of shape `(..., 4, 4)`, a QuTiP `Qobj`, a Qiskit `DensityMatrix`, a dynamiqs `QArray`
-    or a list of them. A pandas `DataFrame` whose labels name another basis or order is read by them.
-    With `align`, the weights are the largest that local rotations can give, in the order that DEJMPS
-    wants, and `link.rotations` holds those rotations. Without it they are the Bell diagonal as given.
     The link keeps the whole state too, as `link.density_matrix`.
 
     A trace within 2% of 1 is scaled, an asymmetry up to 0.02 is averaged out, and eigenvalues down to
     -0.1 are projected onto the nearest state, with a warning. So is a trace of up to 1.15 scaled, if an
     eigenvalue of 0 shows that negative ones were clipped. Anything worse is a `ValueError`.
+
+    Args:
+        rho: An array of shape `(..., 4, 4)`, a QuTiP `Qobj`, a Qiskit `DensityMatrix`, a dynamiqs `QArray` or
+            a list of them. A pandas `DataFrame` whose labels name another basis or order is read by them.
+        align: If true, the weights are the largest that local rotations can give, in the order that DEJMPS
+            wants, and `link.rotations` holds those rotations. Otherwise they are the Bell diagonal as given.
 
     >>> psi = np.array([0, 1, 1j, 0]) / np.sqrt(2)
     >>> jp.from_density_matrix(0.8 * np.outer(psi, psi.conj()) + 0.2 * np.eye(4) / 4)

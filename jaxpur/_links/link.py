@@ -47,6 +47,9 @@ class Link(Batched):
         density_matrix: The state after those rotations, with shape `(..., 4, 4)`, in the basis 00, 01, 10,
             11. It is Bell-diagonal unless the link is a measured one or comes from amplitude damping.
         shape: The batch shape. Indexing a link picks batch elements.
+
+    >>> jp.werner([0.7, 0.85])[1]
+    Link(phi_plus=0.85, psi_minus=0.05, psi_plus=0.05, phi_minus=0.05)
     """
 
     # In the order of BELL_NAMES. All zero marks a bad value met under tracing.
@@ -206,6 +209,9 @@ def bell_diagonal(
     psi_minus: ArrayLike = 0.0,
 ) -> Link:
     """A link from its Bell weights, which must sum to 1. They go by name, since four orders are in use.
+
+    Args:
+        phi_plus, phi_minus, psi_plus, psi_minus: The weights. They broadcast to the batch shape `(...)`.
 
     >>> jp.bell_diagonal(phi_plus=0.8, phi_minus=0.15, psi_plus=0.05)
     Link(phi_plus=0.8, psi_minus=0, psi_plus=0.05, phi_minus=0.15)

@@ -23,10 +23,15 @@ def read_link(
 ) -> Link:
     """The link in a file that holds one 4×4 density matrix, or named Bell weights or means of Paulis.
 
-    The file may be NumPy, MATLAB, HDF5, netCDF, `.xlsx`, JSON, YAML, CSV or a printout, of up to 10 MB.
-    `name` chooses among several states, and `imag` is a second file with the imaginary part. A matrix is
-    repaired and aligned as in `from_density_matrix`. Named weights are kept as they are named. Whatever
-    is not understood and could change the state gives a `ValueError` or a warning that names it.
+    A matrix is repaired as in `from_density_matrix`. Named weights are kept as they are named. Whatever is
+    not understood and could change the state gives a `ValueError` or a warning that names it.
+
+    Args:
+        path: A NumPy, MATLAB, HDF5, netCDF, `.xlsx`, JSON, YAML or CSV file, or a printout, of up to 10 MB.
+            The link has the batch shape `()`.
+        align: As for `from_density_matrix`.
+        name: Which state to take, if the file has several.
+        imag: A second file, with the imaginary part.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -37,6 +37,10 @@ class Menu(Batched):
         names: What each protocol is, in words: a tuple of K strings, or an array of shape `(..., K)` where
             they differ across the batch, as searched recipes may.
         shape: The batch shape. Indexing a menu picks batch elements, not protocols.
+
+    >>> menu = jp.dejmps(jp.werner([0.7, 0.8]), rounds=2)
+    >>> menu.fidelity.shape, menu[1].names[2]
+    ((2, 3), 'two DEJMPS rounds')
     """
 
     _families: tuple[Family, ...]
@@ -295,7 +299,10 @@ def _memories(menu: Menu) -> Array:
 
 @public
 def join(*menus: Menu) -> Menu:
-    """One menu with all the protocols of several, in the order given. Their batch shapes broadcast.
+    """One menu with all the protocols of several, in the order given.
+
+    Args:
+        menus: Menus whose batch shapes broadcast to `(...)`. All of them have a timing, or none has.
 
     >>> link = jp.werner(0.8)
     >>> jp.join(jp.dejmps(link, rounds=2), jp.dejmps(link, rounds=1)).fidelity.shape

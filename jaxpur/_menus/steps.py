@@ -144,6 +144,13 @@ def dejmps_step(
 ) -> tuple[Link, Array]:
     """One DEJMPS step on two pairs as they are, with no relabelling: the new link and its probability.
 
+    The step is that of Deutsch et al. (1996).
+
+    Args:
+        kept, sacrificed: The pair that stays and the one that is measured, as links. They broadcast to the
+            batch shape `(...)` of both results.
+        gate_error, readout_error: As for `dejmps`. They broadcast too.
+
     >>> link, success = jp.dejmps_step(jp.werner(0.8), jp.werner(0.7))
     >>> print(link.fidelity.round(4), success.round(4))
     0.787 0.72

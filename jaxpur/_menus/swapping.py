@@ -16,10 +16,14 @@ _PRODUCTS = np.arange(4)[:, None] ^ np.arange(4)[None]
 def swap(left: Link, right: Link, gate_error: ArrayLike = 0.0, readout_error: ArrayLike = 0.0) -> Link:
     """The link between the far ends of two links, after a Bell measurement at the node that they share.
 
-    The result has the product of the two pairs' Pauli errors; neither is relabelled first. The measurement is
-    one CNOT, which fully depolarises its two qubits with probability `gate_error`, and two bits, each flipped
-    with probability `readout_error`. Neither pair decays while it waits for the other, so with real memories
-    the result is too hopeful. `segment` and `Chain.swap` count that wait, and `search_chain` plans round it.
+    The result has the product of the two pairs' Pauli errors; neither is relabelled first. Neither pair
+    decays while it waits for the other, so with real memories the result is too hopeful. `segment` and
+    `Chain.swap` count that wait, and `search_chain` plans round it.
+
+    Args:
+        left, right: The two links. They broadcast to the batch shape `(...)`, with the next two.
+        gate_error: The probability that the measurement's one CNOT fully depolarises its two qubits.
+        readout_error: The probability that each of its two bits is flipped.
 
     >>> jp.swap(jp.werner(0.9), jp.werner(0.9))
     Link(phi_plus=0.813333, psi_minus=0.0622222, psi_plus=0.0622222, phi_minus=0.0622222)

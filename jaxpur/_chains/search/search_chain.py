@@ -38,11 +38,13 @@ def search_chain(
 
     Give exactly one of `fidelity` and `key`. The result is never worse than any chain that swaps equal
     halves, with up to two DEJMPS rounds at each level. If the goal is out of reach the result is infeasible,
-    and prints the cause and the best that was found. All numbers broadcast with the segments, and each
-    element is searched in turn. `grad` holds the chosen protocol fixed; `jit` and `vmap` are refused.
+    and prints the cause and the best that was found. Each element of a batch is searched in turn. `grad`
+    holds the chosen protocol fixed; `jit` and `vmap` are refused. The model is that of `Chain.swap`, after
+    Li, Coopmans and Elkouss (2021).
 
     Args:
-        segments: A list of 1 to 64 results of `segment`, from left to right, with one `attempt_time`.
+        segments: A list of 1 to 64 results of `segment`, from left to right, with one `attempt_time`. Their
+            batch shapes broadcast to `(...)`, with all the numbers below.
         fidelity: Reach this fidelity with the most pairs a second.
         key: "bb84" or "six-state": make the most secret bits a second.
         swap_success: The probability that a Bell measurement succeeds.

@@ -93,20 +93,22 @@ def custom(
     cost_distribution: ArrayLike | None = None,
     names: Iterable[str] | None = None,
 ) -> Menu:
-    """A menu of your own protocols. The last axis of `fidelity`, `inputs` and `success` runs over them.
+    """A menu of your own protocols.
 
     Protocol k takes `inputs[k]` raw pairs, delivers one pair of `fidelity[k]` with probability
     `success[k]`, and otherwise starts again. Raw pairs are on the menu only if you list them, with 1 input
     and success 1.
 
+    Args:
+        fidelity, inputs, success: They broadcast to `(..., K)`, with the K protocols along the last axis.
+        cost_distribution: For any other cost, this replaces `inputs` and `success`. Its shape is `(..., K,
+            L)`, and entry n is the probability that one output uses n raw pairs, as `consumption` returns it.
+            Rows must sum to 1, and may be lists of different lengths.
+        names: K strings, for printing.
+
     >>> menu = jp.custom([0.8, 0.95], inputs=[1, 3], success=[1, 0.5], names=["raw pairs", "3-to-1 code"])
     >>> jp.max_rate(menu, fidelity=0.9)
     Plan(33.3% raw pairs, 66.7% 3-to-1 code: rate 0.230769, fidelity 0.9)
-
-    For any other cost give `cost_distribution`, of shape `(..., K, L)`, in place of `inputs` and `success`.
-    Entry n is the probability that one output uses n raw pairs, as `consumption` returns it. Rows must sum
-    to 1, and may be lists of different lengths.
-
     >>> jp.custom([0.8, 0.95], cost_distribution=[[0, 1], [0, 0, 0.5, 0, 0.5]]).cost
     array([1., 3.])
     """

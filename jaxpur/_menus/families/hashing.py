@@ -66,6 +66,11 @@ def hashing(menu: Menu) -> Menu:
     states. Where H is 1 or more the rate is 0 and the cost infinite. The hashing itself is free of noise.
     It exists only for an infinite pool, so finite-pool calls refuse a plan that uses it.
 
+    The protocol is that of Bennett, DiVincenzo, Smolin and Wootters (1996).
+
+    Args:
+        menu: A menu of batch shape `(...)` with no timing. The result has as many protocols.
+
     >>> menu = jp.dejmps(jp.werner(0.89))
     >>> print(jp.max_rate(jp.join(menu, jp.hashing(menu)), fidelity=0.9).rate.round(4))
     0.8416

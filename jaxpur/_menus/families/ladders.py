@@ -247,9 +247,16 @@ def dejmps(
 ) -> Menu:
     """Rounds 0 to `rounds` of DEJMPS: each round purifies one output of the last with another.
 
-    The link is first relabelled by local rotations, with its largest Bell weight on Φ+ and its smallest
-    on Ψ-. `gate_error` is the probability that a party's CNOT fully depolarises its two qubits, and
-    `readout_error` that a measured bit is flipped. With a `timing`, pairs decay while they wait.
+    The protocol is that of Deutsch et al. (1996). The link is first relabelled by local rotations, with its
+    largest Bell weight on Φ+ and its smallest on Ψ-.
+
+    Args:
+        link: A link of batch shape `(...)`. The menu's numbers have the shape `(..., rounds + 1)`.
+        rounds: The most rounds, from 0 to 40, for the whole batch.
+        gate_error: The probability that a party's CNOT fully depolarises its two qubits. It broadcasts with
+            the link, like the next two.
+        readout_error: The probability that a measured bit is flipped.
+        timing: A result of `timing`. With it, pairs decay while they wait.
 
     >>> jp.dejmps(jp.werner(0.8), rounds=3).fidelity.round(4)
     array([0.8   , 0.8382, 0.9436, 0.988 ])
@@ -266,6 +273,12 @@ def bbpssw(
     timing: Timing | None = None,
 ) -> Menu:
     """Rounds 0 to `rounds` of BBPSSW: as `dejmps`, but pairs are twirled to Werner states around each step.
+
+    The protocol is that of Bennett et al. (1996).
+
+    Args:
+        link, rounds, gate_error, readout_error, timing: As for `dejmps`. All but `rounds` broadcast to the
+            batch shape `(...)`.
 
     >>> menu = jp.bbpssw(jp.werner(0.775), rounds=1)
     >>> print(menu.success[1].round(4), menu.fidelity[1].round(4))
@@ -285,7 +298,11 @@ def pumping(
     """Rounds 0 to `rounds` of pumping: each is a DEJMPS step that spends one raw pair on the kept pair.
 
     A failure loses the kept pair. Each party stores only two qubits, but on most links the fidelity levels
-    off below 1. The relabelling and the noise are those of `dejmps`.
+    off below 1. The step (Deutsch et al., 1996), the relabelling and the noise are those of `dejmps`.
+
+    Args:
+        link, rounds, gate_error, readout_error, timing: As for `dejmps`. All but `rounds` broadcast to the
+            batch shape `(...)`.
 
     >>> jp.pumping(jp.werner(0.8), rounds=3).fidelity.round(4)
     array([0.8   , 0.8382, 0.8874, 0.8954])
@@ -305,6 +322,10 @@ def double_selection(
 
     The second pair checks the first, as in DEJMPS, and the third checks the second for the errors that it
     passed back. The relabelling and the noise of each CNOT and measurement are those of `dejmps`.
+
+    Args:
+        link, rounds, gate_error, readout_error, timing: As for `dejmps`. All but `rounds` broadcast to the
+            batch shape `(...)`.
 
     >>> menu = jp.double_selection(jp.werner(0.7), rounds=1)
     >>> print(menu.success[1].round(4), menu.fidelity[1].round(4))
