@@ -9,14 +9,14 @@ from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import is_numpy, xp
 
 
-def one_by_one(routine: Callable[..., Any], *arrays: Array) -> Any:
-    """A `routine` that takes the matrices of a batch in turn on a CPU. It has no derivative.
+def one_by_one(routine: Callable[..., Any], *arrays: Array, on_cpu: Callable[..., Any] | None = None) -> Any:
+    """A `routine` with no derivative. On a CPU it, or `on_cpu`, takes the matrices of a batch in turn.
 
     Given a large batch, it would hand parts to XLA's threads and wait. If all of them do so, none ever ends.
     """
     if is_numpy():
         return routine(*arrays)
-    in_turn = jax.custom_batching.sequential_vmap(lambda *one: routine(*one))
+    in_turn = jax.custom_batching.sequential_vmap(lambda *one: (on_cpu or routine)(*one))
     return jax.lax.platform_dependent(*arrays, cpu=in_turn, default=routine)
 
 
@@ -27,8 +27,8 @@ def solve(matrix: Array, wanted: Array) -> Array:
     return jax.lax.custom_linear_solve(
         lambda x: matrix @ x,
         wanted,
-        lambda _, y: one_by_one(_eliminated, matrix, y),
-        lambda _, y: one_by_one(_eliminated, matrix.T, y),
+        lambda _, y: one_by_one(xp.linalg.solve, matrix, y, on_cpu=_eliminated),
+        lambda _, y: one_by_one(xp.linalg.solve, matrix.T, y, on_cpu=_eliminated),
     )
 
 
