@@ -12,14 +12,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpur._runtime.arrays import Array, is_staged, is_traced, namespace, one_launch, settled, take_rows
+from jaxpur._runtime.arrays import (
+    Array,
+    is_staged,
+    is_traced,
+    namespace,
+    on_device,
+    one_launch,
+    settled,
+    take_rows,
+)
 from jaxpur._runtime.backends import lax
 from jaxpur._runtime.backends.choice import LARGE_BATCH, fixed_backend
 from jaxpur._runtime.backends.tape import is_recorded
 from jaxpur._runtime.cpu_chunks import run_cpu_chunks
 from jaxpur._runtime.kernels import derivatives
 from jaxpur._runtime.kernels.kernel import Kernel, kernel
-from jaxpur._runtime.layout import is_accelerator, widest_chunk
+from jaxpur._runtime.layout import check_fits_device, is_accelerator, widest_chunk
 from jaxpur._runtime.memory import check_fits
 from jaxpur._runtime.names import without_names
 from jaxpur._runtime.shapes import broadcast_shape
@@ -54,6 +63,8 @@ def flatten(arguments: dict[str, Any]) -> tuple[tuple[int, ...], tuple[Any, ...]
             for leaf in jax.tree.leaves(argument)
             if len(shape) > 1 and (argument.shape != shape or _is_strided(leaf))
         )
+        if on_device(arguments):
+            check_fits_device("a batch", shape, 8 * numbers)
         check_fits("a batch", shape, 8 * numbers)
     if len(shape) == 1:
         return shape, tuple(broadcast_to(argument, shape) for argument in arguments.values())

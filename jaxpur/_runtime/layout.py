@@ -5,6 +5,7 @@ runs a few wide chunks one after another, with their data on the device.
 """
 
 import functools
+import math
 import os
 from typing import Any
 
@@ -15,6 +16,8 @@ from jaxpur._runtime.memory import WAYS_OUT, available_memory
 _LAYOUTS = ("cpu", "accelerator")
 # A chunk leaves the rest for the whole batch's arguments and results, and for the user's own arrays.
 _CHUNK_SHARE = 1 / 4
+# What JAX takes of a card by default, and the memory assumed of one that says nothing about its own.
+_JAX_SHARE, _SMALL_CARD = 0.75, 8e9
 # Each width compiles anew, so there are few.
 WIDTHS = (1, *(2 * 4**k for k in range(11)))
 
@@ -36,19 +39,38 @@ def is_accelerator() -> bool:
 
 
 def device_bytes() -> float:
-    """The memory that work may use on the default device."""
+    """The memory that work may use on the default device. It is infinite if that is not known."""
     return _capacity(default_device())
 
 
 @functools.cache
 def _capacity(device: Any) -> float:
     """Read once: a figure that moved would change the chunks, and compile them again."""
-    return float((device.memory_stats() or {}).get("bytes_limit") or available_memory())
+    if limit := (device.memory_stats() or {}).get("bytes_limit"):
+        return float(limit)
+    if device.platform == "cpu":
+        return available_memory()
+    # Some allocators keep no statistics, and the host's memory says nothing about a card's.
+    return _JAX_SHARE * (getattr(device, "device_memory_bytes_limit", None) or math.inf)
+
+
+def check_fits_device(what: str, shape: tuple[int, ...], bytes_each: float) -> None:
+    """Refuse an array that cannot fit on the default device, beside those that are already there."""
+    needed, device = math.prod(shape) * bytes_each, default_device()
+    if device.platform == "cpu":
+        return
+    free = max(device_bytes() - (device.memory_stats() or {}).get("bytes_in_use", 0), 0)
+    if needed > free:
+        raise MemoryError(
+            f"{what} of shape {shape} needs about {needed / 1e9:.3g} GB of the device's memory, "
+            f"and {free / 1e9:.3g} GB is free. {WAYS_OUT}"
+        )
 
 
 def chunk_bytes() -> float:
     """The working memory that one chunk may take."""
-    return _CHUNK_SHARE * device_bytes()
+    capacity = device_bytes()
+    return _CHUNK_SHARE * (capacity if math.isfinite(capacity) else _SMALL_CARD)
 
 
 def widest_chunk(bytes_each: float) -> int:

@@ -13,6 +13,10 @@ WAYS_OUT = (
     "or run on the host with JAX_PLATFORMS=cpu"
 )
 
+# How a lack of memory reads under another status. A result that depends on a failed one quotes the first
+# error, and cuFFT says only that it has no plan.
+_LACK_OF_MEMORY = ("out of memory", "failed to create cufft batched plan with scratch allocator")
+
 
 def available_memory() -> float:
     """In bytes, within the limits of the process and of its container or cluster job."""
@@ -34,9 +38,9 @@ def explain_out_of_memory(work: str) -> Iterator[None]:
     # Some of JAX's dispatch paths raise XLA's status as a ValueError.
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         text = str(error)
-        from_xla = isinstance(error, jax.errors.JaxRuntimeError)
-        # A result that depends on a failed one has another status, and quotes the first error.
-        if not (text.startswith("RESOURCE_EXHAUSTED") or (from_xla and "out of memory" in text.lower())):
+        from_xla = isinstance(error, jax.errors.JaxRuntimeError) or text.startswith("INTERNAL: ")
+        quoted = from_xla and any(sign in text.lower() for sign in _LACK_OF_MEMORY)
+        if not (quoted or text.startswith("RESOURCE_EXHAUSTED")):
             raise
         raise MemoryError(
             f"the device ran out of memory in {work} ({text.splitlines()[0]}). {WAYS_OUT}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpur._runtime import progress
 from jaxpur._runtime.arrays import Array, take_rows
-from jaxpur._runtime.layout import WIDTHS
+from jaxpur._runtime.layout import WIDTHS, check_fits_device
 from jaxpur._runtime.memory import check_fits
 
 
@@ -28,7 +28,10 @@ def run_wide_chunks(compiled: Any, flat: tuple[Any, ...], size: int, chunk: int)
             count = min(chunk, size - start)
             before, part = part, compiled(np.int64(count), *_cut(flat, start, count, chunk))
             if start == 0:
-                check_fits("a result", (size,), sum(leaf.nbytes for leaf in jax.tree.leaves(part)) / chunk)
+                bytes_each = sum(leaf.nbytes for leaf in jax.tree.leaves(part)) / chunk
+                check_fits_device("a result", (size,), bytes_each)
+                # It may be copied to the host at the end of the call.
+                check_fits("a result", (size,), bytes_each)
                 whole = _resized(part, size)
             else:
                 whole = _placed(whole, part, start)

@@ -9,8 +9,10 @@ import pytest
 import jaxpur as jp
 from experiments.benchmarks.layouts import launches_and_operations
 from jaxpur._core import boundary
-from jaxpur._runtime import batching, layout
+from jaxpur._runtime import batching, layout, memory
 from tests.runtime.test_batches import FIDELITIES, INDICES, plan_for
+
+NO_FFT_PLAN = "INTERNAL: RET_CHECK failure: Failed to create cuFFT batched plan with scratch allocator"
 
 
 @pytest.fixture
@@ -50,15 +52,54 @@ def test_a_bad_layout_is_refused(monkeypatch):
         plan_for(0.8)
 
 
-def test_memory_is_the_devices_own_or_else_the_hosts_and_holds_still(monkeypatch):
-    class Device:
-        def __init__(self, stats):
-            self.memory_stats = lambda: stats
+class Device:
+    """Stands in for one of JAX's, where only its memory is asked about."""
 
-    monkeypatch.setattr(layout, "available_memory", iter([7e9, 6e9]).__next__)
-    for device, expected in [(Device({"bytes_limit": 12}), 12), (Device(None), 7e9)]:
-        monkeypatch.setattr(layout, "default_device", lambda device=device: device)
-        assert layout.device_bytes() == layout.device_bytes() == expected
+    def __init__(self, platform, statistics=None, **attributes):
+        vars(self).update(attributes, platform=platform, memory_stats=lambda: statistics)
+
+
+def use(device, monkeypatch):
+    monkeypatch.setattr(layout, "default_device", lambda: device)
+
+
+@pytest.mark.parametrize(
+    ("device", "expected"),
+    [
+        (Device("gpu", {"bytes_limit": 12}, device_memory_bytes_limit=16e9), 12),
+        (Device("gpu", device_memory_bytes_limit=16e9), 12e9),
+        (Device("gpu", {"bytes_in_use": 5}, device_memory_bytes_limit=16e9), 12e9),
+        (Device("cpu"), 7e11),
+    ],
+)
+def test_memory_is_the_devices_own_and_holds_still(device, expected, monkeypatch):
+    monkeypatch.setattr(layout, "available_memory", iter([7e11, 6e11]).__next__)
+    use(device, monkeypatch)
+    assert layout.device_bytes() == layout.device_bytes() == expected
+
+
+def test_a_card_of_unknown_size_gets_small_chunks_and_no_refusal(monkeypatch):
+    monkeypatch.setattr(layout, "available_memory", lambda: 1e12)
+    use(Device("gpu"), monkeypatch)
+    assert (layout.widest_chunk(1e6), layout.widest_chunk(2e10)) == (512, 1)
+    layout.check_fits_device("a result", (10**6,), 2e4)
+
+
+def test_a_result_must_fit_beside_what_the_device_holds(accelerator, x64, monkeypatch):
+    values, statistics = np.arange(1000.0), {"bytes_limit": 10**6, "bytes_in_use": 10**6 - 8000}
+    use(Device("gpu", statistics), monkeypatch)
+    assert len(chunks_of(values, bytes_each=1)) == 2
+    statistics["bytes_in_use"] += 1000
+    with pytest.raises(MemoryError, match=r"shape \(1000,\) needs about 8e-06 GB.*7e-06 GB is free"):
+        chunks_of(values, bytes_each=1)
+
+
+def test_a_batch_that_is_spread_on_the_device_must_fit_there(accelerator, x64, monkeypatch):
+    use(Device("gpu", {"bytes_limit": 10**5}), monkeypatch)
+    rows, columns = np.zeros((100, 1)), np.zeros(100)
+    assert batching.flatten({"rows": rows, "columns": columns})[0] == (100, 100)
+    with pytest.raises(MemoryError, match=r"a batch of shape \(100, 100\).*the device's memory"):
+        batching.flatten({"rows": jax.device_put(rows), "columns": columns})
 
 
 @pytest.mark.parametrize("convert", [np.asarray, jax.device_put])
@@ -145,7 +186,11 @@ def test_running_out_of_memory_is_a_clear_error(accelerator, x64):
 
 @pytest.mark.parametrize(
     ("status", "error"),
-    [("RESOURCE_EXHAUSTED: no 3 GB", MemoryError), ("INTERNAL: other", jax.errors.JaxRuntimeError)],
+    [
+        ("RESOURCE_EXHAUSTED: no 3 GB", MemoryError),
+        (NO_FFT_PLAN, MemoryError),
+        ("INTERNAL: other", jax.errors.JaxRuntimeError),
+    ],
 )
 def test_an_error_that_surfaces_late_is_explained_too(status, error, accelerator, x64, monkeypatch):
     def fail(_):
@@ -155,3 +200,9 @@ def test_an_error_that_surfaces_late_is_explained_too(status, error, accelerator
     monkeypatch.setattr(jax, "block_until_ready", fail)
     with pytest.raises(error, match=status):
         jp.max_rate(menu, 0.9)
+
+
+@pytest.mark.parametrize(("text", "error"), [(NO_FFT_PLAN, MemoryError), ("out of memory.txt", ValueError)])
+def test_only_a_value_error_from_xla_is_taken_for_a_lack_of_memory(text, error):
+    with pytest.raises(error, match=text), memory.explain_out_of_memory("consumption"):
+        raise ValueError(text)
