@@ -18,8 +18,8 @@ _ARCS = 32
 _CUT = 3
 # Room on the stack for going deep, beyond which it takes one arc at a time.
 _RESERVE = 16 * _ARCS
-# Up to here, comparing every pair of lanes is quicker than a binary search.
-_FEW_LANES = 256
+# A CPU's kernels have at most this many lanes. Wider ones gain by trading spare work for fewer launches.
+FEW_LANES = 256
 
 
 class _Search(NamedTuple):
@@ -119,8 +119,9 @@ def _add_stretches(
     arc_ends = running_total(stretch_ends[-1])
     stretch_ends = stretch_ends + (arc_ends - stretch_ends[-1])
     shifts = starts + lengths - stretch_ends
-    method = "compare_all" if lanes <= _FEW_LANES else "scan"
     width = _tile_width(lanes, arc_ends[-1])
+    # As a loop, a binary search would take four launches for each halving.
+    method = "compare_all" if lanes <= FEW_LANES else "scan_unrolled"
 
     def add_tile(tile: Array, sums: Any) -> Any:
         place = (tile * width + xp.arange(width)).astype(float)

@@ -7,9 +7,9 @@ from jaxpur._numerics import phases
 from jaxpur._numerics.lanes import column, once
 from jaxpur._numerics.phases import Complex, compound
 from jaxpur._runtime.arrays import Array
-from jaxpur._runtime.backends import lax, xp
+from jaxpur._runtime.backends import xp
 from jaxpur._tails.fold import fold
-from jaxpur._tails.spectrum import Turns, add_choice, node_rotations, one_attempt, retried
+from jaxpur._tails.spectrum import Turns, add_choice, add_draws, node_rotations, one_attempt, retried
 from jaxpur._tails.tilting import Cumulants, Tilted
 from jaxpur._tails.timed import laws
 
@@ -37,9 +37,7 @@ def log_moduli(law: Tilted, cumulants: Cumulants, turns: Turns, half_widths: Arr
         (mixed, mixed_bound, drawn), (by_least, by_offset) = sums, node_rotations(law, turns, k)
         value, inherited = value_and_bound(k, inputs, by_least)
         bound = once(xp.minimum(_modulus_bound(value, cumulants.node_variances[k], half_widths), inherited))
-        drawn = lax.cond(
-            k >= law.first_drawn, lambda: drawn + law.draws[k] * _both_logs(value, bound), lambda: drawn
-        )
+        drawn = add_draws(law, k, lambda: drawn + law.draws[k] * _both_logs(value, bound), drawn)
         mixed_bound = mixed_bound + law.weights[k][:, None] * bound
         return (value, bound), (add_choice(law, k, compound(value, by_offset), mixed), mixed_bound, drawn)
 

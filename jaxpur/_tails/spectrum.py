@@ -15,6 +15,7 @@ from jaxpur._numerics.lanes import column, once
 from jaxpur._numerics.phases import Complex, compound
 from jaxpur._runtime.arrays import Array
 from jaxpur._runtime.backends import lax, xp
+from jaxpur._tails.arcs import FEW_LANES
 from jaxpur._tails.fold import fold
 from jaxpur._tails.tilting import Tilted
 from jaxpur._tails.timed import laws
@@ -37,11 +38,7 @@ def spectrum(law: Tilted, turns: Turns, angles: int, every_node: bool) -> Spectr
     def node(k: Array, inputs: list[Complex], sums: tuple[Complex, Complex]) -> tuple[Complex, Any]:
         (mixed, drawn), (by_least, by_offset) = sums, node_rotations(law, turns, k)
         value = known.row(k) if known else retried(*one_attempt(inputs, by_least), law.odds[k])
-        drawn = lax.cond(
-            k >= law.first_drawn,
-            lambda: drawn.plus(phases.log_one_plus(value).scaled(law.draws[k])),
-            lambda: drawn,
-        )
+        drawn = add_draws(law, k, lambda: drawn.plus(phases.log_one_plus(value).scaled(law.draws[k])), drawn)
         return value, (add_choice(law, k, compound(value, by_offset), mixed), drawn)
 
     zero = Complex.zeros((angles, law.odds.shape[-1]))
@@ -76,3 +73,10 @@ def retried(product: Complex, attempt: Complex, odds: Array) -> Complex:
 
 def add_choice(law: Tilted, k: Array, choice: Complex, mixed: Complex) -> Complex:
     return mixed.plus(choice.scaled(law.weights[k][:, None]))
+
+
+def add_draws(law: Tilted, k: Array, added: Callable[[], Any], drawn: Any) -> Any:
+    """`added()`, which is `drawn` if no lane draws node k. Only a narrow kernel gains by asking first."""
+    if law.draws.shape[-1] > FEW_LANES:
+        return added()
+    return lax.cond(k >= law.first_drawn, added, lambda: drawn)
