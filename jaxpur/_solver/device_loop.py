@@ -20,9 +20,12 @@ from jaxpur._solver import steps
 from jaxpur._solver.law import Counting, Law, law_of, with_true_moments
 from jaxpur._solver.task import Task
 
-_FEWEST_LANES, _MOST_LANES = 64, 2**13
+# More lanes share out the launches and waits of a turn, but more of them idle while the hardest elements end.
+_FEWEST_LANES, _MOST_LANES = 64, 2**14
 # Working memory for each node: of a lane, and of an element that waits for one.
 _LANE_BYTES, _ELEMENT_BYTES = 4000, 600
+# What each of a task's own numbers adds to an element. A schedule has hundreds, and makes tables of them.
+_NUMBER_BYTES = 320
 _COMPILE_SECONDS = 10.0
 
 
@@ -31,6 +34,11 @@ def most_lanes(plan: Plan) -> int:
     if not layout.is_accelerator():
         return _FEWEST_LANES
     return min(max(layout.widest_chunk(_LANE_BYTES * _node_count(plan)), _FEWEST_LANES), _MOST_LANES)
+
+
+def lane_count(states: int, most_lanes: int) -> int:
+    """Finished states make way for others, so fewer lanes than states lose less time to the hardest."""
+    return min(max(_FEWEST_LANES, 2 ** max(states // 8, 1).bit_length()), most_lanes)
 
 
 def _node_count(plan: Plan) -> int:
@@ -50,7 +58,9 @@ def run(task: Task, counting: Counting, flat: tuple[Any, ...]) -> tuple[Any, Arr
     """A concrete batch, with one launch for each chunk."""
     options: dict[str, Any] = {"task": task, "counting": counting, "most_lanes": most_lanes(flat[0])}
     chunk = compiled(_run_chunk, compile_seconds=_COMPILE_SECONDS, **options)
-    return run_flat(chunk, flat, (_FEWEST_LANES,), bytes_each=element_bytes(flat[0], task.variants))
+    numbers = sum(math.prod(number.shape[1:]) for number in flat[1:])
+    bytes_each = element_bytes(flat[0], task.variants) + _NUMBER_BYTES * task.variants * numbers
+    return run_flat(chunk, flat, (_FEWEST_LANES,), bytes_each=bytes_each)
 
 
 def _run_chunk(
@@ -85,8 +95,7 @@ def _final_states(
     """
     size, law = len(law.feasible), with_true_moments(lanes_last(law))
     total = size * task.variants
-    # Finished elements make way for others, so fewer lanes than elements lose less time to the hardest.
-    lanes = min(max(_FEWEST_LANES, 2 ** max(total // 8, 1).bit_length()), most_lanes)
+    lanes = lane_count(total, most_lanes)
     # On NumPy an idle lane is no cheaper than a busy one.
     lanes = min(lanes, max(2 * total, 8)) if is_numpy() else lanes
     repeated = jax.tree.map(
