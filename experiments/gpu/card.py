@@ -16,7 +16,7 @@ from jaxpur._runtime.arrays import take_rows
 from jaxpur._runtime.backends.switch import on_numpy
 from jaxpur._runtime.kernels import executables
 from jaxpur._runtime.kernels.kernel import ALWAYS_COMPILED, Kernel
-from jaxpur._solver.device_loop import lane_count
+from jaxpur._solver import device_loop
 
 # The figures of an A100-SXM4-80GB, from XLA's own description of it.
 MEMORY, BANDWIDTH = 85_100_068_864, 2_039_040_000_000
@@ -122,6 +122,7 @@ def as_on_card() -> Iterator[None]:
     with (
         mock.patch.dict(os.environ, JAXPUR_LAYOUT="accelerator", JAXPUR_BACKEND="jax"),
         mock.patch.object(layout, "device_bytes", lambda: _JAX_SHARE * MEMORY),
+        mock.patch.object(device_loop, "_MOST_LANES_ON_CPU", device_loop._MOST_LANES),
     ):
         yield
 
@@ -156,7 +157,7 @@ def _lanes(kernel: Kernel, width: int) -> int:
     """The elements that it works on at once, if it takes its chunk a part at a time."""
     options = dict(kernel.options)
     if "most_lanes" in options:
-        return lane_count(width * options["task"].variants, options["most_lanes"])
+        return device_loop.lane_count(width * options["task"].variants, options["most_lanes"])
     return min(options.get("tile", 0), width)
 
 

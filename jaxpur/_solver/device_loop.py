@@ -21,7 +21,7 @@ from jaxpur._solver.law import Counting, Law, law_of, with_true_moments
 from jaxpur._solver.task import Task
 
 # More lanes share out the launches and waits of a turn, but more of them idle while the hardest elements end.
-_FEWEST_LANES, _MOST_LANES = 64, 2**14
+_FEWEST_LANES, _MOST_LANES, _MOST_LANES_ON_CPU = 64, 2**14, 2**13
 # Working memory for each node: of a lane, and of an element that waits for one.
 _LANE_BYTES, _ELEMENT_BYTES = 4000, 600
 # What each of a task's own numbers adds to an element. A schedule has hundreds, and makes tables of them.
@@ -33,7 +33,8 @@ def most_lanes(plan: Plan) -> int:
     """For a plan with one batch axis."""
     if not layout.is_accelerator():
         return _FEWEST_LANES
-    return min(max(layout.widest_chunk(_LANE_BYTES * _node_count(plan)), _FEWEST_LANES), _MOST_LANES)
+    most = _MOST_LANES_ON_CPU if layout.default_device().platform == "cpu" else _MOST_LANES
+    return min(max(layout.widest_chunk(_LANE_BYTES * _node_count(plan)), _FEWEST_LANES), most)
 
 
 def lane_count(states: int, most_lanes: int) -> int:

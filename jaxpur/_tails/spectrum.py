@@ -14,7 +14,7 @@ from jaxpur._numerics import phases
 from jaxpur._numerics.lanes import column, once
 from jaxpur._numerics.phases import Complex, compound
 from jaxpur._runtime.arrays import Array
-from jaxpur._runtime.backends import lax, xp
+from jaxpur._runtime.backends import is_numpy, lax, xp
 from jaxpur._tails.arcs import FEW_LANES
 from jaxpur._tails.fold import fold
 from jaxpur._tails.tilting import Tilted
@@ -76,7 +76,11 @@ def add_choice(law: Tilted, k: Array, choice: Complex, mixed: Complex) -> Comple
 
 
 def add_draws(law: Tilted, k: Array, added: Callable[[], Any], drawn: Any) -> Any:
-    """`added()`, which is `drawn` if no lane draws node k. Only a narrow kernel gains by asking first."""
-    if law.draws.shape[-1] > FEW_LANES:
-        return added()
-    return lax.cond(k >= law.first_drawn, added, lambda: drawn)
+    """`added()`, which is `drawn` if no lane draws node k. A GPU would wait for the host to ask that."""
+
+    def if_drawn() -> Any:
+        return lax.cond(k >= law.first_drawn, added, lambda: drawn)
+
+    if is_numpy() or law.draws.shape[-1] <= FEW_LANES:
+        return if_drawn()
+    return lax.platform_dependent(cpu=if_drawn, default=added)

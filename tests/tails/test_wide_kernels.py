@@ -1,11 +1,14 @@
 """The forms that only an accelerator's wide kernels take."""
 
+from types import SimpleNamespace
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxpur as jp
-from jaxpur._tails import spectrum
+from jaxpur._tails import moduli, spectrum
 from jaxpur._tails.arcs import FEW_LANES, integrate
 from tests.compiling import jit
 from tests.pool import transformed
@@ -30,5 +33,17 @@ def test_every_block_reaches_its_own_lane(x64):
 def test_adding_the_draws_of_every_node_changes_nothing(on_numpy, monkeypatch):
     plans, outputs, pools, _ = transformed.cases(107, "joined", 16, 1e8)
     expected = jp.infidelity(plans, outputs, pools)
-    monkeypatch.setattr(spectrum, "FEW_LANES", 0)
+    for module in (spectrum, moduli):
+        monkeypatch.setattr(module, "add_draws", lambda law, k, added, drawn: added())
     np.testing.assert_array_equal(jp.infidelity(plans, outputs, pools), expected)
+
+
+@pytest.mark.parametrize(("platform", "branches"), [("cpu", True), ("cuda", False)])
+def test_only_a_cpu_asks_whether_a_node_is_drawn(platform, branches):
+    def add(k, draws):
+        law = SimpleNamespace(draws=draws, first_drawn=2)
+        return spectrum.add_draws(law, k, lambda: jnp.log(draws), draws)
+
+    text = jax.export.export(jax.jit(add), platforms=[platform])(1, np.ones(2 * FEW_LANES)).mlir_module()
+    assert "stablehlo.log" in text
+    assert ("stablehlo.compare" in text) is branches
