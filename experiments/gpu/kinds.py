@@ -33,6 +33,10 @@ def _link(count: int) -> jp.Link:
     return _copies(count, lambda: jp.werner(_LINK))
 
 
+def _matrices(count: int) -> np.ndarray:
+    return np.tile(jp.amplitude_damping(0.2).density_matrix, (count, 1, 1))
+
+
 def _menu(count: int) -> jp.Menu:
     return _copies(count, lambda: jp.dejmps(jp.werner(_LINK)))
 
@@ -87,11 +91,17 @@ def bounds_of_many_links() -> Chunk:
 
 KINDS: dict[str, Callable[[], Iterator[Compiled]]] = {
     "plans": _calls((lambda link: jp.max_rate(jp.dejmps(link), TARGET), _link, WIDE)),
+    "measured": _calls((lambda rho: jp.epl(jp.from_density_matrix(rho)), _matrices, NARROW)),
     "bounds": _calls((lambda plan: jp.output_bounds(plan, POOL), _plan, WIDE)),
     "exact": _calls((lambda plan: jp.max_outputs(plan, POOL), _plan, WIDE)),
     "small-pools": _calls(
         (lambda plan: jp.output_bounds(plan, 200), _plan, WIDE),
         (lambda plan: jp.max_outputs(plan, 200), _plan, WIDE),
+    ),
+    "other-answers": _calls(
+        (lambda plan: jp.min_pool(plan, 1000), _plan, NARROW),
+        (lambda plan: jp.failure_probability(plan, 250, 1000), _plan, NARROW),
+        (lambda plan: jp.joint_success(plan, 250, 1000), _plan, NARROW),
     ),
     "optimize": _calls((lambda menu: jp.optimize(menu, TARGET, 1e4), _menu, NARROW)),
     "schedule": _calls((lambda menu: jp.schedule(menu, TARGET, 1e4), _menu, NARROW)),
