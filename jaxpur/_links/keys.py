@@ -40,7 +40,7 @@ def key_fraction(link: Link, protocol: str = "bb84") -> Array:
     """The secret bits that each pair of a link gives: the asymptotic one-way rate, with no loss to sifting.
 
     BB84 (Bennett and Brassard, 1984) gives 1 - h(e₁) - h(e₂), from the error rates in the best two of the
-    three Pauli bases. The six-state protocol gives 1 - H(Bell weights). Both are clipped at 0.
+    three Pauli bases. The six-state protocol gives 1 - H(Bell weights) (Lo, 2001). Both are clipped at 0.
 
     Args:
         link: A link of any batch shape, such as `menu.states`.

@@ -17,7 +17,7 @@ from jaxpur._core.checks import (
 from jaxpur._core.display import batch_table, number, percentage, span
 from jaxpur._core.labels import last_axis_labels
 from jaxpur._core.pytree import Batched, Rows, pytree
-from jaxpur._links.link import Link
+from jaxpur._links.link import Link, public_link
 from jaxpur._menus.family import Protocols
 from jaxpur._menus.menu import (
     Menu,
@@ -77,7 +77,7 @@ class Plan(Batched):
         return map_batch(_throughput, {"plan": self})
 
     @property
-    @public
+    @public_link
     def output(self) -> Link:
         return Link(map_batch(_output, {"plan": self}))
 

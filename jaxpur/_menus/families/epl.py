@@ -120,8 +120,8 @@ def epl(link: Link, rounds: int = 16, gate_error: ArrayLike = 0.0, readout_error
 
     Each side rotates two raw pairs so that their product noise is |00⟩, does a CNOT and measures the second
     pair. They keep the first on the outcome 11, which that noise cannot give, and align it as a measured
-    state is aligned. The names give these rotations. The step suits single-click and amplitude-damped
-    pairs, and takes no timing.
+    state is aligned. The names give these rotations. The step is Campbell and Benjamin's (2008). It suits
+    single-click and amplitude-damped pairs, and takes no timing.
 
     Args:
         link: A link of any batch shape. The step uses its whole `density_matrix`.

@@ -298,7 +298,7 @@ def pumping(
     """Rounds 0 to `rounds` of pumping: each is a DEJMPS step that spends one raw pair on the kept pair.
 
     A failure loses the kept pair. Each party stores only two qubits, but on most links the fidelity levels
-    off below 1. The step (Deutsch et al., 1996), the relabelling and the noise are those of `dejmps`.
+    off below 1. The scheme is that of Dür et al. (1999), with the relabelling and the noise of `dejmps`.
 
     Args:
         link, rounds, gate_error, readout_error, timing: As for `dejmps`. All but `rounds` broadcast to the
@@ -321,7 +321,7 @@ def double_selection(
     """Rounds 0 to `rounds` of double selection: each round turns three outputs of the last into one.
 
     The second pair checks the first, as in DEJMPS, and the third checks the second for the errors that it
-    passed back. The relabelling and the noise of each CNOT and measurement are those of `dejmps`.
+    passed back (Fujii and Yamamoto, 2009). The relabelling and the noise are those of `dejmps`.
 
     Args:
         link, rounds, gate_error, readout_error, timing: As for `dejmps`. All but `rounds` broadcast to the
