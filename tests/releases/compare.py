@@ -24,7 +24,7 @@ _ABSOLUTE = ("consumption", "production", "from_density_matrix", "read_link", "d
 def differing_rows(name, old, new):
     if old.shape != new.shape:
         return np.arange(len(old))
-    if "f" in (old.dtype.kind, new.dtype.kind):
+    if {"f", "c"} & {old.dtype.kind, new.dtype.kind}:
         rtol = 2e-8 if any(word in name for word in _TAILS) else 1e-10
         same = np.isclose(new, old, rtol, 1e-13 if name.startswith(_ABSOLUTE) else 1e-300, equal_nan=True)
     else:

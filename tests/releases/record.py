@@ -33,39 +33,31 @@ FILES = {
     ),
 }
 _TIMING = "--attempt-time 100us --attempt-success 0.01 --t1 2s --t2 1s --delay 1ms"
+_STATE = "--state real.csv --imag imag.csv"
+_NOISE = "--gate-error 0.001 --readout-error 0.002"
 # They run in this order, in a folder with FILES.
 COMMANDS = [
-    "plan --state real.csv --imag imag.csv --target 0.9 --json",
-    "plan --state two.json --name after --target 0.9 --json",
-    "plan --link-fidelity 0.8 --target 0.9 --pool 1000 --failure 0.01 --circuit step.stim --json",
-    f"plan --link-fidelity 0.8 --target 0.9 {_TIMING} --deadline 10s --json",
-    f"sweep --link-fidelity 0.8,0.85 {_TIMING} --rounds 3 --deadline 10s --variables throughput,exact",
-    "sweep --link-fidelity 0.8 --pool 301,1000 --failure 0.01 --strategy scheduled --out scheduled.csv",
-    "sweep --link-fidelity 0.8,0.85 --attempt-time 1ms --t2 10ms:1s:3:log --rounds 3 --out timed.nc",
-    "plot timed.nc --kind throughput --out throughput.svg",
+    "plan --link-fidelity 0.85 --target-error 0.08 --protocol pumping --memories 2 --json",
+    f"plan --link-fidelity 0.85 --key six-state {_TIMING} --json",
+    "plan --channel amplitude-damping --noise 0.3 --target 0.99 --protocol epl --pool 1000 --json",
+    f"chain --segments 2 --channel pauli --noise 0.02 {_TIMING} {_NOISE} --swap-success 0.5 --key --json",
+    f"chain --segments 2 --link-fidelity 0.98 {_TIMING} --target 0.9 --memories 2 --json",
+    f"chain --segments 1 {_STATE} --attempt-time 1ms --target 0.9 --json",
+    "chain --segments 1 --state two.json --name after --attempt-time 1ms --target 0.8 --json",
+    "sweep --link-fidelity 0.8,0.85 --target-error 0.1 --memories 2,4 --rounds 3",
+    "sweep --link-fidelity 0.8,0.85 --target 0.9,0.95 --rounds 3 --out targets.nc",
+    "plot targets.nc --apart --out targets.svg",
 ]
-_TIMED = {"attempt_time": 1e-4, "attempt_success": 0.01, "rounds": 3}
 # Kept finished, in both formats, and as chunks.
 SMALL_SWEEPS = {
-    "point": {"channel": "dephasing", "noise": 0.2},
-    "deadlines": {
+    "memories": {
         "channel": "depolarizing",
-        "link_fidelity": [0.4, 0.8],
-        "deadline": [0.0, 10.0],
-        "t1": [2.0, np.inf],
-        "t2": 1.0,
-        "delay": [0.0, 1e-3],
-        "strategy": ["uninterpolated", "interpolated"],
-        **_TIMED,
+        "link_fidelity": [0.8, 0.85],
+        "pool": 301,
+        "memories": [2, 4, np.inf],
+        "rounds": 3,
     },
-    "schedules": {
-        "channel": "depolarizing",
-        "link_fidelity": 0.8,
-        "pool": [2, 301],
-        "failure": [1e-7, 0.01],
-        "strategy": "scheduled",
-    },
-    "codes": {"channel": "depolarizing", "link_fidelity": [0.98, 0.99], "target": 0.999, "protocol": "codes"},
+    "epl": {"channel": "amplitude_damping", "noise": [0.2, 0.4], "target": 0.99, "protocol": "epl"},
 }
 
 
@@ -74,11 +66,8 @@ def _grid(links, targets, **others):
     return {"channel": "pauli", "link_fidelity": fidelities.tolist(), "target": goals.tolist(), **others}
 
 
-# Each is cut into chunks by another rule, and is kept only as those.
-LARGE_SWEEPS = {
-    "many-deadlines": _grid(12, 10, deadline=[10.0**n for n in range(1, 6)], variables="exact", **_TIMED),
-    "many-schedules": _grid(13, 10, pool=100, strategy="scheduled", variables="exact"),
-}
+# These are kept only as chunks.
+LARGE_SWEEPS = {"many-memories": _grid(12, 10, memories=[2, 3, 8], pool=1e4, variables="exact")}
 
 
 def summary(data):

@@ -76,9 +76,9 @@ def test_each_kind_of_broken_promise_is_seen(today, change, fault):
 def test_the_records_use_every_flag_and_every_input_of_a_sweep(version):
     interface, so_far = recorded(version, "interface"), VERSIONS[: VERSIONS.index(version) + 1]
     commands = [line for each in so_far for line in recorded(each, "commands")["printed"]]
-    for command in ("plan", "sweep", "plot"):
-        used = {word for line in commands if line.startswith(command) for word in line.split()}
-        assert set(interface["commands"][f"jaxpur {command}"]) - used <= {"-h", "--help", "file"}
+    for command in set(interface["commands"]) - {"jaxpur"}:
+        used = {word for line in commands if f"jaxpur {line}".startswith(command) for word in line.split()}
+        assert set(interface["commands"][command]) - used <= {"-h", "--help", "file"}
     sweeps = [sweep for each in so_far for sweep in recorded(each, "sweeps").values()]
     inputs = {name for sweep in sweeps for name in sweep["inputs"]}
     assert {argument["name"] for argument in _arguments(interface, "sweep")} - inputs == {"out", "overwrite"}
@@ -93,6 +93,9 @@ def assert_holds(new, old, path=""):
             assert_holds(new[key], old[key], f"{path}.{key}")
     elif path.startswith((".optimized", ".schedule")):
         assert not path.endswith(".outputs") or new >= old
+    elif path.startswith(".chain"):
+        # A later search may find another recipe, but no worse one.
+        assert path != ".chain.key_rate" or old is None or new >= old * (1 - 1e-3)
     elif isinstance(old, list):
         assert len(new) == len(old), path
         for pair in zip(new, old, strict=True):
@@ -110,7 +113,7 @@ def test_commands_print_what_they_did(version):
         for command, old in commands["printed"].items():
             new = printed_by(command.split())
             if "--json" in command:
-                assert_holds(json.loads(new), json.loads(old))
+                assert_holds(json.loads(new), json.loads(old), ".chain" * command.startswith("chain"))
             elif "--out" in command:
                 assert new == old and Path(new.strip()).exists()
             else:
