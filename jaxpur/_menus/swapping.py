@@ -28,6 +28,8 @@ def swap(left: Link, right: Link, gate_error: ArrayLike = 0.0, readout_error: Ar
     >>> jp.swap(jp.werner(0.9), jp.werner(0.9))
     Link(phi_plus=0.813333, psi_minus=0.0622222, psi_plus=0.0622222, phi_minus=0.0622222)
     """
+    if any(hasattr(type(half), "swap") for half in (left, right)):
+        raise TypeError("swap takes links; join two chains with left.swap(right), which counts their waiting")
     check_link("left", left)
     check_link("right", right)
     links = {"left": bell_part(left), "right": bell_part(right)}

@@ -128,6 +128,7 @@ def test_the_wrong_noun_is_a_type_error_with_an_example():
     ("slip", "hint"),
     [
         (lambda: jp.swap(jp.max_rate(jp.dejmps(LINK), 0.9), LINK), r"got Plan \(pass its .output\)"),
+        (lambda: jp.swap(LINK, jp.segment(LINK, jp.timing(1e-3))), r"left\.swap\(right\)"),
         (lambda: jp.dejmps(np.eye(4) / 4), "from_density_matrix takes a matrix"),
         (lambda: jp.read_link(np.eye(4) / 4), "from_density_matrix takes a matrix"),
         (lambda: jp.timing("100us"), "give a time in seconds"),
