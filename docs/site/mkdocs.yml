@@ -43,7 +43,7 @@ plugins:
             docstring_section_style: list
             extensions: [docs.site.reference:AsMarkdown]
             line_length: 90
-            members: false
+            filters: ["!^_"]
             separate_signature: true
             show_bases: false
             show_root_heading: true
