@@ -81,7 +81,7 @@ def adam(fidelity: float, outputs: int, pool: int) -> None:
         updates, state = optimizer.update(gradient, state)
         logits = optax.apply_updates(logits, updates)
         values.append(float(value))
-    assert min(values) < values[0]
+    assert np.isfinite(values).all() and min(values) < values[0]
 
 
 def adam_seconds() -> tuple[float, float]:
@@ -89,6 +89,6 @@ def adam_seconds() -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as cache:
         first, *later = (
             process_seconds(["-c", call_of("adam", *numbers)], cache)
-            for numbers in ((0.89, 43, 100), (0.88, 260, 1000), (0.87, 70, 300), (0.885, 2900, 10_000))
+            for numbers in ((0.89, 43, 100), (0.88, 260, 1000), (0.87, 70, 300), (0.885, 190, 500))
         )
     return first, statistics.median(later)
