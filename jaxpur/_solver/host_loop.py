@@ -9,13 +9,17 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxpur._numerics.lanes import Packed, lanes_last, pack
+from jaxpur._menus.menu import is_timed
+from jaxpur._numerics.lanes import Packed, lanes_last, pack, take_lanes
 from jaxpur._plans.plan import Plan
-from jaxpur._runtime.arrays import Array
+from jaxpur._runtime.arrays import Array, take_rows
+from jaxpur._runtime.backends import xp
 from jaxpur._runtime.batching import run_flat
 from jaxpur._runtime.kernels.kernel import compiled, kernel
+from jaxpur._runtime.names import without_names
 from jaxpur._runtime.threads import cores, stop_if_abandoned
 from jaxpur._solver import steps
 from jaxpur._solver.law import COMMON_SIZE, Counting, Law, law_of, padded_size, with_true_moments
@@ -67,6 +71,8 @@ def laws_of(plan: Plan, counting: Counting, lanes: int, every_weight: bool = Fal
 def run(task: Task, counting: Counting, flat: tuple[Any, ...]) -> tuple[Any, Array]:
     """For a concrete plan and the task's numbers."""
     size = len(flat[1])
+    if size == 1 and task.variants <= NARROW and (found := _solve_alone(task, counting, flat)):
+        return found[:2]
 
     def run_slice(count: int, plan: Plan, *numbers: Array) -> tuple[Any, Array]:
         law = laws_of(plan, counting, lanes_for(size * task.variants))
@@ -125,8 +131,38 @@ def _solve(
     return steps.found(task, states.unpack())
 
 
-def _step(task: Task, is_timed: bool, batch: int, differentiating: bool) -> Step:
-    weight = (1 + is_timed) * (1 + differentiating)
+def _solve_alone(task: Task, counting: Counting, flat: tuple[Any, ...]) -> steps.Found | None:
+    """For one element; None if its law is timed or deep.
+
+    Waiting for a light kernel takes longer than running it, so the host waits only after each step.
+    """
+    if is_timed(flat[0].menu):
+        return None
+    begin = compiled(_begin_alone, serial=True, task=task, counting=counting)
+    law, state, done, fits = begin.run(without_names(flat[0]), [np.asarray(x, float).T for x in flat[1:]])
+    step = _step(dataclasses.replace(task, variants=1), False, 1, differentiating=False)
+    while True:
+        stop_if_abandoned()
+        state, done = step(law, state, done)
+        if np.asarray(done).all():
+            break
+    end = state.holding(np.asarray(state.numbers)[:, : task.variants])
+    return steps.found(task, end.unpack()) if np.asarray(fits) else None
+
+
+def _begin_alone(
+    plan: Plan, numbers: list[Array], *, task: Task, counting: Counting
+) -> tuple[Packed, Packed, Array, Array]:
+    law, depth = law_of(take_rows(plan, 0), size=COMMON_SIZE, shared=True, counting=counting)
+    law = jax.tree.map(lambda leaf: xp.asarray(leaf)[..., None], law)
+    laws, numbers = take_lanes((pack(law), numbers), np.zeros(NARROW, int))
+    variant, fits = np.arange(NARROW), depth <= COMMON_SIZE
+    state, done = _begin(laws, variant % task.variants, numbers, task=task, differentiating=False)
+    return laws, state, done | (variant >= task.variants) | ~fits, fits
+
+
+def _step(task: Task, timed: bool, batch: int, differentiating: bool) -> Step:
+    weight = (1 + timed) * (1 + differentiating)
     heavy = {"compile_seconds": _ENGINE_SECONDS * weight, "thorough": batch >= _HUGE_BATCH, "serial": True}
     light: Any = functools.partial(compiled, serial=True, task=task)
     engine = compiled(walk if differentiating else tails, **heavy, lanes=_NARROW_ENGINE)  # type: ignore[arg-type]
